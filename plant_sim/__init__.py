@@ -1,0 +1,1 @@
+"""A simulated reactor plant. It shares no code with stirsense."""

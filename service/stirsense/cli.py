@@ -1,0 +1,34 @@
+"""The `stirsense` command."""
+
+import os
+import sys
+
+import typer
+
+from stirsense.commands import example
+from stirsense.errors import StirsenseError
+
+app = typer.Typer(
+    help="A real-time soft sensor for chemical reactors.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.callback()
+def _before_any_command() -> None:
+    # The matrices are small: BLAS threads would only take cores from other units.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+app.command()(example.example)
+
+
+def main() -> None:
+    try:
+        app(prog_name="stirsense")
+    except StirsenseError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

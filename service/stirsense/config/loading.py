@@ -1,0 +1,128 @@
+"""Reads a configuration file, and turns whatever is wrong with it into one clear message."""
+
+import re
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, PrivateAttr, ValidationError, model_validator
+
+from stirsense.config.base import KeyProblem, Table
+from stirsense.config.http import HttpConfig
+from stirsense.config.opcua_server import OpcuaServerConfig
+from stirsense.config.plant import PlantConfig
+from stirsense.config.store import StoreConfig
+from stirsense.config.unit import UnitConfig
+from stirsense.encoding import detect_encoding
+from stirsense.errors import ConfigError, suggestion
+
+MAX_BYTES = 4 * 2**20
+MAX_UNITS = 1000
+_PROBLEMS_SHOWN = 10
+_UNIT_NAME = re.compile(r"\w[\w\-. ]{0,63}")
+_PLAIN_WORDS = {
+    "missing": "is missing",
+    "model_type": "must be a table, like { key = value }",
+    "dict_type": "must be a table",
+    "tuple_type": "must be a list",
+    "float_type": "must be a number, without quotes",
+}
+
+
+class Config(Table):
+    plant: PlantConfig | None = None
+    """The plant's OPC UA server. `serve` needs it."""
+    http: HttpConfig = HttpConfig()
+    """The HTTP server."""
+    opcua_server: OpcuaServerConfig | None = None
+    """The OPC UA server that stirsense hosts. Without this table it hosts none."""
+    store: StoreConfig | None = None
+    """Where checkpoints, lab results and history are kept. Without this table they last until the exit."""
+    units: dict[str, UnitConfig] = Field(min_length=1, max_length=MAX_UNITS)
+    """The reactors, by name."""
+
+    _source: str = PrivateAttr("configuration")
+
+    @property
+    def source(self) -> str:
+        """The file's name, for messages."""
+        return self._source
+
+    def unit_name(self, wanted: str | None) -> str:
+        """`wanted` if there is such a unit; the first unit for None."""
+        if wanted is None:
+            return next(iter(self.units))
+        if wanted not in self.units:
+            raise ConfigError(f"{self.source}: there is no unit {wanted!r}{suggestion(wanted, self.units)}")
+        return wanted
+
+    @model_validator(mode="after")
+    def _check_units(self) -> Self:
+        writers: dict[str, str] = {}
+        for name, unit in self.units.items():
+            if not _UNIT_NAME.fullmatch(name):
+                raise KeyProblem(
+                    f"units.{name:.80}", "a unit's name has up to 64 letters, digits, spaces or _-."
+                )
+            for target, write in unit.write.items():
+                key = f"units.{name}.write.{target}"
+                if writers.setdefault(write.node, key) != key:
+                    raise KeyProblem(f"{key}.node", f"{writers[write.node]} writes to the same tag")
+        for name, unit in self.units.items():
+            for sensor_name, sensor in unit.sensors.items():
+                if sensor.node in writers:
+                    message = f"{writers[sensor.node]} would overwrite this sensor's tag"
+                    raise KeyProblem(f"units.{name}.sensors.{sensor_name}.node", message)
+        return self
+
+
+def read_config_text(path: str | PathLike[str]) -> str:
+    """The file's text with plain line ends, however it was saved."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+        if len(data) > MAX_BYTES:
+            raise ConfigError(f"{path}: a configuration may have up to {MAX_BYTES // 2**20} MiB")
+        text = data.decode(detect_encoding(data))
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+    except UnicodeError:
+        raise ConfigError(f"{path}: its encoding is unknown; save it as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def load_config(path: str | PathLike[str]) -> Config:
+    return parse_config(read_config_text(path), str(path), Path(path).resolve().parent)
+
+
+def parse_config(text: str, source: str = "configuration", folder: Path = Path()) -> Config:
+    try:
+        data = tomllib.loads(text)
+    except RecursionError:
+        raise ConfigError(f"{source}: its tables or lists are nested too deeply") from None
+    except ValueError as error:
+        raise ConfigError(f"{source}: not valid TOML: {error}") from None
+    try:
+        config = Config.model_validate(data, context={"folder": folder})
+    except ValidationError as error:
+        raise ConfigError(describe_problems(error, f"{source}: ")) from None
+    config._source = source
+    return config
+
+
+def describe_problems(error: ValidationError, prefix: str = "") -> str:
+    return "\n".join(prefix + _describe(each) for each in error.errors()[:_PROBLEMS_SHOWN])
+
+
+def _describe(problem: Any) -> str:
+    path = [str(part) for part in problem["loc"]]
+    cause = problem.get("ctx", {}).get("error")
+    if isinstance(cause, KeyProblem):
+        path.append(cause.key)
+    message = str(cause) if cause else _PLAIN_WORDS.get(problem["type"])
+    if message is None:
+        message = problem["msg"].replace("Input should", "must").replace(" after validation", "")
+        if not isinstance(problem["input"], dict | list):
+            message += f", not {problem['input']!r:.60}"
+    return f"{'.'.join(path)}: {message}"

@@ -1,0 +1,146 @@
+"""A [units.NAME] table."""
+
+from typing import Literal, Self, get_args
+
+from pydantic import Field, field_validator, model_validator
+
+from stirsense.config.base import Count, Duration, Flag, KeyProblem, NodeId, Number, Spread, Table
+from stirsense.config.model import ModelConfig, ParameterConfig
+from stirsense.errors import suggestion
+
+ObserverName = Literal["elo", "ekf", "ukf", "qkf", "pf", "adaptive", "mhe"]
+OBSERVERS: tuple[str, ...] = get_args(ObserverName)
+
+
+class Scaled(Table):
+    scale: Number = 1.0
+    """Model value = tag value × scale + offset."""
+    offset: Number = 0.0
+    """See `scale`."""
+
+    @field_validator("scale")
+    @classmethod
+    def _refuse_zero(cls, scale: float) -> float:
+        if scale == 0:
+            raise ValueError("cannot be 0")
+        return scale
+
+
+class Source(Scaled):
+    """Where the readings of an input or a sensor come from."""
+
+    node: NodeId | None = None
+    """Its tag in the plant's server."""
+    column: str | None = None
+    """Its name in a recorded file. Default: its key."""
+    range: tuple[Number, Number] | None = None
+    """`[low, high]` in model units. A reading outside is no reading."""
+
+    @field_validator("range")
+    @classmethod
+    def _check_order(cls, limits: tuple[float, float] | None) -> tuple[float, float] | None:
+        if limits and limits[0] >= limits[1]:
+            raise ValueError("must be [low, high], with low below high")
+        return limits
+
+
+class InputConfig(Source, ParameterConfig):
+    """Measured, or else given as a `value` and then treated like a parameter."""
+
+    @model_validator(mode="after")
+    def _check_measured_or_given(self) -> Self:
+        if self.value is None:
+            for key in sorted({"sd", "drift", "min", "max"} & self.model_fields_set):
+                raise KeyProblem(key, "needs `value`: only an input that is not measured is estimated")
+        else:
+            for key in sorted(Source.model_fields.keys() & self.model_fields_set):
+                raise KeyProblem(key, "cannot go with `value`: an input is either measured or given")
+        return self
+
+
+class SensorConfig(Source):
+    sd: Spread = Field(gt=0, ge=1e-100)
+    """The standard deviation of its error, in model units."""
+    measures: str | None = None
+    """A state or an expression. Default: the state of its own name."""
+    sampled: Flag = False
+    """An analyser or a lab: a result counts once, however long the tag holds it."""
+    delay: Duration = 0.0
+    """How much older the sample is than its timestamp."""
+    uom: str | None = Field(None, max_length=40)
+    """The model's unit of measure, for display. Default: that of the state that it measures."""
+
+    @model_validator(mode="after")
+    def _check_delay(self) -> Self:
+        if self.delay and not self.sampled:
+            raise KeyProblem("delay", "needs `sampled = true`")
+        return self
+
+
+class WriteConfig(Scaled):
+    node: NodeId
+    """The tag in the plant's server that takes the value."""
+
+
+class TuningConfig(Table):
+    particles: Count = Field(500, ge=16, le=100_000)
+    """The size of the particle filter, rounded up to a multiple of 8."""
+    pf_proposal: Literal["kernel", "bootstrap"] = "kernel"
+    """`bootstrap` is the paper's form, which collapses when sensors are precise."""
+    qkf_grid: Literal["auto", "full", "sparse"] = "auto"
+    """`auto` is the full grid up to 5 states and the sparse one above. `full` allows up to 10."""
+    mhe_horizon: Count = Field(30, ge=2, le=200)
+    """The number of samples that `mhe` fits at once."""
+    evidence_memory: Count = Field(1000, ge=2, le=1_000_000)
+    """The number of samples over which `evidence` forgets."""
+    evidence_margin: Number = Field(4.0, ge=0, le=20)
+    """The lead in log-likelihood that `evidence` needs to switch."""
+
+
+class UnitConfig(Table):
+    sample_period: Duration = Field(1.0, ge=0.001, le=86400)
+    """The time between live samples."""
+    observers: tuple[ObserverName, ...] | None = Field(None, min_length=1)
+    """The bank. Default: `elo`, `ekf`, `ukf`, `qkf`, `pf`, and `adaptive` if anything has an `sd`."""
+    supervisor: Literal["evidence", "paper"] = "evidence"
+    """The rule that selects an observer."""
+    screening: Flag = True
+    """Whether to look for spikes, frozen and drifting sensors, and readings that no observer explains."""
+    late_window: Duration = Field(7200.0, le=30 * 86400)
+    """How far back a late reading can be applied."""
+    model: ModelConfig
+    """The process."""
+    inputs: dict[str, InputConfig] = Field({}, max_length=200)
+    """What drives the process, by name."""
+    sensors: dict[str, SensorConfig] = Field({}, max_length=200)
+    """What is measured, by name."""
+    write: dict[str, WriteConfig] = {}
+    """Tags to write: a state or an estimated parameter `X`, `"X.sd"`, `quality` or `heartbeat`."""
+    tuning: TuningConfig = TuningConfig()
+    """Settings of the observers and the supervisor."""
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """Everything that takes readings: the measured inputs, then the sensors."""
+        measured = {name: each for name, each in self.inputs.items() if each.value is None}
+        return {**measured, **self.sensors}
+
+    @field_validator("observers", mode="before")
+    @classmethod
+    def _check_observers(cls, names: object) -> object:
+        if isinstance(names, list | tuple):
+            for name in names:
+                if name not in OBSERVERS:
+                    raise ValueError(f"there is no observer {name!r:.40}{suggestion(str(name), OBSERVERS)}")
+                if names.count(name) > 1:
+                    raise ValueError(f"{name!r} is listed twice")
+        return names
+
+    @model_validator(mode="after")
+    def _check_sensors(self) -> Self:
+        for name, sensor in self.sensors.items():
+            if name in self.inputs:
+                raise KeyProblem(f"sensors.{name}", "an input has the same name")
+            if sensor.delay > self.late_window:
+                raise KeyProblem(f"sensors.{name}.delay", "is longer than the unit's `late_window`")
+        return self

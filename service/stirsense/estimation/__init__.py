@@ -1,0 +1,1 @@
+"""The bank of observers, its supervisors and the Estimator around them."""

@@ -1,0 +1,308 @@
+"""What the estimator hands out. Nothing here needs numba."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from enum import IntEnum
+from functools import cached_property
+from math import isfinite
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Quality = Literal["good", "uncertain", "bad"]
+
+
+class Cause(IntEnum):
+    """Why an estimate is not good. Of several, the highest is reported."""
+
+    NONE = 0
+    CONVERGING = 1
+    SUSPECT_SENSOR = 2
+    LOST_INPUT = 3
+    UNEXPLAINED = 4
+    OVERLOADED = 5
+    LINK_LOST = 6
+    NO_INPUT = 7
+    DIVERGED = 8
+    LINK_DOWN = 9
+
+    @property
+    def quality(self) -> Quality:
+        return "good" if self is Cause.NONE else "uncertain" if self < Cause.NO_INPUT else "bad"
+
+
+class Health(IntEnum):
+    """The condition of a sensor or a measured input."""
+
+    OK = 0
+    MISSING = 1
+    OUT_OF_RANGE = 2
+    SPIKE = 3
+    JUMPED = 4
+    FROZEN = 5
+    DRIFTING = 6
+    DISAGREES = 7
+
+
+class Standing(IntEnum):
+    """Whether an observer can be selected."""
+
+    ACTIVE = 0
+    FAILED = 1
+    UNSUITED = 2
+
+
+_COMPLAINTS = {
+    Health.MISSING: "has no reading",
+    Health.OUT_OF_RANGE: "is out of range",
+    Health.SPIKE: "spiked and is ignored",
+    Health.JUMPED: "jumped and is being followed",
+    Health.FROZEN: "is frozen and is ignored",
+    Health.DRIFTING: "is drifting and is ignored",
+    Health.DISAGREES: "disagrees with the model",
+}
+_HEADLINES = {
+    Cause.CONVERGING: "still converging",
+    Cause.LOST_INPUT: "a lost input is held at its last value",
+    Cause.UNEXPLAINED: "no observer explains the readings",
+    Cause.NO_INPUT: "waiting for the first reading of an input",
+    Cause.DIVERGED: "every observer failed numerically and was restarted",
+}
+
+# An estimate is one row of numbers: these five, then the spans in `Layout.spans`.
+TIME, SEQUENCE, OBSERVER, CAUSE, LOG_LIKELIHOOD, HEADER = range(6)
+
+
+class Value(NamedTuple):
+    value: float
+    sd: float
+    uom: str | None = None
+
+
+class Quantity(NamedTuple):
+    """A state or an estimated parameter. A missing bound is infinite."""
+
+    name: str
+    uom: str | None
+    initial: float
+    initial_sd: float
+    min: float
+    max: float
+
+
+class Channel(NamedTuple):
+    """A measured input or a sensor. `state` is set where a sensor reads one state directly."""
+
+    name: str
+    uom: str | None
+    is_input: bool
+    sampled: bool = False
+    state: str | None = None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a unit estimates and reads, in the order of every array."""
+
+    unit: str
+    states: tuple[Quantity, ...]
+    parameters: tuple[Quantity, ...]
+    channels: tuple[Channel, ...]
+    observers: tuple[str, ...]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The states, then the estimated parameters."""
+        return tuple(each.name for each in self.states + self.parameters)
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        sizes = dict.fromkeys(("values", "sds"), len(self.names))
+        sizes |= dict.fromkeys(("readings", "health"), len(self.channels))
+        sizes |= dict.fromkeys(("scores", "standing", "failures"), len(self.observers))
+        spans, start = {}, HEADER
+        for name, size in sizes.items():
+            spans[name] = slice(start, start + size)
+            start += size
+        return spans
+
+    @cached_property
+    def width(self) -> int:
+        return self.spans["failures"].stop
+
+
+def iso_time(seconds: float) -> str:
+    """Unix time as ISO 8601 in UTC, to the millisecond."""
+    moment = datetime.fromtimestamp(seconds + 0.0005, UTC)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+class Estimate:
+    """One unit at one time. It never changes, and builds its objects only when asked."""
+
+    def __init__(self, layout: Layout, row: Floats, reason: str | None = None) -> None:
+        self._layout = layout
+        self._row = row
+        self._outside_reason = reason
+
+    @property
+    def unit(self) -> str:
+        return self._layout.unit
+
+    @property
+    def time(self) -> float:
+        return float(self._row[TIME])
+
+    @property
+    def sequence(self) -> int:
+        return int(self._row[SEQUENCE])
+
+    @property
+    def observer(self) -> str:
+        return self._layout.observers[int(self._row[OBSERVER])]
+
+    @property
+    def cause(self) -> Cause:
+        return Cause(int(self._row[CAUSE]))
+
+    @property
+    def quality(self) -> Quality:
+        return self.cause.quality
+
+    @property
+    def reason(self) -> str | None:
+        """Why the quality is not good."""
+        parts = [self._outside_reason or _HEADLINES.get(self.cause)]
+        for channel, code in zip(self._layout.channels, self._span("health").tolist(), strict=True):
+            if code:
+                kind = "input" if channel.is_input else "sensor"
+                parts.append(f"{kind} {channel.name} {_COMPLAINTS[Health(int(code))]}")
+        return "; ".join(filter(None, parts)) or None
+
+    @property
+    def values(self) -> Floats:
+        """The states, then the estimated parameters."""
+        return self._span("values")
+
+    @property
+    def sds(self) -> Floats:
+        return self._span("sds")
+
+    @cached_property
+    def states(self) -> dict[str, Value]:
+        return self._named(self._layout.states, 0)
+
+    @cached_property
+    def parameters(self) -> dict[str, Value]:
+        return self._named(self._layout.parameters, len(self._layout.states))
+
+    @property
+    def readings(self) -> dict[str, float]:
+        """This sample's readings, in model units."""
+        pairs = zip(self._layout.channels, self._span("readings").tolist(), strict=True)
+        return {channel.name: value for channel, value in pairs if isfinite(value)}
+
+    @property
+    def health(self) -> dict[str, str]:
+        """The condition of each measured input and sensor: "ok", "missing", "frozen" and so on."""
+        pairs = zip(self._layout.channels, self._span("health").tolist(), strict=True)
+        return {channel.name: Health(int(code)).name.lower() for channel, code in pairs}
+
+    @property
+    def observers(self) -> dict[str, dict[str, Any]]:
+        """Each observer's score (0 is the best, the rest are below), status and count of failures."""
+        columns = (self._span(name).tolist() for name in ("scores", "standing", "failures"))
+        return {
+            name: {"score": score, "status": Standing(int(standing)).name.lower(), "failures": int(failures)}
+            for name, score, standing, failures in zip(self._layout.observers, *columns, strict=True)
+        }
+
+    def as_dict(self) -> dict[str, Any]:
+        """The body of GET /estimate."""
+        health = self.health
+        return {
+            "unit": self.unit,
+            "time": iso_time(self.time),
+            "sequence": self.sequence,
+            "observer": self.observer,
+            "quality": self.quality,
+            "reason": self.reason,
+            "states": {name: each._asdict() for name, each in self.states.items()},
+            "parameters": {name: each._asdict() for name, each in self.parameters.items()},
+            "readings": self.readings,
+            "health": health,
+            "suspects": [name for name, condition in health.items() if condition != "ok"],
+            "observers": self.observers,
+        }
+
+    def __repr__(self) -> str:
+        return f"<Estimate of {self.unit} at {self.time:g} s by {self.observer}: {self.quality}>"
+
+    def _span(self, name: str) -> Floats:
+        return self._row[self._layout.spans[name]]
+
+    def _named(self, quantities: tuple[Quantity, ...], start: int) -> dict[str, Value]:
+        rows = zip(quantities, self.values[start:].tolist(), self.sds[start:].tolist(), strict=False)
+        return {each.name: Value(value, sd, each.uom) for each, value, sd in rows}
+
+
+def degrade(estimate: Estimate, cause: Cause, reason: str) -> Estimate:
+    """The same numbers, marked down for a cause that only the service can see. A worse cause stays."""
+    if cause < estimate.cause:
+        return estimate
+    row = estimate._row.copy()
+    row[CAUSE] = cause
+    return Estimate(estimate._layout, row, reason)
+
+
+class Result:
+    """Many estimates of one unit, as arrays. `result[k]` is one of them."""
+
+    def __init__(self, layout: Layout, rows: Floats) -> None:
+        self._layout = layout
+        self._rows = rows
+
+    @property
+    def times(self) -> Floats:
+        return self._rows[:, TIME]
+
+    @cached_property
+    def values(self) -> dict[str, Floats]:
+        """Every state and estimated parameter."""
+        return self._columns("values")
+
+    @cached_property
+    def sd(self) -> dict[str, Floats]:
+        return self._columns("sds")
+
+    @cached_property
+    def observer(self) -> NDArray[np.str_]:
+        return np.array(self._layout.observers)[self._rows[:, OBSERVER].astype(int)]
+
+    @cached_property
+    def quality(self) -> NDArray[np.str_]:
+        return np.array([cause.quality for cause in Cause])[self._rows[:, CAUSE].astype(int)]
+
+    @property
+    def log_likelihood(self) -> Floats:
+        """Of each sample's readings, by the selected observer, before it saw them."""
+        return self._rows[:, LOG_LIKELIHOOD]
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: int) -> Estimate:
+        return Estimate(self._layout, self._rows[index].copy())
+
+    def _columns(self, span: str) -> dict[str, Floats]:
+        return dict(zip(self._layout.names, self._rows[:, self._layout.spans[span]].T, strict=True))
+
+
+class Forecast(NamedTuple):
+    """The states and estimated parameters at times ahead, with the inputs held."""
+
+    times: Floats
+    values: dict[str, Floats]
+    sd: dict[str, Floats]

@@ -1,0 +1,1 @@
+"""From the configuration's equations to compiled code."""

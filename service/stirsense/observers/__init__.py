@@ -1,0 +1,1 @@
+"""The compiled observers and the numerics that they share."""

@@ -1,0 +1,1 @@
+"""Work on recorded or simulated data."""

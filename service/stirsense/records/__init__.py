@@ -1,0 +1,1 @@
+"""Recorded data in, results out, and the store."""
