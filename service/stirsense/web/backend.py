@@ -1,0 +1,79 @@
+"""What the routes and the metrics need from the running service.
+
+Everything here is called on the event loop, so whatever is not `async` must return at once.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from stirsense.config import UnitConfig
+from stirsense.estimation.estimate import Estimate, Forecast, Layout
+
+
+class LabEntry(Protocol):
+    """An accepted result."""
+
+    @property
+    def time(self) -> float:
+        """When the sample was taken, by the plant's clock."""
+
+    @property
+    def values(self) -> Mapping[str, float]:
+        """As entered, before scale and offset."""
+
+
+class Status(NamedTuple):
+    """The service as a whole. A problem is a sentence for an engineer, or None if all is well."""
+
+    link_problem: str | None = None
+    reconnects: int = 0
+    clock_skew: float | None = None  # seconds that the plant's clock is ahead of ours
+    store_problem: str | None = None
+    certificates: Mapping[str, float] = {}  # Unix time of expiry, by role
+
+
+class Unit(Protocol):
+    """One reactor. A StirsenseError from a method is shown to the caller as a refusal."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def config(self) -> UnitConfig: ...
+
+    @property
+    def latest(self) -> Estimate | None:
+        """What is published now, marked down for a lost link. The same object until something changes."""
+
+    @property
+    def stepped_at(self) -> float | None:
+        """`time.monotonic()` at the last completed step."""
+
+    @property
+    def truth(self) -> Sequence[tuple[float, Mapping[str, float]]]:
+        """The simulator's recent true states by plant time, oldest first. Empty outside the demo."""
+
+    async def changed(self) -> None:
+        """Returns when `latest` is next replaced. Any number of callers may wait, and be cancelled."""
+
+    async def history(self, start: float, end: float, limit: int) -> Sequence[Estimate]:
+        """Estimates from `start` to `end` in plant time, oldest first, thinned evenly to `limit`."""
+
+    async def forecast(self, horizon: float, points: int) -> Forecast: ...
+
+    async def lab_results(self) -> Sequence[LabEntry]:
+        """Oldest first, without those that were withdrawn."""
+
+    async def add_lab(self, time: float, values: Mapping[str, float]) -> bool:
+        """Returns once the result is stored; False if it was known already. OSError if it cannot be kept."""
+
+    async def withdraw_lab(self, time: float, sensors: Sequence[str] | None) -> None:
+        """All of that time's values for None."""
+
+
+class Backend(Protocol):
+    @property
+    def units(self) -> Mapping[str, Unit]:
+        """In the configuration's order. Empty while the models compile, then complete."""
+
+    def status(self) -> Status: ...

@@ -1,0 +1,108 @@
+"""Routes about the service itself: its units, its health and its metrics."""
+
+import time
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI, Response
+
+from stirsense.estimation.estimate import Quantity, iso_time
+from stirsense.web.answers import STARTING, Gate, answer, find_unit, why_no_estimate
+from stirsense.web.backend import Backend, Unit
+from stirsense.web.metrics import Metrics
+
+_PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
+
+
+def _summary(backend: Backend, unit: Unit) -> dict[str, Any]:
+    estimate, stepped_at = unit.latest, unit.stepped_at
+    return {
+        "unit": unit.layout.unit,
+        "sample_period": unit.config.sample_period,
+        "time": iso_time(estimate.time) if estimate else None,
+        "age": None if stepped_at is None else round(time.monotonic() - stepped_at, 3),
+        "observer": estimate.observer if estimate else None,
+        "quality": estimate.quality if estimate else "bad",
+        "reason": estimate.reason if estimate else why_no_estimate(backend),
+    }
+
+
+def _quantities(quantities: tuple[Quantity, ...]) -> dict[str, Any]:
+    return {each.name: {"uom": each.uom, "min": each.min, "max": each.max} for each in quantities}
+
+
+def _description(unit: Unit) -> dict[str, Any]:
+    layout, config = unit.layout, unit.config
+    inputs, sensors, sources = {}, {}, config.sources
+    for channel in layout.channels:
+        source = sources[channel.name]
+        shared = {"uom": channel.uom, "scale": source.scale, "offset": source.offset}
+        if channel.is_input:
+            inputs[channel.name] = shared
+            continue
+        sensor = config.sensors[channel.name]
+        sensors[channel.name] = shared | {
+            "state": channel.state,
+            "sd": sensor.sd,
+            "sampled": sensor.sampled,
+            "delay": sensor.delay,
+            "manual": sensor.node is None,
+        }
+    return {
+        "kind": config.model.kind,
+        "reactors": config.model.reactors,
+        "supervisor": config.supervisor,
+        "observers": layout.observers,
+        "late_window": config.late_window,
+        "states": _quantities(layout.states),
+        "parameters": _quantities(layout.parameters),
+        "inputs": inputs,
+        "sensors": sensors,
+    }
+
+
+def _why_not_ready(backend: Backend) -> str | None:
+    if not backend.units:
+        return STARTING
+    if problem := backend.status().link_problem:
+        return problem
+    waiting = [name for name, unit in backend.units.items() if unit.latest is None]
+    if waiting:
+        return f"no estimate yet for {', '.join(waiting[:10])}{', ...' if len(waiting) > 10 else ''}"
+    return None
+
+
+def add_routes(app: FastAPI, backend: Backend, metrics: Metrics, certificates: Mapping[str, float]) -> None:
+    gate, release = Gate(), version("stirsense")
+
+    @app.get("/units")
+    async def units() -> Response:
+        """Every unit with its quality, in the configuration's order."""
+        find_unit(backend, None)
+        return answer([_summary(backend, unit) for unit in backend.units.values()])
+
+    @app.get("/units/{name}")
+    async def unit(name: str) -> Response:
+        """One unit: as in /units, and what it estimates and reads."""
+        found = find_unit(backend, name)
+        return answer(_summary(backend, found) | _description(found))
+
+    @app.get("/healthz")
+    async def health() -> Response:
+        """200 while the service runs, whatever the plant does. A restart would mend neither problem."""
+        status = backend.status()
+        problems = {"link_problem": status.link_problem, "store_problem": status.store_problem}
+        return answer({"status": "ok", "version": release, **problems})
+
+    @app.get("/readyz")
+    async def readiness() -> Response:
+        """200 while the link is up and every unit has an estimate; else 503 with the reason."""
+        reason = _why_not_ready(backend)
+        return answer({"ready": reason is None, "reason": reason}, 503 if reason else 200)
+
+    @app.get("/metrics", response_class=Response)
+    async def prometheus_metrics() -> Response:
+        """For Prometheus."""
+        async with gate.turn():
+            return Response(await metrics.render(backend, certificates), media_type=_PROMETHEUS_TEXT)

@@ -1,0 +1,157 @@
+"""Runs uvicorn inside the service's event loop, and bounds what a connection may cost."""
+
+import asyncio
+import logging
+import os
+import socket
+import ssl
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+
+import uvicorn
+from cryptography import x509
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+from stirsense.config.http import HttpConfig
+from stirsense.errors import ConfigError
+from stirsense.web.app import create_app
+from stirsense.web.backend import Backend
+from stirsense.web.guard import WRITES_ARE_OFF, Guard
+from stirsense.web.metrics import Metrics
+
+MAX_CONNECTIONS = 800  # under the usual 1,024 open files, which the plant link and the store need too
+MAX_HEAD_BYTES = 64 * 1024
+HEAD_SECONDS = 10.0
+STALL_SECONDS = 30.0
+_GRACE_SECONDS = 0.5
+
+log = logging.getLogger(__name__)
+
+
+class _Connection(HttpToolsProtocol):
+    """uvicorn would wait for ever, and buffer without end, for a request's head or for a stalled reader."""
+
+    _head_bytes: int | None = 0  # None during a body
+    _head_timer: asyncio.TimerHandle | None = None
+    _stall_timer: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._head_timer = self.loop.call_later(HEAD_SECONDS, transport.abort)
+        if len(self.connections) > MAX_CONNECTIONS:
+            transport.abort()
+
+    def data_received(self, data: bytes) -> None:
+        if self._head_bytes is not None:
+            self._head_bytes += len(data)
+        super().data_received(data)
+        if self._head_bytes and self._head_bytes > MAX_HEAD_BYTES:
+            self.send_400_response(f"A request's head may have up to {MAX_HEAD_BYTES // 1024} KiB.")
+        elif self._head_timer is None and (
+            self.cycle is None or self.cycle.response_complete or self._head_bytes
+        ):
+            self._head_timer = self.loop.call_later(HEAD_SECONDS, self.transport.abort)
+
+    def on_headers_complete(self) -> None:
+        self._head_bytes = None
+        if self._head_timer:
+            self._head_timer.cancel()
+            self._head_timer = None
+        super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        self._head_bytes = 0
+        super().on_message_complete()
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._stall_timer = self.loop.call_later(STALL_SECONDS, self.transport.abort)
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        if self._stall_timer:
+            self._stall_timer.cancel()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        for timer in filter(None, (self._head_timer, self._stall_timer)):
+            timer.cancel()
+        super().connection_lost(exc)
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # they are the runtime's
+
+
+def _check_tls(config: HttpConfig) -> dict[str, float]:
+    """When the certificate expires, by role, once it is known to fit its key."""
+    if not (config.certificate and config.private_key):
+        return {}
+    for key, path in (("certificate", config.certificate), ("private_key", config.private_key)):
+        if not os.access(path, os.R_OK) or not path.is_file():
+            raise ConfigError(f"http.{key}: {path} is missing or cannot be read")
+    try:
+        certificate = x509.load_pem_x509_certificate(config.certificate.read_bytes())
+    except ValueError:
+        raise ConfigError(f"http.certificate: {config.certificate} is not a PEM certificate") from None
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(config.certificate, config.private_key, "")
+    except ssl.SSLError:
+        problem = "is not this certificate's PEM key, or has a passphrase"
+        raise ConfigError(f"http.private_key: {config.private_key} {problem}") from None
+    return {"http": certificate.not_valid_after_utc.timestamp()}
+
+
+def _listen(config: HttpConfig) -> socket.socket:
+    family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
+    try:
+        listener = socket.create_server((config.host, config.port), family=family)
+    except (OSError, TypeError) as error:
+        cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
+        raise ConfigError(f"http: cannot listen on {config.host} port {config.port}: {cause}") from None
+    # asyncio turns Nagle off only for sockets that name TCP, and this one does not. With it on,
+    # each answer on a kept connection waits 40 ms. Accepted sockets inherit the setting.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _url(config: HttpConfig) -> str:
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(config.host, config.host)
+    return (
+        f"{'https' if config.certificate else 'http'}://{f'[{host}]' if ':' in host else host}:{config.port}"
+    )
+
+
+@asynccontextmanager
+async def serve_http(config: HttpConfig, backend: Backend, metrics: Metrics) -> AsyncIterator[str]:
+    """Serves while the block runs, and gives the address to show. ConfigError if it cannot start."""
+    guard = Guard(create_app(backend, metrics, _check_tls(config)), config)
+    if not guard.takes_writes:
+        log.warning(WRITES_ARE_OFF)
+    server = _Server(
+        uvicorn.Config(
+            guard,
+            http=_Connection,
+            ws="none",
+            lifespan="off",
+            log_config=None,
+            log_level="error",  # it warns of every malformed request, so a port scan would flood the log
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            ssl_certfile=config.certificate,
+            ssl_keyfile=config.private_key,
+        )
+    )
+    with _listen(config) as listener:
+        serving = asyncio.create_task(server.serve([listener]), name="http")
+        try:
+            yield _url(config)
+        finally:
+            server.should_exit = True
+            await asyncio.wait([serving], timeout=_GRACE_SECONDS)
+            server.force_exit = True
+            for connection in list(server.server_state.connections):
+                connection.transport.abort()  # streams never end by themselves
+            await serving
