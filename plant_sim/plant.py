@@ -1,0 +1,136 @@
+"""All the units, under their tag names, with the faults that are switched on."""
+
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from math import nan
+from typing import NamedTuple
+
+from plant_sim.faults import KINDS, Fault, check_kind, parse_fault
+from plant_sim.train import DECAY_PER_HOUR, Train
+
+MAX_FAULTS = 1000
+
+
+class Reading(NamedTuple):
+    value: float
+    status: str = "Good"
+
+
+class Plant:
+    def __init__(self, reactors: Sequence[int], period: float, seed: int, steady: bool = False) -> None:
+        self.period = period
+        self.trains = {
+            f"train{number}": Train(
+                count, period, f"{seed}.{number}", 0.0 if steady else DECAY_PER_HOUR, not steady
+            )
+            for number, count in enumerate(reactors, 1)
+        }
+        self.scans = 0
+        self._faults: list[Fault] = []
+        self.instruments: list[str] = []
+        self.outputs: list[str] = []  # what the soft sensor writes
+        self._process: list[str] = []
+        for unit, train in self.trains.items():
+            self.instruments += [
+                f"{unit}.{name}" for name in [*train.feeds, *train.thermometers, *train.analysers]
+            ]
+            self.outputs += [f"{unit}.{name}_estimate" for name in train.states if name.startswith("C")]
+            self.outputs += [f"{unit}.estimate_quality", f"{unit}.estimate_heartbeat"]
+            self._process += [f"{unit}.{name}" for name in [*train.feeds, *train.states]]
+
+    @property
+    def next_time(self) -> float:
+        """Of the coming scan."""
+        return round(self.scans * self.period, 9)
+
+    def command(self, line: str, now: float) -> None:
+        """Switches a fault on, or with `clear [KIND [TAG]]` off. A bad line is a ValueError."""
+        match line.split():
+            case ["clear"]:
+                self._faults.clear()
+            case ["clear", kind, *pattern] if len(pattern) < 2:
+                check_kind(kind)
+                for fault in self._faults:
+                    if fault.kind == kind and pattern and KINDS[kind].tags != "none":
+                        fault.tags -= self._matching(kind, pattern[0])
+                    elif fault.kind == kind:
+                        fault.end = -1.0
+            case _:
+                self._add(parse_fault(line, now))
+
+    @property
+    def faults(self) -> Sequence[Fault]:
+        """Those in force and those to come."""
+        return self._faults
+
+    def active(self, kind: str, now: float) -> list[Fault]:
+        return [fault for fault in self._faults if fault.kind == kind and fault.start <= now < fault.end]
+
+    def take(self, kind: str, now: float) -> list[Fault]:
+        """For a fault that happens once."""
+        due = self.active(kind, now)
+        for fault in due:
+            self._faults.remove(fault)
+        return due
+
+    def scan(self) -> dict[str, Reading]:
+        """What the instruments say. The analyser's tags are there only when it reports."""
+        now = self.next_time
+        self.scans += 1
+        self._faults = [fault for fault in self._faults if now < fault.end]
+        for fault in self.take("set", now):
+            for tag in fault.tags:
+                unit, name = tag.split(".")
+                self.trains[unit].set(name, fault.number)
+        readings = {
+            f"{unit}.{name}": Reading(value)
+            for unit, train in self.trains.items()
+            for name, value in train.scan().items()
+        }
+        for fault in self._faults:
+            if KINDS[fault.kind].tags == "instrument" and fault.start <= now:
+                for tag in fault.tags & readings.keys():
+                    readings[tag] = _distort(readings[tag], tag, fault, now)
+                if not fault.tags:
+                    fault.end = now
+        return readings
+
+    def _add(self, fault: Fault) -> None:
+        if len(self._faults) >= MAX_FAULTS:
+            raise ValueError(f"there may be up to {MAX_FAULTS} faults at a time")
+        if KINDS[fault.kind].tags != "none":
+            fault.tags = self._matching(fault.kind, fault.pattern)
+        for tag in fault.tags if fault.kind == "set" else ():
+            unit, name = tag.split(".")
+            self.trains[unit].check(name, fault.number)
+        self._faults.append(fault)
+
+    def _matching(self, kind: str, pattern: str) -> set[str]:
+        everything = [*self.instruments, *self.outputs, "heartbeat"]
+        known = {"instrument": self.instruments, "process": self._process}.get(KINDS[kind].tags, everything)
+        if not (tags := {tag for tag in known if fnmatchcase(tag, pattern[:200])}):
+            raise ValueError(f"{kind}: no tag fits {pattern!r:.60}; write one like train1.T1, or train1.T*")
+        return tags
+
+
+def _distort(reading: Reading, tag: str, fault: Fault, now: float) -> Reading:
+    value, status = reading
+    match fault.kind:
+        case "bad":
+            status = "BadSensorFailure"
+        case "uncertain":
+            status = "UncertainSensorNotAccurate"
+        case "nan":
+            value = nan
+        case "huge":
+            value = 1e30
+        case "stuck":
+            value = fault.held.setdefault(tag, value)
+        case "offset":
+            value += fault.number
+        case "drift":
+            value += fault.number * (now - fault.start) / 60
+        case "spike":
+            value += fault.number
+            fault.tags.remove(tag)
+    return Reading(value, status)

@@ -1,0 +1,142 @@
+"""The plant's tags in its server's address space."""
+
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from functools import cache
+from typing import Any
+
+from asyncua import Node, Server, ua
+
+from plant_sim.plant import Plant, Reading
+
+NAMESPACE = "urn:plant-sim"
+Type = ua.VariantType
+Stamps = tuple[datetime | None, datetime | None]  # the source's and the server's
+_WAITING = Reading(0.0, "BadWaitingForInitialData")
+_DECOY = 333.0  # passes for a temperature
+
+
+@cache
+def status(name: str) -> ua.StatusCode:
+    return ua.StatusCode(getattr(ua.StatusCodes, name))
+
+
+class Tags:
+    """With `plc`, the types are single-precision and 16-bit, and a write must be a bare value."""
+
+    def __init__(self, plant: Plant, plc: bool, stamps: Callable[[], Stamps]) -> None:
+        self.refused: set[str] = set()
+        self._plant = plant
+        self._plc = plc
+        self._stamps = stamps
+        self._types = dict.fromkeys(plant.instruments + plant.outputs, Type.Float if plc else Type.Double)
+        self._writable = set(plant.outputs)
+        self._last: dict[str, tuple[Reading, Stamps]] = {}
+        for tag in plant.outputs:
+            self._last[tag] = Reading(0.0), (None, None)
+        for unit, train in plant.trains.items():
+            self._types[f"{unit}.estimate_quality"] = Type.Int16 if plc else Type.Int32
+            self._types[f"{unit}.estimate_heartbeat"] = Type.Int16 if plc else Type.UInt32
+            self._types |= {f"truth.{unit}.{name}": Type.Double for name in train.truth}
+            self._writable |= {f"{unit}.{name}" for name in train.feeds}
+            self._last[f"{unit}.estimate_quality"] = Reading(2), (None, None)
+        self._types["heartbeat"] = Type.UInt32
+        self._nodes: dict[str, ua.NodeId] = {}  # of the tags that exist now
+
+    async def build(self, server: Server) -> None:
+        self._server = server
+        self._namespace = await server.register_namespace(NAMESPACE)
+        self._folders = {"": server.nodes.objects}
+        missing = self._types.keys() - self._nodes.keys() if self._nodes else set()
+        self._nodes = {}
+        for tag in self._types:
+            if tag not in missing:
+                await self._add(tag)
+
+    async def shift_namespace(self) -> None:
+        """The old index goes to another namespace, which has the same names with other values."""
+        for tag, node in self._nodes.items():
+            await self._server.write_attribute_value(
+                node, self._data_value(tag, Reading(_DECOY), self._stamps())
+            )
+        uris = await self._server.get_namespace_array()
+        uris[self._namespace] = f"urn:decoy:{self._namespace}"
+        await self._server.nodes.namespace_array.write_value(uris)
+        await self.build(self._server)
+
+    async def set_missing(self, missing: set[str]) -> None:
+        if not missing and len(self._nodes) == len(self._types):
+            return
+        for tag in missing & self._nodes.keys():
+            node = self._nodes.pop(tag)
+            await self._server.write_attribute_value(
+                node, ua.DataValue(StatusCode=status("BadNodeIdUnknown"))
+            )
+            space = self._server.iserver.aspace
+            folder = space[(await self._folder(tag.rpartition(".")[0])).nodeid]
+            folder.references = [each for each in folder.references if each.NodeId != node]
+            del space[node]
+        for tag in self._types.keys() - self._nodes.keys() - missing:
+            await self._add(tag)
+
+    async def show_scan(self, readings: Mapping[str, Reading], stamps: Stamps) -> None:
+        for tag, reading in readings.items():
+            await self._show(tag, reading, stamps)
+        await self._show("heartbeat", Reading(self._plant.scans % 2**32), stamps)
+        for unit, train in self._plant.trains.items():
+            for name, value in train.truth.items():
+                await self._show(f"truth.{unit}.{name}", Reading(value), stamps)
+
+    async def take_write(self, write: ua.WriteValue) -> str:
+        """A client's write. Returns the name of the status to answer with."""
+        tag, data = str(write.NodeId.Identifier), write.Value
+        if write.NodeId not in self._server.iserver.aspace:
+            return "BadNodeIdUnknown"
+        if tag not in self._writable or write.AttributeId != ua.AttributeIds.Value:
+            return "BadNotWritable"
+        if tag in self.refused:
+            return "BadUserAccessDenied"
+        code = data.StatusCode or status("Good")
+        if self._plc and (data.SourceTimestamp or data.ServerTimestamp or code.value):
+            return "BadWriteNotSupported"
+        if data.Value is None or data.Value.VariantType != self._types[tag] or data.Value.is_array:
+            return "BadTypeMismatch"
+        if write.NodeId != self._nodes.get(tag):
+            return "Good"  # a decoy takes anything
+        unit, name = tag.split(".")
+        if name in (train := self._plant.trains[unit]).feeds:
+            try:
+                train.set(name, data.Value.Value)
+            except ValueError:
+                return "BadOutOfRange"
+        await self._show(tag, Reading(data.Value.Value, code.name), self._stamps())
+        return "Good"
+
+    async def _show(self, tag: str, reading: Reading, stamps: Stamps) -> None:
+        self._last[tag] = reading, stamps
+        if node := self._nodes.get(tag):
+            value = self._data_value(tag, reading, stamps)
+            await self._server.iserver.aspace.write_attribute_value(node, ua.AttributeIds.Value, value)
+
+    def _data_value(self, tag: str, reading: Reading, stamps: Any) -> ua.DataValue:
+        kind = self._types[tag]
+        value = reading.value if kind in (Type.Double, Type.Float) else int(reading.value)
+        return ua.DataValue(ua.Variant(value, kind, None, False), status(reading.status), *stamps)
+
+    async def _add(self, tag: str) -> None:
+        path, _, name = tag.rpartition(".")
+        zero = self._data_value(tag, Reading(0), (None, None)).Value
+        node = await (await self._folder(path)).add_variable(*self._names(tag, name), zero)
+        if tag in self._writable:
+            await node.set_writable()
+        self._nodes[tag] = node.nodeid
+        await self._show(tag, *self._last.get(tag, (_WAITING, (None, None))))
+
+    async def _folder(self, path: str) -> Node:
+        if path not in self._folders:
+            above, _, name = path.rpartition(".")
+            self._folders[path] = await (await self._folder(above)).add_folder(*self._names(path, name))
+        return self._folders[path]
+
+    def _names(self, identifier: Any, name: str) -> tuple[ua.NodeId, ua.QualifiedName]:
+        return ua.NodeId(identifier, ua.Int16(self._namespace)), ua.QualifiedName(name, self._namespace)
