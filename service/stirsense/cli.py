@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from stirsense.commands import example
+from stirsense.commands import certificate, example
 from stirsense.errors import StirsenseError
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ def _before_any_command() -> None:
 
 
 app.command()(example.example)
+app.command()(certificate.certificate)
 
 
 def main() -> None:
