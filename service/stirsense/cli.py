@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from stirsense.commands import certificate, example
+from stirsense.commands import browse, certificate, demo, example, serve
 from stirsense.errors import StirsenseError
 
 app = typer.Typer(
@@ -23,6 +23,9 @@ def _before_any_command() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+app.command()(demo.demo)
+app.command()(serve.serve)
+app.command()(browse.browse)
 app.command()(example.example)
 app.command()(certificate.certificate)
 

@@ -42,7 +42,7 @@ class PlantConfig(Table):
     password_file: FilePath | None = None
     """Or else a file that holds it."""
     truth: NodeId | None = None
-    """For a simulator: its true states' tags, with `{unit}` and `{state}` in the id. Only drawn, never used."""
+    """For a simulator: its true states' tags, with `{unit}` and `{state}` in the id. Only drawn."""
 
     @property
     def security_mode(self) -> Security:

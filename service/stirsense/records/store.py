@@ -136,6 +136,7 @@ class UnitStore:
         self._mutex = threading.Lock()
         self._synced_generation: int | None = None  # of the database that has all but the latest changes
         self._saved_at = -CHECKPOINT_SECONDS
+        self.restored_from = 0.0  # the Unix time at which the restored checkpoint was written
         for _ in range(2):  # finding damage replaces the file, and the new one may have the checkpoint
             with suppress(OSError):
                 self._restore()
@@ -265,6 +266,8 @@ class UnitStore:
         with self._database.transaction() as db:
             query = "SELECT part, crc, data FROM checkpoint WHERE unit = ? AND model = ?"
             rows = db.execute(query, self._key).fetchall()
+            query = "SELECT coalesce(max(saved), 0) FROM checkpoint WHERE unit = ? AND model = ?"
+            (self.restored_from,) = db.execute(query, self._key).fetchone()
             has_other = db.execute(
                 "SELECT 1 FROM checkpoint WHERE unit = ? LIMIT 1", (self._name,)
             ).fetchone()

@@ -1,0 +1,117 @@
+"""Turns the plant's timestamps into one unit's time, which never goes back.
+
+A *stamp* is what the plant says. A *time* is `stamp + shift`; the shift is 0 unless the plant's clock has
+jumped. A *moment* is a value of `time.monotonic()` on this machine.
+"""
+
+from collections import deque
+from math import inf
+from statistics import median
+
+_CONFIRM_SECONDS = 2.0  # a jump is believed once it has lasted this long,
+_CONFIRM_SCANS = 3  # and for this many scans
+_FAST = 1.5  # a clock that runs faster than this belongs to a simulator
+_LONGEST_SCAN = 3600.0
+_LONGEST_LEAP = 30 * 86400.0
+
+
+class PlantClock:
+    def __init__(self, period: float, local_offset: float) -> None:
+        self.shift = 0.0
+        self.speed = 1.0
+        self.has_leapt = False  # forward, to follow a clock that was set right
+        self.floor = -inf  # the time of the last sample
+        self.local_offset = local_offset  # this machine's Unix time, less the moment
+        self._slack = 2.0 + 1.5 * period
+        self._lag = max(1.0, period)  # how long the grid may stand still for the stamps to catch up
+        self._period = period
+        self._anchor = -inf
+        self._anchored_at = 0.0
+        self._previous = -inf
+        self._doubts = 0
+        self._doubted_at = 0.0
+        self._speeds = deque([1.0] * 3, maxlen=3)
+        self._window: tuple[float, float] | None = None
+
+    @property
+    def newest(self) -> float:
+        """The time of the newest scan."""
+        return max(self._anchor, self.floor)
+
+    def now(self, moment: float) -> float:
+        """The newest time heard of, plus the real time since. Minus infinity if there was none."""
+        return self._anchor + max(0.0, moment - self._anchored_at)
+
+    def restore(self, last_sample: float, away: float, moment: float) -> None:
+        """Goes on from a checkpoint that was saved `away` seconds ago."""
+        self.floor = last_sample
+        self._anchor, self._anchored_at = last_sample + max(0.0, away), moment
+
+    def is_ticking(self, stamp: float, reference: float) -> bool:
+        """Whether a stamp can start the grid: it is near a second clock, or follows the stamp before it."""
+        step, self._previous = stamp - self._previous, stamp
+        return abs(stamp - reference) <= self._slack or 0 < step < max(_LONGEST_SCAN, self._slack)
+
+    def join(self, stamp: float, moment: float) -> float:
+        """Takes up the plant's clock after an outage, and returns the stamp's time."""
+        expected = self.now(moment)
+        self._window = None
+        if self.floor == -inf:
+            self.shift = 0.0
+        elif abs(stamp + self.shift - expected) > self._slack or stamp + self.shift < self.floor - self._lag:
+            latest = max(expected, moment + self.local_offset) + _LONGEST_LEAP
+            self.shift = 0.0 if self.floor - self._lag <= stamp <= latest else expected - stamp
+        self._settle(stamp + self.shift, moment)
+        return self._anchor
+
+    def observe(self, stamps: list[float], moment: float, regular: bool) -> tuple[float, float]:
+        """Takes a batch's stamps, sorted, and returns the lowest and highest time that can be believed.
+
+        Only `regular` stamps, those of continuous signals, can show that the clock has jumped.
+        """
+        if regular:
+            self._measure_speed(stamps[-1], moment)
+        pace = 2 * self.speed if self.speed > 1 else 1.0
+        low = self.floor - self._lag
+        high = self._anchor + (moment - self._anchored_at) * pace + self._slack
+        newest = -inf
+        for stamp in stamps:
+            if stamp + self.shift > high:
+                break
+            newest = stamp + self.shift
+            high = max(high, newest + self._slack)
+        if newest >= low:
+            self._doubts = 0
+            if newest > self._anchor:
+                self._settle(newest, moment)
+        elif regular and self._has_jumped(stamps[-1], moment):
+            self._follow_jump(stamps[-1], moment)
+            return self._anchor - self._period, self._anchor
+        return low, high
+
+    def _has_jumped(self, stamp: float, moment: float) -> bool:
+        if not self.is_ticking(stamp, inf) or not self._doubts:
+            self._doubts, self._doubted_at = 0, moment
+        self._doubts += 1
+        return self._doubts >= _CONFIRM_SCANS and moment - self._doubted_at >= _CONFIRM_SECONDS
+
+    def _follow_jump(self, stamp: float, moment: float) -> None:
+        # No time has passed in the reactor, so a jump is only taken where it sets a wrong clock right.
+        expected, local = self.now(moment), moment + self.local_offset
+        is_better = abs(stamp - expected) <= self._slack or abs(stamp - local) < abs(expected - local) / 2
+        self.shift = 0.0 if is_better and stamp >= self.floor - self._lag else expected - stamp
+        self.has_leapt = stamp + self.shift > expected + self._slack
+        self._settle(stamp + self.shift, moment)
+
+    def _settle(self, time: float, moment: float) -> None:
+        self._anchor, self._anchored_at, self._doubts = time, moment, 0
+
+    def _measure_speed(self, stamp: float, moment: float) -> None:
+        if self._window is not None:
+            first_stamp, first_moment = self._window
+            if moment - first_moment < 0.5:
+                return
+            self._speeds.append((stamp - first_stamp) / (moment - first_moment))
+            speed = median(self._speeds)  # a jump spoils one window only
+            self.speed = speed if speed > _FAST else 1.0
+        self._window = stamp, moment

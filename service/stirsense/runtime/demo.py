@@ -1,0 +1,91 @@
+"""The service, wired to a simulated plant that runs as its child process."""
+
+import asyncio
+import subprocess
+import sys
+
+import tomlkit
+
+from stirsense.config import Config, parse_config
+from stirsense.errors import StirsenseError
+from stirsense.ports import listen
+
+REACTORS = (3, 2, 1)
+_PERIOD = "0.6s"
+_TAG = "nsu=urn:plant-sim;s="
+
+
+def demo_config(http_port: int, opcua_port: int, plant_port: int) -> Config:
+    tables = {
+        "plant": {"endpoint": f"opc.tcp://127.0.0.1:{plant_port}", "truth": _TAG + "truth.{unit}.{state}"},
+        "http": {"port": http_port},
+        "opcua_server": {"port": opcua_port},
+        "units": {f"train{k}": _train(f"train{k}", count) for k, count in enumerate(REACTORS, 1)},
+    }
+    return parse_config(tomlkit.dumps(tables), "demo")
+
+
+def _train(name: str, reactors: int) -> dict[str, object]:
+    def tag(key: str, **settings: object) -> dict[str, object]:
+        return {"node": f"{_TAG}{name}.{key}", **settings}
+
+    tanks = range(1, reactors + 1)
+    temperatures = [f"{kind}{tank}" for tank in tanks for kind in ("T", "Tj")]
+    concentrations = [f"C{species}{tank}" for tank in tanks for species in "ABC"]
+    return {
+        "sample_period": _PERIOD,
+        "model": {"kind": "cstr_train", "reactors": reactors},
+        "inputs": {
+            **{key: tag(key) for key in ("F0", "T0", "Tj0")},
+            "CA0": {"value": 2.0},
+            "CB0": {"value": 2.0, "sd": 0.2, "drift": 0.01},
+        },
+        "sensors": {
+            **{key: tag(key, sd=0.05) for key in temperatures},
+            **{key: tag(key, sd=0.005, sampled=True, delay="30s") for key in concentrations[-3:]},
+            "lab": {"measures": "CA1", "sd": 0.01, "sampled": True},
+        },
+        "write": {
+            **{key: tag(f"{key}_estimate") for key in concentrations},
+            **{key: tag(f"estimate_{key}") for key in ("quality", "heartbeat")},
+        },
+    }
+
+
+async def run_demo(http_port: int, opcua_port: int, plant_port: int) -> None:
+    if len({http_port, opcua_port, plant_port}) < 3:
+        raise StirsenseError("--http-port, --opcua-port and --plant-port must all differ")
+    listen("--plant-port", "127.0.0.1", plant_port).close()
+    # The plant exits when its standard input closes, so it does not outlive even a killed parent. In a
+    # session of its own it misses Ctrl-C, and is still there to be told that the estimates have stopped.
+    command = [
+        sys.executable,
+        "-P",
+        "-m",
+        "plant_sim",
+        "--stdin",
+        "--port",
+        str(plant_port),
+        "--period",
+        _PERIOD,
+    ]
+    plant = await asyncio.create_subprocess_exec(
+        *command,
+        *("--units", ",".join(map(str, REACTORS))),
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+    )
+
+    async def plant_is_up() -> None:
+        if not (plant.stdout and await plant.stdout.readline()):
+            raise StirsenseError("the simulated plant did not start")
+
+    try:
+        from stirsense.runtime.service import Service  # while the plant starts
+
+        await Service(demo_config(http_port, opcua_port, plant_port)).run(plant_is_up)
+    finally:
+        if plant.returncode is None:
+            plant.kill()  # it keeps nothing
+        await plant.wait()

@@ -1,0 +1,244 @@
+"""One unit of the running service: steps its estimator, and decides what is published."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import suppress
+from math import inf
+from time import monotonic, perf_counter, thread_time
+from typing import TYPE_CHECKING, NamedTuple
+
+from stirsense.errors import ReadingRefused
+from stirsense.estimation.estimate import Cause, Estimate, Forecast, degrade
+from stirsense.opcua.sampling import Sample
+from stirsense.records.store import LabResult, UnitStore
+from stirsense.web.metrics import UnitMetrics
+
+if TYPE_CHECKING:
+    from stirsense.estimation.estimator import Estimator
+
+log = logging.getLogger(__name__)
+
+_CHEAP_STEP = 0.003  # of processor time; a longer step goes to a thread
+_INLINE_BUDGET = 0.1  # for all the steps of one response
+_LONGEST_QUEUE = 5000
+_OVERLOAD_MEMORY = 5.0
+_TRUTH_KEPT = 2000
+
+
+class Workers(NamedTuple):
+    """Separate threads, so that a flood of one kind of work cannot starve another."""
+
+    steps: Executor
+    late: Executor
+    queries: Executor
+
+
+class LiveUnit:
+    def __init__(
+        self,
+        estimator: "Estimator",
+        kept: UnitStore,
+        metrics: UnitMetrics,
+        workers: Workers,
+        publish: Callable[[Estimate], None],
+        bad_after: float,
+    ) -> None:
+        self.layout, self.config = estimator.layout, estimator.config
+        self.latest: Estimate | None = None
+        self.stepped_at: float | None = None
+        self.truth: deque[tuple[float, Mapping[str, float]]] = deque(maxlen=_TRUTH_KEPT)
+        self._estimator = estimator
+        self._kept = kept
+        self._metrics = metrics
+        self._workers = workers
+        self._publish = publish
+        self._stale_after = max(2.5, 2.5 * self.config.sample_period)
+        self._bad_after = max(bad_after, self._stale_after)
+        self._loop = asyncio.get_running_loop()
+        self._queue: deque[Sample] = deque()
+        self._drain: asyncio.Task[None] | None = None
+        self._is_cheap = False
+        self._estimate: Estimate | None = None
+        self._verdict: tuple[Cause, str] | None = None
+        self._sampled_at = self._shed_at = self._link_lost_at = -inf
+        self._link_problem = ""
+        self._logged_reason: str | None = None
+        self._change: asyncio.Event | None = None
+
+    def take(self, sample: Sample) -> None:
+        """A cheap step runs at once: the way to a thread and back would take longer than the step."""
+        if sample.missed:
+            self._metrics.missed.inc(sample.missed)
+        if self._drain is None and monotonic() - sample.received < _INLINE_BUDGET and self._is_quick(sample):
+            self._finish(sample, self._step(sample))
+            return
+        self._queue.append(sample)
+        self._shed()
+        self._drain = self._drain or self._loop.create_task(self._drain_queue())
+
+    def review(self, link_problem: str | None) -> None:
+        """Call several times a second."""
+        if link_problem is not None:
+            self._link_problem, self._link_lost_at = link_problem, monotonic()
+        if self._estimate is not None and self._judge() != self._verdict:
+            self._show(self._estimate)
+
+    def close(self) -> None:
+        if self._drain:
+            self._drain.cancel()
+        if self._estimate:
+            self._announce(degrade(self._estimate, Cause.LINK_DOWN, "the service has stopped"))
+
+    async def changed(self) -> None:
+        self._change = self._change or asyncio.Event()
+        await self._change.wait()
+
+    async def history(self, start: float, end: float, limit: int) -> Sequence[Estimate]:
+        return await self._loop.run_in_executor(self._workers.queries, self._kept.history, start, end, limit)
+
+    async def forecast(self, horizon: float, points: int) -> Forecast:
+        return await self._loop.run_in_executor(
+            self._workers.queries, self._estimator.forecast, horizon, points
+        )
+
+    async def lab_results(self) -> Sequence[LabResult]:
+        return await self._loop.run_in_executor(self._workers.queries, self._kept.lab_results)
+
+    async def add_lab(self, time: float, values: Mapping[str, float]) -> bool:
+        await self._catch_up_with(time)
+        try:
+            return await self._loop.run_in_executor(self._workers.late, self._kept.add_lab, time, values)
+        finally:
+            self._refresh()
+
+    async def withdraw_lab(self, time: float, sensors: Sequence[str] | None) -> None:
+        try:
+            await self._loop.run_in_executor(self._workers.late, self._kept.withdraw_lab, time, sensors)
+        finally:
+            self._refresh()
+
+    async def _catch_up_with(self, time: float) -> None:
+        """A result timed "now" is a little ahead of the last sample."""
+        lead = 3.0 + self._stale_after
+        with suppress(TimeoutError):
+            async with asyncio.timeout(lead + 1.0):
+                while 0 < time - (self._estimator.time or inf) <= lead:
+                    await self.changed()
+
+    def _is_quick(self, sample: Sample) -> bool:
+        is_long = sample.after_outage or sample.missed > 10 or self._estimator._rewinds(sample.readings)
+        return self._is_cheap and not is_long
+
+    def _shed(self) -> None:
+        """When samples wait too long, only the newest is kept."""
+        queue = self._queue
+        patience = max(1.0, self.config.sample_period)
+        if len(queue) < 2 or (len(queue) < _LONGEST_QUEUE and monotonic() - queue[0].received < patience):
+            return
+        sampled = {key for key, sensor in self.config.sensors.items() if sensor.sampled}
+        newest = queue.pop()
+        results = [
+            (each.time, key, each.readings[key]) for each in queue for key in sampled & each.readings.keys()
+        ]
+        results += [result for each in (*queue, newest) for result in each.backdated]
+        self._metrics.shed.inc(len(queue))
+        self._shed_at = monotonic()
+        queue.clear()
+        queue.append(newest._replace(after_outage=True, backdated=tuple(results[-100:])))
+
+    async def _drain_queue(self) -> None:
+        try:
+            while self._queue:
+                sample = self._queue.popleft()
+                if self._is_quick(sample):
+                    self._finish(sample, self._step(sample))
+                    await asyncio.sleep(0)
+                else:
+                    self._finish(
+                        sample, await self._loop.run_in_executor(self._workers.steps, self._step, sample)
+                    )
+                self._shed()
+        finally:
+            self._drain = None
+
+    def _step(self, sample: Sample) -> Estimate | None:
+        """On any thread, but never on two at once."""
+        started, spent = perf_counter(), thread_time()
+        try:
+            if sample.after_outage:
+                self._estimator._mark_outage()
+            estimate = self._estimator.step(sample.time, sample.readings)
+        except Exception:  # the other units go on, and this one turns stale unless the next step works
+            log.exception("%s: a step failed", self.layout.unit)
+            self._metrics.missed.inc()
+            return None
+        self._metrics.step.observe(perf_counter() - started)
+        self._is_cheap = thread_time() - spent < _CHEAP_STEP
+        return estimate
+
+    def _finish(self, sample: Sample, estimate: Estimate | None) -> None:
+        if estimate is None:
+            return
+        self._sampled_at, self.stepped_at = sample.received, monotonic()
+        self._kept.record(self._show(self._estimator.latest or estimate))
+        self._metrics.latency.observe(monotonic() - sample.received)
+        if sample.backdated:
+            applied = self._loop.run_in_executor(self._workers.late, self._apply_backdated, sample)
+            applied.add_done_callback(lambda _: self._refresh())
+
+    def _apply_backdated(self, sample: Sample) -> None:
+        for time, key, value in sample.backdated:
+            try:
+                self._estimator.add_late(time - self.config.sensors[key].delay, {key: value})
+            except ReadingRefused as error:
+                log.warning("%s: a result of %s is ignored: %s", self.layout.unit, key, error)
+
+    def _refresh(self) -> None:
+        if (estimate := self._estimator.latest) and self._estimate and estimate is not self._estimate:
+            self._show(estimate)
+
+    def _judge(self) -> tuple[Cause, str] | None:
+        """The one rule for staleness: whatever stops the estimates, their age gives it away."""
+        moment = monotonic()
+        age = moment - self._sampled_at
+        if self._link_lost_at > self._sampled_at:
+            reason = self._link_problem
+        elif age > self._stale_after:
+            reason = "the estimator cannot keep up" if self._drain else "no new estimate is being made"
+        elif moment - self._shed_at < _OVERLOAD_MEMORY:
+            return Cause.OVERLOADED, "overloaded, so samples are being dropped"
+        else:
+            return None
+        return (
+            Cause.LINK_DOWN if age > self._bad_after else Cause.LINK_LOST,
+            f"{reason}; the estimate is held",
+        )
+
+    def _show(self, estimate: Estimate) -> Estimate:
+        self._estimate, self._verdict = estimate, self._judge()
+        shown = degrade(estimate, *self._verdict) if self._verdict else estimate
+        self._announce(shown)
+        if self._link_lost_at <= self._sampled_at:  # the link speaks for itself, once for all units
+            self._log_change(shown)
+        return shown
+
+    def _announce(self, estimate: Estimate) -> None:
+        self.latest = estimate
+        self._publish(estimate)
+        if self._change:
+            self._change.set()
+            self._change = None
+
+    def _log_change(self, estimate: Estimate) -> None:
+        reason = estimate.reason
+        if reason == self._logged_reason:
+            return
+        self._logged_reason = reason
+        if reason is None:
+            log.info("%s: the estimate is good", estimate.unit)
+        else:
+            level = logging.INFO if estimate.cause <= Cause.CONVERGING else logging.WARNING
+            log.log(level, "%s: the estimate is %s: %s", estimate.unit, estimate.quality, reason)

@@ -1,0 +1,262 @@
+"""The grid, against a scripted server on a virtual clock."""
+
+import random
+from itertools import pairwise
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from stirsense.opcua.sampling import Sampler
+
+NOW = 1_800_000_000.0
+YEAR = 365 * 86400.0
+TICK = 0.05
+
+
+class Rig:
+    """Answers every TICK of real time, with the changes of the scans that have happened since."""
+
+    def __init__(self, period=0.6, scan=None, speed=1.0, skew=0.0, checkpoint=None, initial_age=0.0):
+        self.samples = []
+        self.sampler = Sampler(
+            "u", period, {"F": False, "A": False, "B": False, "X": True}, self.samples.append
+        )
+        self.sampler.delivery = TICK
+        self.scan, self.speed, self.skew = scan or period, speed, skew
+        self.moment, self.count = 0.0, 0
+        self.stamp = lambda time, key: time + self.skew
+        if checkpoint:
+            self.sampler.clock.restore(*checkpoint, self.moment)
+        self.connect(initial_age)
+
+    @property
+    def plant_time(self):
+        return NOW + self.moment * self.speed
+
+    @property
+    def times(self):
+        return [each.time for each in self.samples]
+
+    def connect(self, initial_age=0.0):
+        self.count = int(self.moment * self.speed / self.scan)
+        for channel in self.sampler.channels.values():
+            self.sampler.forget(channel)
+        self.sampler.resume(self.moment, NOW + self.moment, NOW + self.moment)
+        stamp = NOW + self.count * self.scan + self.skew - initial_age
+        self.send(
+            ("F", 6.0, NOW - 9999), ("X", 0.5, stamp), ("A", self.count, stamp), ("B", self.count, stamp)
+        )
+
+    def send(self, *changes):
+        self.sampler.feed([(self.sampler.channels[key], *rest) for key, *rest in changes], self.moment)
+
+    def run(self, seconds, keys="AB"):
+        for _ in range(round(seconds / TICK)):
+            asked, self.moment = self.moment, self.moment + TICK
+            last = int(self.moment * self.speed / self.scan + 1e-9)
+            scans = range(self.count + 1, last + 1)
+            self.count = last
+            # Grouped by tag, not by time, and each tag a little later than the one before.
+            changes = [
+                (key, k, self.stamp(NOW + k * self.scan + n * 2e-4, key))
+                for n, key in enumerate(keys)
+                for k in scans
+            ]
+            if changes:
+                self.send(*changes)
+            self.sampler.advance(asked, self.moment)
+        return self
+
+
+def assert_on_grid(rig, period=0.6):
+    assert [b - a for a, b in pairwise(rig.times)] == pytest.approx([period] * (len(rig.times) - 1), abs=1e-5)
+    assert not any(each.missed or each.after_outage for each in rig.samples)
+
+
+@pytest.mark.parametrize("speed", [1, 10, 300])
+@pytest.mark.parametrize("skew", [0, 300, -300, -YEAR])
+def test_every_scan_is_one_sample_at_its_own_time(speed, skew):
+    rig = Rig(speed=speed, skew=skew).run(10)
+    assert_on_grid(rig)
+    assert rig.samples[-1].readings["A"] == rig.count
+    for sample in rig.samples:
+        k = round((sample.time - NOW - skew) / 0.6)
+        assert sample.readings == {"F": 6.0, "A": k, "B": k}
+        assert sample.time == pytest.approx(NOW + skew + k * 0.6, abs=1e-3)
+
+
+def test_a_whole_scan_is_delivered_without_waiting():
+    rig = Rig().run(6)
+    assert all(each.received == pytest.approx(each.time - NOW, abs=0.002) for each in rig.samples)
+
+
+def test_a_scan_split_over_two_responses_is_one_sample():
+    rig = Rig().run(3.55)
+    rig.send(("A", 6, NOW + 3.6))
+    rig.sampler.advance(rig.moment, rig.moment)
+    assert rig.samples[-1].readings["A"] == 5
+    rig.send(("B", 6, NOW + 3.61))
+    rig.sampler.advance(rig.moment, rig.moment)
+    assert rig.samples[-1].readings == {"F": 6.0, "A": 6, "B": 6}
+
+
+def test_a_tag_that_falls_quiet_is_held():
+    rig = Rig().run(3).run(6, keys="A")
+    assert_on_grid(rig)
+    assert rig.samples[-1].readings == {"F": 6.0, "A": 15, "B": 5}
+
+
+@pytest.mark.parametrize("initial_age", [0, 86400])
+def test_a_plant_where_nothing_changes_is_sampled_in_real_time(initial_age):
+    rig = Rig(initial_age=initial_age).run(20, keys="")
+    assert_on_grid(rig)
+    assert rig.times[-1] == pytest.approx(NOW + 20, abs=1.3)
+    assert rig.samples[-1].readings == {"F": 6.0, "A": 0, "B": 0}
+
+
+@pytest.mark.parametrize("scan", [0.1, 0.25, 0.59, 0.61, 1.0, 5.0])
+def test_any_scan_rate_gives_every_grid_point_its_nearest_reading(scan):
+    rig = Rig(scan=scan).run(60)
+    assert_on_grid(rig)
+    assert rig.times[-1] > NOW + 58.5
+    for sample in rig.samples:
+        age = sample.time - (NOW + sample.readings["A"] * scan)
+        assert -0.31 <= age <= (scan / 2 + 0.01 if scan <= 0.6 else scan)
+
+
+def test_no_sample_is_made_without_word_from_the_server():
+    rig = Rig().run(3)
+    count = len(rig.samples)
+    rig.sampler.advance(rig.moment, rig.moment + 1.9)  # a keep-alive that waited in the socket
+    assert len(rig.samples) == count
+
+
+def test_no_reading_is_not_held():
+    rig = Rig().run(3)
+    rig.send(("B", None, None))
+    assert rig.run(2, keys="A").samples[-1].readings.keys() == {"F", "A"}
+
+
+STAMPS = {
+    "missing": lambda time, key: None,
+    "frozen": lambda time, key: NOW + 3,
+    "set back": lambda time, key: time - 300,
+    "set forward": lambda time, key: time + 300,
+    "next year": lambda time, key: time + YEAR,
+    "whole seconds": lambda time, key: float(int(time)),
+    "one tag ahead": lambda time, key: time + 300 * (key == "B"),
+    "one tag behind": lambda time, key: time - 300 * (key == "B"),
+    "one tag frozen": lambda time, key: time if key == "A" else NOW,
+}
+
+
+@pytest.mark.parametrize("seconds", [0.6, 30])
+@pytest.mark.parametrize("fault", STAMPS)
+def test_wrong_stamps_neither_stop_nor_move_the_grid(fault, seconds):
+    rig = Rig().run(6)
+    right, rig.stamp = rig.stamp, STAMPS[fault]
+    rig.run(seconds)
+    assert rig.times[-1] == pytest.approx(rig.plant_time, abs=1.3)
+    assert rig.samples[-1].readings["B"] >= rig.count - 1
+    rig.stamp = right
+    rig.run(12)
+    assert_on_grid(rig)
+    assert rig.sampler.clock.shift == 0
+    assert rig.times[-1] == pytest.approx(rig.plant_time, abs=0.01)
+
+
+@pytest.mark.parametrize("fault", ["missing", "frozen"])
+def test_stamps_may_be_useless_from_the_start(fault):
+    rig = Rig(initial_age=9000)
+    rig.stamp = {"missing": lambda time, key: None, "frozen": lambda time, key: NOW - 9000}[fault]
+    rig.run(20)
+    assert_on_grid(rig)
+    assert rig.times[-1] == pytest.approx(NOW + 20, abs=0.7)
+
+
+def test_one_wild_stamp_at_the_start_does_not_set_the_time():
+    rig = Rig()
+    rig.send(("A", 0.5, NOW + YEAR))
+    assert rig.run(6).times[-1] == pytest.approx(NOW + 6, abs=0.01)
+
+
+def test_a_slow_clock_that_is_set_right_is_followed_as_an_outage():
+    rig = Rig(skew=-300).run(6)
+    rig.skew = 0
+    rig.run(9)
+    assert rig.times[-1] == pytest.approx(NOW + 15, abs=0.31)
+    assert sum(each.after_outage for each in rig.samples) == 1
+    assert len(rig.samples) <= 26
+
+
+@pytest.mark.parametrize("speed", [1, 20])
+def test_an_outage_is_skipped_and_marked(speed):
+    rig = Rig(speed=speed).run(6)
+    rig.sampler.suspend()
+    count = len(rig.run(30).samples)
+    rig.connect()
+    rig.run(3)
+    assert [each.after_outage for each in rig.samples].index(True) == count
+    assert rig.times[count] - rig.times[count - 1] > 29 * speed
+    assert rig.times[-1] == pytest.approx(rig.plant_time, abs=0.01)
+
+
+def test_a_clock_behind_the_checkpoint_goes_on_from_it_after_the_time_away():
+    rig = Rig(speed=10, checkpoint=(NOW + 5000, 40.0)).run(3)
+    assert rig.samples[0].after_outage
+    assert rig.times[0] == pytest.approx(NOW + 5040, abs=0.2)
+    assert rig.times[-1] - rig.times[0] == pytest.approx(29.4, abs=0.01)
+
+
+def results(rig):
+    return [(each.time, each.readings["X"]) for each in rig.samples if "X" in each.readings]
+
+
+def test_an_analyser_result_counts_once_and_only_if_it_was_seen_to_arrive():
+    rig = Rig().run(3)
+    rig.send(("X", None, None), ("X", 0.5, NOW + 3))  # the old result again, after a bad status
+    rig.run(2.95)
+    rig.send(("X", 0.7, NOW + 6))
+    rig.run(3)
+    rig.connect()  # 0.5 is in the tag, of unknown age
+    assert results(rig.run(3)) == [(pytest.approx(NOW + 6), 0.7)]
+
+
+@pytest.mark.parametrize(("empty_for", "count"), [(0.5, 0), (5, 1)])
+def test_an_analysers_first_result_counts_if_the_tag_was_long_empty(empty_for, count):
+    rig = Rig().run(6)
+    channel = rig.sampler.channels["X"]
+    rig.sampler.forget(channel)
+    channel.empty_at = rig.moment
+    rig.send(("X", None, None))
+    rig.run(empty_for)
+    rig.send(("X", 0.7, rig.plant_time))
+    assert len(results(rig.run(2))) == count
+
+
+def test_a_result_stamped_in_the_past_is_handed_over_with_its_time():
+    rig = Rig().run(60)
+    rig.send(("X", 0.7, NOW + 20))
+    rig.run(2)
+    assert results(rig) == []
+    assert [each.backdated for each in rig.samples if each.backdated] == [((NOW + 20, "X", 0.7),)]
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.integers(0, 10**6), st.sampled_from([0.05, 0.6, 2.0]), st.sampled_from([1, 1, 15]))
+def test_whatever_the_stamps_time_rises_and_samples_keep_coming(seed, period, speed):
+    chance = random.Random(seed)
+    rig = Rig(period=period, speed=speed).run(3)
+    faults = [
+        *STAMPS.values(),
+        rig.stamp,
+        lambda time, key: time + chance.uniform(-1e4, 1e4) * (chance.random() < 0.2),
+    ]
+    for _ in range(8):
+        rig.stamp = chance.choice(faults)
+        rig.run(chance.choice([0.1, 1, 7]), keys=chance.choice(["AB", "AB", "A", ""]))
+    assert all(b - a > period / 2 for a, b in pairwise(rig.times))
+    assert rig.times[-1] < NOW + 2e4
+    arrivals = [each.received for each in rig.samples] + [rig.moment]
+    assert max(b - a for a, b in pairwise(arrivals)) < max(2.5, 2.5 * period)
