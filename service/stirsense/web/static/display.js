@@ -1,0 +1,72 @@
+// Elements, numbers and times. Text from the service only ever becomes a text node.
+
+export const Z95 = 1.96;
+export const NOTHING = "–";
+const SIGNS = { good: "", uncertain: "▲ ", bad: "✖ " };
+
+export const byId = (id) => document.getElementById(id);
+
+// A model may call something "constructor".
+export const own = (table, name) => (table && Object.hasOwn(table, name) ? table[name] : undefined);
+
+export function element(tagAndClasses, ...children) {
+  const [tag, ...classes] = tagAndClasses.split(".");
+  const made = document.createElement(tag);
+  made.classList.add(...classes);
+  made.append(...children);
+  return made;
+}
+
+// Leaves equal text alone, so that a selection survives and a screen reader does not repeat itself.
+export function setText(target, text) {
+  if (target.textContent !== text) target.textContent = text;
+}
+
+// The abnormal gets a colour and a sign, never the colour alone.
+export function setState(target, quality, text) {
+  target.dataset.quality = quality;
+  setText(target, SIGNS[quality] + text);
+}
+
+const magnitude = (value) => Math.floor(Math.log10(Math.abs(value)));
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const tidy = (text) => text.replace("e+", "e").replace(/^-(?=[0.]*$)/, "");
+
+// Shows `value` down to the decimal place of `step`, or to five digits without one.
+export function number(value, step) {
+  if (!Number.isFinite(value)) return NOTHING;
+  const size = magnitude(value || step || 1);
+  const last = Math.max(step > 0 ? magnitude(step) : size - 4, size - 7);
+  if (size >= 6 || (last < -6 && size < -3)) {
+    return value ? tidy(value.toExponential(clamp(size - last, 0, 7))) : "0";
+  }
+  return tidy(value.toFixed(clamp(-last, 0, 10)));
+}
+
+// A value and its 95% interval, with no more digits than that interval can bear.
+export function withInterval(quantity) {
+  if (!quantity) return [NOTHING, ""];
+  const half = Z95 * quantity.sd;
+  return [number(quantity.value, half / 3), half ? `± ${number(half, half / 3)}` : "± 0"];
+}
+
+export const toSeconds = (iso) => Date.parse(iso) / 1000;
+export const toIso = (seconds) => new Date(Math.round(seconds * 1000)).toISOString();
+
+// Minutes that the browser's zone is ahead of UTC.
+export const offsetAt = (seconds) => -new Date(seconds * 1000).getTimezoneOffset();
+export const localDateTime = (seconds) => toIso(seconds + 60 * offsetAt(seconds)).slice(0, 19);
+export const localTime = (seconds) => localDateTime(seconds).slice(11);
+
+export function zoneName(offset) {
+  const [hours, minutes] = [Math.floor(Math.abs(offset) / 60), Math.abs(offset) % 60];
+  return offset ? `UTC${offset < 0 ? "-" : "+"}${hours}${minutes ? `:${minutes}` : ""}` : "UTC";
+}
+
+export const fullTime = (seconds) =>
+  `${localDateTime(seconds).replace("T", " ")} ${zoneName(offsetAt(seconds))}`;
+
+export function duration(seconds) {
+  if (seconds < 100) return `${Math.round(seconds)} s`;
+  return seconds < 6000 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}

@@ -1,0 +1,125 @@
+// The form for a lab result, and the list from which one can be withdrawn.
+
+import { Refusal, request } from "./api.js";
+import { byId, element, fullTime, localDateTime, offsetAt, own, setState, setText, toIso, zoneName } from "./display.js";
+
+const LISTED = 50;
+const [form, sensorField, timeField, zoneField, valueField, tokenField] = [
+  "form", "sensor", "time", "zone", "value", "token",
+].map((name) => byId(`lab-${name}`));
+
+let followsPlantTime = true; // until the user starts on an entry
+let unitInForm;
+
+function parseValue(text) {
+  if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text)) throw new Error(`${text} can be read in two ways; use a point.`);
+  if (!/^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i.test(text)) throw new Error(`${text} is not a number.`);
+  return Number(text.replace(",", "."));
+}
+
+const wallClock = () => Date.parse(`${timeField.value}Z`) / 1000;
+
+// When the clocks go back an hour comes twice, and the user must be able to say which is meant.
+function offerZones(preferred) {
+  const wall = wallClock();
+  const near = new Set([offsetAt(wall - 86400), offsetAt(wall + 86400)]);
+  const valid = [...near].filter((offset) => offsetAt(wall - 60 * offset) === offset);
+  zoneField.replaceChildren(...valid.map((each) => new Option(zoneName(each), each, false, each === preferred)));
+  zoneField.hidden = valid.length < 2;
+}
+
+function sampleTime() {
+  if (!zoneField.value) throw new Error("That time does not exist in this time zone.");
+  return wallClock() - 60 * Number(zoneField.value);
+}
+
+function uomOf(sensor) {
+  if (!sensor) return "";
+  return sensor.scale === 1 && sensor.offset === 0 ? (sensor.uom ?? "") : "unscaled";
+}
+
+async function write(method, query, body) {
+  const headers = { "Content-Type": "application/json" };
+  if (tokenField.value) headers.Authorization = `Bearer ${tokenField.value.trim()}`;
+  try {
+    return await request("lab", query, { method, headers, body: body && JSON.stringify(body) });
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw new Error("No answer. It is safe to send it again.");
+    if (error.status !== 401) throw new Error(`Refused: ${error.message}`);
+    tokenField.hidden = tokenField.labels[0].hidden = false;
+    tokenField.focus();
+    throw new Error(tokenField.value ? "The token is wrong." : "Enter the token, then try again.");
+  }
+}
+
+// Builds the view, and returns the function that brings it up to date. `reload` fetches the results anew.
+export function buildLab(record, reload) {
+  const { unit, sensors } = record.description;
+  const names = Object.keys(sensors).filter((name) => sensors[name].sampled || sensors[name].manual);
+  names.sort((a, b) => sensors[b].manual - sensors[a].manual);
+  byId("lab-panel").hidden = !names.length;
+
+  // An entry that is half typed outlives a reconnection, but never moves to another unit.
+  const kept = unitInForm === unit ? sensorField.value : undefined;
+  if (!names.includes(kept)) {
+    valueField.value = "";
+    followsPlantTime = true;
+    setState(byId("lab-answer"), "good", "");
+  }
+  unitInForm = unit;
+  const label = (name) => ([null, name].includes(sensors[name].state) ? name : `${name} (${sensors[name].state})`);
+  sensorField.replaceChildren(...names.map((name) => new Option(label(name), name, false, name === kept)));
+  sensorField.onchange = () => setText(byId("lab-uom"), uomOf(own(sensors, sensorField.value)));
+  sensorField.onchange();
+
+  async function attempt(button, action) {
+    button.disabled = true;
+    try {
+      setState(byId("lab-answer"), "good", await action());
+    } catch (error) {
+      setState(byId("lab-answer"), "uncertain", error.message);
+    }
+    button.disabled = false;
+    reload();
+  }
+
+  form.onsubmit = (event) => {
+    event.preventDefault();
+    attempt(form.querySelector("button"), async () => {
+      const [time, values] = [sampleTime(), { [sensorField.value]: parseValue(valueField.value.trim()) }];
+      const { status } = await write("POST", {}, { unit, time: toIso(time), values });
+      valueField.value = "";
+      valueField.blur();
+      followsPlantTime = true;
+      return `${status === "duplicate" ? "Known already" : "Accepted"} for ${unit} at ${fullTime(time)}.`;
+    });
+  };
+
+  function resultRow({ at, sensor, value }) {
+    const amount = `${value} ${uomOf(own(sensors, sensor))}`.trim();
+    const button = element("button", "Withdraw");
+    button.onclick = () => {
+      if (!confirm(`Withdraw ${sensor} = ${amount} of ${fullTime(at)} from ${unit}?`)) return;
+      attempt(button, () => write("DELETE", { unit, time: toIso(at), sensor }).then(() => "Withdrawn."));
+    };
+    const time = element("td.quiet", localDateTime(at).slice(5, 16).replace("T", " "));
+    time.title = fullTime(at);
+    return element("tr", time, element("th", sensor), element("td.number", amount), element("td.number", button));
+  }
+
+  let listed;
+  return () => {
+    if (followsPlantTime && record.latest) {
+      timeField.value = localDateTime(record.latest.at);
+      offerZones(offsetAt(record.latest.at));
+    }
+    const newest = record.lab.slice(-LISTED).reverse();
+    if (JSON.stringify(newest) === listed) return;
+    listed = JSON.stringify(newest);
+    byId("lab-results").tBodies[0].replaceChildren(...newest.map(resultRow));
+  };
+}
+
+form.addEventListener("focusin", () => (followsPlantTime = false));
+form.addEventListener("input", () => (followsPlantTime = false));
+timeField.addEventListener("input", () => offerZones());

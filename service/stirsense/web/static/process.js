@@ -1,0 +1,86 @@
+// The current values: as tanks for a train, and as one table for any other model.
+
+import { NOTHING, byId, duration, element, number, own, setState, setText, withInterval } from "./display.js";
+
+const ROWS_PER_TABLE = 6;
+
+export const tankOf = (state) => Number(/\d+$/.exec(state)?.[0]);
+
+export const healthOf = (record, name) => own(record.latest?.health, name) ?? "ok";
+
+export function readingText(record, name) {
+  const sd = own(record.description.sensors, name)?.sd;
+  return number(record.reading(name)?.value, sd);
+}
+
+function showReading(cell, record, name) {
+  const [health, reading] = [healthOf(record, name), record.reading(name)];
+  setState(cell, health === "ok" ? "good" : "uncertain", readingText(record, name));
+  const age = reading && record.results.has(name) ? `, drawn ${duration(record.latest.at - reading.at)} ago` : "";
+  cell.title = `${name}: ${health.replaceAll("_", " ")}${age}`;
+}
+
+function stateTable(record, names, updates) {
+  const head = element("tr", element("th"), element("th.number", "Estimate"), element("th", "± 95%"));
+  head.append(element("th.number", "Measured"), element("th"));
+  const rows = names.map((name) => {
+    const [value, interval] = [element("td.number.estimate"), element("td.quiet")];
+    const sensors = record.sensorsOf(name);
+    const reading = element(sensors.length ? "span.measured" : "span.quiet", NOTHING);
+    updates.push(() => {
+      const [shown, half] = withInterval(own(record.latest?.states, name));
+      setText(value, shown);
+      setText(interval, half);
+      const suspect = sensors.find((each) => healthOf(record, each) !== "ok");
+      const sensor = suspect ?? sensors.find((each) => record.reading(each)) ?? sensors[0];
+      if (sensor !== undefined) showReading(reading, record, sensor);
+    });
+    const uom = element("td.quiet", record.description.states[name].uom ?? "");
+    const row = element("tr", element("th", name), value, interval, element("td.number", reading), uom);
+    row.dataset.state = name;
+    return row;
+  });
+  return element("table", element("thead", head), element("tbody", ...rows));
+}
+
+function inputBox(record, title, updates) {
+  const rows = Object.entries(record.description.inputs).map(([name, { uom }]) => {
+    const reading = element("span.measured");
+    updates.push(() => showReading(reading, record, name));
+    return element("tr", element("th", name), element("td.number", reading), element("td.quiet", uom ?? ""));
+  });
+  return rows.length ? [element("div.inputs", element("h2", title), element("table", ...rows))] : [];
+}
+
+function tanks(record, updates) {
+  const { reactors, states } = record.description;
+  const drawn = Array.from({ length: reactors }, (_, index) => {
+    const names = Object.keys(states).filter((name) => tankOf(name) === index + 1);
+    const vessel = element("div.vessel", stateTable(record, names, updates));
+    return element("div.tank", element("h2", `Reactor ${index + 1}`), element("div.jacket", vessel));
+  });
+  const others = Object.keys(states).filter((name) => !(tankOf(name) >= 1 && tankOf(name) <= reactors));
+  return [...inputBox(record, "Feed", updates), ...drawn, ...tables(record, others, updates)];
+}
+
+function tables(record, names, updates) {
+  const size = Math.ceil(names.length / Math.ceil(names.length / ROWS_PER_TABLE));
+  const made = [];
+  for (let start = 0; start < names.length; start += size) {
+    made.push(element("div.states", stateTable(record, names.slice(start, start + size), updates)));
+  }
+  return made;
+}
+
+// Builds the view, and returns the function that brings it up to date.
+export function buildProcess(record) {
+  const updates = [];
+  const { kind, states } = record.description;
+  const parts =
+    kind === "cstr_train"
+      ? tanks(record, updates)
+      : [...tables(record, Object.keys(states), updates), ...inputBox(record, "Inputs", updates)];
+  byId("process").dataset.kind = kind;
+  byId("process").replaceChildren(...parts);
+  return () => updates.forEach((update) => update());
+}

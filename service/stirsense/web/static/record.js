@@ -1,0 +1,131 @@
+// What the page knows about one unit over the trend's span, in bounded memory.
+
+import { own, toSeconds } from "./display.js";
+
+export const POINTS = 600;
+
+function dropBefore(rows, time) {
+  const first = rows.findIndex((row) => row.at >= time);
+  rows.splice(0, first < 0 ? rows.length - 1 : first - 1); // one stays, so that a line reaches the edge
+}
+
+export class UnitRecord {
+  estimates = []; // bodies of /estimate, with `at` in seconds
+  results = new Map(); // by sampled sensor: {at, value}, at the time that the sample was drawn
+  truth = []; // {at, values}
+  lab = []; // {at, sensor, value}, as entered
+  forecast = null;
+
+  constructor(description, window) {
+    this.description = description;
+    this.window = window;
+    for (const [name, sensor] of Object.entries(description.sensors)) {
+      if (sensor.sampled) this.results.set(name, []);
+    }
+  }
+
+  get latest() {
+    return this.estimates.at(-1);
+  }
+
+  // The span to draw. It grows to the window as data comes in.
+  get span() {
+    const end = this.latest.at;
+    return { start: Math.max(end - this.window, Math.min(this.estimates[0].at, end - 30)), end };
+  }
+
+  get horizon() {
+    const { start, end } = this.span;
+    return Math.round((end - start) / 5);
+  }
+
+  add(estimate) {
+    const rows = this.estimates;
+    estimate.at = toSeconds(estimate.time);
+    // An estimate is sent again when its quality changes or a lab result corrects it.
+    while (rows.length && rows.at(-1).at >= estimate.at) rows.pop();
+    const [before, last] = [rows.at(-2), rows.at(-1)];
+    if (before && last.at - before.at < this.#spacing(last.at)) {
+      const changed = last.quality !== before.quality || last.observer !== before.observer;
+      if (!changed || rows.length > 3 * POINTS) rows.pop();
+    }
+    rows.push(estimate);
+    dropBefore(rows, estimate.at - this.window);
+    for (const [name, results] of this.results) {
+      const value = own(estimate.readings, name);
+      const at = estimate.at - this.description.sensors[name].delay;
+      if (value === undefined || value === results.at(-1)?.value || at <= results.at(-1)?.at) continue;
+      results.push({ at, value });
+      dropBefore(results, at - this.window);
+      if (results.length > POINTS) results.shift();
+    }
+  }
+
+  // History may arrive after the first live estimates.
+  addHistory(past) {
+    const live = this.estimates.splice(0);
+    for (const results of this.results.values()) results.length = 0;
+    for (const estimate of [...past, ...live]) this.add(estimate);
+  }
+
+  addTruth(rows) {
+    for (const [at, values] of rows) {
+      const [before, last] = [this.truth.at(-2), this.truth.at(-1)];
+      if (before && last.at - before.at < this.#spacing(at)) this.truth.pop();
+      this.truth.push({ at, values });
+    }
+    if (rows.length) dropBefore(this.truth, rows.at(-1)[0] - this.window);
+  }
+
+  setLab(entries) {
+    this.lab = entries.flatMap(({ time, values }) =>
+      Object.entries(values).map(([sensor, value]) => ({ at: toSeconds(time), sensor, value })),
+    );
+  }
+
+  // A sensor's lab results in model units.
+  labResults(name) {
+    const { scale, offset } = this.description.sensors[name];
+    const entered = this.lab.filter((each) => each.sensor === name);
+    return entered.map(({ at, value }) => ({ at, value: value * scale + offset }));
+  }
+
+  // The newest {at, value} of a sensor or an input, if it has one.
+  reading(name) {
+    if (this.results.has(name)) {
+      const newest = [this.results.get(name).at(-1), this.labResults(name).at(-1)].filter(Boolean);
+      return newest.sort((a, b) => a.at - b.at).at(-1);
+    }
+    const value = own(this.latest?.readings, name);
+    return value === undefined ? undefined : { at: this.latest.at, value };
+  }
+
+  sensorsOf(state) {
+    const sensors = this.description.sensors;
+    return Object.keys(sensors).filter((name) => sensors[name].state === state);
+  }
+
+  // Whether estimates are missing after the one at `index`. Older ones may be thinned, hence the comparison.
+  gapAfter(index) {
+    const step = (from) => this.estimates[from + 1]?.at - this.estimates[from]?.at || 0;
+    const usual = Math.max(step(index - 1), this.description.sample_period, this.window / POINTS / 2);
+    return index > 0 && step(index) > 5 * Math.max(usual, Math.min(step(index + 1), step(index + 2)));
+  }
+
+  // The stretches {from, to, value} over which a field of the estimate stays the same.
+  runs(field) {
+    const runs = [];
+    this.estimates.forEach((estimate, index) => {
+      const to = this.gapAfter(index) ? estimate.at : (this.estimates[index + 1] ?? estimate).at;
+      const last = runs.at(-1);
+      if (last?.value === estimate[field] && last.to === estimate.at) last.to = to;
+      else runs.push({ from: estimate.at, to, value: estimate[field] });
+    });
+    return runs;
+  }
+
+  #spacing(now) {
+    const covered = Math.min(this.window, now - (this.estimates[0]?.at ?? now));
+    return (covered + this.window) / 2 / POINTS;
+  }
+}

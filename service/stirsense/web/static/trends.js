@@ -1,0 +1,70 @@
+// The grid of trends, and the buttons that choose what it shows.
+
+import { Chart } from "./chart.js";
+import { byId, element } from "./display.js";
+import { tankOf } from "./process.js";
+
+let charts = [];
+let chosen; // stays when another unit is selected
+
+function groupsOf({ kind, reactors, states, parameters, inputs, sensors }) {
+  const from = (table, names) => names.map((name) => [table, name]);
+  const groups = new Map();
+  if (kind === "cstr_train") {
+    // Up to three tanks get a column each; a longer train gets a row for each tank.
+    const stem = (name) => name.replace(/\d+$/, "");
+    const order = (a, b) => (reactors <= 3 && stem(a).localeCompare(stem(b))) || tankOf(a) - tankOf(b);
+    const names = Object.keys(states).sort(order);
+    groups.set("Concentrations", from("states", names.filter((name) => !name.startsWith("T"))));
+    groups.set("Temperatures", from("states", names.filter((name) => name.startsWith("T"))));
+  } else {
+    groups.set("States", from("states", Object.keys(states)));
+  }
+  groups.set("Parameters", from("parameters", Object.keys(parameters)));
+  groups.set("Inputs", from("inputs", Object.keys(inputs)));
+  groups.set("Other sensors", from("sensors", Object.keys(sensors).filter((name) => !sensors[name].state)));
+  return new Map([...groups].filter(([, members]) => members.length));
+}
+
+function inSight(figure) {
+  const { top, bottom } = figure.getBoundingClientRect();
+  return bottom > -200 && top < innerHeight + 200;
+}
+
+// Builds the view, and returns the function that brings it up to date.
+export function buildTrends(record) {
+  const groups = groupsOf(record.description);
+  const { reactors } = record.description;
+
+  function update() {
+    if (!record.latest) return;
+    const frame = {
+      ...record.span,
+      horizon: record.horizon,
+      gaps: record.estimates.map((_, index) => record.gapAfter(index)),
+      abnormal: record.runs("quality").filter((run) => run.value !== "good"),
+    };
+    byId("truth-key").hidden = !record.truth.length;
+    for (const chart of charts.filter((each) => inSight(each.figure))) chart.draw(frame);
+  }
+
+  function show(title) {
+    for (const chart of charts) chart.remove();
+    charts = groups.get(title).map(([table, name]) => new Chart(record, table, name));
+    const byTank = charts[0].table === "states" && reactors === 2;
+    const columns = byTank || [2, 4].includes(charts.length) ? 2 : Math.min(charts.length, 3);
+    byId("trends").style.setProperty("--columns", columns);
+    byId("trends").replaceChildren(...charts.map((chart) => chart.figure));
+    for (const button of byId("groups").children) button.setAttribute("aria-pressed", button.textContent === title);
+    update();
+  }
+
+  const buttons = [...groups.keys()].map((title) => {
+    const button = element("button", title);
+    button.onclick = () => show((chosen = title));
+    return button;
+  });
+  byId("groups").replaceChildren(...buttons);
+  show(groups.has(chosen) ? chosen : buttons[0].textContent);
+  return update;
+}

@@ -1,0 +1,51 @@
+// The list of units, and how many of them are not good.
+
+import { byId, element, setState } from "./display.js";
+
+const FILTER_FROM = 9;
+let rows = new Map();
+
+export const linkTo = (name) => `#${encodeURIComponent(name)}`;
+
+function filter() {
+  const wanted = byId("unit-search").value.trim().toLowerCase();
+  const abnormalOnly = byId("unit-abnormal").checked;
+  for (const [name, { item, state }] of rows) {
+    item.hidden = !name.toLowerCase().includes(wanted) || (abnormalOnly && state.dataset.quality === "good");
+  }
+}
+
+function build(names) {
+  rows = new Map();
+  for (const name of names) {
+    const state = element("span.state");
+    const link = element("a", element("span.name", name), state);
+    link.href = linkTo(name);
+    rows.set(name, { item: element("li", link), link, state });
+  }
+  byId("units").replaceChildren(...[...rows.values()].map((row) => row.item));
+  byId("unit-filter").hidden = names.length < FILTER_FROM;
+}
+
+export function showUnits(units, selected, lost) {
+  const names = units.map((each) => each.unit);
+  if (names.join("\n") !== [...rows.keys()].join("\n")) build(names);
+  for (const { unit, quality, reason } of units) {
+    const { link, state } = rows.get(unit);
+    setState(state, lost ? "bad" : quality, lost ? "unknown" : quality);
+    link.title = reason && !lost ? `${unit}: ${reason}` : unit;
+    link.setAttribute("aria-current", unit === selected);
+  }
+  filter();
+
+  const count = (quality) => units.filter((each) => each.quality === quality).length;
+  const abnormal = ["bad", "uncertain"].filter(count);
+  const total = `${units.length} unit${units.length === 1 ? "" : "s"}`;
+  const tally = byId("tally");
+  tally.hidden = lost || !units.length;
+  const counts = abnormal.map((quality) => `${count(quality)} ${quality}`).join(", ");
+  if (abnormal.length) setState(tally, abnormal[0], `${counts} of ${total}`);
+  else setState(tally, "good", `${total}, all good`);
+}
+
+byId("unit-filter").addEventListener("input", filter);
