@@ -1,0 +1,155 @@
+"""A backend that publishes what a test tells it to, behind the real HTTP server on a real socket."""
+
+import asyncio
+import math
+import socket
+import threading
+import time
+from typing import NamedTuple
+
+import httpx
+import numpy as np
+
+from stirsense.config import UnitConfig
+from stirsense.config.http import HttpConfig
+from stirsense.errors import ReadingRefused
+from stirsense.estimation import estimate as rows
+from stirsense.estimation.estimate import Cause, Channel, Estimate, Forecast, Layout, Quantity
+from stirsense.web.backend import Status
+from stirsense.web.metrics import Metrics
+from stirsense.web.server import serve_http
+
+START = 1767607200.0  # 2026-01-05T10:00:00Z, far from the machine's clock on purpose
+
+
+class Entry(NamedTuple):
+    time: float
+    values: dict
+
+
+class ScriptedUnit:
+    def __init__(self, name="r1", uom="mol/L"):
+        self.config = UnitConfig.model_validate(
+            {
+                "model": {"kind": "equations", "time_unit": "s", "states": {"Ca": {}, "T": {}}},
+                "inputs": {"q": {"node": "ns=2;s=q"}},
+                "sensors": {
+                    "T": {"node": "ns=2;s=T", "sd": 0.1},
+                    "lab": {"measures": "Ca", "sd": 0.01, "sampled": True},
+                },
+            }
+        )
+        self.layout = Layout(
+            name,
+            (Quantity("Ca", uom, 0, 1, 0, math.inf), Quantity("T", "K", 0, 1, -math.inf, math.inf)),
+            (Quantity("k0", "1/min", 0, 1, 0, math.inf),),
+            (
+                Channel("q", "L/min", True),
+                Channel("T", "K", False, state="T"),
+                Channel("lab", uom, False, True, "Ca"),
+            ),
+            ("ekf", "ukf", "adaptive"),
+        )
+        self.latest = self.stepped_at = self.store_error = None
+        self.truth, self.past, self.lab = [], [], []
+        self._changed = asyncio.Event()
+
+    def step(self, ca=0.412, cause=Cause.NONE, health=(0, 0, 0), observer=1, at=None):
+        at = at or (self.latest.time + 1 if self.latest else START)
+        row, spans = np.zeros(self.layout.width), self.layout.spans
+        row[[rows.TIME, rows.SEQUENCE, rows.OBSERVER, rows.CAUSE]] = at, len(self.past), observer, cause
+        row[spans["values"]], row[spans["sds"]] = (ca, 350.25, 7.2e10), (0.011, 0.04, 2e9)
+        row[spans["readings"]], row[spans["health"]] = (6.0, 350.3, math.nan), health
+        row[spans["scores"]], row[spans["failures"]] = (-3.5, 0, -12), (2, 0, 0)
+        self.stepped_at = time.monotonic()
+        self.publish(Estimate(self.layout, row))
+        self.past.append(self.latest)
+
+    def publish(self, estimate):
+        self.latest = estimate
+        self._changed.set()
+        self._changed = asyncio.Event()
+
+    async def changed(self):
+        await self._changed.wait()
+
+    async def history(self, start, end, limit):
+        found = [each for each in self.past if start <= each.time <= end]
+        return found[:: math.ceil(len(found) / limit) or 1]
+
+    async def forecast(self, horizon, points):
+        times = self.latest.time + np.linspace(0, horizon, points + 1)[1:]
+        held = zip(self.layout.names, self.latest.values, self.latest.sds, strict=True)
+        paths = {name: (np.full(points, value), sd * np.linspace(1, 2, points)) for name, value, sd in held}
+        return Forecast(times, *({name: path[k] for name, path in paths.items()} for k in (0, 1)))
+
+    async def lab_results(self):
+        return sorted(self.lab, key=lambda each: each.time)
+
+    async def add_lab(self, time, values):
+        if self.store_error:
+            raise self.store_error
+        if time < START - 7200:
+            raise ReadingRefused("that sample is too old")
+        if is_new := Entry(time, values) not in self.lab:
+            self.lab.append(Entry(time, values))
+        return is_new
+
+    async def withdraw_lab(self, time, sensors):
+        if not any(each.time == time for each in self.lab):
+            raise ReadingRefused("there is no result at that time")
+        self.lab = [each for each in self.lab if each.time != time]
+
+
+class ScriptedService:
+    """The backend, and the thread whose event loop serves it."""
+
+    def __init__(self, units, **http):
+        self.units = {unit.layout.unit: unit for unit in units}
+        self.state = Status()
+        self.metrics = Metrics()
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            self.port = probe.getsockname()[1]
+        self.config = HttpConfig(**{"port": self.port, **http})
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+        self._serving = self.url = None
+        self.client = httpx.Client(timeout=30, trust_env=False)
+
+    def status(self):
+        return self.state
+
+    def start(self):
+        serving = serve_http(self.config, self, self.metrics)
+        self.client.base_url = self.url = self._await(serving.__aenter__())
+        self._serving = serving
+
+    def stop(self):
+        if serving := self._serving:
+            self._serving = None
+            self._await(serving.__aexit__(None, None, None))
+
+    def close(self):
+        self.client.close()
+        self.stop()
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+    def call(self, function, *args, **kwargs):
+        """Runs it on the event loop, as the runtime would."""
+
+        async def run():
+            return function(*args, **kwargs)
+
+        return self._await(run())
+
+    def freeze(self):
+        """Blocks the event loop until the returned function is called."""
+        thaw = threading.Event()
+        self._loop.call_soon_threadsafe(thaw.wait, 60)
+        return thaw.set
+
+    def _await(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(60)
