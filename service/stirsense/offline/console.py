@@ -1,0 +1,51 @@
+"""What `replay` and `fit` tell the user while they work, on standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from stirsense.config import UnitConfig
+from stirsense.records.recording import ReadOptions, Recording, open_recording
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+def say(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(line, file=sys.stderr)
+
+
+@contextmanager
+def progress(title: str, total: int | None) -> Iterator[Callable[[int], None]]:
+    """Yields a function to call with the amount done. A terminal gets a bar, and a log a line now and then."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True) as bar:
+            task = bar.add_task(title, total=total)
+            yield lambda amount: bar.advance(task, amount)
+        return
+    done, last_line = 0, time.monotonic()
+
+    def advance(amount: int) -> None:
+        nonlocal done, last_line
+        done += amount
+        if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+            last_line = time.monotonic()
+            say([f"{title}: {min(done / total, 1):.0%}" if total else f"{title}: {done:,}"])
+
+    yield advance
+
+
+@contextmanager
+def read_aloud(paths: Sequence[Path], unit: UnitConfig, options: ReadOptions) -> Iterator[Recording]:
+    """Opens a recording, showing progress and then what was read."""
+    size = sum(path.stat().st_size for path in paths if path.is_file())
+    with ExitStack() as stack:
+        with progress("Reading", size or None) as advance:
+            recording = stack.enter_context(open_recording(paths, unit, options, advance))
+        say(recording.describe_files())
+        yield recording

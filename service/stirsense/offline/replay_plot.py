@@ -1,0 +1,128 @@
+"""Draws a replay: estimates with their bands, the readings, the selected observer and the quality."""
+
+from math import ceil
+from typing import IO, Any
+
+import matplotlib
+import numpy as np
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from stirsense.estimation.estimate import Floats, Quantity
+from stirsense.offline.trace import QUALITIES, Trace
+
+_ESTIMATE, _BAND, _READING = "#17456e", "#b5cde3", "#555555"
+_QUALITY_COLOURS = ("#999999", "#d98a00", "#c0201c")
+_MOST_PANELS = 60
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "text.parse_math": False,
+    "axes.formatter.useoffset": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.color": "#eeeeee",
+    "axes.axisbelow": True,
+}
+
+
+def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> None:
+    layout = trace.layout
+    quantities = layout.states + layout.parameters
+    on_their_own = [index for index, each in enumerate(layout.channels) if each.state is None]
+    on_their_own = [index for index in on_their_own if np.isfinite(trace.readings(index)).any()]
+    count = min(len(quantities) + len(on_their_own), _MOST_PANELS)
+    columns = 1 if count <= 6 else 2 if count <= 14 else 3
+    rows = ceil(count / columns)
+    times, time_label = _time_axis(trace.times, has_dates)
+    with matplotlib.rc_context(_STYLE):
+        figure = Figure(figsize=(4 + 6 * columns**0.8, 1.55 * rows + 2.6), layout="constrained")
+        grid = figure.subplots(rows + 2, columns, sharex=True, squeeze=False, height_ratios=[3] * rows + [2, 1])
+        panels = list(grid[:rows].T.flat)
+        for index, (panel, quantity) in enumerate(zip(panels[:count], quantities, strict=False)):
+            _draw_estimate(panel, trace, times, index, quantity)
+        for panel, index in zip(panels[len(quantities) : count], on_their_own, strict=False):
+            channel = layout.channels[index]
+            _draw_readings(panel, times, trace.readings(index), channel.sampled)
+            _set_limits(panel, _without_outliers(trace.readings(index)))
+            panel.set_ylabel(_label(f"{'input' if channel.is_input else 'sensor'} {channel.name}", channel.uom))
+        for panel in panels[count:]:
+            panel.set_visible(False)
+        quality = trace.worst_quality[:, None] == np.arange(len(QUALITIES))
+        for observers, qualities in grid[rows:].T:
+            _draw_strip(observers, times, trace.selected, layout.observers, [_ESTIMATE] * len(layout.observers))
+            _draw_strip(qualities, times, quality, QUALITIES, _QUALITY_COLOURS)
+            qualities.set_xlabel(time_label)
+            if has_dates:
+                qualities.xaxis.set_major_locator(locator := AutoDateLocator())
+                qualities.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        grid[rows, 0].set_ylabel("observer")
+        grid[rows + 1, 0].set_ylabel("quality")
+        figure.align_ylabels()
+        handles = [
+            Line2D([], [], color=_ESTIMATE, label="estimate"),
+            Patch(color=_BAND, label="95% band"),
+            Line2D([], [], color=_READING, marker=".", linestyle="", label="reading"),
+        ]
+        figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False, title=layout.unit)
+        figure.savefig(file, format=file_format, dpi=110)
+
+
+def _time_axis(seconds: Floats, has_dates: bool) -> tuple[np.ndarray, str]:
+    if has_dates:
+        return np.round(seconds * 1e6).astype("datetime64[us]"), "time (UTC)"
+    span = seconds[-1] - seconds[0]
+    unit, size = ("h", 3600) if span > 6 * 3600 else ("min", 60) if span > 600 else ("s", 1)
+    return seconds / size, f"time ({unit})"
+
+
+def _label(name: str, uom: str | None) -> str:
+    return f"{name}\n{uom}" if uom else name
+
+
+def _draw_estimate(panel: Any, trace: Trace, times: np.ndarray, index: int, quantity: Quantity) -> None:
+    mean, low, high = trace.estimate(index)
+    low, high = (np.clip(edge, quantity.min, quantity.max) for edge in (low, high))
+    panel.fill_between(times, low, high, color=_BAND, linewidth=0)
+    shown = [mean, *(edge[len(edge) // 20 :] for edge in (low, high))]  # the first guess's band would dwarf the rest
+    for place, channel in enumerate(trace.layout.channels):
+        if channel.state == quantity.name:
+            _draw_readings(panel, times, trace.readings(place), channel.sampled)
+            shown.append(_without_outliers(trace.readings(place)))
+    panel.plot(times, mean, color=_ESTIMATE, linewidth=1, marker="." if len(times) == 1 else "")
+    _set_limits(panel, np.concatenate(shown))
+    panel.set_ylabel(_label(quantity.name, quantity.uom))
+
+
+def _draw_readings(panel: Any, times: np.ndarray, extremes: Floats, sampled: bool) -> None:
+    few = sampled and np.isfinite(extremes[0]).sum() < 200
+    for values in extremes:
+        panel.plot(times, values, "o" if few else ".", color=_READING, markersize=4 if few else 1.5, zorder=1.5 + few)
+
+
+def _without_outliers(readings: Floats) -> Floats:
+    """A reading of 1e30 would flatten everything else."""
+    values = readings[np.isfinite(readings)]
+    if not len(values):
+        return values
+    low, high = np.percentile(values, [5, 95], method="nearest")
+    reach = 3 * (high - low) or max(abs(high), 1.0) * 100
+    return values[(values >= low - reach) & (values <= high + reach)]
+
+
+def _set_limits(panel: Any, values: Floats) -> None:
+    low, high = values.min(), values.max()
+    margin = max(0.06 * (high - low), 1e-4 * abs(high)) or 1.0
+    panel.set_ylim(low - margin, high + margin)
+
+
+def _draw_strip(panel: Any, times: np.ndarray, active: np.ndarray, names: Any, colours: Any) -> None:
+    ends = np.append(times[1:], times[-1])
+    for level, colour in enumerate(colours):
+        where = active[:, level]
+        panel.hlines(np.full(where.sum(), level), times[where], ends[where], colour, linewidth=5, antialiased=False)
+        panel.plot(times[where], np.full(where.sum(), level), "|", color=colour, markersize=5)
+    panel.set_yticks(range(len(names)), names, fontsize=8)
+    panel.set_ylim(len(names) - 0.4, -0.6)

@@ -1,0 +1,67 @@
+"""A run of any length, thinned to what a plot can show. Each bin keeps its extremes, so no spike is lost."""
+
+import numpy as np
+
+from stirsense.estimation.estimate import Floats, Layout, Result
+
+BINS = 1500
+Z_95 = 1.959964
+QUALITIES = ("good", "uncertain", "bad")
+
+
+class Trace:
+    def __init__(self, layout: Layout, start: float, end: float) -> None:
+        self.layout = layout
+        self._start, self._width = start, (end - start) / BINS or 1.0
+        self._counts = np.zeros(BINS)
+        self._time_sums = np.zeros(BINS)
+        self._sums = np.zeros((BINS, len(layout.names)))
+        self._band = np.full((2, BINS, len(layout.names)), np.nan)
+        self._readings = np.full((2, BINS, len(layout.channels)), np.nan)
+        self._selections = np.zeros((BINS, len(layout.observers)))
+        self._worst = np.zeros(BINS, int)
+
+    def add(self, result: Result) -> None:
+        bins = np.minimum((result.times - self._start) // self._width, BINS - 1).astype(int)
+        used, starts, counts = np.unique(bins, return_index=True, return_counts=True)
+        spans = self.layout.spans
+        values, sds, readings = (result._rows[:, spans[each]] for each in ("values", "sds", "readings"))
+        self._counts[used] += counts
+        self._time_sums[used] += np.add.reduceat(result.times - self._start, starts)
+        self._sums[used] += np.add.reduceat(values, starts)
+        for extremes, lows, highs in (
+            (self._band, values - Z_95 * sds, values + Z_95 * sds),
+            (self._readings, readings, readings),
+        ):
+            extremes[0, used] = np.fmin(extremes[0, used], np.fmin.reduceat(lows, starts))
+            extremes[1, used] = np.fmax(extremes[1, used], np.fmax.reduceat(highs, starts))
+        for index, name in enumerate(self.layout.observers):
+            self._selections[used, index] += np.add.reduceat((result.observer == name).astype(int), starts)
+        for level, quality in enumerate(QUALITIES):
+            np.maximum.at(self._worst, bins[result.quality == quality], level)
+
+    @property
+    def times(self) -> Floats:
+        return self._start + self._time_sums[self._filled] / self._counts[self._filled]
+
+    def estimate(self, index: int) -> tuple[Floats, Floats, Floats]:
+        """The mean, and the lower and upper edge of the 95% band."""
+        low, high = self._band[:, self._filled, index]
+        return self._sums[self._filled, index] / self._counts[self._filled], low, high
+
+    def readings(self, index: int) -> Floats:
+        """The lowest and the highest of each bin, in model units."""
+        return self._readings[:, self._filled, index]
+
+    @property
+    def selected(self) -> np.ndarray:
+        """For each bin and observer, whether it was selected there."""
+        return self._selections[self._filled] > 0
+
+    @property
+    def worst_quality(self) -> np.ndarray:
+        return self._worst[self._filled]
+
+    @property
+    def _filled(self) -> np.ndarray:
+        return self._counts > 0

@@ -1,0 +1,75 @@
+"""Writes files so that a failure leaves what was there, and estimates as CSV."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import orjson
+
+from stirsense.errors import StirsenseError
+from stirsense.estimation.estimate import Floats, Result
+
+
+def check_not_among(path: Path, others: Iterable[Path]) -> None:
+    for other in others:
+        if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+            raise StirsenseError(f"{path}: writing it would destroy {other}; choose another name")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is whole."""
+    target = path.resolve()
+    draft = target.with_name(f".{target.name:.100}.{os.getpid()}.part")
+    try:
+        if path.exists() and not path.is_file():
+            with path.open("wb") as stream:  # a pipe or a device
+                yield stream
+            return
+        file = draft.open("xb")
+        try:
+            with file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise StirsenseError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+class EstimateWriter:
+    """`date_precision` is "ms" or "us" for ISO 8601 times, and None for seconds."""
+
+    def __init__(self, file: IO[bytes], names: Sequence[str], date_precision: str | None) -> None:
+        self._file = file
+        self._names = names
+        self._date_precision = date_precision
+        # Names are identifiers, so none needs quoting and none can start a spreadsheet formula.
+        header = ["time", "observer", "quality", *(name + end for name in names for end in ("", "_sd"))]
+        if twice := next((each for each in header if header.count(each) > 1), None):
+            raise StirsenseError(f"the output would have two columns {twice!r}; rename that state or parameter")
+        file.write(",".join(header).encode() + b"\n")
+
+    def write(self, result: Result) -> None:
+        numbers = np.column_stack([each[name] for name in self._names for each in (result.values, result.sd)])
+        observers, qualities = (each.astype("S").tolist() for each in (result.observer, result.quality))
+        rows = zip(self._times(result.times), observers, qualities, _as_text(numbers), strict=True)
+        self._file.write(b"\n".join(map(b",".join, rows)) + b"\n")
+
+    def _times(self, times: Floats) -> list[bytes]:
+        if self._date_precision is None:
+            return _as_text(times[:, None])
+        moments = np.round(times * 1e6).astype("datetime64[us]").astype(f"datetime64[{self._date_precision}]")
+        return np.datetime_as_string(moments, timezone="UTC").astype("S").tolist()
+
+
+def _as_text(rows: Floats) -> list[bytes]:
+    """The shortest digits that read back exactly, much faster than repr gives them."""
+    return orjson.dumps(np.ascontiguousarray(rows), option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].split(b"],[")

@@ -1,0 +1,109 @@
+"""The words that exports put in their headers, and what they mean."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+TIME_WORDS = _set(
+    "time timestamp datetime date stamp ts epoch unix unixtime elapsed timestring "
+    "zeit zeitstempel zeitpunkt uhrzeit datum temps heure horodatage tiempo fecha hora tempo ora orario "
+    "tijd tijdstip tid dato aika czas čas zaman tarih saat время дата 时间 日期 時間 時刻 日時 日付 시간"
+)
+# These say nothing about whose time it is.
+_TIME_QUALIFIERS = _set(
+    "and of day local utc gmt iso source server sample sampled sampling string since start relative "
+    "rel posix ip trend und et y in"
+)
+SECONDS_IN = {
+    **dict.fromkeys(("ns", "nanoseconds"), 1e-9),
+    **dict.fromkeys(("us", "μs", "microseconds"), 1e-6),
+    **dict.fromkeys(("ms", "msec", "millis", "millitm", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("s", "sec", "secs", "sek", "second", "seconds", "sekunden"), 1.0),
+    **dict.fromkeys(("min", "mins", "minute", "minutes", "minuten", "minutos"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "std", "stunden", "heures", "horas"), 3600.0),
+    **dict.fromkeys(("d", "days", "tage", "jours"), 86400.0),
+}
+VALUE_WORDS = _set(
+    "value values val pv reading result floatvalue avg average mean "
+    "wert messwert valeur valor valore waarde värde verdi arvo wartość hodnota значение 值 値"
+)
+TAG_WORDS = _set(
+    "tag tagname tagid tagindex tagpath name varname variable series signal point item itemid node nodeid "
+    "channel sensor parameter metric field measurement analyte component analysis attribute key path topic "
+    "device asset equipment reactor location unit units uom messstelle nom nombre nome naam тег"
+)
+QUALITY_WORDS = _set(
+    "quality qual status statuscode validity valid good questionable "
+    "qualität qualitaet gültigkeit qualité calidad qualità qualidade kwaliteit estado statut качество"
+)
+_QUALITY_QUALIFIERS = _set("q qc flag flags code is opc data ip trend qstatus qlevel")
+
+_WORD = re.compile(r"[^\W\d_]+")
+_CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_BRACKETS = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\]|\{[^{}]*\})$")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\x00\x1a"))
+
+
+def tidy(cell: str) -> str:
+    """Without full-width forms, invisible marks, odd spaces, or the quoting that keeps a cell text."""
+    if not (cell.isascii() and cell.isprintable()):
+        cell = unicodedata.normalize("NFKC", cell.translate(_INVISIBLE))
+    cell = " ".join(cell.split())
+    return (cell[1:] if cell.startswith('="') else cell).strip("\"' ")
+
+
+def without_unit(label: str) -> str:
+    """ "T" for "T [K]"."""
+    return _BRACKETS.sub("", label)
+
+
+@lru_cache(4096)
+def words(label: str) -> tuple[str, ...]:
+    return tuple(_WORD.findall(_CAMEL_HUMP.sub(" ", tidy(label[:200])).casefold()))
+
+
+def names_time(label: str) -> bool:
+    """Whether a label speaks of time at all: "Timestamp" does, and so does "Residence time"."""
+    return not TIME_WORDS.isdisjoint(words(label)) or is_plain_time(label)
+
+
+def is_plain_time(label: str) -> bool:
+    """Whether a label says "time" and no more, as "Date/Time", "t_h" and "Time (min)" do."""
+    bare = without_unit(tidy(label))
+    found = set(words(bare))
+    symbol = bare == "t" or (bare[:1] == "t" and bare[1:].strip("_/ ") in SECONDS_IN)
+    if symbol or bare.casefold() in ("seconds", "minutes", "hours"):
+        return True
+    return bool(found & TIME_WORDS) and not found - TIME_WORDS - _TIME_QUALIFIERS - SECONDS_IN.keys()
+
+
+def names_value(label: str) -> bool:
+    found = set(words(label))
+    return bool(found & VALUE_WORDS) and not found & (TIME_WORDS | QUALITY_WORDS)
+
+
+def names_tag(label: str) -> bool:
+    found = set(words(label))
+    return bool(found & TAG_WORDS) and not found & (TIME_WORDS | VALUE_WORDS | QUALITY_WORDS)
+
+
+def is_plain_quality(label: str) -> bool:
+    found = set(words(label))
+    telling = found & QUALITY_WORDS or found & {"qc", "flag", "qstatus"}
+    return bool(telling) and not found - QUALITY_WORDS - _QUALITY_QUALIFIERS - VALUE_WORDS
+
+
+def remainder(label: str, owner: str) -> str | None:
+    """What a label adds to its owner's name: "quality" for "TI101.quality" and "TI101". Else None."""
+    label = tidy(label)
+    owner = without_unit(tidy(owner))
+    for name in (owner, re.sub(r"(?i)[ ._/](pv|value|valuey|val)$", "", owner)):
+        pattern = rf"{re.escape(name)}[\W_]+(.+)|(.+?)[\W_]+{re.escape(name)}[)\]]?"
+        if name and (match := re.fullmatch(pattern, label, re.IGNORECASE)):
+            return match[1] or match[2]
+    return None
