@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from stirsense.commands import browse, certificate, demo, example, serve
+from stirsense.commands import browse, certificate, demo, example, replay, serve
 from stirsense.errors import StirsenseError
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ def _before_any_command() -> None:
 app.command()(demo.demo)
 app.command()(serve.serve)
 app.command()(browse.browse)
+app.command()(replay.replay)
 app.command()(example.example)
 app.command()(certificate.certificate)
 

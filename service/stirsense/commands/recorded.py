@@ -36,21 +36,29 @@ DataArgument = Annotated[
 UnitOption = Annotated[str | None, typer.Option(help="The unit. Default: the first.")]
 TimeUnitOption = Annotated[
     TimeUnit | None,
-    typer.Option(case_sensitive=False, help="The unit of times that are numbers. Default: the header's, else s."),
+    typer.Option(
+        case_sensitive=False, help="The unit of times that are numbers. Default: the header's, else s."
+    ),
 ]
 DateOrderOption = Annotated[
-    DateOrder | None, typer.Option(case_sensitive=False, help="How to read 03/04/2026, if the file does not show.")
+    DateOrder | None,
+    typer.Option(case_sensitive=False, help="How to read 03/04/2026, if the file does not show."),
 ]
 TimezoneOption = Annotated[
-    str | None, typer.Option(help="The zone of dates without an offset, like Europe/Berlin or +01:00. Default: UTC.")
+    str | None,
+    typer.Option(help="The zone of dates without an offset, like Europe/Berlin or +01:00. Default: UTC."),
 ]
 DecimalOption = Annotated[
-    DecimalMark | None, typer.Option(case_sensitive=False, help="How to read 1,234, if the file does not show.")
+    DecimalMark | None,
+    typer.Option(case_sensitive=False, help="How to read 1,234, if the file does not show."),
 ]
 
 
 def read_options(
-    time_unit: TimeUnit | None, date_order: DateOrder | None, timezone: str | None, decimal: DecimalMark | None
+    time_unit: TimeUnit | None,
+    date_order: DateOrder | None,
+    timezone: str | None,
+    decimal: DecimalMark | None,
 ) -> "ReadOptions":
     from stirsense.records.recording import ReadOptions
 

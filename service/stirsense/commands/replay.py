@@ -11,14 +11,18 @@ def replay(
     data: recorded.DataArgument,
     output: Annotated[Path, typer.Option("--output", "-o", help="The CSV file to write.")],
     unit: recorded.UnitOption = None,
-    observers: Annotated[str | None, typer.Option(help="The bank, like ekf,ukf. Default: the unit's.")] = None,
+    observers: Annotated[
+        str | None, typer.Option(help="The bank, like ekf,ukf. Default: the unit's.")
+    ] = None,
     supervisor: Annotated[str | None, typer.Option(help="evidence or paper. Default: the unit's.")] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Seeds the particle filter.")] = 0,
     time_unit: recorded.TimeUnitOption = None,
     date_order: recorded.DateOrderOption = None,
     timezone: recorded.TimezoneOption = None,
     decimal: recorded.DecimalOption = None,
-    plot: Annotated[Path | None, typer.Option(help="Also draw the run, to a .png, .svg or .pdf file.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Also draw the run, to a .png, .svg or .pdf file.")
+    ] = None,
 ) -> None:
     """Run the estimator over recorded data."""
     from stirsense.estimation.estimator import Estimator
@@ -30,4 +34,6 @@ def replay(
         check_not_among(plot, [config, *data, output])
     names = None if observers is None else [name.strip().lower() for name in observers.split(",")]
     estimator = Estimator.from_file(config, unit, names, supervisor, seed)
-    replay_files(estimator, data, recorded.read_options(time_unit, date_order, timezone, decimal), output, plot)
+    replay_files(
+        estimator, data, recorded.read_options(time_unit, date_order, timezone, decimal), output, plot
+    )

@@ -19,7 +19,7 @@ def say(lines: Iterable[str]) -> None:
 
 @contextmanager
 def progress(title: str, total: int | None) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with the amount done. A terminal gets a bar, and a log a line now and then."""
+    """Yields a function to call with the amount done. A terminal gets a bar; a log, some lines."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress

@@ -27,7 +27,9 @@ def replay_files(
     if plot and plot_format not in _PLOT_FORMATS:
         raise StirsenseError(f"{plot}: a plot's name must end in .png, .svg or .pdf")
     if output.suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise StirsenseError(f"{output}: the output is CSV, which any spreadsheet opens; end its name in .csv")
+        raise StirsenseError(
+            f"{output}: the output is CSV, which any spreadsheet opens; end its name in .csv"
+        )
     tally = _Tally()
     with ExitStack() as stack:
         # Opened first, so that a wrong folder shows before a long run and not after it.
@@ -44,7 +46,13 @@ def replay_files(
                     if trace:
                         trace.add(result)
                     advance(chunk.cell_count)
-        say([*recording.describe_merge(), f"Wrote {output}: {counted(tally.qualities.total(), 'row')}", *tally.lines()])
+        say(
+            [
+                *recording.describe_merge(),
+                f"Wrote {output}: {counted(tally.qualities.total(), 'row')}",
+                *tally.lines(),
+            ]
+        )
         if picture and trace:
             from stirsense.offline.replay_plot import draw
 
@@ -74,4 +82,6 @@ class _Tally:
             f"  {title}: " + ", ".join(f"{name} {count / total:.1%}" for name, count in counts.most_common())
             for title, counts in (("observer", self._observers), ("quality", self.qualities))
         ]
-        return lines + [f"    {min(count / total, 1):.1%}: {reason}" for reason, count in self._reasons.most_common(3)]
+        return lines + [
+            f"    {min(count / total, 1):.1%}: {reason}" for reason, count in self._reasons.most_common(3)
+        ]

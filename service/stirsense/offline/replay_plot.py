@@ -39,7 +39,9 @@ def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> No
     times, time_label = _time_axis(trace.times, has_dates)
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(4 + 6 * columns**0.8, 1.55 * rows + 2.6), layout="constrained")
-        grid = figure.subplots(rows + 2, columns, sharex=True, squeeze=False, height_ratios=[3] * rows + [2, 1])
+        grid = figure.subplots(
+            rows + 2, columns, sharex=True, squeeze=False, height_ratios=[3] * rows + [2, 1]
+        )
         panels = list(grid[:rows].T.flat)
         for index, (panel, quantity) in enumerate(zip(panels[:count], quantities, strict=False)):
             _draw_estimate(panel, trace, times, index, quantity)
@@ -47,12 +49,16 @@ def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> No
             channel = layout.channels[index]
             _draw_readings(panel, times, trace.readings(index), channel.sampled)
             _set_limits(panel, _without_outliers(trace.readings(index)))
-            panel.set_ylabel(_label(f"{'input' if channel.is_input else 'sensor'} {channel.name}", channel.uom))
+            panel.set_ylabel(
+                _label(f"{'input' if channel.is_input else 'sensor'} {channel.name}", channel.uom)
+            )
         for panel in panels[count:]:
             panel.set_visible(False)
         quality = trace.worst_quality[:, None] == np.arange(len(QUALITIES))
         for observers, qualities in grid[rows:].T:
-            _draw_strip(observers, times, trace.selected, layout.observers, [_ESTIMATE] * len(layout.observers))
+            _draw_strip(
+                observers, times, trace.selected, layout.observers, [_ESTIMATE] * len(layout.observers)
+            )
             _draw_strip(qualities, times, quality, QUALITIES, _QUALITY_COLOURS)
             qualities.set_xlabel(time_label)
             if has_dates:
@@ -86,7 +92,10 @@ def _draw_estimate(panel: Any, trace: Trace, times: np.ndarray, index: int, quan
     mean, low, high = trace.estimate(index)
     low, high = (np.clip(edge, quantity.min, quantity.max) for edge in (low, high))
     panel.fill_between(times, low, high, color=_BAND, linewidth=0)
-    shown = [mean, *(edge[len(edge) // 20 :] for edge in (low, high))]  # the first guess's band would dwarf the rest
+    shown = [
+        mean,
+        *(edge[len(edge) // 20 :] for edge in (low, high)),
+    ]  # the first guess's band would dwarf the rest
     for place, channel in enumerate(trace.layout.channels):
         if channel.state == quantity.name:
             _draw_readings(panel, times, trace.readings(place), channel.sampled)
@@ -99,7 +108,9 @@ def _draw_estimate(panel: Any, trace: Trace, times: np.ndarray, index: int, quan
 def _draw_readings(panel: Any, times: np.ndarray, extremes: Floats, sampled: bool) -> None:
     few = sampled and np.isfinite(extremes[0]).sum() < 200
     for values in extremes:
-        panel.plot(times, values, "o" if few else ".", color=_READING, markersize=4 if few else 1.5, zorder=1.5 + few)
+        panel.plot(
+            times, values, "o" if few else ".", color=_READING, markersize=4 if few else 1.5, zorder=1.5 + few
+        )
 
 
 def _without_outliers(readings: Floats) -> Floats:
@@ -122,7 +133,9 @@ def _draw_strip(panel: Any, times: np.ndarray, active: np.ndarray, names: Any, c
     ends = np.append(times[1:], times[-1])
     for level, colour in enumerate(colours):
         where = active[:, level]
-        panel.hlines(np.full(where.sum(), level), times[where], ends[where], colour, linewidth=5, antialiased=False)
+        panel.hlines(
+            np.full(where.sum(), level), times[where], ends[where], colour, linewidth=5, antialiased=False
+        )
         panel.plot(times[where], np.full(where.sum(), level), "|", color=colour, markersize=5)
     panel.set_yticks(range(len(names)), names, fontsize=8)
     panel.set_ylim(len(names) - 0.4, -0.6)

@@ -16,7 +16,7 @@ Floats = NDArray[np.float64]
 _QUARTER = 900  # every zone changes its clocks on a quarter of an hour
 _HOUR = 3600
 _EPOCH = datetime(1970, 1, 1)
-_CURE = "name the zone with --timezone, like --timezone Europe/Berlin, or --timezone UTC if the clock did not change"
+_CURE = "name the zone, like --timezone Europe/Berlin, or give --timezone UTC if the clock did not change"
 
 
 def find_zone(name: str) -> tzinfo:
@@ -61,8 +61,8 @@ class LocalClock:
         if len(skipped := np.flatnonzero(first < second)):
             raise StirsenseError(
                 f"{self._report.name}, line {lines[skipped[0]]}: clocks in {self._zone} never showed "
-                f"{wall_clock(entries.times[skipped[0]])}; if the file keeps standard time all year, give its "
-                "offset instead, like --timezone +01:00"
+                f"{wall_clock(entries.times[skipped[0]])}; if the file keeps standard time all year, give "
+                "its offset instead, like --timezone +01:00"
             )
         repeated = first > second
         if repeated.any():
@@ -73,8 +73,8 @@ class LocalClock:
         for hour, line in self._spring_gaps.items():
             if hour not in self._spring_hours:
                 raise StirsenseError(
-                    f"{self._report.name}, line {line}: the times skip the hour from {wall_clock(hour * _HOUR)}, "
-                    f"as clocks do in spring; {_CURE}"
+                    f"{self._report.name}, line {line}: the times skip the hour from "
+                    f"{wall_clock(hour * _HOUR)}, as clocks do in spring; {_CURE}"
                 )
         if not self._held:
             return []
@@ -82,7 +82,9 @@ class LocalClock:
         lines = np.concatenate([each for _, each in self._held])
         period = 86400 if self._zone else _HOUR
         nights = entries.times // period
-        return [self._unfold(entries.where(nights == each), lines[nights == each]) for each in np.unique(nights)]
+        return [
+            self._unfold(entries.where(nights == each), lines[nights == each]) for each in np.unique(nights)
+        ]
 
     def _follow(self, times: Floats, lines: NDArray[np.int64]) -> None:
         if not len(times):
@@ -96,7 +98,9 @@ class LocalClock:
             return
         self._spring_hours.update(filter(_may_be_skipped, np.unique(times // _HOUR).tolist()))
         if 0 < self._step <= _HOUR:
-            for index in np.flatnonzero(np.abs(np.abs(steps) - _HOUR - self._step) < self._step / 2 + 1).tolist():
+            for index in np.flatnonzero(
+                np.abs(np.abs(steps) - _HOUR - self._step) < self._step / 2 + 1
+            ).tolist():
                 hour = max(times[index], times[index] - steps[index]) // _HOUR - 1
                 if _may_be_skipped(hour):
                     self._spring_gaps.setdefault(hour, int(lines[index]))
@@ -125,7 +129,9 @@ class LocalClock:
             return entries
         if later is None:
             reason = "the hour that the clocks repeat is not in order, so its two passes cannot be told apart"
-            self._report.skip("row", reason, int(lines.min()), wall_clock(entries.times.min()), int(rows.sum()))
+            self._report.skip(
+                "row", reason, int(lines.min()), wall_clock(entries.times.min()), int(rows.sum())
+            )
             return entries.where(slice(0))
         self._report.state(f"the clocks go back on {wall_clock(entries.times[0])[:10]}")
         return _shifted(entries, np.where(later, second, first))
@@ -164,11 +170,15 @@ def _shifted(entries: Entries, offsets: Floats) -> Entries:
 
 
 def _is_copy(entries: Entries, later: NDArray[np.bool_]) -> bool:
-    """Whether the rows after a step back only repeat earlier ones or fill gaps, as where two exports overlap."""
+    """Whether the rows after a step back only repeat others or fill gaps, as where exports overlap."""
     keys = list(zip(entries.times.tolist(), entries.channels.tolist(), strict=True))
     values = np.nan_to_num(entries.values).tolist()
     before = {key: value for key, value, late in zip(keys, values, later, strict=True) if not late}
-    again = [before[key] == value for key, value, late in zip(keys, values, later, strict=True) if late and key in before]
+    again = [
+        before[key] == value
+        for key, value, late in zip(keys, values, later, strict=True)
+        if late and key in before
+    ]
     return all(again) if again else entries.times[~later].max() - entries.times[later].min() < _HOUR / 2
 
 
@@ -185,5 +195,7 @@ def _quarter_offsets(zone: tzinfo | None, quarter: float) -> tuple[float, float]
 def _may_be_skipped(hour: float) -> bool:
     """In Europe, North America or Australia."""
     moment = datetime.fromtimestamp(0, UTC) + timedelta(hours=hour)
-    spring = (moment.month, (moment.day - 1) // 7) in ((3, 1), (10, 0)) or (moment.month == 3 and moment.day >= 25)
+    spring = (moment.month, (moment.day - 1) // 7) in ((3, 1), (10, 0)) or (
+        moment.month == 3 and moment.day >= 25
+    )
     return spring and moment.weekday() == 6 and 1 <= moment.hour <= 3

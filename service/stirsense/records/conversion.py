@@ -36,13 +36,17 @@ def convert(sheet: Extraction, blocks: Iterable[Block], zone: tzinfo | None) -> 
         parts.append((every_row[used], -1, np.full(used.sum(), np.nan)))
         rows = np.concatenate([rows for rows, _, _ in parts])
         channels_of = np.concatenate([np.full(len(rows), channel, np.int16) for rows, channel, _ in parts])
-        entries = Entries(times.seconds[rows], channels_of, np.concatenate([values for _, _, values in parts]))
+        entries = Entries(
+            times.seconds[rows], channels_of, np.concatenate([values for _, _, values in parts])
+        )
         timed, local = np.isfinite(entries.times), times.local[rows]
         yield entries.where(timed & ~local)
         if (local := local & timed).any():
             if block.time not in clocks:
                 clocks[block.time] = LocalClock(zone, sheet.report)
-                sheet.report.state(f"local time in {zone}" if zone else "no time zone, so taken as UTC (see --timezone)")
+                sheet.report.state(
+                    f"local time in {zone}" if zone else "no time zone, so taken as UTC (see --timezone)"
+                )
             yield clocks[block.time].convert(entries.where(local), lines[rows][local])
     for clock in clocks.values():
         yield from clock.finish()
@@ -54,12 +58,18 @@ def _values(sheet: Extraction, cells: Cells, lines: list[int]) -> Floats:
     style = sheet.series[cells.series].style
     values = style.read(cells.values, lines, sheet.report)
     for label, qualities in cells.qualities:
-        bad = {text: count for text, count in Counter(qualities).items() if not sheet.qualities[label].is_good(text)}
+        bad = {
+            text: count
+            for text, count in Counter(qualities).items()
+            if not sheet.qualities[label].is_good(text)
+        }
         for text, count in bad.items():
             reason = f"{quoted(style.label)} has the quality {quoted(text)}"
             sheet.report.skip("cell", reason, lines[qualities.index(text)], count=count)
         if bad:
             values[[text in bad for text in qualities]] = np.nan
     if (np.abs(values) >= _ABSURD).any():
-        sheet.report.state(f"{quoted(style.label)} has values beyond {_ABSURD:g}, which a `range` would keep out")
+        sheet.report.state(
+            f"{quoted(style.label)} has values beyond {_ABSURD:g}, which a `range` would keep out"
+        )
     return values

@@ -17,12 +17,18 @@ class DateEvidence:
         self._days = {day: seen for style in styles for day, seen in style.days.items() if day.order_unknown}
         # A date that no order explains is a slip of the pen, and says nothing.
         self._days = {
-            day: seen for day, seen in self._days.items() if any(day.number(each) is not None for each in ORDER_NAMES)
+            day: seen
+            for day, seen in self._days.items()
+            if any(day.number(each) is not None for each in ORDER_NAMES)
         }
         self._numbers = {order: [day.number(order) for day in self._days] for order in ORDER_NAMES}
         self._possible = [order for order in ORDER_NAMES if None not in self._numbers[order]]
         # Two-digit years seldom come first: it takes days that would otherwise lie years apart.
-        if len(self._possible) > 1 and "ymd" in self._possible and self._span("ymd") * 20 >= self._span(self._possible[0]):
+        if (
+            len(self._possible) > 1
+            and "ymd" in self._possible
+            and self._span("ymd") * 20 >= self._span(self._possible[0])
+        ):
             self._likely = self._possible[:-1]
         else:
             self._likely = self._possible
@@ -48,8 +54,8 @@ class DateEvidence:
             )
         if not self._likely:
             raise StirsenseError(
-                f"{self._report.name}, {self._against('mdy')} has the day first, but {self._against('dmy')} has the "
-                "month first; export it again with dates like 2026-01-05"
+                f"{self._report.name}, {self._against('mdy')} has the day first, but {self._against('dmy')} "
+                "has the month first; export it again with dates like 2026-01-05"
             )
         first = self._likely[0]
         if all(self._numbers[order] == self._numbers[first] for order in self._likely):
@@ -58,7 +64,9 @@ class DateEvidence:
             return "dmy"
         if len(of_like_files) == 1 and of_like_files <= set(self._likely):
             return next(iter(of_like_files))
-        seen = next(seen for day, seen in self._days.items() if len({day.number(o) for o in self._likely}) > 1)
+        seen = next(
+            seen for day, seen in self._days.items() if len({day.number(o) for o in self._likely}) > 1
+        )
         options = " or ".join(f"--date-order {order} ({ORDER_NAMES[order]})" for order in self._likely)
         raise StirsenseError(
             f"{self._report.name}, line {seen.line}: the date order of {quoted(seen.cell)} is ambiguous, "

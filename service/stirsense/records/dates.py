@@ -10,6 +10,7 @@ from stirsense.records.vocabulary import tidy
 
 MICROSECONDS = 1_000_000
 DAY = 86400 * MICROSECONDS
+CUT_BY_SPREADSHEET = re.compile(r"\s*\d\d:\d\d[.,]\d\s*")
 
 _MONTHS = (
     "january februari march april may june july august september october november december",
@@ -39,7 +40,9 @@ _CLOCKS = [
     re.compile(pattern)
     for pattern in (
         r"(?<![\d:+])(\d{1,5}):(\d\d?)(?::(\d\d?)(?:[.,:](\d+))?)?(?![\d:]|[.,]\d)",
-        r"(?<=\d\d[ T_-])(\d\d?)[.-](\d\d)(?:[.-](\d\d)(?:[.,](\d+))?)?(?![\d.]|-\d\d-)",
+        r"(?<=\d{4}):(\d\d):(\d\d)(?::(\d\d)(?:\.(\d+))?)?",
+        r"(?<=\d\d[ T_-])(\d\d?)\.(\d\d)(?:\.(\d\d)(?:[.,](\d+))?)?(?![\d.])",
+        r"(?<=\d\d[ T_])(\d\d)-(\d\d)-(\d\d)(?:\.(\d+))?(?!\d)",
         r"(?<=\d{8})[ T_-]?(\d\d)(\d\d)(?:(\d\d)(?:[.,]?(\d+))?)?(?!\d)",
         r"(?<!\d)(\d\d?) ?[h時时시] ?(\d\d?) ?(?:min|[m分분])? ?(?:(\d\d?)(?:[.,](\d+))? ?[s秒초]?)?",
         r"(?i)(?<= )(\d\d?)()()()(?= ?[ap]\.? ?m\b)",
@@ -79,7 +82,9 @@ def split_stamp(cell: str) -> tuple[Day, int] | None:
     if not cell.isascii():
         cell = tidy(cell).replace("−", "-")
     for pattern in _CLOCKS:
-        if (clock := pattern.search(cell)) and (around := _around(cell[: clock.start()], cell[clock.end() :])):
+        if (clock := pattern.search(cell)) and (
+            around := _around(cell[: clock.start()], cell[clock.end() :])
+        ):
             break
     else:
         around = _around(cell, "")
@@ -138,7 +143,7 @@ def _date(text: str) -> Day | None:
     months = [month for word in _WORD.findall(text) if (month := _month(word))]
     if not digits:
         return Day(())
-    if len(digits) == 1 and re.fullmatch(r"\W*(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[\Wt]*", text):
+    if len(digits) == 1 and re.fullmatch(r"\W*(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([\Wt]+[a-z]*)?", text):
         return Day((numbers[0] // 10000, numbers[0] // 100 % 100, numbers[0] % 100))
     if any(len(each) not in (1, 2, 4) for each in digits) or re.search(r"\de[+-]?\d|\d,\d|:\d", text):
         return None

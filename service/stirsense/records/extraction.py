@@ -78,14 +78,22 @@ class Extraction:
             self.report.rows += len(rows)
             self.report.state(plan.layout)
             for time, columns in plan.strands.items():
-                block = self._long(plan, time, columns[0], rows) if plan.name_columns else self._wide(time, columns, rows)
+                block = (
+                    self._long(plan, time, columns[0], rows)
+                    if plan.name_columns
+                    else self._wide(time, columns, rows)
+                )
                 if block:
                     yield block
 
     def settle(self, decimal_mark: str | None) -> None:
         """Decides what could not be before the last row."""
-        styles = [each.style for each in self.series.values()] + [each.numbers for each in self.times.values()]
-        settle_decimal_marks(styles, self._other_columns.proven, self._sheet.separator, decimal_mark, self.report)
+        styles = [each.style for each in self.series.values()] + [
+            each.numbers for each in self.times.values()
+        ]
+        settle_decimal_marks(
+            styles, self._other_columns.proven, self._sheet.separator, decimal_mark, self.report
+        )
         for quality in self.qualities.values():
             quality.settle(self.report)
         for channel in range(len(self._wanted.wants)):
@@ -93,7 +101,9 @@ class Extraction:
                 series.channels.append(channel)
 
     def _best_for(self, channel: int) -> list[Series]:
-        rivals = [(m.looseness, each) for each in self.series.values() for m in each.matches if m.channel == channel]
+        rivals = [
+            (m.looseness, each) for each in self.series.values() for m in each.matches if m.channel == channel
+        ]
         best = [each for looseness, each in rivals if looseness == min(rival[0] for rival in rivals)]
         fullest = max((each.parts for each in best), key=lambda parts: sum(map(bool, parts)), default=())
         for each in best:
@@ -139,7 +149,9 @@ class Extraction:
         if not kept:
             return None
         lines = [line for line, _ in kept]
-        columns = [self._cells(self.series[name], column, [kept[k] for k in ks], ks) for name, ks in places.items()]
+        columns = [
+            self._cells(self.series[name], column, [kept[k] for k in ks], ks) for name, ks in places.items()
+        ]
         return Block(time, lines, self._times(time, kept, lines), columns)
 
     def _look_up(self, name: _Name) -> Series | None:
@@ -169,7 +181,9 @@ class Extraction:
     def _times(self, time: TimeColumns, rows: list[Row], lines: list[int]) -> RawTimes:
         if time not in self.times:
             self.times[time] = TimeStyle(time, self.report)
-        clocks, fine = (None if each is None else _column(rows, each) for each in (time.clock, time.milliseconds))
+        clocks, fine = (
+            None if each is None else _column(rows, each) for each in (time.clock, time.milliseconds)
+        )
         return self.times[time].observe(_column(rows, time.column), clocks, fine, lines)
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 from enum import Enum, auto
 from functools import cached_property, lru_cache
 
-from stirsense.records.dates import split_stamp
+from stirsense.records.dates import CUT_BY_SPREADSHEET, split_stamp
 from stirsense.records.numbers import is_number
 from stirsense.records.sheets import Row
 from stirsense.records.vocabulary import is_plain_time, names_time, names_value, tidy
@@ -32,7 +32,7 @@ def kind_of(cell: str) -> Kind:
     if is_number(cell):
         return Kind.NUMBER
     if not (stamp := split_stamp(cell)):
-        return Kind.TEXT
+        return Kind.CLOCK if CUT_BY_SPREADSHEET.fullmatch(cell) else Kind.TEXT
     return Kind.CLOCK if not stamp[0].fields else Kind.MOMENT if stamp[1] else Kind.DATE
 
 

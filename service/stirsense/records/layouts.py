@@ -40,7 +40,12 @@ def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...]) -> Plan:
         plan.layout = "no header, so its columns are called 1, 2 and so on"
     value = _value_column(grid, free)
     keys = _name_columns(grid, [each for each in free if each != value], labels, wanted)
-    if value is not None and keys and not (found.keys() - {value, *keys}) and _is_long(grid, keys, found, wanted):
+    if (
+        value is not None
+        and keys
+        and not (found.keys() - {value, *keys})
+        and _is_long(grid, keys, found, wanted)
+    ):
         plan.layout, plan.name_columns, plan.labels = "long", keys, []
         checks = tuple((each, labels[each], False) for each in qualities)
         plan.strands[main_time(times, grid)] = [ValueColumn(value, labels[value], (), checks)]
@@ -60,7 +65,9 @@ def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...]) -> Plan:
 
 def _name_row(grid: Grid, wanted: Wanted) -> list[str]:
     """Of the header's rows, the one with the columns' names rather than their groups or units."""
-    first_timed = next((k for k, row in enumerate(grid.header) if any(map(names_time, row))), len(grid.header))
+    first_timed = next(
+        (k for k, row in enumerate(grid.header) if any(map(names_time, row))), len(grid.header)
+    )
 
     def merit(index: int) -> tuple[int, bool, int, int]:
         row = grid.header[index]
@@ -141,7 +148,10 @@ def _mentions_wanted(grid: Grid, column: int, wanted: Wanted) -> bool:
 
 
 def _is_long(grid: Grid, keys: list[int], found: _Found, wanted: Wanted) -> bool:
-    if any(_mentions_wanted(grid, column, wanted) and not _names_unit(" ".join(grid.labels(column))) for column in keys):
+    if any(
+        _mentions_wanted(grid, column, wanted) and not _names_unit(" ".join(grid.labels(column)))
+        for column in keys
+    ):
         return True
     return not found and not all(_names_unit(" ".join(grid.labels(column))) for column in keys)
 
@@ -149,7 +159,9 @@ def _is_long(grid: Grid, keys: list[int], found: _Found, wanted: Wanted) -> bool
 def _is_one_tag(grid: Grid, free: list[int]) -> bool:
     numeric = [column for column in free if grid.kinds[column] is Kind.NUMBER]
     named = [column for column in free if any(map(names_value, grid.labels(column)))]
-    return len(named) == 1 or (not named and len(numeric) == 1 and not (grid.has_header and grid.labels(numeric[0])))
+    return len(named) == 1 or (
+        not named and len(numeric) == 1 and not (grid.has_header and grid.labels(numeric[0]))
+    )
 
 
 def _named_by_title(grid: Grid, value: int, wanted: Wanted, titles: tuple[str, ...]) -> _Found:
@@ -196,5 +208,3 @@ def _why_no_time(grid: Grid, labels: list[str]) -> str:
             )
     shown = ", ".join(map(quoted, labels[:12]))
     return f'no time column among {shown}; name it "time", and fill it with dates and times or with seconds'
-
-

@@ -16,7 +16,8 @@ from stirsense.records.vocabulary import tidy
 from stirsense.records.workbooks import StoredNumber
 
 _NUMBER = re.compile(
-    r"(?P<sign>[+-]?) ?(?P<digits>\d+(?:[.,' ]\d+)*[.,]?|[.,]\d+)(?:[eEdD](?P<power>[+-]?\d{1,4}))?(?P<minus>-?)"
+    r"(?P<sign>[+-]?) ?(?P<digits>\d+(?:[.,' ]\d+)*[.,]?|[.,]\d+)"
+    r"(?:[eEdD](?P<power>[+-]?\d{1,4}))?(?P<minus>-?)"
     r"(?: ?(?P<unit>(?:[^\W\d_]|[%°‰/]|(?<= )1/)[^,;:]{0,24}))?"
 )
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])(?:\d{3}\1)*\d{3}|[1-9]\d?(?:,\d\d)+,\d{3}")
@@ -47,7 +48,9 @@ def _decimal_mark(digits: str) -> str | None:
 
 def _value(number: re.Match[str], mark: str) -> float:
     digits = number["digits"]
-    mark = _decimal_mark(digits) or (digits[-4] if number["power"] and _EITHER_WAY.fullmatch(digits) else mark)
+    mark = _decimal_mark(digits) or (
+        digits[-4] if number["power"] and _EITHER_WAY.fullmatch(digits) else mark
+    )
     whole, _, fraction = digits.partition(mark)
     if whole and not whole.isdecimal() and not _GROUPED.fullmatch(whole):
         return nan
@@ -93,12 +96,14 @@ class NumberStyle:
                 return
 
     def _nothing_new(self, cell: str) -> bool:
-        return cell.isdigit() or (cell[-4:-3] in self.doubtful and bool(_EITHER_WAY.fullmatch(cell.lstrip("-"))))
+        return cell.isdigit() or (
+            cell[-4:-3] in self.doubtful and bool(_EITHER_WAY.fullmatch(cell.lstrip("-")))
+        )
 
     def read(
         self, cells: Sequence[str], lines: Sequence[int], report: SheetReport | None = None
     ) -> NDArray[np.float64]:
-        """NaN where there is no number. With a `report`, units and switch words count, and the rest is noted."""
+        """NaN where there is no number. With a `report`, units and switch words count too."""
         values = self._read_plain(cells)
         if values is None:
             values = np.array([self._read_cell(*each, report) for each in zip(cells, lines, strict=True)])
@@ -155,9 +160,13 @@ class NumberStyle:
 
 
 def settle_decimal_marks(
-    styles: Sequence[NumberStyle], elsewhere: set[str], separator: str | None, given: str | None, report: SheetReport
+    styles: Sequence[NumberStyle],
+    elsewhere: set[str],
+    separator: str | None,
+    given: str | None,
+    report: SheetReport,
 ) -> None:
-    """Decides what 1,234 and 1.234 mean in each column of a sheet. `elsewhere` is what other columns prove."""
+    """Decides what 1,234 and 1.234 mean in each column. `elsewhere` is what the sheet's others prove."""
     proven = set().union(*(style.proven for style in styles)) or elsewhere
     doubtful = [mark for style in styles for mark in style.doubtful]
     for style in styles:

@@ -11,9 +11,9 @@ from stirsense.records.report import SheetReport, quoted
 from stirsense.records.vocabulary import tidy, words
 
 BAD_WORD = re.compile(
-    r"(?i)(?<![a-z])(bad|uncertain|questionable|suspect|invalid|doubtful|fail|fault|err|stale|timeout|timed out"
-    r"|no ?data|no good|not? ?(?:ok|good|valid|connected)|offline|out of serv|scan off|shutdown|over ?range"
-    r"|under ?range|reject|schlecht|unsicher|ungültig|fehler|gestört|mauvais|incertain|malo|mala)"
+    r"(?i)(?<![a-z])(bad|uncertain|questionable|suspect|invalid|doubtful|fail|fault|err|stale|timeout"
+    r"|timed out|no ?data|not? ?(?:ok|good|valid|connected)|offline|out of serv|scan off|shutdown|reject"
+    r"|(?:over|under) ?range|schlecht|unsicher|ungültig|fehler|gestört|mauvais|incertain|malo|mala)"
 )
 _GOOD_WORD = re.compile(r"(?i)(good|ok|valid|normal|gut|gültig|bon|buen|buon|bom|boa|goed|g$)")
 _MOST_CODES = 1000

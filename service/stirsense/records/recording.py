@@ -38,7 +38,7 @@ class ReadOptions:
 
 
 class Recording:
-    """Made by `open_recording`. Its cells wait in a temporary file, so memory does not grow with its length."""
+    """Made by `open_recording`. Its cells wait in a temporary file, so memory stays bounded."""
 
     def __init__(self, wants: Sequence[Want], sheets: list[Extraction], sorter: Sorter) -> None:
         self._wants = wants
@@ -73,13 +73,24 @@ class Recording:
             if any(series.channels for series in sheet.series.values()):
                 lines += sheet.report.lines()
             else:
-                lines.append(f"Skipped {sheet.report.name}: {sheet.problem or 'it has no column that the unit uses'}")
+                lines.append(
+                    f"Skipped {sheet.report.name}: {sheet.problem or 'it has no column that the unit uses'}"
+                )
         for channel, want in enumerate(self._wants):
-            labels = {each.style.label for s in self._sheets for each in s.series.values() if channel in each.channels}
-            found = f"{counted(self._counts[channel], 'reading')} from {', '.join(map(quoted, sorted(labels)))}"
+            labels = {
+                each.style.label
+                for s in self._sheets
+                for each in s.series.values()
+                if channel in each.channels
+            }
+            found = (
+                f"{counted(self._counts[channel], 'reading')} from {', '.join(map(quoted, sorted(labels)))}"
+            )
             if self._counts[channel]:
                 found += f", {self._shown(self._firsts[channel])} to {self._shown(self._lasts[channel])}"
-            lines.append(f"{'Input' if want.is_input else 'Sensor'} {want.key}: {found if labels else 'no column'}")
+            lines.append(
+                f"{'Input' if want.is_input else 'Sensor'} {want.key}: {found if labels else 'no column'}"
+            )
         return lines
 
     def describe_merge(self) -> list[str]:
@@ -88,11 +99,12 @@ class Recording:
         merger = self._merger
         if repeats := merger.repeats.sum():
             lines.append(f"Skipped {counted(repeats, 'repeated reading')}")
-        for channel in np.flatnonzero(merger.conflicts):
+        for channel in np.flatnonzero(merger.conflicts).tolist():
             lines.append(
-                f"Warning: skipped {counted(merger.conflicts[channel], 'reading')} of {self._wants[channel].key} for a "
-                f"different one at the same time, further down (first at {self._shown(merger.first_conflict[channel])})"
-                "; check that the export keeps seconds, and holds one run of one unit"
+                f"Warning: skipped {counted(merger.conflicts[channel], 'reading')} of "
+                f"{self._wants[channel].key} for a different one at the same time, further down (first at "
+                f"{self._shown(merger.first_conflict[channel])}); check that the export keeps seconds, and "
+                "holds one run of one unit"
             )
         gap, at = self._longest_gap
         if self._sample_count > 2 and gap > 20 * (self.end - self.start - gap) / (self._sample_count - 2):
@@ -127,7 +139,7 @@ class Recording:
 def open_recording(
     paths: Sequence[Path],
     unit: UnitConfig,
-    options: ReadOptions = ReadOptions(),  # noqa: B008
+    options: ReadOptions = ReadOptions(),
     advance: Callable[[int], None] = lambda byte_count: None,
 ) -> Iterator[Recording]:
     """Reads the files through, so whatever is wrong with them is raised before the first sample."""
@@ -136,7 +148,11 @@ def open_recording(
     with tempfile.TemporaryFile() as sorted_file:
         try:
             with tempfile.TemporaryFile() as block_file:
-                sheets = {sheet: _save(sheet, block_file) for path in paths for sheet in _sheets(path, wanted, advance)}
+                sheets = {
+                    sheet: _save(sheet, block_file)
+                    for path in paths
+                    for sheet in _sheets(path, wanted, advance)
+                }
                 _settle(list(sheets), wanted, options)
                 recording = Recording(wanted.wants, list(sheets), Sorter(sorted_file))
                 block_file.seek(0)
@@ -168,20 +184,26 @@ def _settle(sheets: list[Extraction], wanted: Wanted, options: ReadOptions) -> N
     for sheet in sheets:
         sheet.settle(options.decimal_mark)
     _check_columns(sheets, wanted)
-    evidence = {sheet: DateEvidence(list(sheet.times.values()), sheet.report) for sheet in sheets if sheet.times}
+    evidence = {
+        sheet: DateEvidence(list(sheet.times.values()), sheet.report) for sheet in sheets if sheet.times
+    }
     # Daily exports of one report share their date order; a lab's sheet need not.
     proven: dict[tuple[object, ...], set[str]] = {}
     for sheet, each in evidence.items():
         proven.setdefault((*sheet.times, *sorted(sheet.series)), set()).update(filter(None, [each.proven]))
     for sheet, each in evidence.items():
-        order = each.decide(options.date_order, proven[(*sheet.times, *sorted(sheet.series))], len(evidence) == 1)
+        order = each.decide(
+            options.date_order, proven[(*sheet.times, *sorted(sheet.series))], len(evidence) == 1
+        )
         for style in sheet.times.values():
             style.settle(order, options.time_unit, options.timezone is not None)
 
 
 def _check_columns(sheets: list[Extraction], wanted: Wanted) -> None:
     found = {channel for sheet in sheets for series in sheet.series.values() for channel in series.channels}
-    missing = [want for k, want in enumerate(wanted.wants) if k not in found and not (want.optional and found)]
+    missing = [
+        want for k, want in enumerate(wanted.wants) if k not in found and not (want.optional and found)
+    ]
     problems = [f"{sheet.report.name}: {sheet.problem}" for sheet in sheets if sheet.problem]
     if not wanted.wants:
         raise StirsenseError("the unit has no sensor and no measured input, so there is nothing to read")
@@ -189,13 +211,18 @@ def _check_columns(sheets: list[Extraction], wanted: Wanted) -> None:
         return
     if len(problems) < len(sheets) or not sheets:
         names = ", ".join(sheet.report.name for sheet in sheets[:5]) + (", ..." if len(sheets) > 5 else "")
-        labels = dict.fromkeys(label for sheet in sheets for label in sheet.labels if label and not wanted.match(label))
+        labels = dict.fromkeys(
+            label for sheet in sheets for label in sheet.labels if label and not wanted.match(label)
+        )
         for want in missing[:10]:
             kind, otherwise = ("input", "give it a `value`") if want.is_input else ("sensor", "remove it")
-            hint = suggestion(want.column, [each for each in labels if each.isprintable()]).replace("known", "unused")
+            hint = suggestion(want.column, [each for each in labels if each.isprintable()]).replace(
+                "known", "unused"
+            )
             problems.append(f"{names}: no column or tag {quoted(want.column)} for {kind} {want.key}{hint}")
         problems.append(
-            f'Set {kind}s.{want.key}.column = "its name in the file", add the file that has it, or {otherwise}.'
+            f'Set {kind}s.{want.key}.column = "its name in the file", add the file that has it, or '
+            f"{otherwise}."
         )
         if any("no header" in fact for sheet in sheets for fact in sheet.report.facts):
             problems.append("A file has no header: add a first line that names its columns.")
@@ -211,6 +238,7 @@ def _fill(recording: Recording, sheets: dict[Extraction, int], file: IO[bytes], 
                 latest[sheet.report.name] = max(latest.get(sheet.report.name, -np.inf), entries.times.max())
     if latest and min(latest.values()) < _LEAST_UNIX_TIME < max(latest.values()) / 2:
         raise StirsenseError(
-            f"{max(latest, key=latest.__getitem__)} has dates, but the times in {min(latest, key=latest.__getitem__)} "
-            "count from a start of their own, so they cannot be merged; give both dates, or both elapsed times"
+            f"{max(latest, key=latest.__getitem__)} has dates, but the times in "
+            f"{min(latest, key=latest.__getitem__)} count from a start of their own, so they cannot be "
+            "merged; give both dates, or both elapsed times"
         )

@@ -43,5 +43,7 @@ class SheetReport:
         lines = [f"Read {self.name}: {'; '.join([counted(self.rows, 'row'), *self.facts])}"]
         for (noun, reason), each in self._skipped.items():
             example = f": {quoted(each.example)}" if each.example else ""
-            lines.append(f"  skipped {counted(each.count, noun)}: {reason} (first at line {each.line}{example})")
+            lines.append(
+                f"  skipped {counted(each.count, noun)}: {reason} (first at line {each.line}{example})"
+            )
         return lines

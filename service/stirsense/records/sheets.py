@@ -50,7 +50,10 @@ class Sheet:
 
 
 def open_sheets(
-    path: Path, expected: Iterable[str], known_cells: Callable[[list[str]], int], advance: Callable[[int], None]
+    path: Path,
+    expected: Iterable[str],
+    known_cells: Callable[[list[str]], int],
+    advance: Callable[[int], None],
 ) -> Iterator[Sheet]:
     """`expected` words tell the code page, and `known_cells` in a header the separator.
 
@@ -99,7 +102,9 @@ def _check_is_text(path: Path, head: bytes, encoding: str) -> None:
     if not text and len(head) < _HEAD_BYTES:
         raise StirsenseError(f"{path}: the file is empty; export it again")
     for mark, what in _NOT_TABLES.items():
-        if text.startswith(mark.decode()) and (mark != b"<" or re.match(r"(?i)<(\?xml|!doc|html|table)", text)):
+        if text.startswith(mark.decode()) and (
+            mark != b"<" or re.match(r"(?i)<(\?xml|!doc|html|table)", text)
+        ):
             raise StirsenseError(f"{path}: this is {what}; save it as CSV or xlsx")
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text)) > len(text) / 100:
         raise StirsenseError(f"{path}: this is not a text file or a workbook; export it as CSV or xlsx")

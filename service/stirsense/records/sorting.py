@@ -62,7 +62,9 @@ class Sorter:
                 stop = min(self._starts[run] + pages * self._page_length, self._starts[run + 1])
                 if stop > cursors[run]:
                     self._file.seek(cursors[run] * _RECORD.itemsize)
-                    records = np.frombuffer(self._file.read((stop - cursors[run]) * _RECORD.itemsize), _RECORD)
+                    records = np.frombuffer(
+                        self._file.read((stop - cursors[run]) * _RECORD.itemsize), _RECORD
+                    )
                     records = records[: np.searchsorted(records["time"], end)]
                     cursors[run] += len(records)
                     parts.append(Entries(records["time"], records["channel"], records["value"]))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stirsense.errors import StirsenseError
-from stirsense.records.dates import DAY, MICROSECONDS, Day, split_stamp
+from stirsense.records.dates import CUT_BY_SPREADSHEET, DAY, MICROSECONDS, Day, split_stamp
 from stirsense.records.numbers import NumberStyle
 from stirsense.records.plan import TimeColumns
 from stirsense.records.report import SheetReport, quoted
@@ -22,7 +22,6 @@ _MOST_DAYS = 500_000
 _SERIAL_OF_1970 = 25569
 _SERIALS = (32874, 73051)  # 1990 to 2100, in a spreadsheet's days
 _PACKED = re.compile(r"\s*(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d(\.?\d+)?)?)?\s*")
-_CUT_BY_SPREADSHEET = re.compile(r"\s*\d\d:\d\d[.,]\d\s*")
 _UNIX_UNITS = ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3))
 UNIT_NAMES = {1e-9: "nanoseconds", 1e-6: "microseconds", 1e-3: "milliseconds"}
 UNIT_NAMES |= {1.0: "seconds", 60.0: "minutes", 3600.0: "hours", 86400.0: "days"}
@@ -52,7 +51,7 @@ class _Sighting:
 
 
 class TimeStyle:
-    """How one time column is written. `observe` sees all of it, then `settle` decides, then `read` converts."""
+    """How one time column is written. `observe` sees all of it, `settle` decides, `read` converts."""
 
     def __init__(self, columns: TimeColumns, report: SheetReport) -> None:
         self.columns = columns
@@ -75,7 +74,9 @@ class TimeStyle:
     ) -> RawTimes:
         if not self._first_cells:
             self._first_cells = [cell for cell in cells[:1000] if cell.strip()]
-            if self._numeric and 2 * sum(map(bool, map(_PACKED.fullmatch, self._first_cells))) > len(self._first_cells):
+            if self._numeric and 2 * sum(map(bool, map(_PACKED.fullmatch, self._first_cells))) > len(
+                self._first_cells
+            ):
                 self._numeric = bool(self.columns.seconds_per_unit) or not self._looks_packed()
         if self._numeric:
             self.numbers.observe(cells, lines)
@@ -85,7 +86,9 @@ class TimeStyle:
         days, ticks = np.array(list(map(self._split, cells, lines)), np.int64).T
         if milliseconds is not None:
             fine = np.nan_to_num(NumberStyle("").read(milliseconds, lines))
-            ticks = ticks + np.where((fine < 1000) & (ticks % MICROSECONDS == 0), fine * 1000, 0).astype(np.int64)
+            ticks = ticks + np.where((fine < 1000) & (ticks % MICROSECONDS == 0), fine * 1000, 0).astype(
+                np.int64
+            )
         return RawTimes(None, days, ticks)
 
     def _looks_packed(self) -> bool:
@@ -114,16 +117,19 @@ class TimeStyle:
         if stamp is None:
             if not cell.strip():
                 return _BLANK, 0
-            if _CUT_BY_SPREADSHEET.fullmatch(cell):
+            if CUT_BY_SPREADSHEET.fullmatch(cell):
                 raise StirsenseError(
                     f"{self._report.name}, line {line}: {quoted(cell)} has lost its date and hour, as when a "
-                    "spreadsheet saves a CSV; use the first export, or format the column as yyyy-mm-dd hh:mm:ss.000"
+                    "spreadsheet saves a CSV; use the first export, or format the column as yyyy-mm-dd "
+                    "hh:mm:ss.000"
                 )
             self._note_unread(line, cell)
             return _UNREADABLE, 0
         if not (sighting := self.days.get(stamp[0])):
             if len(self.days) >= _MOST_DAYS:
-                raise StirsenseError(f"{self._report.name}, line {line}: a file may have {_MOST_DAYS:,} different days")
+                raise StirsenseError(
+                    f"{self._report.name}, line {line}: a file may have {_MOST_DAYS:,} different days"
+                )
             sighting = self.days[stamp[0]] = _Sighting(len(self.days), line, cell)
         return sighting.index, stamp[1]
 
@@ -149,7 +155,8 @@ class TimeStyle:
             if day.unknown_zone and not has_zone:
                 raise StirsenseError(
                     f"{self._report.name}, line {sighting.line}: the time zone in {quoted(sighting.cell)} is "
-                    "unknown or has several meanings; name it with --timezone, like --timezone America/Chicago"
+                    "unknown or has several meanings; name it with --timezone, like --timezone "
+                    "America/Chicago"
                 )
         # Two more places, for _UNREADABLE and _BLANK.
         self._midnights, self._offsets = (np.array([*each, np.nan, np.nan]) for each in (midnights, offsets))
@@ -159,8 +166,9 @@ class TimeStyle:
         stated, given = self.columns.seconds_per_unit, SECONDS_IN[time_unit] if time_unit else None
         if stated and given and stated != given:
             raise StirsenseError(
-                f"{self._report.name}: its header says that {quoted(self.columns.label)} is in {UNIT_NAMES[stated]}, "
-                f"but --time-unit says {UNIT_NAMES[given]}; leave the option out, or mend the header"
+                f"{self._report.name}: its header says that {quoted(self.columns.label)} is in "
+                f"{UNIT_NAMES[stated]}, but --time-unit says {UNIT_NAMES[given]}; leave the option out, or "
+                "mend the header"
             )
         values = self.numbers.read(self._first_cells, range(len(self._first_cells)))
         values = np.unique(values[np.isfinite(values)])
@@ -184,8 +192,8 @@ class TimeStyle:
             return not np.allclose(values * 3, np.round(values * 3), rtol=0, atol=1e-4)
         if not whole_milliseconds and step < 0.1:
             raise StirsenseError(
-                f"{self._report.name}: {quoted(self._first_cells[0])} in {quoted(self.columns.label)} may be seconds "
-                "or a spreadsheet's date; say which with --time-unit s or --time-unit d"
+                f"{self._report.name}: {quoted(self._first_cells[0])} in {quoted(self.columns.label)} may be "
+                "seconds or a spreadsheet's date; say which with --time-unit s or --time-unit d"
             )
         return False
 
@@ -229,8 +237,8 @@ class TimeStyle:
             wraps = (steps < -DAY // 2) & (clocks[timed] - steps < DAY)
             if (wraps.any() or (steps > DAY * 0.9).any()) and ((steps < 0) & ~wraps).any():
                 raise StirsenseError(
-                    f"{self._report.name}, line {lines[timed[np.argmax(steps < 0)]]}: the times have no date, are out "
-                    "of order and may pass midnight; export them with their dates"
+                    f"{self._report.name}, line {lines[timed[np.argmax(steps < 0)]]}: the times have no "
+                    "date, are out of order and may pass midnight; export them with their dates"
                 )
             passed = days + np.cumsum(wraps)
             self._last_clock = int(clocks[timed[-1]]), int(passed[-1])
@@ -241,8 +249,9 @@ class TimeStyle:
         if self.unread > max(self.seen / 10, min(self.seen, 5)):
             line, cell = self.first_unread
             raise StirsenseError(
-                f"{self._report.name}, line {line}: cannot read {quoted(cell)} as a time, nor {self.unread - 1:,} more; "
-                "write all times alike, as 2026-01-05 10:00:00 or as a number of seconds"
+                f"{self._report.name}, line {line}: cannot read {quoted(cell)} as a time, nor "
+                f"{self.unread - 1:,} more; write all times alike, as 2026-01-05 10:00:00 or as a number of "
+                "seconds"
             )
 
 

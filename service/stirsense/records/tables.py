@@ -10,7 +10,7 @@ from stirsense.records.numbers import is_number
 from stirsense.records.plan import Plan, Unreadable
 from stirsense.records.report import SheetReport, quoted
 from stirsense.records.sheets import Row, Sheet
-from stirsense.records.vocabulary import SECONDS_IN, is_plain_time, names_time, tidy
+from stirsense.records.vocabulary import SECONDS_IN, is_plain_time, names_time, names_value, tidy
 from stirsense.records.wanted import Wanted
 
 _SAMPLE_ROWS = 100
@@ -37,18 +37,16 @@ class TableReader:
         while top := self._next_top(above, plan is None and problem is None):
             sample, has_header = top
             try:
-                new = plan_table(Grid(list(above), sample, has_header), self._wanted, self._sheet.titles)
+                plan = plan_table(Grid(list(above), sample, has_header), self._wanted, self._sheet.titles)
             except Unreadable as error:
-                if not (problem and problem.names_wanted):
-                    problem = error
-                if error.names_wanted and len(sample) >= _SAMPLE_ROWS and not plan:
-                    break
-                # Details of the export look like a small table; a remark between rows looks like a header.
-                if not plan or plan.named_by_title or any(is_plain_time(c) for _, r in above for c in r):
-                    above.extend(sample)
-                    continue
-                new = plan
-            plan = new
+                if error.names_wanted and len(sample) >= _SAMPLE_ROWS:
+                    raise StirsenseError(f"{self._sheet.name}, line {sample[0][0]}: {error}") from None
+                # The details of an export look like a small table.
+                problem = problem if problem and problem.names_wanted else error
+                if plan:
+                    self._report.skip("row", "a table without times", sample[0][0], count=len(sample))
+                above.extend(sample)
+                continue
             self.labels.update(dict.fromkeys(plan.labels[:1000]))
             self._returned.extendleft(reversed(sample))
             above.clear()
@@ -112,7 +110,9 @@ class TableReader:
                     continue
                 data = holds_data(cells, self._wanted)
                 untimed = key >= len(cells) or kind_of(cells[key]) is Kind.TEXT
-                if (plan.named_by_title and untimed and self._is_title(cells)) or (not data and self._ends(plan, cells)):
+                if (plan.named_by_title and untimed and self._is_title(cells)) or (
+                    not data and self._ends(plan, cells)
+                ):
                     self._returned.appendleft(row)
                     break
                 if not data:
@@ -136,7 +136,16 @@ class TableReader:
         return not any(is_number(cell) for cell in cells)
 
     def _ends(self, plan: Plan, cells: list[str]) -> bool:
-        return is_heading(cells, self._wanted) and (not plan.name_columns or any(map(names_time, cells)))
+        """Tells a new header from a remark between rows."""
+        filled = [cell for cell in cells if cell.strip()]
+        if not is_heading(cells, self._wanted):
+            return False
+        if len(filled) > 1 and any(is_plain_time(cell) and not self._wanted.match(cell) for cell in filled):
+            return True
+        if plan.name_columns:
+            return any(map(names_time, cells)) and any(map(names_value, cells))
+        named = sum(bool(self._wanted.match(cell)) for cell in filled)
+        return named > 1 or (named == 1 and len(filled) == 1 and not all(each.label for each in plan.strands))
 
     def _skip_remarks(self, rows: deque[Row]) -> None:
         for line, cells in rows:
@@ -166,9 +175,9 @@ class TableReader:
         if self._misshapen_count > max(self._report.rows / 10, min(self._report.rows, 2)):
             line, cells = self._misshapen[0]
             raise StirsenseError(
-                f"{self._sheet.name}, line {line}: {quoted((self._sheet.separator or ',').join(cells))} does not "
-                f"have one cell for each name in the header, like {self._misshapen_count - 1:,} more rows; if the "
-                "separator also stands inside numbers or dates, export with semicolons or tabs"
+                f"{self._sheet.name}, line {line}: {quoted((self._sheet.separator or ',').join(cells))} does "
+                f"not have one cell for each name in the header, like {self._misshapen_count - 1:,} more "
+                "rows; if the separator also stands inside numbers or dates, export with semicolons or tabs"
             )
 
 

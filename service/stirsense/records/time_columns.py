@@ -34,7 +34,9 @@ def find_time_columns(grid: Grid, taken: set[int], tags: list[str]) -> list[Time
     _join_dates_and_clocks(grid, found)
     for column, time in found.items():
         after = max(column, time.clock or 0) + 1
-        fine = after < grid.width and any(SECONDS_IN.get(each.casefold()) == 1e-3 for each in grid.labels(after)[:1])
+        fine = after < grid.width and any(
+            SECONDS_IN.get(each.casefold()) == 1e-3 for each in grid.labels(after)[:1]
+        )
         if fine and not time.numeric and after not in taken:
             found[column] = time._replace(milliseconds=after)
     return list(found.values())
@@ -58,7 +60,9 @@ def _join_dates_and_clocks(grid: Grid, found: dict[int, TimeColumns]) -> None:
     clocks = [each for each in found if grid.kinds[each] is Kind.CLOCK]
     clocks += [each for each in found if each - 1 in dates and all_like(_PACKED_CLOCK, each)]
     clocks += [
-        each for each in found if each - 1 in dates and found[each - 1].numeric and all_like(_DAY_FRACTION, each)
+        each
+        for each in found
+        if each - 1 in dates and found[each - 1].numeric and all_like(_DAY_FRACTION, each)
     ]
     alone = len(dates) == len(clocks) == 1
     for date in dates:
@@ -102,7 +106,9 @@ def time_of_each(grid: Grid, times: list[TimeColumns], tags: dict[int, str]) -> 
         if set(words(time.label)) == set(words(main.label)):
             return time.numeric == main.numeric
         is_moment = grid.kinds[time.column] is Kind.MOMENT or time.clock is not None
-        return is_moment and not main.numeric and not names_time(time.label) and not _is_other(grid, time, tags)
+        return (
+            is_moment and not main.numeric and not names_time(time.label) and not _is_other(grid, time, tags)
+        )
 
     groups: list[list[TimeColumns]] = []
     for time in filter(heads_a_group, general):

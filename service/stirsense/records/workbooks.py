@@ -45,7 +45,9 @@ def _check_size(path: Path, file: IO[bytes]) -> None:
     # A sheet is held in memory as a full rectangle.
     with zipfile.ZipFile(file) as archive:
         if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
-            raise StirsenseError(f"{path}: a workbook may unpack to 2 GiB; save it as CSV, which has no limit")
+            raise StirsenseError(
+                f"{path}: a workbook may unpack to 2 GiB; save it as CSV, which has no limit"
+            )
         for name in archive.namelist():
             if name.startswith("xl/worksheets/") and name.endswith(".xml"):
                 with archive.open(name) as part:

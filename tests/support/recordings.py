@@ -1,0 +1,44 @@
+"""Small units and recordings for the tests of reading, replay and fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stirsense.config import parse_config
+from stirsense.records.recording import ReadOptions, open_recording
+
+TANK = """
+[units.tank.model]
+kind = "equations"
+time_unit = "min"
+[units.tank.model.states]
+T = {{ rate = "q - T", initial = 0, initial_sd = 1, noise = 0.1 }}
+[units.tank.inputs]
+{inputs}
+[units.tank.sensors]
+{sensors}
+"""
+
+
+def tank(inputs="q = {}", sensors="T = { sd = 0.1 }"):
+    return parse_config(TANK.format(inputs=inputs, sensors=sensors)).units["tank"]
+
+
+@dataclass
+class Read:
+    times: np.ndarray
+    readings: dict
+    report: str
+
+    def assert_equals(self, times, **readings):
+        np.testing.assert_array_equal(self.times, times)
+        for key, values in readings.items():
+            np.testing.assert_array_equal(self.readings[key], values, err_msg=key)
+
+
+def read_files(paths, unit=None, **options):
+    with open_recording(paths, unit or tank(), ReadOptions(**options)) as recording:
+        chunks = list(recording.chunks())
+        report = "\n".join(recording.describe_files() + recording.describe_merge())
+    readings = {key: np.concatenate([each.readings[key] for each in chunks]) for key in chunks[0].readings}
+    return Read(np.concatenate([each.times for each in chunks]), readings, report)
