@@ -10,6 +10,7 @@ from asyncua import ua
 from asyncua.server.internal_server import InternalServer
 from asyncua.server.monitored_item_service import MonitoredItemData, MonitoredItemService
 from asyncua.server.subscription_service import SubscriptionService
+from asyncua.ua.uaprotocol_auto import DataChangeFilter  # what is decoded; the one in `ua` is a subclass
 
 from stirsense.opcua.hosted_tags import Tag
 
@@ -79,7 +80,7 @@ class _MonitoredItems(MonitoredItemService):
             return True
         assert reported.Value and value.Value
         old, new = reported.Value.Value, value.Value.Value
-        if not isinstance(rule, ua.DataChangeFilter):
+        if not isinstance(rule, DataChangeFilter):
             return old != new
         if rule.Trigger == ua.DataChangeTrigger.Status:
             return False
@@ -88,7 +89,7 @@ class _MonitoredItems(MonitoredItemService):
         watches_time = rule.Trigger == ua.DataChangeTrigger.StatusValueTimestamp
         return old != new or (watches_time and reported.SourceTimestamp != value.SourceTimestamp)
 
-    def _deadband(self, item: MonitoredItemData, rule: ua.DataChangeFilter) -> float:
+    def _deadband(self, item: MonitoredItemData, rule: DataChangeFilter) -> float:
         if rule.DeadbandType == ua.DeadbandType.Absolute:
             return rule.DeadbandValue
         assert item.read_value_id

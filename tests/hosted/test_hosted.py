@@ -1,0 +1,230 @@
+"""The hosted server, through a real client on a real socket."""
+
+import asyncio
+import math
+import socket
+
+import numpy as np
+import pytest
+from asyncua import Client, ua
+from asyncua.ua import uaerrors
+
+from stirsense.config.opcua_server import OpcuaServerConfig
+from stirsense.errors import StirsenseError
+from stirsense.estimation import estimate as row_of
+from stirsense.estimation.estimate import Cause, Estimate, Layout, Quantity, degrade
+from stirsense.opcua.certificates import make_identity
+from stirsense.opcua.hosted import serve_opcua
+from tests.support.plant import free_port
+
+pytestmark = [pytest.mark.anyio, pytest.mark.xdist_group("hosted")]
+
+
+def layout_of(unit, first="CA"):
+    states = (Quantity(first, "mol/L", 1, 0.1, 0, 2), Quantity("T", "K", 300, 1, -math.inf, math.inf))
+    return Layout(unit, states, (Quantity("k0", None, 5, 1, 0, math.inf),), (), ("ekf", "ukf"))
+
+
+LAYOUTS = {"r1": layout_of("r1"), "idle": layout_of("idle"), "odd one": layout_of("odd one", "quality")}
+
+
+def estimate_of(value, sequence=1, unit="r1"):
+    layout = LAYOUTS[unit]
+    row = np.zeros(layout.width)
+    row[[row_of.TIME, row_of.SEQUENCE, row_of.OBSERVER]] = 1.7e9 + sequence % 1000, sequence, 1
+    row[layout.spans["values"]], row[layout.spans["sds"]] = (value, 350, 4), (0.01, 0.2, 0.5)
+    return Estimate(layout, row)
+
+
+@pytest.fixture(scope="module")
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture(scope="module")
+async def hosted():
+    async with serve_opcua(OpcuaServerConfig(port=free_port()), list(LAYOUTS.values())) as hosted:
+        yield hosted
+
+
+@pytest.fixture
+async def client(hosted):
+    async with Client(hosted.url, timeout=30, watchdog_intervall=30) as client:
+        namespace = await client.get_namespace_index("urn:stirsense")
+        client.tag = lambda name: client.get_node(ua.NodeId(name, namespace))
+        client.data = lambda name: client.tag(name).read_data_value(raise_on_bad_status=False)
+        yield client
+
+
+async def test_before_the_first_estimate_nothing_is_good(client):
+    for name in ("CA", "CA.sd", "k0", "observer", "heartbeat"):
+        assert (await client.data(f"idle.{name}")).StatusCode.name == "BadWaitingForInitialData"
+    assert await client.tag("idle.quality").read_value() == "bad"
+
+
+async def test_tags_hold_the_newest_estimate(hosted, client):
+    hosted.publish(estimate_of(0.1))
+    await client.data("r1.CA")
+    hosted.publish(estimate_of(0.4, sequence=2**32 + 7))
+    expected = {"CA": 0.4, "CA.sd": 0.01, "T": 350, "T.sd": 0.2, "k0": 4, "k0.sd": 0.5, "heartbeat": 7}
+    expected |= {"observer": "ukf", "quality": "good", "reason": ""}
+    assert {name: await client.tag(f"r1.{name}").read_value() for name in expected} == expected
+    data = await client.data("r1.T")
+    assert data.Value.VariantType == ua.VariantType.Double
+    assert data.SourceTimestamp.timestamp() == 1.7e9 + 303 and data.ServerTimestamp > data.SourceTimestamp
+
+
+@pytest.mark.parametrize("cause", list(Cause)[1:])
+async def test_the_status_follows_the_cause(hosted, client, cause):
+    hosted.publish(degrade(estimate_of(0.4, sequence=5), cause, "because"))
+    named = {
+        Cause.CONVERGING: "UncertainInitialValue",
+        Cause.UNEXPLAINED: "UncertainSubNormal",
+        Cause.LINK_LOST: "UncertainNoCommunicationLastUsableValue",
+        Cause.LINK_DOWN: "BadNoCommunication",
+    }
+    for name in ("r1.CA", "r1.k0.sd", "r1.observer"):
+        data = await client.data(name)
+        assert data.StatusCode.name.startswith(named.get(cause, cause.quality.title()))
+        assert (data.Value.Value is None) == (cause.quality == "bad")
+    about = [client.tag(f"r1.{name}") for name in ("quality", "reason", "heartbeat")]
+    assert [await node.read_value() for node in about] == [cause.quality, "because", 5]
+
+
+async def test_a_browser_finds_analog_items_with_range_and_units(client):
+    node = await client.nodes.objects.get_child(["2:r1", "2:CA"])
+    assert node == client.tag("r1.CA")
+    assert await node.read_type_definition() == ua.NodeId(ua.ObjectIds.AnalogItemType)
+    assert await node.read_data_type_as_variant_type() == ua.VariantType.Double
+    assert await (await node.get_child("EURange")).read_value() == ua.Range(0, 2)
+    assert (await (await node.get_child("EngineeringUnits")).read_value()).UnitId == 4404024
+    assert (await (await client.tag("r1.T.sd").get_child("EngineeringUnits")).read_value()).UnitId == 4932940
+    assert await (await client.tag("r1.T").get_child("EURange")).read_value() == ua.Range(0, 600)
+    assert await (await node.get_parent()).get_parent() == client.nodes.objects
+
+
+async def test_a_state_called_quality_keeps_its_name(hosted, client):
+    hosted.publish(estimate_of(0.9, unit="odd one"))
+    assert await client.tag("odd one.quality").read_value() == 0.9
+    assert await client.tag("odd one.quality_").read_value() == "good"
+
+
+async def reports(hosted, client, estimates, deadband, kind):
+    """What a subscriber with this deadband hears, up to a last change of status."""
+    heard = asyncio.Queue()
+
+    class Handler:
+        def datachange_notification(self, node, value, data):
+            heard.put_nowait((value, data.monitored_item.Value.StatusCode.is_good()))
+
+    hosted.publish(estimates[0])
+    subscription = await client.create_subscription(10, Handler())
+    await subscription.deadband_monitor(client.tag("r1.CA"), deadband, kind, queuesize=50)
+    for estimate in [*estimates[1:], degrade(estimates[-1], Cause.LINK_LOST, "lost")]:
+        hosted.publish(estimate)
+        await asyncio.sleep(0.002)
+    values = []
+    while (report := await asyncio.wait_for(heard.get(), 30))[1]:
+        values.append(report[0])
+    return values
+
+
+@pytest.mark.parametrize(
+    "deadband, kind, expected",
+    [
+        (0.3, ua.DeadbandType.Absolute, [0, 0.375, 0.75]),
+        (20, ua.DeadbandType.Percent, [0, 0.5, 1]),
+        (0, ua.DeadbandType.None_, [step / 8 for step in range(9)]),
+    ],
+)
+async def test_a_slow_drift_and_a_lost_link_get_through_a_deadband(hosted, client, deadband, kind, expected):
+    drift = [estimate_of(step / 8, step) for step in range(9)]
+    assert await reports(hosted, client, drift, deadband, kind) == expected
+
+
+async def test_nobody_can_change_anything(hosted, client):
+    hosted.publish(estimate_of(0.4))
+    with pytest.raises(uaerrors.BadNotWritable):
+        await client.tag("r1.CA").write_value(9.0)
+    with pytest.raises(uaerrors.BadNotWritable):
+        await client.tag("r1.CA").set_writable()
+    with pytest.raises(uaerrors.BadNotWritable):
+        await client.get_node(ua.ObjectIds.Server_ServerDiagnostics_EnabledFlag).write_value(True)
+    with pytest.raises(uaerrors.BadUserAccessDenied):
+        await client.nodes.objects.add_folder(2, "mine")
+    with pytest.raises(uaerrors.BadUserAccessDenied):
+        await client.delete_nodes([client.tag("r1.CA")])
+    admin = Client(hosted.url, timeout=30)
+    admin.set_user("admin")
+    admin.set_password("anything")
+    with pytest.raises(uaerrors.BadIdentityTokenRejected):
+        await admin.connect()
+    assert await client.tag("r1.CA").read_value() == 0.4
+
+
+async def test_an_oversized_read_is_refused(client):
+    with pytest.raises(uaerrors.BadTooManyOperations):
+        await client.read_attributes([client.tag("r1.CA")] * 10_001)
+
+
+async def test_a_session_cannot_be_told_from_the_one_before(hosted):
+    client = Client(hosted.url, timeout=30)
+    await client.connect_sessionless()
+    token = (await client.create_session()).AuthenticationToken
+    await client.disconnect()
+    assert len(token.Identifier) == 32 and len(set(token.Identifier)) > 16
+
+
+async def test_a_taken_port_gets_a_message():
+    with (
+        socket.create_server(("127.0.0.1", 0)) as taken,
+        pytest.raises(StirsenseError, match="cannot listen"),
+    ):
+        async with serve_opcua(OpcuaServerConfig(port=taken.getsockname()[1]), []):
+            pass
+
+
+async def test_with_a_certificate_only_trusted_encrypted_clients_read(tmp_path, caplog, monkeypatch):
+    trusted = tmp_path / "trusted"
+    trusted.mkdir()
+    made = {name: make_identity(f"urn:{name}", ["localhost"], 90) for name in ("server", "dcs")}
+    for name, identity in made.items():
+        identity.save(tmp_path / f"{name}.der", tmp_path / f"{name}.pem")
+    config = OpcuaServerConfig(
+        port=free_port(),
+        certificate=tmp_path / "server.der",
+        private_key=tmp_path / "server.pem",
+        trusted_certificates=trusted,
+    )
+
+    async def read(policy):
+        client = Client(hosted.url, timeout=30)
+        client.application_uri = "urn:dcs"
+        if policy:
+            await client.set_security_string(f"{policy},SignAndEncrypt,{tmp_path}/dcs.der,{tmp_path}/dcs.pem")
+        else:  # a client that does not mind that its endpoint is not on offer
+            monkeypatch.setattr(Client, "find_endpoint", staticmethod(lambda endpoints, *_: endpoints[0]))
+        async with client:
+            return await client.get_node("ns=2;s=r1.CA").read_value()
+
+    async with serve_opcua(config, [LAYOUTS["r1"]]) as hosted:
+        hosted.publish(estimate_of(0.4))
+        assert hosted.certificates == {"opcua_server": made["server"].expires}
+        for _ in range(2):
+            with pytest.raises(uaerrors.BadCertificateUntrusted):
+                await read("Basic256Sha256")
+        assert caplog.text.count("is not trusted by") == 1
+        (trusted / "dcs.der").write_bytes(made["dcs"].der)
+        for policy in ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"):
+            assert await read(policy) == 0.4
+        with pytest.raises(uaerrors.BadSecurityModeRejected):
+            await read(None)
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "::", "192.0.2.1", "softsensor"])
+def test_off_loopback_it_needs_certificates_or_the_opt_out(host):
+    with pytest.raises(ValueError, match="allow_insecure"):
+        OpcuaServerConfig(host=host)
+    with pytest.raises(ValueError, match="is missing"):
+        OpcuaServerConfig(host=host, certificate="a.der", private_key="a.pem")
+    assert OpcuaServerConfig(host=host, allow_insecure=True).host == host
