@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import socket
 import threading
 import time
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from stirsense.estimation.estimate import Cause, Channel, Estimate, Forecast, La
 from stirsense.web.backend import Status
 from stirsense.web.metrics import Metrics
 from stirsense.web.server import serve_http
+from tests.support.plant import free_port
 
 START = 1767607200.0  # 2026-01-05T10:00:00Z, far from the machine's clock on purpose
 
@@ -108,8 +108,7 @@ class ScriptedService:
         self.units = {unit.layout.unit: unit for unit in units}
         self.state = Status()
         self.metrics = Metrics()
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port = probe.getsockname()[1]
+        self.port = free_port()
         self.config = HttpConfig(**{"port": self.port, **http})
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)

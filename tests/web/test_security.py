@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from stirsense.config import parse_config
 from stirsense.config.http import HttpConfig
-from stirsense.errors import ConfigError
+from stirsense.errors import ConfigError, StirsenseError
 from stirsense.web import answers, estimates, guard, server
 from tests.web.scripted import START
 
@@ -184,7 +184,7 @@ def test_tls_serves_and_reports_its_expiry(serve, tmp_path):
 
 
 def test_a_taken_port_is_named_and_a_freed_one_can_be_used_at_once(serve, service):
-    with pytest.raises(ConfigError, match=f"port {service.port}: Address already in use$"):
+    with pytest.raises(StirsenseError, match=f"port {service.port}: Address already in use$"):
         serve(port=service.port)
     reader = connect(service, b"GET /stream HTTP/1.1\r\nHost: localhost\r\n\r\n")
     assert reader.recv(12) == b"HTTP/1.1 200"

@@ -14,6 +14,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from stirsense.config.http import HttpConfig
 from stirsense.errors import ConfigError
+from stirsense.ports import listen
 from stirsense.web.app import create_app
 from stirsense.web.backend import Backend
 from stirsense.web.guard import WRITES_ARE_OFF, Guard
@@ -104,12 +105,7 @@ def _check_tls(config: HttpConfig) -> dict[str, float]:
 
 
 def _listen(config: HttpConfig) -> socket.socket:
-    family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
-    try:
-        listener = socket.create_server((config.host, config.port), family=family)
-    except (OSError, TypeError) as error:
-        cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
-        raise ConfigError(f"http: cannot listen on {config.host} port {config.port}: {cause}") from None
+    listener = listen("http", config.host, config.port)
     # asyncio turns Nagle off only for sockets that name TCP, and this one does not. With it on,
     # each answer on a kept connection waits 40 ms. Accepted sockets inherit the setting.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -125,7 +121,7 @@ def _url(config: HttpConfig) -> str:
 
 @asynccontextmanager
 async def serve_http(config: HttpConfig, backend: Backend, metrics: Metrics) -> AsyncIterator[str]:
-    """Serves while the block runs, and gives the address to show. ConfigError if it cannot start."""
+    """Serves while the block runs, and gives the address to show. StirsenseError if it cannot start."""
     guard = Guard(create_app(backend, metrics, _check_tls(config)), config)
     if not guard.takes_writes:
         log.warning(WRITES_ARE_OFF)

@@ -1,0 +1,8 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+namespace: stirsense-north
+resources:
+  - ../../base
+configMapGenerator:
+  - name: stirsense
+    files: [stirsense.toml]

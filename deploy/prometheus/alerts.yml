@@ -1,0 +1,87 @@
+# A lost link raises one alert, not one for each unit: the alerts about units hold back while it is down.
+groups:
+  - name: stirsense
+    rules:
+      - alert: StirsenseDown
+        expr: up{job="stirsense"} == 0 or absent(up{job="stirsense"})
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The service does not answer. Tags that it writes keep their last values.
+
+      - alert: StirsenseLinkDown
+        expr: stirsense_link_up == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: The link to the plant is down. /healthz says why.
+
+      - alert: StirsenseLinkFlapping
+        expr: increase(stirsense_reconnects_total[15m]) > 3.5
+        labels: { severity: warning }
+        annotations:
+          summary: The link to the plant keeps dropping.
+
+      - alert: StirsenseEstimateStale
+        expr: >-
+          stirsense_estimate_age_seconds > clamp_min(3 * stirsense_sample_period_seconds, 10)
+          unless on (job, instance) stirsense_link_up == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.unit }} makes no new estimates, although the link is up."
+
+      - alert: StirsenseQualityBad
+        expr: stirsense_quality{quality="bad"} == 1 unless on (job, instance) stirsense_link_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The estimate of {{ $labels.unit }} is bad. /estimate says why."
+
+      # A share of the time, so that a quality that flickers is caught too.
+      - alert: StirsenseQualityPoor
+        expr: >-
+          avg_over_time(stirsense_quality{quality="uncertain"}[10m]) > 0.5
+          unless on (job, instance) stirsense_link_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The estimate of {{ $labels.unit }} is uncertain most of the time. /estimate says why."
+
+      - alert: StirsenseSensorSuspect
+        expr: stirsense_sensor_health > 0 unless on (job, instance) stirsense_link_up == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.sensor }} of {{ $labels.unit }} is suspect. /estimate says how."
+
+      - alert: StirsenseSamplesMissed
+        expr: >-
+          (rate(stirsense_missed_samples_total[5m]) + rate(stirsense_shed_samples_total[5m]))
+          * stirsense_sample_period_seconds > 0.01
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.unit }} misses or sheds over 1% of its samples."
+
+      - alert: StirsenseWritesFailing
+        expr: >-
+          rate(stirsense_write_failures_total[1m]) > 0
+          unless on (job, instance) stirsense_link_up == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The plant does not take what {{ $labels.unit }} writes. The log names the tag."
+
+      - alert: StirsenseStoreFailing
+        expr: stirsense_store_healthy == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The store cannot be used. /healthz says why.
+
+      - alert: StirsenseCertificateExpiring
+        expr: stirsense_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "The {{ $labels.role }} certificate expires within 30 days, or has expired."
