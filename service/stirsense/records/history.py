@@ -42,7 +42,7 @@ class Series:
             "INSERT INTO history (series, time, saved, sampled, reason, crc, row) "
             "VALUES (?, ?, ?, ?, ?, ?, ?)",
             (
-                (self._id, each.time, now, mark, each._outside_reason, zlib.crc32(row), row)
+                (self._id, each.time, now, mark, each._outside_reason, zlib.crc32(row, self._id), row)
                 for each, mark, row in zip(estimates, sampled, map(bytes, rows), strict=True)
             ),
         )
@@ -90,13 +90,13 @@ class Series:
             Estimate(self._layout, np.frombuffer(row, "<f8"), reason)
             for key in keys
             for reason, crc, row in db.execute(query, (key,))
-            if is_intact(row, crc)
+            if is_intact(row, crc, self._id)
         ]
 
 
-def is_intact(data: object, crc: int) -> bool:
+def is_intact(data: object, crc: int, seed: int = 0) -> bool:
     """SQLite checks its own structure, but not what is stored in it."""
-    return isinstance(data, bytes) and zlib.crc32(data) == crc
+    return isinstance(data, bytes) and zlib.crc32(data, seed) == crc
 
 
 def prune(db: sqlite3.Connection, saved_before: float, max_bytes: int) -> None:

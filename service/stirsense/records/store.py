@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from itertools import groupby
 from time import monotonic
 from time import time as wall_time
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from stirsense.config.store import StoreConfig
 from stirsense.errors import ReadingRefused, StirsenseError
@@ -137,10 +137,8 @@ class UnitStore:
         self._synced_generation: int | None = None  # of the database that has all but the latest changes
         self._saved_at = -CHECKPOINT_SECONDS
         self.restored_from = 0.0  # the Unix time at which the restored checkpoint was written
-        for _ in range(2):  # finding damage replaces the file, and the new one may have the checkpoint
-            with suppress(OSError):
-                self._restore()
-                break
+        with suppress(OSError):
+            self._restore()
         self._saved_time = estimator.time
 
     def record(self, estimate: Estimate) -> None:
@@ -149,8 +147,7 @@ class UnitStore:
     def history(self, start: float, end: float, limit: int) -> list[Estimate]:
         """Oldest first, thinned evenly to `limit`."""
         unsaved = self._unsaved.copy()
-        with self._database.transaction() as db:
-            return self._series.read(db, start, end, limit, unsaved)
+        return self._database.read(lambda db: self._series.read(db, start, end, limit, unsaved))
 
     def lab_results(self) -> list[LabResult]:
         """Oldest first, without those that were withdrawn."""
@@ -158,8 +155,7 @@ class UnitStore:
             "SELECT time, sensor, value FROM lab WHERE unit = ? AND withdrawn IS NULL "
             "ORDER BY time DESC, sensor DESC LIMIT ?"
         )
-        with self._database.transaction() as db:
-            rows = db.execute(query, (self._name, MAX_LAB_LISTED)).fetchall()
+        rows = self._select(query, self._name, MAX_LAB_LISTED)
         return [
             LabResult(time, {sensor: value for _, sensor, value in group})
             for time, group in groupby(reversed(rows), key=lambda row: row[0])
@@ -215,8 +211,10 @@ class UnitStore:
 
     def _lab_at(self, time: float) -> dict[str, float]:
         query = "SELECT sensor, value FROM lab WHERE unit = ? AND time = ? AND withdrawn IS NULL"
-        with self._database.transaction() as db:
-            return dict(db.execute(query, (self._name, time)))
+        return dict(self._select(query, self._name, time))
+
+    def _select(self, query: str, *arguments: object) -> list[Any]:
+        return self._database.read(lambda db: db.execute(query, arguments).fetchall())
 
     def _is_due(self) -> bool:
         return monotonic() - self._saved_at >= CHECKPOINT_SECONDS and self._has_news()
@@ -263,16 +261,11 @@ class UnitStore:
             )
 
     def _restore(self) -> None:
-        with self._database.transaction() as db:
-            query = "SELECT part, crc, data FROM checkpoint WHERE unit = ? AND model = ?"
-            rows = db.execute(query, self._key).fetchall()
-            query = "SELECT coalesce(max(saved), 0) FROM checkpoint WHERE unit = ? AND model = ?"
-            (self.restored_from,) = db.execute(query, self._key).fetchone()
-            has_other = db.execute(
-                "SELECT 1 FROM checkpoint WHERE unit = ? LIMIT 1", (self._name,)
-            ).fetchone()
+        rows = self._select(
+            "SELECT part, crc, data, saved FROM checkpoint WHERE unit = ? AND model = ?", *self._key
+        )
         if not rows:
-            if has_other:
+            if self._select("SELECT 1 FROM checkpoint WHERE unit = ? LIMIT 1", self._name):
                 logger.warning(
                     "%s: the model has changed since its checkpoint, so the estimate starts afresh. The old "
                     "checkpoint is kept, and is used again if the change is undone",
@@ -280,9 +273,9 @@ class UnitStore:
                 )
             return
         try:
-            if not all(is_intact(data, crc) for _, crc, data in rows):
+            if not all(is_intact(data, crc) for _, crc, data, _ in rows):
                 raise StirsenseError("it is damaged")
-            self._estimator._restore({part: data for part, _, data in rows})
+            self._estimator._restore({part: data for part, _, data, _ in rows})
         except StirsenseError as error:
             logger.error(
                 "%s: its checkpoint is set aside and the estimate starts afresh: %s", self._name, error
@@ -291,4 +284,5 @@ class UnitStore:
                 query = "UPDATE checkpoint SET model = model || ? WHERE unit = ? AND model = ?"
                 db.execute(query, (f" unreadable {wall_time()}", *self._key))
         else:
+            self.restored_from = max(saved for *_, saved in rows)
             logger.info("%s: resumed from its checkpoint", self._name)

@@ -1,0 +1,206 @@
+"""The store's SQLite file: its format, its lock, and the rescue of a damaged one."""
+
+import errno
+import logging
+import sqlite3
+from contextlib import closing, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+from stirsense.errors import StirsenseError
+
+logger = logging.getLogger(__name__)
+
+APPLICATION_ID = int.from_bytes(b"stir")
+
+# Script n takes a store from format n to format n + 1. Append to this list; never edit a released script.
+MIGRATIONS = [
+    """
+    CREATE TABLE checkpoint (
+        unit TEXT NOT NULL, model TEXT NOT NULL, part TEXT NOT NULL,
+        saved REAL NOT NULL, crc INTEGER NOT NULL, data BLOB NOT NULL,
+        UNIQUE (unit, model, part)
+    );
+    CREATE TABLE lab (
+        id INTEGER PRIMARY KEY, unit TEXT NOT NULL, time REAL NOT NULL, sensor TEXT NOT NULL,
+        value REAL NOT NULL, entered REAL NOT NULL, withdrawn REAL
+    );
+    CREATE UNIQUE INDEX lab_standing ON lab (unit, time, sensor) WHERE withdrawn IS NULL;
+    CREATE TABLE series (id INTEGER PRIMARY KEY, layout TEXT NOT NULL);
+    CREATE TABLE history (
+        id INTEGER PRIMARY KEY, series INTEGER NOT NULL, time REAL NOT NULL, saved REAL NOT NULL,
+        sampled INTEGER NOT NULL, reason TEXT, crc INTEGER NOT NULL, row BLOB NOT NULL
+    );
+    CREATE INDEX history_by_time ON history (series, time);
+    CREATE INDEX history_sampled ON history (series, time) WHERE sampled;
+    """,
+]
+_PRECIOUS_TABLES = ("lab", "checkpoint")
+_BUSY_SECONDS = 2
+SQLITE_ERRORS = (sqlite3.Error, UnicodeDecodeError)  # the second, when a message quotes a damaged schema
+
+
+class StoreInUse(StirsenseError):
+    """Another service holds the store."""
+
+
+class Unusable(Exception):
+    """A sound file that is not ours to write."""
+
+
+class Damaged(Exception):
+    """A file that fails a check."""
+
+
+def _connect(target: str | Path) -> sqlite3.Connection:
+    return sqlite3.connect(target, _BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True)
+
+
+def in_memory() -> sqlite3.Connection:
+    connection = _connect(":memory:")
+    _migrate(connection)
+    return connection
+
+
+def _uri(path: Path, mode: str = "rwc") -> str:
+    return f"{path.resolve().as_uri()}?mode={mode}"
+
+
+def lock(path: Path) -> sqlite3.Connection:
+    """SQLite's own locking, on a file beside the store: it is portable, and ends with the process."""
+    beside = Path(f"{path.resolve()}.lock")
+    if not beside.exists():
+        beside.touch()  # SQLite would not say why it cannot
+    connection = _connect(_uri(beside))
+    try:
+        connection.execute("PRAGMA journal_mode = OFF")
+        connection.execute("BEGIN EXCLUSIVE")
+        connection.execute(
+            "PRAGMA user_version = 1"
+        )  # on a read-only file, BEGIN alone succeeds and locks nothing
+    except sqlite3.Error as error:
+        connection.close()
+        if _code(error) == sqlite3.SQLITE_BUSY:
+            message = (
+                f"{path}: this store is in use by another stirsense; give each service its own `store.path`"
+            )
+            raise StoreInUse(message) from None
+        if _code(error) != sqlite3.SQLITE_NOTADB:
+            raise
+        beside.write_bytes(b"")
+        return lock(path)
+    return connection
+
+
+def open_file(path: Path) -> sqlite3.Connection:
+    connection = _connect(_uri(path))
+    try:
+        if _format_of(connection):
+            # History is too large to check at each start; damage there shows when it is used.
+            for table in _PRECIOUS_TABLES:
+                if connection.execute(f"PRAGMA quick_check({table})").fetchone() != ("ok",):
+                    raise Damaged(f"the table {table} fails its check")
+        else:
+            connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
+        # Not WAL: what is committed is then all in the one file, for whoever copies it.
+        connection.execute("PRAGMA journal_mode = TRUNCATE")
+        connection.execute("PRAGMA synchronous = FULL")
+        _migrate(connection)
+        connection.execute("DELETE FROM series WHERE 0")  # fails if SQLite has settled for reading only
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def _format_of(connection: sqlite3.Connection) -> int:
+    """0 for an empty file."""
+    (owner,), (version,), (tables,) = (
+        connection.execute(query).fetchone()
+        for query in ("PRAGMA application_id", "PRAGMA user_version", "SELECT count(*) FROM sqlite_master")
+    )
+    if owner != APPLICATION_ID and (owner or version or tables):
+        raise Unusable("it is another program's database, and was left untouched")
+    if version > len(MIGRATIONS):
+        raise Unusable(
+            f"its format {version} is from a newer stirsense (this one reads up to {len(MIGRATIONS)}), "
+            "and it was left untouched"
+        )
+    return version
+
+
+def _migrate(connection: sqlite3.Connection) -> None:
+    if pending := MIGRATIONS[_format_of(connection) :]:
+        stamp = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {len(MIGRATIONS)};"
+        try:
+            connection.executescript(f"BEGIN; {';'.join(pending)}; {stamp} COMMIT;")
+        except sqlite3.Error as error:
+            raise Unusable(f"{explain(error)}; it was left untouched") from None
+
+
+def start_afresh(path: Path, damage: Exception) -> sqlite3.Connection:
+    """Builds the new store before it moves the old one, so that a full disk leaves all as it was."""
+    path = path.resolve()
+    fresh, aside = Path(f"{path}.new"), Path(f"{path}.damaged-{datetime.now(UTC):%Y%m%dT%H%M%S.%f}")
+    fresh.unlink(missing_ok=True)
+    with closing(open_file(fresh)) as connection:
+        saved = salvage(path, connection)
+    with suppress(FileNotFoundError):
+        Path(f"{path}-journal").rename(f"{aside}-journal")
+    path.rename(aside)
+    fresh.rename(path)
+    Path(f"{fresh}-journal").unlink(missing_ok=True)
+    logger.error(
+        "the store %s is damaged (%s). It is kept as %s; a new one holds the %d lab values and %d checkpoint "
+        "parts that could be read",
+        *(path, damage, aside.name, saved["lab"], saved["checkpoint"]),
+    )
+    return open_file(path)
+
+
+def salvage(path: Path, target: sqlite3.Connection) -> dict[str, int]:
+    """Copies the lab results and checkpoints that can be read. Returns how many rows, by table."""
+    rows: dict[str, dict[int, tuple]] = {table: {} for table in _PRECIOUS_TABLES}
+    with suppress(*SQLITE_ERRORS, Unusable), closing(_connect(_uri(path, "ro"))) as source:
+        source.execute("PRAGMA writable_schema = ON")  # reads on in a file that was cut short
+        for table in rows if _format_of(source) == len(MIGRATIONS) else ():
+            for order in ("ASC", "DESC"):  # from both ends, up to the damage
+                with suppress(sqlite3.Error):
+                    for key, *row in source.execute(f"SELECT rowid, * FROM {table} ORDER BY rowid {order}"):
+                        rows[table][key] = tuple(row)
+    target.execute("BEGIN")
+    with target:
+        for table, found in rows.items():
+            for row in found.values():
+                with suppress(sqlite3.IntegrityError):
+                    target.execute(f"INSERT INTO {table} VALUES ({','.join('?' * len(row))})", row)
+    return {table: len(found) for table, found in rows.items()}
+
+
+def _code(error: Exception) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def is_damage(error: Exception) -> bool:
+    # Plain SQLITE_ERROR from our fixed statements means that a table or column has gone.
+    codes = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+    is_garbled = isinstance(error, sqlite3.OperationalError) and not _code(error)  # text that is not UTF-8
+    return is_garbled or isinstance(error, Damaged | UnicodeDecodeError) or _code(error) in codes
+
+
+def was_moved(error: Exception) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_READONLY_DBMOVED
+
+
+def explain(error: Exception) -> str:
+    if was_moved(error):
+        return "the file was moved or deleted while in use"
+    if isinstance(error, OSError):
+        return "the disk is full" if error.errno == errno.ENOSPC else str(error.strerror).lower()
+    return {
+        sqlite3.SQLITE_FULL: "the disk is full",
+        sqlite3.SQLITE_IOERR: "the disk is full, over a quota or failing",
+        sqlite3.SQLITE_READONLY: "the file or its folder is read-only",
+        sqlite3.SQLITE_CANTOPEN: "the file or its folder is read-only, or the disk is full",
+        sqlite3.SQLITE_BUSY: "another program keeps it locked",
+    }.get(_code(error), str(error))
