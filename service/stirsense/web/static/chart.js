@@ -1,9 +1,19 @@
 // One trend: an estimate with its band and forecast, and whatever was read of it.
 
-import { Z95, element, localDateTime, localTime, number, own, setText, toSeconds, withInterval } from "./display.js";
+import {
+  Z95,
+  element,
+  localDateTime,
+  localTime,
+  number,
+  own,
+  setText,
+  toSeconds,
+  withInterval,
+} from "./display.js";
 
-const HEIGHT = 150;
-const FONT = "11px system-ui, sans-serif";
+const HEIGHT = 165;
+const FONT = '11px "Segoe UI", "Helvetica Neue", Arial, sans-serif';
 const INK = "#22272d";
 const SHADES = { uncertain: "rgba(240, 170, 20, 0.25)", bad: "rgba(200, 30, 30, 0.2)" };
 const TIME_STEPS = [5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
@@ -19,8 +29,12 @@ const edge = () => line("transparent", 1);
 const series = (readingsOnly) => [
   {},
   readingsOnly ? line(INK, 1.25) : dots(2.5, "#8a919a", "#8a919a", 0),
-  edge(), edge(), line("#59616b", 1.75),
-  edge(), edge(), line("#59616b", 1.75, [2, 3]),
+  edge(),
+  edge(),
+  line("#59616b", 1.75),
+  edge(),
+  edge(),
+  line("#59616b", 1.75, [2, 3]),
   line("#000", 1.1, [7, 4]),
   dots(6, INK, INK, 1),
   dots(10, INK, "#fff", 2),
@@ -62,7 +76,9 @@ function valueRange(past, ahead, certain, doubtful) {
   low = Math.max(Math.min(low, ...near), low - reach);
   high = Math.min(Math.max(high, ...near), high + reach);
   const margin = Math.max((high - low) * 0.08, Math.abs(high) * 1e-6) || 1;
-  return high > low ? [low - margin, high + margin] : [low - (Math.abs(low) / 100 || 1), high + (Math.abs(low) / 100 || 1)];
+  return high > low
+    ? [low - margin, high + margin]
+    : [low - (Math.abs(low) / 100 || 1), high + (Math.abs(low) / 100 || 1)];
 }
 
 export class Chart {
@@ -99,9 +115,18 @@ export class Chart {
     const readings = [read.map(([at]) => at), read.map(([, value]) => value)];
     const past = band(this.readingsOnly ? [] : rows((each) => own(each[table], name)), about);
     const ahead = band(this.#forecastRows(), about);
-    const truth = points(record.truth.map(({ at, values }) => ({ at, value: own(values, name) })), frame.start);
-    const results = points(sampled.flatMap((each) => record.results.get(each)), frame.start);
-    const lab = points(sampled.flatMap((each) => record.labResults(each)), frame.start);
+    const truth = points(
+      record.truth.map(({ at, values }) => ({ at, value: own(values, name) })),
+      frame.start,
+    );
+    const results = points(
+      sampled.flatMap((each) => record.results.get(each)),
+      frame.start,
+    );
+    const lab = points(
+      sampled.flatMap((each) => record.labResults(each)),
+      frame.start,
+    );
 
     const measured = [...readings[1], ...results[1]];
     const certain = [...truth[1], ...lab[1], ...(this.readingsOnly ? measured : [])];
@@ -134,7 +159,10 @@ export class Chart {
     const estimate = this.record.estimates.findLast((each) => each.at <= wanted);
     if (!estimate) return setText(this.#readout, "");
     const value = this.readingsOnly
-      ? number(left >= 0 ? own(estimate.readings, this.name) : this.record.reading(this.name)?.value, this.about.sd)
+      ? number(
+          left >= 0 ? own(estimate.readings, this.name) : this.record.reading(this.name)?.value,
+          this.about.sd,
+        )
       : withInterval(own(estimate[this.table], this.name)).join(" ");
     setText(this.#readout, left >= 0 ? `${localTime(estimate.at)}  ${value}` : value);
   }
@@ -156,14 +184,19 @@ export class Chart {
   }
 
   #options(size) {
-    const axis = { font: FONT, stroke: "#59616b", grid: { stroke: "#e3e5e8", width: 1 }, ticks: { show: false } };
+    const axis = {
+      font: FONT,
+      stroke: "#59616b",
+      grid: { stroke: "#e3e5e8", width: 1 },
+      ticks: { show: false },
+    };
     const times = (_, ticks, _axis, _space, step) =>
       ticks.map((at) => localDateTime(at).slice(11, step < 60 ? 19 : 16));
     const values = (_, ticks, _axis, _space, step) => {
       const place = String(step.toExponential()).includes(".") ? step / 10 : step;
       return ticks.map((value) => number(value, place * 1.01));
     };
-    const fitLabels = (_, labels) => 12 + 6.6 * Math.max(5, ...(labels ?? []).map((label) => label.length));
+    const fitLabels = (_, labels) => 10 + 6.2 * Math.max(5, ...(labels ?? []).map((label) => label.length));
     return {
       ...size,
       padding: [6, 6, 0, 0],

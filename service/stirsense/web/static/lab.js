@@ -1,18 +1,35 @@
 // The form for a lab result, and the list from which one can be withdrawn.
 
 import { Refusal, request } from "./api.js";
-import { byId, element, fullTime, localDateTime, offsetAt, own, setState, setText, toIso, zoneName } from "./display.js";
+import {
+  byId,
+  element,
+  fullTime,
+  localDateTime,
+  offsetAt,
+  own,
+  setState,
+  setText,
+  toIso,
+  zoneName,
+} from "./display.js";
 
 const LISTED = 50;
 const [form, sensorField, timeField, zoneField, valueField, tokenField] = [
-  "form", "sensor", "time", "zone", "value", "token",
+  "form",
+  "sensor",
+  "time",
+  "zone",
+  "value",
+  "token",
 ].map((name) => byId(`lab-${name}`));
 
 let followsPlantTime = true; // until the user starts on an entry
 let unitInForm;
 
 function parseValue(text) {
-  if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text)) throw new Error(`${text} can be read in two ways; use a point.`);
+  if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text))
+    throw new Error(`${text} can be read in two ways; use a point.`);
   if (!/^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i.test(text)) throw new Error(`${text} is not a number.`);
   return Number(text.replace(",", "."));
 }
@@ -24,7 +41,9 @@ function offerZones(preferred) {
   const wall = wallClock();
   const near = new Set([offsetAt(wall - 86400), offsetAt(wall + 86400)]);
   const valid = [...near].filter((offset) => offsetAt(wall - 60 * offset) === offset);
-  zoneField.replaceChildren(...valid.map((each) => new Option(zoneName(each), each, false, each === preferred)));
+  zoneField.replaceChildren(
+    ...valid.map((each) => new Option(zoneName(each), each, false, each === preferred)),
+  );
   zoneField.hidden = valid.length < 2;
 }
 
@@ -67,7 +86,8 @@ export function buildLab(record, reload) {
     setState(byId("lab-answer"), "good", "");
   }
   unitInForm = unit;
-  const label = (name) => ([null, name].includes(sensors[name].state) ? name : `${name} (${sensors[name].state})`);
+  const label = (name) =>
+    [null, name].includes(sensors[name].state) ? name : `${name} (${sensors[name].state})`;
   sensorField.replaceChildren(...names.map((name) => new Option(label(name), name, false, name === kept)));
   sensorField.onchange = () => setText(byId("lab-uom"), uomOf(own(sensors, sensorField.value)));
   sensorField.onchange();
@@ -104,7 +124,13 @@ export function buildLab(record, reload) {
     };
     const time = element("td.quiet", localDateTime(at).slice(5, 16).replace("T", " "));
     time.title = fullTime(at);
-    return element("tr", time, element("th", sensor), element("td.number", amount), element("td.number", button));
+    return element(
+      "tr",
+      time,
+      element("th", sensor),
+      element("td.number", amount),
+      element("td.number", button),
+    );
   }
 
   let listed;

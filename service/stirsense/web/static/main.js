@@ -62,18 +62,24 @@ function showStatus() {
 }
 
 function redraw() {
-  redrawTimer ??= setTimeout(() => {
-    [redrawTimer, redrawnAt] = [null, performance.now()];
-    showStatus();
-    watched?.updates.forEach((update) => update());
-  }, redrawnAt + REDRAW_MS - performance.now());
+  redrawTimer ??= setTimeout(
+    () => {
+      [redrawTimer, redrawnAt] = [null, performance.now()];
+      showStatus();
+      watched?.updates.forEach((update) => update());
+    },
+    redrawnAt + REDRAW_MS - performance.now(),
+  );
 }
 
 // Fetches what does not come by the stream. A failure here loses a detail, and the next round tries again.
 function fetchDetails(record, signal) {
   const { unit } = record.description;
   const fetchInto = (path, query, take) =>
-    request(path, { unit, ...query }).then(take).catch(() => {}).finally(redraw);
+    request(path, { unit, ...query })
+      .then(take)
+      .catch(() => {})
+      .finally(redraw);
   const reloadLab = () => fetchInto("lab", {}, (entries) => record.setLab(entries));
   let [hasHistory, truthRounds] = [false, 0];
   repeat(5000, signal, reloadLab);
@@ -152,7 +158,8 @@ async function pollService() {
 // The shortest window that holds a thousand samples of the first unit.
 function chooseWindow() {
   const choices = [...byId("window").options].map((option) => Number(option.value));
-  byId("window").value = choices.find((each) => each >= 1000 * service.units[0].sample_period) ?? choices.at(-1);
+  byId("window").value =
+    choices.find((each) => each >= 1000 * service.units[0].sample_period) ?? choices.at(-1);
 }
 
 addEventListener("hashchange", watch);

@@ -37,12 +37,20 @@ export function buildObservers(record) {
       const text = status === "active" ? number(points, Math.abs(points) < 100 ? 0.1 : 1) : status;
       setState(score, status === "failed" ? "uncertain" : "good", text);
       score.title = `${failures} numerical failure${failures === 1 ? "" : "s"} so far`;
-      drawLane(lane, runs.filter((run) => run.value === name), record.span);
+      drawLane(
+        lane,
+        runs.filter((run) => run.value === name),
+        record.span,
+      );
     };
     return [row, update];
   });
   const update = fill("observers", items);
-  return () => record.latest && update(record.runs("observer"));
+  return () => {
+    if (!record.latest) return;
+    setText(byId("lane-span"), `Selected in the last ${duration(record.span.end - record.span.start)}`);
+    update(record.runs("observer"));
+  };
 }
 
 export function buildParameters(record) {
@@ -61,7 +69,13 @@ export function buildSensors(record) {
   const { sensors, inputs } = record.description;
   const items = Object.entries({ ...sensors, ...inputs }).map(([name, { uom }]) => {
     const [value, state] = [element("td.number"), element("span.state")];
-    const row = element("tr", element("th", name), value, element("td.quiet", uom ?? ""), element("td", state));
+    const row = element(
+      "tr",
+      element("th", name),
+      value,
+      element("td.quiet", uom ?? ""),
+      element("td", state),
+    );
     const update = () => {
       const [health, reading] = [healthOf(record, name), record.reading(name)];
       setText(value, readingText(record, name));

@@ -16,7 +16,8 @@ export function readingText(record, name) {
 function showReading(cell, record, name) {
   const [health, reading] = [healthOf(record, name), record.reading(name)];
   setState(cell, health === "ok" ? "good" : "uncertain", readingText(record, name));
-  const age = reading && record.results.has(name) ? `, drawn ${duration(record.latest.at - reading.at)} ago` : "";
+  const age =
+    reading && record.results.has(name) ? `, drawn ${duration(record.latest.at - reading.at)} ago` : "";
   cell.title = `${name}: ${health.replaceAll("_", " ")}${age}`;
 }
 

@@ -15,14 +15,32 @@ function groupsOf({ kind, reactors, states, parameters, inputs, sensors }) {
     const stem = (name) => name.replace(/\d+$/, "");
     const order = (a, b) => (reactors <= 3 && stem(a).localeCompare(stem(b))) || tankOf(a) - tankOf(b);
     const names = Object.keys(states).sort(order);
-    groups.set("Concentrations", from("states", names.filter((name) => !name.startsWith("T"))));
-    groups.set("Temperatures", from("states", names.filter((name) => name.startsWith("T"))));
+    groups.set(
+      "Concentrations",
+      from(
+        "states",
+        names.filter((name) => !name.startsWith("T")),
+      ),
+    );
+    groups.set(
+      "Temperatures",
+      from(
+        "states",
+        names.filter((name) => name.startsWith("T")),
+      ),
+    );
   } else {
     groups.set("States", from("states", Object.keys(states)));
   }
   groups.set("Parameters", from("parameters", Object.keys(parameters)));
   groups.set("Inputs", from("inputs", Object.keys(inputs)));
-  groups.set("Other sensors", from("sensors", Object.keys(sensors).filter((name) => !sensors[name].state)));
+  groups.set(
+    "Other sensors",
+    from(
+      "sensors",
+      Object.keys(sensors).filter((name) => !sensors[name].state),
+    ),
+  );
   return new Map([...groups].filter(([, members]) => members.length));
 }
 
@@ -55,7 +73,8 @@ export function buildTrends(record) {
     const columns = byTank || [2, 4].includes(charts.length) ? 2 : Math.min(charts.length, 3);
     byId("trends").style.setProperty("--columns", columns);
     byId("trends").replaceChildren(...charts.map((chart) => chart.figure));
-    for (const button of byId("groups").children) button.setAttribute("aria-pressed", button.textContent === title);
+    for (const button of byId("groups").children)
+      button.setAttribute("aria-pressed", button.textContent === title);
     update();
   }
 
