@@ -57,7 +57,7 @@ def test_the_way_from_starting_to_ready_and_back(serve):
     service.call(first.step)
     assert refused(get("/readyz")) == (503, "no estimate yet for a 1")
     service.call(second.step)
-    assert get("/readyz").status_code == 200
+    assert get("/readyz").status_code == service.client.head("/readyz").status_code == 200
     assert get("/estimate").json()["unit"] == "b"
     assert get("/estimate", params={"unit": "a 1"}).json()["unit"] == "a 1"
 

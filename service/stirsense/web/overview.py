@@ -88,6 +88,7 @@ def add_routes(app: FastAPI, backend: Backend, metrics: Metrics, certificates: M
         found = find_unit(backend, name)
         return answer(_summary(backend, found) | _description(found))
 
+    @app.head("/healthz", include_in_schema=False)
     @app.get("/healthz")
     async def health() -> Response:
         """200 while the service runs, whatever the plant does. A restart would mend neither problem."""
@@ -95,6 +96,7 @@ def add_routes(app: FastAPI, backend: Backend, metrics: Metrics, certificates: M
         problems = {"link_problem": status.link_problem, "store_problem": status.store_problem}
         return answer({"status": "ok", "version": release, **problems})
 
+    @app.head("/readyz", include_in_schema=False)
     @app.get("/readyz")
     async def readiness() -> Response:
         """200 while the link is up and every unit has an estimate; else 503 with the reason."""

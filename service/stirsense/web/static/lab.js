@@ -74,7 +74,7 @@ async function write(method, query, body) {
 // Builds the view, and returns the function that brings it up to date. `reload` fetches the results anew.
 export function buildLab(record, reload) {
   const { unit, sensors } = record.description;
-  const names = Object.keys(sensors).filter((name) => sensors[name].sampled || sensors[name].manual);
+  const names = [...record.results.keys()];
   names.sort((a, b) => sensors[b].manual - sensors[a].manual);
   byId("lab-panel").hidden = !names.length;
 

@@ -18,6 +18,7 @@ function showReading(cell, record, name) {
   setState(cell, health === "ok" ? "good" : "uncertain", readingText(record, name));
   const age =
     reading && record.results.has(name) ? `, drawn ${duration(record.latest.at - reading.at)} ago` : "";
+  cell.classList.toggle("sampled", record.results.has(name));
   cell.title = `${name}: ${health.replaceAll("_", " ")}${age}`;
 }
 

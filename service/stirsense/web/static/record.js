@@ -20,7 +20,7 @@ export class UnitRecord {
     this.description = description;
     this.window = window;
     for (const [name, sensor] of Object.entries(description.sensors)) {
-      if (sensor.sampled) this.results.set(name, []);
+      if (sensor.sampled || sensor.manual) this.results.set(name, []);
     }
   }
 
@@ -52,8 +52,9 @@ export class UnitRecord {
     rows.push(estimate);
     dropBefore(rows, estimate.at - this.window);
     for (const [name, results] of this.results) {
-      const value = own(estimate.readings, name);
-      const at = estimate.at - this.description.sensors[name].delay;
+      const { delay, manual } = this.description.sensors[name];
+      if (manual) continue; // its results come from /lab, which knows of withdrawals
+      const [at, value] = [estimate.at - delay, own(estimate.readings, name)];
       if (value === undefined || value === results.at(-1)?.value || at <= results.at(-1)?.at) continue;
       results.push({ at, value });
       dropBefore(results, at - this.window);
