@@ -5,7 +5,7 @@ from math import isfinite
 
 from asyncua import ua
 
-from stirsense.opcua.session import Session, content_of, explain_status, is_good
+from stirsense.opcua.session import ANY_AGE, Session, content_of, explain_status, is_good
 
 _Type = ua.VariantType
 _LARGEST_FLOAT = 3.4e38
@@ -27,7 +27,7 @@ async def types_of(session: Session, nodes: Sequence[ua.NodeId]) -> list[ua.Vari
     """Each tag's type, or why it has none."""
     declared = await session.read(nodes, ua.AttributeIds.DataType)
     types: list[ua.VariantType | str] = []
-    for answer, value in zip(declared, await session.read(nodes), strict=True):
+    for answer, value in zip(declared, await session.read(nodes, max_age=ANY_AGE), strict=True):
         if not is_good(answer.StatusCode):
             types.append(explain_status(answer.StatusCode))
         elif isinstance(content_of(value), list):

@@ -161,25 +161,32 @@ class PlantLink:
             with suppress(LookupError):
                 nodes.append(session.resolve(self._plant.heartbeat))
         asked_at = monotonic()
-        answers = await session.read(nodes)
+        answers = await session.read(nodes, max_age=_CHECK_INTERVAL[0])
         self._answered_at = monotonic()
         for pulse, answer in zip((self._server_clock, self._heartbeat), answers, strict=False):
             pulse.note(answer, self._answered_at)
         reader.confirm(asked_at)
 
     async def _keep_repairing(self, session: Session, reader: Reader) -> None:
+        took = 0.0
         while True:
-            await asyncio.sleep(_REPAIR_INTERVAL)
+            # Less often when very many tags are missing, which would keep both sides busy.
+            await asyncio.sleep(min(max(_REPAIR_INTERVAL, 10 * took), 5 * _REPAIR_INTERVAL))
+            started = monotonic()
             await session.learn_namespaces()
             await reader.repair()
             await self.writer.repair(session)
+            took = monotonic() - started
 
     async def _keep_judging(self, session: Session, reader: Reader) -> None:
-        started = monotonic()
+        started = moment = monotonic()
         while not session.is_closed and reader.failure is None:
-            problem = self._find_problem(reader, monotonic())
+            before, moment = moment, monotonic()
+            problem = self._find_problem(reader, moment)
+            if moment - before > _SILENCE:  # the server's queues may have overflowed meanwhile
+                problem = "the service itself was paused or starved of processor time"
             is_first_beat_due = self._heartbeat.changed_at == -inf and self._plant.heartbeat
-            if not (is_first_beat_due and monotonic() - started < self._plant.heartbeat_timeout):
+            if not (is_first_beat_due and moment - started < self._plant.heartbeat_timeout):
                 self._set_problem(problem)
             await asyncio.sleep(0.1)
         raise ConnectionError(reader.failure or "the server closed the connection")

@@ -12,6 +12,7 @@ from asyncua import ua
 
 from stirsense.opcua.sampling import Change, Channel, Sampler
 from stirsense.opcua.session import (
+    ANY_AGE,
     Session,
     explain_status,
     is_good,
@@ -83,8 +84,11 @@ class Reader:
             sampler.forget(channel)
 
     def _lose(self, tag: Tag, problem: str) -> None:
-        self._forget(tag)
         self._report(tag, problem)
+        if tag.item is None and tag.value is None and not any(each.is_new for _, each in tag.listeners):
+            tag.node_id = None  # the samplers know already
+            return
+        self._forget(tag)
         for sampler, channel in tag.listeners:
             sampler.feed([(channel, None, None)], monotonic())
 
@@ -165,6 +169,13 @@ class Subscriber(Reader):
                 sampler.advance(asked_at - sampler.delivery, monotonic())
 
     def _on_publish(self, result: ua.PublishResult) -> None:
+        try:
+            self._take_response(result)
+        except Exception:  # asyncua would swallow it, and go on with changes lost
+            log.exception("could not take in the server's changes")
+            self.failure = "its changes could not be taken in"
+
+    def _take_response(self, result: ua.PublishResult) -> None:
         moment = monotonic()
         # This response was made after the one before had arrived, but it may have waited in the socket since.
         asked_at, self.heard_at = self.heard_at, moment
@@ -186,7 +197,7 @@ class Subscriber(Reader):
         quiet = [tag for tag in self._tags if tag.item is not None and started - tag.checked_at > 0.9]
         quiet = sorted(quiet, key=lambda tag: (not tag.is_doubted, tag.checked_at))[:_AUDIT_SIZE]
         dead = []
-        answers = await self._session.read([tag.node_id for tag in quiet if tag.node_id])
+        answers = await self._session.read([tag.node_id for tag in quiet if tag.node_id], max_age=ANY_AGE)
         for tag, answer in zip(quiet, answers, strict=True):
             if tag.checked_at > started:
                 continue
@@ -246,7 +257,9 @@ class Poller(Reader):
         while True:
             present = [tag for tag in tags if tag.node_id is not None]
             asked_at = monotonic()
-            answers = await self._session.read([tag.node_id for tag in present if tag.node_id])
+            answers = await self._session.read(
+                [tag.node_id for tag in present if tag.node_id], max_age=period / 2
+            )
             moment = monotonic()
             if answers:
                 self.heard_at = moment

@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 LINK_ERRORS = (OSError, ua.UaError, StirsenseError)  # OSError includes time-outs
+ANY_AGE = 2**31 / 1000
 CURRENT_TIME = ua.NodeId(ua.Int32(ua.ObjectIds.Server_ServerStatus_CurrentTime))
 
 _NAMESPACES = ua.NodeId(ua.Int32(ua.ObjectIds.Server_NamespaceArray))
@@ -99,11 +100,15 @@ class Session:
         return f"nsu={uri};{text.partition(';')[2]}"
 
     async def read(
-        self, nodes: Sequence[ua.NodeId], attribute: ua.AttributeIds = ua.AttributeIds.Value
+        self,
+        nodes: Sequence[ua.NodeId],
+        attribute: ua.AttributeIds = ua.AttributeIds.Value,
+        max_age: float = 0,
     ) -> list[ua.DataValue]:
+        """For a value older than `max_age` seconds a gateway goes to its device, which can be slow."""
+
         def call(part: list[ua.ReadValueId]) -> Awaitable[list[ua.DataValue]]:
-            both = ua.TimestampsToReturn.Both
-            return self.services.read(ua.ReadParameters(TimestampsToReturn=both, NodesToRead=part))
+            return self.services.read(ua.ReadParameters(max_age * 1000, ua.TimestampsToReturn.Both, part))
 
         return await self.split("read", [ua.ReadValueId(each, ua.UInt32(attribute)) for each in nodes], call)
 

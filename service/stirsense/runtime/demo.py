@@ -20,12 +20,16 @@ def demo_config(http_port: int, opcua_port: int, plant_port: int) -> Config:
         "plant": {"endpoint": f"opc.tcp://127.0.0.1:{plant_port}", "truth": _TAG + "truth.{unit}.{state}"},
         "http": {"port": http_port},
         "opcua_server": {"port": opcua_port},
-        "units": {f"train{k}": _train(f"train{k}", count) for k, count in enumerate(REACTORS, 1)},
+        "units": {
+            f"train{k}": train_tables(f"train{k}", count, _PERIOD) for k, count in enumerate(REACTORS, 1)
+        },
     }
     return parse_config(tomlkit.dumps(tables), "demo")
 
 
-def _train(name: str, reactors: int) -> dict[str, object]:
+def train_tables(name: str, reactors: int, period: str) -> dict[str, object]:
+    """The configuration of one of the simulated plant's units."""
+
     def tag(key: str, **settings: object) -> dict[str, object]:
         return {"node": f"{_TAG}{name}.{key}", **settings}
 
@@ -33,7 +37,7 @@ def _train(name: str, reactors: int) -> dict[str, object]:
     temperatures = [f"{kind}{tank}" for tank in tanks for kind in ("T", "Tj")]
     concentrations = [f"C{species}{tank}" for tank in tanks for species in "ABC"]
     return {
-        "sample_period": _PERIOD,
+        "sample_period": period,
         "model": {"kind": "cstr_train", "reactors": reactors},
         "inputs": {
             **{key: tag(key) for key in ("F0", "T0", "Tj0")},
