@@ -10,9 +10,9 @@ MAX_STATES = 100
 
 
 class Bounded(Table):
-    min: Number | None = None
-    """No published value is below this."""
-    max: Number | None = None
+    min: Number | None = Field(None, allow_inf_nan=True)
+    """No published value is below this. `-inf` lifts a bound that the train sets."""
+    max: Number | None = Field(None, allow_inf_nan=True)
     """No published value is above this."""
     uom: str | None = Field(None, max_length=40)
     """The unit of measure, for display."""

@@ -1,0 +1,111 @@
+"""Builds a unit's compiled bank, runs samples through it, and copies its state in and out."""
+
+import numpy as np
+
+from stirsense.config import UnitConfig
+from stirsense.estimation.estimate import Channel, Floats, Layout, Quantity
+from stirsense.estimation.kernels import step as kernels
+from stirsense.estimation.kernels.intake import new_intake
+from stirsense.estimation.kernels.screen import new_screen
+from stirsense.estimation.kernels.supervisor import new_supervisor
+from stirsense.model.definition import ModelDefinition, Variable
+from stirsense.native.compiler import address_of, callable_from_python
+from stirsense.native.struct import floats, ints, zeros
+from stirsense.observers.adaptive import Adaptive
+from stirsense.observers.belief import Sample
+from stirsense.observers.catalog import BUILDERS
+from stirsense.observers.pf import ParticleFilter
+from stirsense.observers.system import build_system
+
+PAPER_OBSERVERS = ("elo", "ekf", "ukf", "qkf", "pf")
+
+
+def layout_of(name: str, unit: UnitConfig, model: ModelDefinition) -> Layout:
+    def quantities(variables: tuple[Variable, ...]) -> tuple[Quantity, ...]:
+        return tuple(
+            Quantity(each.name, each.uom, each.value, each.sd, each.min, each.max) for each in variables
+        )
+
+    uoms = {each.name: each.uom for each in model.states}
+    channels = [Channel(key, uom, is_input=True) for key, uom in model.inputs.items()]
+    for key, sensor in unit.sensors.items():
+        state = next((each for each in uoms if each == model.sensors[key]), None)
+        channels.append(Channel(key, sensor.uom or uoms.get(state or ""), False, sensor.sampled, state))
+    observers = unit.observers or PAPER_OBSERVERS + (("adaptive",) if model.estimated else ())
+    return Layout(name, quantities(model.states), quantities(model.estimated), tuple(channels), observers)
+
+
+class Bank:
+    """Not thread-safe: a thread that replays history builds one of its own."""
+
+    def __init__(self, unit: UnitConfig, model: ModelDefinition, layout: Layout, seed: int) -> None:
+        system = build_system(unit, model)
+        sample = Sample(inputs=zeros(system.inputs), readings=zeros(system.sensors))
+        names = layout.observers
+        self.observers = {name: BUILDERS[name](system, sample, unit.tuning, seed) for name in names}
+        observers = list(self.observers.values())
+        by_trust = [names.index(name) for name in BUILDERS if name in names]
+        learner = next((names.index(name) for name in ("adaptive", "mhe") if name in names), -1)
+        published = layout.states + layout.parameters
+        self._step = kernels.Step(
+            system=system,
+            sample=sample,
+            intake=new_intake(unit, model),
+            screen=new_screen(system, unit),
+            supervisor=new_supervisor(
+                tuple(each.belief for each in observers),
+                unit,
+                by_trust[0],
+                learner if model.estimated else -1,
+            ),
+            structs=ints([each.struct.address for each in observers]),
+            predicts=ints([address_of(each.predict) for each in observers]),
+            corrects=ints([address_of(each.correct) for each in observers]),
+            adaptive=-1,
+            seconds_per_time_unit=model.seconds_per_time_unit,
+            lowest=floats([each.min for each in published]),
+            highest=floats([each.max for each in published]),
+            last_mean=floats(system.initial),
+            **{name: zeros(len(names)) for name in ("failures", "backoff", "rest")},
+        )
+        self._live = self._step.saved("bank")
+        for place, (name, observer) in enumerate(self.observers.items()):
+            self._live |= observer.struct.saved(name)
+            if isinstance(observer.struct, Adaptive) and unit.screening:
+                self._step.adaptive, self._step.changes = place, observer.struct.changes
+                observer.struct.changes.enabled = 1
+        self._run = callable_from_python(kernels.run)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The name and length of each stretch of a snapshot."""
+        return {name: len(view) for name, view in self._live.items()}
+
+    def run(self, samples: Floats, estimates: Floats) -> None:
+        """Writes an estimate for each sample, or only the last one if there is room for just one."""
+        step = self._step
+        step.samples, step.estimates = samples, estimates
+        step.sample_count, step.keep_all = len(samples), len(estimates) == len(samples)
+        self._run(step.address)
+
+    def snapshot(self) -> Floats:
+        return np.concatenate(list(self._live.values()), dtype=np.float64)
+
+    def load(self, snapshot: Floats) -> None:
+        start = 0
+        for view in self._live.values():
+            view[:] = snapshot[start : start + len(view)]
+            start += len(view)
+        for observer in self.observers.values():
+            if isinstance(observer.struct, ParticleFilter):
+                observer.struct.drawn = 0
+
+    def continue_from(self, other: "Bank") -> None:
+        """Gives this bank's only observer the other's present: its inputs, and its best belief of that size."""
+        (belief,), supervisor = self._step.supervisor.beliefs, other._step.supervisor
+        source = supervisor.beliefs[supervisor.selected]
+        if source.size < belief.size:
+            source = supervisor.beliefs[supervisor.learner]
+        belief.mean[:], belief.covariance[:] = source.mean, source.covariance
+        for name in ("bank.time", "bank.started", "bank.sample.inputs", "bank.intake.arrivals"):
+            self._live[name][:] = other._live[name]

@@ -1,0 +1,309 @@
+"""The one estimator behind `step`, `run`, replay and the live service."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from threading import Lock
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import ValidationError
+
+from stirsense.config import Config, UnitConfig, load_config
+from stirsense.config.base import KeyProblem
+from stirsense.config.loading import describe_problems
+from stirsense.errors import ConfigError, ReadingRefused, StirsenseError
+from stirsense.estimation import checkpoint
+from stirsense.estimation.bank import Bank, layout_of
+from stirsense.estimation.estimate import CAUSE, SEQUENCE, TIME, Cause, Estimate, Floats, Forecast, Result
+from stirsense.estimation.history import BLOCK_ROWS, History, LateKey, Stretch
+from stirsense.estimation.kernels.step import OUTAGE
+from stirsense.estimation.samples import SampleMaker
+from stirsense.model.definition import define_model
+
+MAX_HORIZON = 7 * 86400.0
+MAX_FORECAST_POINTS = 1000
+_CATCH_UPS = 5
+
+
+class Estimator:
+    """One unit's bank of observers and its supervisor. It is thread-safe, and releases the GIL.
+
+    Times are seconds. Readings are raw: `scale` and `offset` are applied here.
+    """
+
+    def __init__(self, name: str, config: UnitConfig, seed: int = 0) -> None:
+        if seed < 0:
+            raise StirsenseError(f"the seed must be 0 or more, not {seed}")
+        self.config, self._seed = config, seed
+        try:
+            self._model = define_model(config)
+            self.layout = layout_of(name, config, self._model)
+            self._bank = self._new_bank()
+        except KeyProblem as problem:
+            raise ConfigError(f"units.{name}.{problem.key}: {problem}") from None
+        self._samples = SampleMaker(config, self._model)
+        self._blank = self._bank.snapshot()
+        self._history = self._new_history()
+        self._fingerprint = checkpoint.fingerprint(config, self._model, self.layout)
+        self._checkpoints = checkpoint.Checkpoints(self._fingerprint, self._bank.sizes, self._blank)
+        self._latest: Estimate | None = None
+        self._outage = False
+        self._same_time = min(1e-3, config.sample_period / 10)  # times in JSON are rounded to 1 ms
+        self._disturbed = math.inf  # the earliest time that a delayed result has changed
+        self._lock, self._late_lock = Lock(), Lock()
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | PathLike[str],
+        unit: str | None = None,
+        observers: Sequence[str] | None = None,
+        supervisor: str | None = None,
+        seed: int = 0,
+    ) -> Self:
+        """The estimator of `unit`, or of the file's first. `observers` and `supervisor` override the file."""
+        return cls.from_config(load_config(path), unit, observers, supervisor, seed)
+
+    @classmethod
+    def from_config(
+        cls,
+        config: Config,
+        unit: str | None = None,
+        observers: Sequence[str] | None = None,
+        supervisor: str | None = None,
+        seed: int = 0,
+    ) -> Self:
+        name = config.unit_name(unit)
+        if isinstance(observers, str):
+            observers = observers.split(",")
+        given = {"observers": observers, "supervisor": supervisor}
+        changes = {key: value for key, value in given.items() if value is not None}
+        try:
+            checked = UnitConfig.model_validate({"model": config.units[name].model, **changes})
+            return cls(
+                name, config.units[name].model_copy(update={k: getattr(checked, k) for k in changes}), seed
+            )
+        except ValidationError as error:
+            raise ConfigError(describe_problems(error)) from None
+        except ConfigError as error:
+            raise ConfigError(f"{config.source}: {error}") from None
+
+    @property
+    def latest(self) -> Estimate | None:
+        """The newest estimate, with late readings applied."""
+        return self._latest
+
+    @property
+    def time(self) -> float | None:
+        """Of the last sample."""
+        return self._history.time if self._history.rows else None
+
+    def step(self, time: float, readings: Mapping[str, float | None]) -> Estimate:
+        """Takes one sample. A missing key, None or NaN is no reading."""
+        row = self._samples.one(time, readings)
+        with self._lock:
+            if not self._history.time < time < math.inf:
+                raise _out_of_order(time, self._history.time)
+            row[0, SEQUENCE] = self._history.rows + 1
+            estimate = self._latest = Estimate(self.layout, self._take(row)[0])
+        return estimate
+
+    def run(self, times: ArrayLike, readings: Mapping[str, ArrayLike]) -> Result:
+        """Takes many samples, exactly as `step` would. It goes on from the last sample before."""
+        seconds = np.asarray(times)
+        if seconds.ndim != 1 or seconds.dtype.kind not in "fiu":
+            raise StirsenseError("times must be a list of numbers: seconds")
+        rows = self._samples.many(seconds.astype(np.float64), readings)
+        with self._lock:
+            before = np.concatenate([[self._history.time], rows[:, TIME]])[:-1]
+            for place in np.flatnonzero(~((before < rows[:, TIME]) & np.isfinite(rows[:, TIME])))[:1]:
+                raise _out_of_order(rows[place, TIME], before[place])
+            rows[:, SEQUENCE] = self._history.rows + 1 + np.arange(len(rows))
+            result = Result(self.layout, self._take(rows))
+            if len(result):
+                self._latest = result[-1]
+        return result
+
+    def add_late(self, time: float, readings: Mapping[str, float]) -> bool:
+        """Applies readings at the time that they were taken. False if they were all known already.
+
+        Raises ReadingRefused, and then changes nothing. `step` on another thread is not held up.
+        """
+        with self._late_lock:
+            with self._lock:
+                time, sample = self._place_in_window(time)
+                new: dict[LateKey, float] = {}
+                for name, raw in readings.items():
+                    column = self._samples.late_column(name)
+                    value = self._samples.late_value(name, raw)
+                    known = self._history.late.get(
+                        (time, column), math.nan if sample is None else sample[column]
+                    )
+                    if math.isnan(known):
+                        new[time, column] = value
+                    elif known != value:
+                        raise ReadingRefused(f"{name} is already {known:g} at that time; withdraw that first")
+            if new:
+                self._revise(time, new, ())
+        return bool(new)
+
+    def withdraw_late(self, time: float, sensors: Sequence[str] | None = None) -> None:
+        """Undoes `add_late`, for these sensors or for all at that time."""
+        with self._late_lock:
+            with self._lock:
+                time, _ = self._place_in_window(time)
+                keys = [(time, self._samples.late_column(name)) for name in sensors or self.config.sensors]
+                found = [key for key in keys if key in self._history.late]
+                if not found or (sensors and found != keys):
+                    raise ReadingRefused("there is no such result at that time")
+            self._revise(time, {}, found)
+
+    def forecast(self, horizon: float, points: int = 30) -> Forecast:
+        """The estimates over the next `horizon` seconds, if the inputs stay as they are."""
+        if not 0 < horizon <= MAX_HORIZON or not 1 <= points <= MAX_FORECAST_POINTS:
+            raise StirsenseError(f"a forecast looks up to a week ahead, in 1 to {MAX_FORECAST_POINTS} points")
+        learns = self._model.estimated and {"adaptive", "mhe"} & set(self.layout.observers)
+        layout = replace(self.layout, observers=("adaptive" if learns else "ekf",))
+        # One Euler step would not reach from one point to the next.
+        bank = Bank(
+            self.config.model_copy(update={"screening": False}), replace(self._model, euler=False), layout, 0
+        )
+        with self._lock:
+            if self._latest is None or self._latest.quality == "bad":
+                raise StirsenseError("there is no estimate to forecast from")
+            bank.continue_from(self._bank)
+            times = self._history.time + horizon * np.arange(1, points + 1) / points
+        rows = np.empty((points, layout.width))
+        bank.run(self._samples.many(times, {}), rows)
+        if (rows[:, CAUSE] == Cause.DIVERGED).any():
+            raise StirsenseError("the model cannot be followed that far; try a shorter horizon")
+        result = Result(layout, rows)
+        return Forecast(times, result.values, result.sd)
+
+    # The service's own.
+
+    def _rewinds(self, readings: Mapping[str, float | None]) -> bool:
+        """Whether this step brings a new delayed result, and so will replay `delay` worth of samples."""
+        return self._samples.brings_delayed_result(readings)
+
+    def _mark_outage(self) -> None:
+        """The inputs are unknown from the last sample to the next, which widens the spread."""
+        self._outage = True
+
+    def _save(self, everything: bool = False) -> checkpoint.SavedParts:
+        with self._lock:
+            head = checkpoint.Head(self._bank.snapshot(), self._samples.held)
+            drafts, current = self._checkpoints.draft(head, self._history, everything)
+        return checkpoint.SavedParts({name: checkpoint.pack(each) for name, each in drafts.items()}, current)
+
+    def _restore(self, parts: Mapping[str, bytes]) -> None:
+        """Before the first step. Raises StirsenseError, and then changes nothing."""
+        history = self._new_history()
+        head = self._checkpoints.read(parts, history)
+        with self._lock:
+            self._bank.load(head.snapshot)
+            self._history, self._samples.held, self._outage = history, head.held, True
+
+    def _new_bank(self) -> Bank:
+        return Bank(self.config, self._model, self.layout, self._seed)
+
+    def _new_history(self) -> History:
+        delay = max((each.delay for each in self.config.sensors.values()), default=0.0)
+        # The recent marks should reach a little further back than the longest delay.
+        spacing = (
+            min(max(math.ceil(delay / self.config.sample_period / 3), 8), BLOCK_ROWS) if delay else BLOCK_ROWS
+        )
+        return History(self._samples.width, self.config.late_window, spacing, self._blank)
+
+    def _take(self, rows: Floats) -> Floats:
+        history, estimates = self._history, np.empty((len(rows), self.layout.width))
+        if self._outage and len(rows):
+            rows[0, OUTAGE], self._outage = rows[0, TIME] - history.time if history.rows else 0.0, False
+        delayed = self._samples.separate_results(rows)
+        start = 0
+        for end in [*(place + 1 for place in sorted(delayed)), len(rows)]:
+            while start < end:
+                stop = min(start + history.room, end)
+                history.append(rows[start:stop])
+                self._bank.run(rows[start:stop], estimates[start:stop])
+                if stop - 1 in delayed:
+                    self._apply_delayed(delayed[stop - 1], estimates[stop - 1 : stop])
+                if history.mark_due:
+                    history.mark(self._bank.snapshot())
+                start = stop
+        return estimates
+
+    def _apply_delayed(self, results: list[tuple[float, int, float]], estimate: Floats) -> None:
+        history, since = self._history, math.inf
+        for time, column, value in results:
+            # A result about the time before the first sample has nothing to correct.
+            if time >= history.earliest - self._same_time:
+                time, _ = self._place_in_window(time)
+                history.late[time, column], since = value, min(since, time)
+        if since < math.inf:
+            self._disturbed = min(self._disturbed, since)
+            mark, stretches = history.since(since, history.late)
+            history.replace_snapshots(_replay(self._bank, mark.snapshot, stretches, estimate))
+
+    def _place_in_window(self, time: float) -> tuple[float, Floats | None]:
+        """The time to file a late reading under, and the sample that was taken then, if any."""
+        history = self._history
+        if not history.rows:
+            raise ReadingRefused("there has been no sample yet")
+        if not math.isfinite(time):
+            raise ReadingRefused(f"the time {time} is not a number of seconds")
+        if time > history.time + self._same_time:
+            raise ReadingRefused(
+                f"its time is in the future: {time - history.time:g} s after the last sample"
+            )
+        if time < history.earliest - self._same_time:
+            age, reach = history.time - time, history.time - history.earliest
+            limit = (
+                "`late_window`" if reach >= history.window - self._same_time else "the history that is kept"
+            )
+            raise ReadingRefused(
+                f"it is too old: {age:g} s before the last sample, and {limit} is {reach:g} s"
+            )
+        sample = history.sample_near(time, self._same_time)
+        return float(time if sample is None else sample[TIME]), sample
+
+    def _revise(self, since: float, added: dict[LateKey, float], removed: Sequence[LateKey]) -> None:
+        """Replays on a second bank while samples keep coming, then catches up and swaps the two."""
+        bank, estimate = self._new_bank(), np.empty((1, self.layout.width))
+        snapshots: dict[int, Floats] = {}
+        self._disturbed = math.inf
+        for attempt in range(_CATCH_UPS):
+            with self._lock:
+                history = self._history
+                late = {key: value for key, value in (history.late | added).items() if key not in removed}
+                mark, stretches = history.since(min(since, self._disturbed), late)
+                start, since, self._disturbed = (
+                    snapshots.get(mark.rows, mark.snapshot),
+                    history.time,
+                    math.inf,
+                )
+                if history.rows - mark.rows <= BLOCK_ROWS or attempt == _CATCH_UPS - 1:
+                    history.replace_snapshots(snapshots | _replay(bank, start, stretches, estimate))
+                    self._bank, history.late = bank, late
+                    if self._latest is not None:
+                        self._latest = Estimate(self.layout, estimate[0])
+                    return
+            snapshots |= _replay(bank, start, stretches, estimate)
+
+
+def _replay(bank: Bank, start: Floats, stretches: list[Stretch], estimate: Floats) -> dict[int, Floats]:
+    """Leaves the last estimate in `estimate`, and returns new snapshots for the marks on the way."""
+    bank.load(start)
+    snapshots = {}
+    for samples, mark in stretches:
+        bank.run(samples, estimate)
+        if mark:
+            snapshots[mark.rows] = bank.snapshot()
+    return snapshots
+
+
+def _out_of_order(time: float, previous: float) -> StirsenseError:
+    return StirsenseError(f"each sample's time must be a number after the last: {time} follows {previous}")

@@ -1,0 +1,146 @@
+"""The recent past of one unit, kept so that a late reading can be applied at the time that it was taken.
+
+It holds every sample in the window, the late readings, and snapshots of the bank to replay from: a few
+spread over the whole window, and a few recent ones for analysers with a delay.
+"""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from stirsense.estimation.estimate import TIME, Floats
+from stirsense.estimation.kernels.step import OUTAGE
+
+BLOCK_ROWS = 256
+MAX_ROWS = 250_000
+_ANCHORS = 8
+_RECENT_MARKS = 5
+
+LateKey = tuple[float, int]
+"""The time of a late reading, and its column in a sample."""
+
+
+class Mark(NamedTuple):
+    """The bank after `rows` samples, of which the last was at `time`."""
+
+    rows: int
+    time: float
+    snapshot: Floats
+    anchor: bool
+
+
+class Stretch(NamedTuple):
+    """Samples to replay, with late readings merged in, and the mark that they lead to, if any."""
+
+    samples: Floats
+    mark: Mark | None
+
+
+class History:
+    def __init__(self, width: int, window: float, spacing: int, start: Floats) -> None:
+        self.width, self.window, self.spacing = width, window, spacing
+        self.rows = 0
+        self.time = -math.inf
+        self.blocks: dict[int, Floats] = {}
+        self.marks = [Mark(0, -math.inf, start, anchor=True)]
+        self.late: dict[LateKey, float] = {}
+
+    @property
+    def room(self) -> int:
+        """How many samples can be added before a mark is due or a block is full."""
+        return min(self.spacing - self.rows % self.spacing, BLOCK_ROWS - self.rows % BLOCK_ROWS)
+
+    @property
+    def mark_due(self) -> bool:
+        return self.rows % self.spacing == 0
+
+    @property
+    def earliest(self) -> float:
+        """The oldest time that a late reading can have."""
+        first = self.marks[0].rows
+        return max(self.time - self.window, self._row(first if first < self.rows else first - 1)[TIME])
+
+    def append(self, samples: Floats) -> None:
+        """At most `room` of them."""
+        block, start = divmod(self.rows, BLOCK_ROWS)
+        if block not in self.blocks:
+            self.blocks[block] = np.empty((BLOCK_ROWS, self.width))
+        self.blocks[block][start : start + len(samples)] = samples
+        self.rows += len(samples)
+        self.time = samples.item(-1, TIME)
+
+    def mark(self, snapshot: Floats) -> None:
+        """Keeps the present state, and lets go of what has left the window."""
+        marks = self.marks
+        anchor = next(each for each in reversed(marks) if each.anchor)
+        far = (
+            self.time - anchor.time >= self.window / _ANCHORS
+            or self.rows - anchor.rows >= MAX_ROWS / _ANCHORS
+        )
+        marks.append(Mark(self.rows, self.time, snapshot, far))
+        if len(marks) > _RECENT_MARKS and not marks[-_RECENT_MARKS - 1].anchor:
+            del marks[-_RECENT_MARKS - 1]
+        if not far:
+            return
+        for place in range(len(marks) - 2, 0, -1):
+            first = marks[place]
+            if first.anchor and (first.time < self.time - self.window or self.rows - first.rows > MAX_ROWS):
+                del marks[:place]
+                self.blocks = {
+                    key: each for key, each in self.blocks.items() if key >= first.rows // BLOCK_ROWS
+                }
+                self.late = {key: value for key, value in self.late.items() if key[0] > first.time}
+                break
+
+    def sample_near(self, time: float, tolerance: float) -> Floats | None:
+        rows = range(self.marks[0].rows, self.rows)
+        place = bisect_left(rows, time - tolerance, key=lambda row: self._row(row)[TIME])
+        if place < len(rows) and self._row(rows[place])[TIME] <= time + tolerance:
+            return self._row(rows[place])
+        return None
+
+    def since(self, time: float, late: Mapping[LateKey, float]) -> tuple[Mark, list[Stretch]]:
+        """The last mark before `time`, and all that has happened after it, given these late readings."""
+        place = max(bisect_left(self.marks, time, key=lambda mark: mark.time) - 1, 0)
+        start = previous = self.marks[place]
+        keys = sorted(key for key in late if key[0] > start.time)
+        stretches = []
+        for mark in [*self.marks[place + 1 :], None]:
+            if previous.rows == self.rows:
+                break
+            samples = self._rows(previous.rows, mark.rows if mark else self.rows)
+            count = bisect_right(keys, (samples[-1, TIME], math.inf))
+            stretches.append(Stretch(_merged(samples, {key: late[key] for key in keys[:count]}), mark))
+            keys, previous = keys[count:], mark or previous
+        return start, stretches
+
+    def replace_snapshots(self, snapshots: Mapping[int, Floats]) -> None:
+        self.marks = [
+            each._replace(snapshot=snapshots[each.rows]) if each.rows in snapshots else each
+            for each in self.marks
+        ]
+
+    def _row(self, row: int) -> Floats:
+        return self.blocks[row // BLOCK_ROWS][row % BLOCK_ROWS]
+
+    def _rows(self, start: int, stop: int) -> Floats:
+        first, last = start // BLOCK_ROWS, (stop - 1) // BLOCK_ROWS
+        whole = np.concatenate([self.blocks[block] for block in range(first, last + 1)])
+        return whole[start - first * BLOCK_ROWS : stop - first * BLOCK_ROWS]
+
+
+def _merged(samples: Floats, late: Mapping[LateKey, float]) -> Floats:
+    """A late reading joins the sample at its time, or becomes a sample of its own."""
+    if not late:
+        return samples
+    times = np.setdiff1d([time for time, _ in late], samples[:, TIME])
+    if len(times):
+        extra = np.full((len(times), samples.shape[1]), math.nan)
+        extra[:, TIME], extra[:, OUTAGE] = times, 0.0
+        samples = np.insert(samples, np.searchsorted(samples[:, TIME], times), extra, axis=0)
+    for (time, column), value in late.items():
+        samples[np.searchsorted(samples[:, TIME], time), column] = value
+    return samples

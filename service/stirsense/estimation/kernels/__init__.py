@@ -1,0 +1,1 @@
+"""The compiled step: readings in, one row of an estimate out."""

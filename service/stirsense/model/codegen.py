@@ -1,0 +1,150 @@
+"""Differentiates a model with SymPy and prints it as kernels on lanes."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import sympy
+
+from stirsense.config.base import KeyProblem
+from stirsense.model.compiled import Entries, Shape
+from stirsense.model.expression import Node, Operation
+
+Expr = Any
+
+
+def _function(name: str, *slopes: Callable[..., Expr]) -> Any:
+    """A function from `native.functions` that SymPy leaves as it is, and its partial derivatives."""
+    return type(name, (sympy.Function,), {"fdiff": lambda self, argindex=1: slopes[argindex - 1](*self.args)})
+
+
+_at_least, _log_slope = _function("at_least"), _function("log_slope")
+_sqrt_slope, _power_slope = _function("sqrt_slope"), _function("power_slope")
+_exp = _function("exp", lambda x: _exp(x))
+_log = _function("log", _log_slope)
+_sqrt = _function("sqrt", _sqrt_slope)
+_tanh = _function("tanh", lambda x: 1 - _tanh(x) ** 2)
+_absolute = _function("absolute", lambda x: 2 * _at_least(x, 0) - 1)
+_maximum = _function("maximum", _at_least, lambda a, b: 1 - _at_least(a, b))
+_minimum = _function("minimum", lambda a, b: _at_least(b, a), lambda a, b: 1 - _at_least(b, a))
+_power = _function("power", _power_slope, lambda x, exponent: _power(x, exponent) * _log(_absolute(x)))
+
+
+def _raised(base: Expr, exponent: Expr) -> Expr:
+    if exponent.is_Integer:
+        return base**exponent
+    return _sqrt(base) if exponent == sympy.Float(0.5) else _power(base, exponent)
+
+
+_OPERATIONS: dict[str, Callable[..., Expr]] = {
+    "sum": sympy.Add,
+    "product": sympy.Mul,
+    "negative": lambda x: -x,
+    "reciprocal": lambda x: 1 / x,
+    "power": _raised,
+    "exp": _exp,
+    "log": _log,
+    "sqrt": _sqrt,
+    "tanh": _tanh,
+    "abs": _absolute,
+    "min": lambda *operands: reduce(_minimum, operands),
+    "max": lambda *operands: reduce(_maximum, operands),
+}
+
+
+def generate(shape: Shape) -> tuple[str, tuple[Entries, Entries]]:
+    """The source of the four model functions, and where the two Jacobians are not zero."""
+    states = [sympy.Symbol(f"x{index}") for index in range(len(shape.rates))]
+    estimated = [sympy.Symbol(f"p{index}") for index in shape.estimated]
+    # Nonlinear terms see a state at its bound when a point strays past it: a negative concentration would
+    # run a second-order rate away. Linear terms see the point itself, so that they stay exact.
+    clipped = {
+        x: sympy.Symbol(f"clipped_{x}") for x, bound in zip(states, shape.bounded, strict=True) if bound
+    }
+
+    def within_bounds(expression: Expr) -> Expr:
+        terms = sympy.Add.make_args(expression)
+        return sympy.Add(
+            *(term if _is_linear(term, set(states)) else term.xreplace(clipped) for term in terms)
+        )
+
+    def slope(expression: Expr, symbol: Expr) -> Expr:
+        if symbol not in clipped:
+            return expression.diff(symbol)
+        return expression.diff(symbol) + expression.diff(clipped[symbol]) * sympy.Symbol(f"inside_{symbol}")
+
+    source, entries = [], []
+    for name, slopes_name, trees in (
+        ("rates", "rate_slopes", shape.rates),
+        ("sensors", "sensor_slopes", shape.sensors),
+    ):
+        expressions = [within_bounds(_to_sympy(tree)) for tree in trees]
+        used = [expression.free_symbols for expression in expressions]
+        slopes = {
+            (row, column): derivative
+            for column, symbol in enumerate(states + estimated)
+            for row, expression in enumerate(expressions)
+            if used[row] & {symbol, clipped.get(symbol)} and (derivative := slope(expression, symbol)) != 0
+        }
+        source.append(_print_function(name, "values", expressions, shape))
+        source.append(_print_function(slopes_name, "slopes", list(slopes.values()), shape))
+        entries.append(tuple(slopes))
+    return "\n\n".join(source), (entries[0], entries[1])
+
+
+def _to_sympy(node: Node) -> Expr:
+    if isinstance(node, Operation):
+        return _OPERATIONS[node.name](*map(_to_sympy, node.operands))
+    if isinstance(node, str):
+        return sympy.Symbol(node)
+    return sympy.Integer(int(node)) if node.is_integer() and abs(node) <= 1000 else sympy.Float(node)
+
+
+def _is_linear(term: Expr, states: set[Expr]) -> bool:
+    if term.is_Symbol or not term.free_symbols & states:
+        return True
+    varying = [each for each in term.args if each.free_symbols & states]
+    if term.is_Add or (term.is_Mul and len(varying) == 1):
+        return all(_is_linear(each, states) for each in varying)
+    return False
+
+
+def _print_function(name: str, target: str, expressions: list[Expr], shape: Shape) -> str:
+    shared, results = sympy.cse(expressions, symbols=sympy.numbered_symbols("shared"), order="none")
+    used = {symbol.name for expression in expressions for symbol in expression.free_symbols}
+    lines = [f"points, constants, out = model.points, model.constants, model.{target}"]
+    lines += [f"p{index} = constants[{index}]" for index in range(shape.constants) if f"p{index}" in used]
+    for index in range(len(shape.rates)):
+        x = f"x{index}"
+        low, high = (f"lanes(constants[{shape.constants + 2 * index + side}])" for side in (0, 1))
+        if used & {x, f"clipped_{x}", f"inside_{x}"}:
+            lines.append(f"{x} = load(points, {index}, 0)")
+        if f"clipped_{x}" in used:
+            lines.append(f"clipped_{x} = minimum(maximum({x}, {low}), {high})")
+        if f"inside_{x}" in used:
+            lines.append(f"inside_{x} = if_less({x}, {low}, 0.0, if_less({high}, {x}, 0.0, 1.0))")
+    lines += [f"{symbol} = {_print(expression)}" for symbol, expression in shared]
+    lines += [f"store(out, {row}, 0, {_print(expression)})" for row, expression in enumerate(results)]
+    return "\n    ".join([f"def {name}(model: Evaluation):", *lines])
+
+
+def _print(expression: Expr) -> str:
+    if expression.is_Symbol:
+        return str(expression)
+    if expression.is_Atom:
+        if not expression.is_real or not math.isfinite(float(expression)):
+            raise KeyProblem("model", "an expression divides by zero or has a number that is too large")
+        return f"({float(expression)!r})"
+    if expression.is_Add:
+        return f"({' + '.join(map(_print, expression.args))})"
+    if expression.is_Mul or (expression.is_Pow and expression.exp < 0):
+        factors = sympy.Mul.make_args(expression)
+        above = [_print(each) for each in factors if not (each.is_Pow and each.exp < 0)]
+        below = [_print(each.base**-each.exp) for each in factors if each.is_Pow and each.exp < 0]
+        product = " * ".join(above or ["1.0"])
+        return f"({product} / ({' * '.join(below)}))" if below else f"({product})"
+    if expression.is_Pow:
+        return f"whole_power(lanes({_print(expression.base)}), {int(expression.exp)})"
+    arguments = ", ".join(f"lanes({_print(each)})" for each in expression.args)
+    return f"{type(expression).__name__}({arguments})"

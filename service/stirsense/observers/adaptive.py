@@ -1,0 +1,28 @@
+"""The adaptive observer: a Kalman filter that also estimates every constant that has an `sd`."""
+
+from stirsense.config.unit import TuningConfig
+from stirsense.native.struct import Saved, Struct
+from stirsense.observers.belief import Belief, Observer, Sample, new_belief
+from stirsense.observers.changes import Changes, carry_changes, new_changes, weigh_changes
+from stirsense.observers.ekf import correct_linearised, predict_linearised
+from stirsense.observers.system import System
+
+
+class Adaptive(Struct):
+    belief: Saved[Belief]
+    changes: Saved[Changes]
+
+
+def new_adaptive(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> Observer:
+    belief = new_belief(system, sample, system.size)
+    return Observer(Adaptive(belief=belief, changes=new_changes(belief)), belief, predict, correct)
+
+
+def predict(adaptive: Adaptive) -> None:
+    predict_linearised(adaptive.belief)
+    carry_changes(adaptive.changes)
+
+
+def correct(adaptive: Adaptive) -> None:
+    correct_linearised(adaptive.belief)
+    weigh_changes(adaptive.changes)

@@ -1,0 +1,157 @@
+"""The unscented and the quadrature Kalman filter: one filter, with different points and weights."""
+
+import itertools
+import math
+from functools import cache
+
+import numpy as np
+
+from stirsense.config.base import KeyProblem
+from stirsense.config.unit import TuningConfig
+from stirsense.native.compiler import call, inlined, kernel
+from stirsense.native.lanes import load, store
+from stirsense.native.struct import WIDTH, Floats, Saved, Struct, floats, view_from
+from stirsense.observers.belief import (
+    Belief,
+    Observer,
+    Sample,
+    assimilate,
+    clip,
+    constrain,
+    follow_from,
+    linearise_sensors,
+    new_belief,
+)
+from stirsense.observers.cloud import (
+    Cloud,
+    add_moments,
+    begin_moments,
+    copy_state_moments,
+    finish_moments,
+    measure,
+    new_cloud,
+    regress_sensors,
+)
+from stirsense.observers.linalg import add_scaled, cholesky, copy, multiply_lower
+from stirsense.observers.system import System
+
+FULL_GRID_UP_TO = 5
+FULL_GRID_LIMIT = 10
+_CHUNK = 232  # points at a time: they stay in the cache, and rows do not share its sets
+_NODE = math.sqrt(3)
+
+Rule = tuple[Floats, Floats]
+"""Points of a standard normal as (state, point), and their weights. Padding has no weight."""
+
+
+class SigmaFilter(Struct):
+    belief: Saved[Belief]
+    cloud: Cloud
+    unit_points: Floats
+    weights: Floats
+    count: int
+    centre_weight: float
+
+
+@cache
+def unscented_rule(n: int) -> Rule:
+    """α = 1 and κ = 0, so the centre counts only in the covariance, with β."""
+    return floats(math.sqrt(n) * np.hstack([np.eye(n), -np.eye(n)])), floats(np.full(2 * n, 0.5 / n))
+
+
+@cache
+def full_grid(n: int) -> Rule:
+    """The three-point Gauss-Hermite rule along every axis: 3ⁿ points."""
+    signs = np.indices((3,) * n).reshape(n, -1) - 1
+    return floats(_NODE * signs), floats(np.where(signs == 0, 2 / 3, 1 / 6).prod(axis=0))
+
+
+@cache
+def sparse_grid(n: int) -> Rule:
+    """The 2n² + 1 points of that grid that still make it exact to the fifth degree."""
+    axes = np.vstack([np.eye(n), -np.eye(n)])
+    pairs = [a + b for a, b in itertools.combinations(axes, 2) if a @ b == 0]
+    weights = [1 + (n * n - 7 * n) / 18, *[(4 - n) / 18] * len(axes), *[1 / 36] * len(pairs)]
+    return floats(_NODE * np.array([np.zeros(n), *axes, *pairs]).T), floats(weights)
+
+
+def new_ukf(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> Observer:
+    return _new_filter(system, sample, unscented_rule(system.states), centre_weight=2.0)
+
+
+def new_qkf(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> Observer:
+    n = system.states
+    if tuning.qkf_grid == "full" and n > FULL_GRID_LIMIT:
+        raise KeyProblem("tuning.qkf_grid", f"the full grid serves up to {FULL_GRID_LIMIT} states, not {n}")
+    full = tuning.qkf_grid == "full" or (tuning.qkf_grid == "auto" and n <= FULL_GRID_UP_TO)
+    return _new_filter(system, sample, full_grid(n) if full else sparse_grid(n), centre_weight=0.0)
+
+
+def _new_filter(system: System, sample: Sample, rule: Rule, centre_weight: float) -> Observer:
+    belief = new_belief(system, sample, system.states)
+    points, weights = rule
+    sigma = SigmaFilter(
+        belief=belief,
+        cloud=new_cloud(belief, min(len(weights), _CHUNK)),
+        unit_points=points,
+        weights=weights,
+        count=len(weights),
+        centre_weight=centre_weight,
+    )
+    return Observer(sigma, belief, predict, correct)
+
+
+def predict(sigma: SigmaFilter) -> None:
+    belief, cloud, n = sigma.belief, sigma.cloud, sigma.belief.size
+    follow_from(belief, belief.mean)
+    copy(belief.flow.mean, cloud.centre, 1, n)
+    _transform(sigma, n)
+    copy_state_moments(cloud, belief.mean, belief.covariance)
+    add_scaled(1.0, belief.flow.noise, belief.covariance, n, n)
+    clip(belief, belief.mean)
+
+
+def correct(sigma: SigmaFilter) -> None:
+    belief, cloud = sigma.belief, sigma.cloud
+    system, n = belief.system, belief.size
+    # For a sensor that reads a state, the points would only give back the mean and the covariance.
+    if _any_expression_read(belief):
+        linearise_sensors(belief, belief.mean)
+        copy(belief.mean, cloud.centre, 1, n)
+        for sensor in range(system.sensors):
+            cloud.centre[n + sensor] = belief.model.values[sensor, 0]
+        _transform(sigma, n + system.sensors)
+        regress_sensors(cloud, 1.0)
+    assimilate(belief)
+    constrain(belief)
+
+
+@inlined
+def _any_expression_read(belief: Belief) -> bool:
+    found = False
+    for sensor in range(belief.system.sensors):
+        found |= belief.system.sensor_state[sensor] < 0 and not math.isnan(belief.sample.readings[sensor])
+    return found
+
+
+@kernel
+def _transform(sigma: SigmaFilter, rows: int) -> None:
+    """The moments of the belief's points: a step later, or with the sensors' rows if `rows` has them."""
+    belief, cloud, n = sigma.belief, sigma.cloud, sigma.belief.size
+    if not cholesky(belief.covariance, cloud.root, n):
+        belief.failed = 1
+    begin_moments(cloud, rows)
+    for start in range(0, sigma.count, _CHUNK):
+        if belief.failed:
+            return
+        cloud.count = min(sigma.count - start, _CHUNK)
+        multiply_lower(cloud.root, view_from(sigma.unit_points, 0, start), cloud.points, n, cloud.count)
+        for i in range(n):
+            for j in range(0, cloud.count, WIDTH):
+                store(cloud.points, i, j, load(cloud.points, i, j) + belief.mean[i])
+        if rows > n:
+            measure(cloud)
+        else:
+            call(cloud.advance, cloud)
+        add_moments(cloud, view_from(sigma.weights, 0, start), rows)
+    finish_moments(cloud, rows, sigma.centre_weight)
