@@ -114,7 +114,7 @@ class UnitConfig(Table):
     """What drives the process, by name."""
     sensors: dict[str, SensorConfig] = Field({}, max_length=200)
     """What is measured, by name."""
-    write: dict[str, WriteConfig] = {}
+    write: dict[str, WriteConfig] = Field({}, max_length=500)
     """Tags to write: a state or an estimated parameter `X`, `"X.sd"`, `quality` or `heartbeat`."""
     tuning: TuningConfig = TuningConfig()
     """Settings of the observers and the supervisor."""

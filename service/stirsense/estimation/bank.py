@@ -101,7 +101,7 @@ class Bank:
                 observer.struct.drawn = 0
 
     def continue_from(self, other: "Bank") -> None:
-        """Gives this bank's only observer the other's present: its inputs, and its best belief of that size."""
+        """Gives this bank's only observer the other's inputs, and its best belief of that size."""
         (belief,), supervisor = self._step.supervisor.beliefs, other._step.supervisor
         source = supervisor.beliefs[supervisor.selected]
         if source.size < belief.size:
