@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 from plant_sim import Train
 from plant_sim.faults import KINDS
 from plant_sim.plant import Plant
+from stirsense.examples import example_text
 
 
 def papers_rates(_, state, feeds):
@@ -161,3 +162,18 @@ def test_bad_arguments_get_a_message(arguments, complaint):
     done = plant_sim(*arguments)
     assert done.returncode == 2
     assert complaint in done.stderr and "Traceback" not in done.stderr
+
+
+def test_the_shipped_example_replays_a_recording(tmp_path):
+    (tmp_path / "train.toml").write_text(example_text("train"))
+    assert plant_sim("--record", tmp_path / "run.csv", "--duration", "10min").returncode == 0
+    command = [sys.executable, "-m", "stirsense", "replay", "train.toml", "run.csv", "-o", "out.csv"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    true, estimated = (
+        list(csv.DictReader((tmp_path / name).read_text().splitlines()))[-1]
+        for name in ("run.csv", "out.csv")
+    )
+    assert float(estimated["CA1"]) == pytest.approx(
+        float(true["truth.CA1"]), abs=4 * float(estimated["CA1_sd"])
+    )
+    assert float(estimated["CA1_sd"]) < 0.05

@@ -108,6 +108,9 @@ async def serve_opcua(config: OpcuaServerConfig, layouts: Sequence[Layout]) -> A
             transport.abort()  # a client that has stopped reading must not hold up the exit
         for session in list(server.iserver._external_sessions.values()):
             await session.close_session()
+        if clock := server.iserver.time_task:  # or stopping waits up to a second for its next tick
+            clock.cancel()
+            server.iserver.time_task = None
         await server.stop()
 
 
