@@ -25,7 +25,8 @@ RUN python -m venv /opt/stirsense/venv \
 # The observers are compiled here, and the models of this file. Any other model compiles at the start.
 ARG CONFIG=deploy/compose/stirsense.toml
 COPY $CONFIG stirsense.toml
-RUN stirsense check stirsense.toml
+RUN python -c "import stirsense, stirsense.config; config = stirsense.config.load_config('stirsense.toml'); \
+    [stirsense.Estimator.from_config(config, unit) for unit in config.units]"
 
 # hadolint ignore=DL3006
 FROM base-$TARGETARCH

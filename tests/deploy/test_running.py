@@ -44,8 +44,10 @@ def build_image(machine):
     """The step that compiles the kernels, for the image's CPU level and into the image's folder."""
     machine.use_image_environment()
     machine.mount(ROOT / "deploy/compose/stirsense.toml", "stirsense.toml")
-    (step,) = (shlex.split(each) for each in dockerfile("RUN") if each.startswith("stirsense"))
-    run(*step, cwd=machine.folder, env=machine.environment)
+    (step,) = (shlex.split(each) for each in dockerfile("RUN") if "Estimator" in each)
+    machine.start("build", step)
+    assert machine.processes.pop("build").wait() == 0, machine.log("build")
+    assert "compiling" in machine.log("build")
     assert any(machine.path("/opt/stirsense/cache").iterdir())
 
 
