@@ -87,6 +87,7 @@ def test_unit_in_a_row_of_its_own(read):
 
 def test_seconds_of_the_afternoon_are_not_a_spreadsheets_dates(read):
     read(table(46000, 46000.1, 46000.2)).assert_equals([46000, 46000.1, 46000.2])
+    read(table(46027.4166666667, 46037.4167361111)).assert_equals([1767607200, 1768471206])
     read(table(46037.41667, 46037.41674, 46037.41681)).assert_equals([1768471200, 1768471206, 1768471212])
 
 

@@ -174,7 +174,8 @@ class TimeStyle:
         values = np.unique(values[np.isfinite(values)])
         usual = float(np.median(values)) if len(values) else 0.0
         self._unit = stated or given or next((unit for least, unit in _UNIX_UNITS if usual >= least), 1.0)
-        if _SERIALS[0] <= usual < _SERIALS[1] and (stated or given) in (None, 86400.0):
+        in_range = len(values) and _SERIALS[0] <= values[len(values) // 100] and usual < _SERIALS[1]
+        if in_range and (stated or given) in (None, 86400.0):
             self._is_serial = self._unit == 86400.0 or self._counts_days(values)
         self.is_date = self._is_serial
         what = "a spreadsheet's dates" if self._is_serial else UNIT_NAMES[self._unit]
@@ -182,15 +183,15 @@ class TimeStyle:
 
     def _counts_days(self, values: Floats) -> bool:
         """Around 46,000, a number is a spreadsheet's date or a second of the afternoon."""
-        step = np.median(np.diff(values)) if len(values) > 1 else 0.0
-        whole_milliseconds = np.allclose(values * 1000, np.round(values * 1000), rtol=0, atol=1e-4)
-        whole_seconds_as_days = np.allclose(values * 86400, np.round(values * 86400), rtol=0, atol=0.01)
-        if "date" in words(self.columns.label) or (not whole_milliseconds and step < 1e-3):
+        if "date" in words(self.columns.label):
             return True
-        if not whole_milliseconds and step < 1 and whole_seconds_as_days and len(values) > 1:
-            # Thirds of a second fit as well as eight hours do.
-            return not np.allclose(values * 3, np.round(values * 3), rtol=0, atol=1e-4)
-        if not whole_milliseconds and step < 0.1:
+        # Thirds of a second fit as well as eight hours do.
+        if len(values) < 2 or _are_whole(values * 1000, 1e-4) or _are_whole(values * 3, 1e-4):
+            return False
+        step = np.median(np.diff(values))
+        if step < 1e-3 or _are_whole(values * 864000, 1e-3) or _are_whole(values * 1440, 0.008):
+            return True
+        if step < 0.1:
             raise StirsenseError(
                 f"{self._report.name}: {quoted(self._first_cells[0])} in {quoted(self.columns.label)} may be "
                 "seconds or a spreadsheet's date; say which with --time-unit s or --time-unit d"
@@ -253,6 +254,10 @@ class TimeStyle:
                 f"{self.unread - 1:,} more; write all times alike, as 2026-01-05 10:00:00 or as a number of "
                 "seconds"
             )
+
+
+def _are_whole(values: Floats, tolerance: float) -> bool:
+    return bool((np.abs(values - np.round(values)) <= tolerance).all())
 
 
 def _serial_seconds(serials: Floats) -> Floats:
