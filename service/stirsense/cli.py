@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from stirsense.commands import browse, certificate, demo, example, replay, serve
+from stirsense.commands import browse, certificate, demo, example, fit, replay, serve
 from stirsense.errors import StirsenseError
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ app.command()(demo.demo)
 app.command()(serve.serve)
 app.command()(browse.browse)
 app.command()(replay.replay)
+app.command()(fit.fit)
 app.command()(example.example)
 app.command()(certificate.certificate)
 

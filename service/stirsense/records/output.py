@@ -53,10 +53,6 @@ class EstimateWriter:
         self._date_precision = date_precision
         # Names are identifiers, so none needs quoting and none can start a spreadsheet formula.
         header = ["time", "observer", "quality", *(name + end for name in names for end in ("", "_sd"))]
-        if twice := next((each for each in header if header.count(each) > 1), None):
-            raise StirsenseError(
-                f"the output would have two columns {twice!r}; rename that state or parameter"
-            )
         file.write(",".join(header).encode() + b"\n")
 
     def write(self, result: Result) -> None:

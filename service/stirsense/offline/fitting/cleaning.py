@@ -28,7 +28,9 @@ def spikes(values: Floats) -> Mask:
         window = min(_WINDOW, len(levels) - 1 + len(levels) % 2)
         steps = np.abs(np.diff(levels, append=levels[-2]))
         scale = np.maximum(np.median(steps), median_filter(steps, 2 * window + 1, mode="mirror"))
-        found[present] = (np.abs(levels - median_filter(levels, window, mode="mirror")) > _SPIKE_STEPS * scale)[runs]
+        found[present] = (
+            np.abs(levels - median_filter(levels, window, mode="mirror")) > _SPIKE_STEPS * scale
+        )[runs]
     return found
 
 

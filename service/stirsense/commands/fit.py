@@ -1,0 +1,28 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stirsense.commands import recorded
+
+
+def fit(
+    config: recorded.ConfigArgument,
+    data: recorded.DataArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The new configuration to write.")],
+    unit: recorded.UnitOption = None,
+    time_unit: recorded.TimeUnitOption = None,
+    date_order: recorded.DateOrderOption = None,
+    timezone: recorded.TimezoneOption = None,
+    decimal: recorded.DecimalOption = None,
+    max_samples: Annotated[
+        int, typer.Option(min=100, help="Use no more samples than these, from the start.")
+    ] = 50_000,
+) -> None:
+    """Fit parameters and noise levels to recorded data."""
+    from stirsense.offline.fitting.files import fit_files
+    from stirsense.records.output import check_not_among
+
+    check_not_among(output, [config, *data])
+    options = recorded.read_options(time_unit, date_order, timezone, decimal)
+    fit_files(config, unit, data, options, output, max_samples)

@@ -1,0 +1,1 @@
+"""`stirsense fit`: parameters and noise levels by maximum likelihood."""

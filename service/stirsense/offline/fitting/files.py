@@ -1,0 +1,43 @@
+"""From a configuration and recordings to a new configuration."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from stirsense.config import parse_config, read_config_text
+from stirsense.estimation.estimator import Estimator
+from stirsense.offline.console import progress, read_aloud, say
+from stirsense.offline.fitting.fit import fit_unit
+from stirsense.offline.fitting.report import describe
+from stirsense.offline.fitting.rewriting import rewrite
+from stirsense.offline.fitting.samples import gather
+from stirsense.records.output import replacing
+from stirsense.records.recording import ReadOptions
+
+
+def fit_files(
+    config_path: Path,
+    unit: str | None,
+    paths: Sequence[Path],
+    options: ReadOptions,
+    output: Path,
+    most_samples: int,
+) -> None:
+    text, folder = read_config_text(config_path), config_path.resolve().parent
+    config = parse_config(text, str(config_path), folder)
+    name = config.unit_name(unit)
+    Estimator.from_config(config, name, ["ekf"])  # checks the model before any data are read
+    with replacing(output) as file:
+        with read_aloud(paths, config.units[name], options) as recording:
+            samples, cut_short = gather(recording, config.units[name], most_samples)
+        if cut_short:
+            say([f"Warning: only the first {most_samples:,} samples are used; --max-samples takes more"])
+        say(recording.describe_merge())
+        with progress("Fitting, runs through the data", None) as advance:
+            fit = fit_unit(name, config.units[name], samples, advance)
+        print("\n".join(describe(fit, samples)), flush=True)
+        new_text = rewrite(text, name, fit.changes)
+        file.write(new_text.encode())
+    say([f"Wrote {output}"])
+    moved = parse_config(text, str(config_path), output.resolve().parent)
+    if moved.model_dump() != config.model_dump():
+        say([f"Warning: the relative paths in it now start at {output.resolve().parent}"])

@@ -1,0 +1,187 @@
+"""Fits a unit to samples, and scores it on the part that the fit did not see."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from stirsense.config import UnitConfig
+from stirsense.errors import StirsenseError
+from stirsense.estimation.estimate import CAUSE, Cause, Floats, Result
+from stirsense.estimation.estimator import Estimator
+from stirsense.offline.fitting.cleaning import Mask
+from stirsense.offline.fitting.samples import Samples, plain
+from stirsense.offline.fitting.search import Optimum, Search
+from stirsense.offline.fitting.unknowns import Key, Unknown, find_unknowns, with_values
+
+HELD_OUT = 0.25
+LEAST_SAMPLES = 12
+_LEAST_READINGS_FOR_SD = 8
+_FAILED_SAMPLE = -1e6
+_OUTLIER_DROP = 15.0  # in log-likelihood: five and a half standard deviations
+_INDISTINCT = 0.02  # for a pair, a correlation of 0.98
+
+
+class Finding(NamedTuple):
+    unknown: Unknown
+    value: float
+    error: float
+    """One standard error, whatever the other unknowns are."""
+    determined: bool
+    at_limit: bool
+
+    @property
+    def online_sd(self) -> float:
+        """Wider than the error, since the plant will not stay as it was recorded; no wider than before."""
+        before = self.unknown.guess_sd
+        return _rounded(min(before, max(3 * self.error, before / 5)), 2) if self.determined else before
+
+
+class Score(NamedTuple):
+    """Mean log-likelihood of a sample that has readings."""
+
+    fitted: float
+    held_out: float
+
+
+class Fit(NamedTuple):
+    findings: list[Finding]
+    indistinct: list[list[str]]
+    """Groups of parameters in which a change of one can be made up for by the others."""
+    before: Score
+    after: Score
+    counts: tuple[int, int]
+    converged: bool
+
+    @property
+    def changes(self) -> dict[Key, float]:
+        changes = {each.unknown.key: each.value for each in self.findings}
+        parameters = (each for each in self.findings if each.unknown.kind == "parameter")
+        return changes | {(*each.unknown.key[:-1], "sd"): each.online_sd for each in parameters}
+
+
+def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[int], None]) -> Fit:
+    """Leaves outliers out of `samples`. `advance` is told of each run through them."""
+    unit = plain(unit)
+
+    def run(values: dict[Key, float], over: Samples) -> Result:
+        advance(1)
+        return Estimator(name, with_values(unit, values)).run(over.times, over.readings)
+
+    first = run({}, samples)
+    present = _readings_taken(first, unit)
+    places = np.flatnonzero(present.any(axis=1))
+    if len(places) < LEAST_SAMPLES:
+        raise StirsenseError(
+            f"only {len(places)} samples have a usable sensor reading, and a fit needs {LEAST_SAMPLES}; "
+            "give more data, and check each `range`, `scale` and `offset`"
+        )
+    split = int(places[math.ceil(len(places) * (1 - HELD_OUT))])
+    training = samples.first(split)
+    counts = zip(unit.sensors, present[:split].sum(axis=0), strict=True)
+    unknowns = find_unknowns(unit, [key for key, count in counts if count >= _LEAST_READINGS_FOR_SD])
+    if not unknowns:
+        raise StirsenseError("there is nothing to fit; give a parameter an `sd`, or a state some `noise`")
+
+    def values_at(point: Floats) -> dict[Key, float]:
+        return {each.key: each.value(coordinate) for each, coordinate in zip(unknowns, point, strict=True)}
+
+    search = Search(
+        lambda point: _log_likelihoods(run(values_at(point), training)),
+        *np.array([each.limits for each in unknowns]).T,
+    )
+    optimum = search.maximise(search.along(np.zeros(len(unknowns)), _coarse_steps(unknowns)))
+    for _ in range(2):
+        result = run(values_at(optimum.point), training)
+        outliers = _outliers(_log_likelihoods(result), _readings_taken(result, unit))
+        if not outliers.any():
+            break
+        for key in unit.sensors:
+            training.leave_out(key, "unexplained", outliers)
+        optimum = search.maximise(optimum.point)
+
+    findings = _findings(unknowns, optimum)
+    last = run({each.unknown.key: each.value for each in findings}, samples)
+    used = _readings_taken(last, unit).any(axis=1)
+    early = np.arange(len(samples.times)) < split
+    parts = used & early, used & ~early
+    if (failed := (last._rows[:split, CAUSE] == Cause.DIVERGED).mean()) > 0.05:
+        raise StirsenseError(
+            f"the model cannot be computed at {failed:.0%} of the samples, whatever is fitted; "
+            "check its equations, its `initial` values and the inputs' units with `stirsense replay --plot`"
+        )
+    before, after = (
+        Score(*(_log_likelihoods(each)[part].mean() for part in parts)) for each in (run({}, samples), last)
+    )
+    sizes = int(parts[0].sum()), int(parts[1].sum())
+    return Fit(findings, _indistinct(findings, optimum), before, after, sizes, optimum.converged)
+
+
+def _log_likelihoods(result: Result) -> Floats:
+    failed = (result._rows[:, CAUSE] == Cause.DIVERGED) | ~np.isfinite(result.log_likelihood)
+    return np.where(failed, _FAILED_SAMPLE, result.log_likelihood)
+
+
+def _readings_taken(result: Result, unit: UnitConfig) -> Mask:
+    """By sample and sensor."""
+    readings = result._rows[:, result._layout.spans["readings"]]
+    started = result._rows[:, CAUSE] != Cause.NO_INPUT
+    return np.isfinite(readings[:, readings.shape[1] - len(unit.sensors) :]) & started[:, None]
+
+
+def _coarse_steps(unknowns: list[Unknown]) -> list[Floats]:
+    """All noise levels together, since the likelihood is steepest there; then by kind; then one by one."""
+    kinds = np.array([each.kind for each in unknowns])
+    together = [kinds != "parameter", kinds == "sensor", kinds == "state"]
+    alone = np.eye(len(unknowns))
+    return [0.5 * each for each in (*together, *alone, *together) if each.any()]
+
+
+def _outliers(log_likelihoods: Floats, present: Mask) -> Mask:
+    """Samples far less likely than others with the same sensors. The first few show only the first guess."""
+    _, groups = np.unique(np.packbits(present, axis=1), axis=0, return_inverse=True)
+    outliers = np.zeros(len(present), bool)
+    for group in range(groups.max() + 1):
+        own = groups.ravel() == group
+        if count := present[own][0].sum():
+            outliers[own] = log_likelihoods[own] < np.median(log_likelihoods[own]) - _OUTLIER_DROP - count
+    outliers[np.flatnonzero(present.any(axis=1))[:5]] = False
+    return outliers
+
+
+def _findings(unknowns: list[Unknown], optimum: Optimum) -> list[Finding]:
+    findings = []
+    own_errors = 1 / np.sqrt(np.diag(optimum.information) + 1)
+    for each, point, error, own in zip(
+        unknowns, optimum.point, optimum.standard_errors, own_errors, strict=True
+    ):
+        value, slope = each.value(point), each.slope(point)
+        # Enough digits for the error that it would have were the others known: k0 goes with its E.
+        digits = math.ceil(math.log10(abs(value) / (own * slope) + 1)) + 1 if each.kind == "parameter" else 3
+        value = min(max(_rounded(value, min(max(digits, 3), 15)), each.min), each.max)
+        at_limit = min(abs(point - limit) for limit in each.limits) < own / 10
+        findings.append(Finding(each, value, float(error * slope), bool(error < 0.5), bool(at_limit)))
+    return findings
+
+
+def _indistinct(findings: list[Finding], optimum: Optimum) -> list[list[str]]:
+    sizes = np.diag(optimum.information)
+    chosen = [k for k, each in enumerate(findings) if each.unknown.kind == "parameter" and sizes[k] > 1]
+    if len(chosen) < 2:
+        return []
+    scale = np.sqrt(sizes[chosen])
+    strengths, directions = np.linalg.eigh(
+        optimum.information[np.ix_(chosen, chosen)] / np.outer(scale, scale)
+    )
+    groups: list[set[int]] = []
+    for direction in directions.T[strengths < _INDISTINCT]:
+        group = {chosen[k] for k in np.flatnonzero(np.abs(direction) > 0.2)}
+        groups = [each for each in groups if not each & group] + [
+            group.union(*(g for g in groups if g & group))
+        ]
+    return [[findings[k].unknown.name for k in sorted(group)] for group in groups if len(group) > 1]
+
+
+def _rounded(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")

@@ -1,0 +1,86 @@
+"""What a fit may change in a unit, and on which scale it searches for each."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, Literal, NamedTuple
+
+from pydantic import BaseModel
+
+from stirsense.config import UnitConfig
+from stirsense.config.model import ParameterConfig, StateConfig
+from stirsense.model.definition import Variable, define_model
+
+Key = tuple[str, ...]  # from the unit's table
+_NOISE_SPREAD = math.log(5)  # nobody knows a noise level to better than a few times
+_WIDEST_FACTOR = 1e6
+
+
+class Unknown(NamedTuple):
+    """Its coordinate is 0 at the first guess and grows by 1 for each `spread`."""
+
+    kind: Literal["parameter", "sensor", "state"]
+    key: Key
+    guess: float
+    spread: float
+    logarithmic: bool
+    min: float
+    max: float
+    guess_sd: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return self.key[-2] if self.kind == "parameter" else f"{self.key[-2]}.{self.key[-1]}"
+
+    def value(self, coordinate: float) -> float:
+        step = float(coordinate) * self.spread
+        return min(
+            max(self.guess * math.exp(step) if self.logarithmic else self.guess + step, self.min), self.max
+        )
+
+    def slope(self, coordinate: float) -> float:
+        return self.spread * (abs(self.value(coordinate)) if self.logarithmic else 1.0)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        if not self.logarithmic:
+            return (self.min - self.guess) / self.spread, (self.max - self.guess) / self.spread
+        low, high = sorted(each / self.guess for each in (self.min, self.max))
+        factors = max(low, 1 / _WIDEST_FACTOR), min(high, _WIDEST_FACTOR)
+        return math.log(factors[0]) / self.spread, math.log(factors[1]) / self.spread
+
+
+def find_unknowns(unit: UnitConfig, sensors: Collection[str]) -> list[Unknown]:
+    """Everything with an `sd`, the noise of `sensors`, and every process noise that is not 0."""
+    model = define_model(unit)
+    levels: list[tuple[Any, Key, float]] = [
+        ("sensor", ("sensors", k, "sd"), unit.sensors[k].sd) for k in sensors
+    ]
+    levels += [("state", ("model", "states", each.name, "noise"), each.noise) for each in model.states]
+    noises = [
+        Unknown(kind, key, level, _NOISE_SPREAD, True, 1e-100, 1e100) for kind, key, level in levels if level
+    ]
+    return [*map(_parameter, model.estimated), *noises]
+
+
+def _parameter(each: Variable) -> Unknown:
+    table = ("inputs",) if each.is_input else ("model", "parameters")
+    keeps_sign = each.value > 0 <= each.min or each.value < 0 >= each.max
+    spread = math.log1p(each.sd / abs(each.value)) if keeps_sign else each.sd
+    key = (*table, each.name, "value")
+    return Unknown("parameter", key, each.value, spread, keeps_sign, each.min, each.max, each.sd)
+
+
+def with_values(unit: UnitConfig, values: Mapping[Key, float]) -> UnitConfig:
+    for key, value in values.items():
+        unit = _replaced(unit, key, value)
+    return unit
+
+
+def _replaced(table: Any, key: Key, value: float) -> Any:
+    if not key:
+        return value
+    if isinstance(table, BaseModel):
+        return table.model_copy(update={key[0]: _replaced(getattr(table, key[0]), key[1:], value)})
+    # A train's own states and parameters have no table until something overrides them.
+    entry = table.get(key[0]) or (StateConfig if key[-1] == "noise" else ParameterConfig).model_validate({})
+    return {**table, key[0]: _replaced(entry, key[1:], value)}
