@@ -40,7 +40,7 @@ def test_outside_text_stays_on_its_line(capsys):
 
 def test_a_pipe_that_nobody_reads_does_not_stop_the_caller(monkeypatch):
     reading, writing = os.pipe()
-    with open(writing, "w") as pipe, open(reading, "rb") as reader:
+    with os.fdopen(writing, "w") as pipe, os.fdopen(reading, "rb") as reader:
         monkeypatch.setattr(sys, "stderr", pipe)
         with logging_to_stderr("info"):
             for k in range(3):

@@ -3,12 +3,12 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from math import inf
 from time import monotonic, perf_counter, thread_time
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from stirsense.errors import ReadingRefused
 from stirsense.estimation.estimate import Cause, Estimate, Forecast, degrade
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from stirsense.estimation.estimator import Estimator
 
 log = logging.getLogger(__name__)
+
+Outcome = TypeVar("Outcome")
 
 _CHEAP_STEP = 0.003  # of processor time; a longer step goes to a thread
 _INLINE_BUDGET = 0.1  # for all the steps of one response
@@ -61,6 +63,7 @@ class LiveUnit:
         self._queue: deque[Sample] = deque()
         self._drain: asyncio.Task[None] | None = None
         self._is_cheap = False
+        self._revisions = 0
         self._estimate: Estimate | None = None
         self._verdict: tuple[Cause, str] | None = None
         self._sampled_at = self._shed_at = self._link_lost_at = -inf
@@ -109,16 +112,23 @@ class LiveUnit:
 
     async def add_lab(self, time: float, values: Mapping[str, float]) -> bool:
         await self._catch_up_with(time)
-        try:
-            return await self._loop.run_in_executor(self._workers.late, self._kept.add_lab, time, values)
-        finally:
-            self._refresh()
+        return await self._revise(self._kept.add_lab, time, values)
 
     async def withdraw_lab(self, time: float, sensors: Sequence[str] | None) -> None:
-        try:
-            await self._loop.run_in_executor(self._workers.late, self._kept.withdraw_lab, time, sensors)
-        finally:
-            self._refresh()
+        await self._revise(self._kept.withdraw_lab, time, sensors)
+
+    def _revise(self, change: Callable[..., Outcome], *arguments: object) -> Awaitable[Outcome]:
+        """Changes the past on a thread, and then publishes the present that follows from it."""
+
+        def publish(_: object) -> None:
+            self._revisions -= 1
+            if (estimate := self._estimator.latest) and self._estimate and estimate is not self._estimate:
+                self._show(estimate)
+
+        self._revisions += 1
+        job = self._loop.run_in_executor(self._workers.late, change, *arguments)
+        job.add_done_callback(publish)
+        return asyncio.shield(job)
 
     async def _catch_up_with(self, time: float) -> None:
         """A result timed "now" is a little ahead of the last sample."""
@@ -130,7 +140,7 @@ class LiveUnit:
 
     def _is_quick(self, sample: Sample) -> bool:
         is_long = sample.after_outage or sample.missed > 10 or self._estimator._rewinds(sample.readings)
-        return self._is_cheap and not is_long
+        return self._is_cheap and not is_long and not self._revisions  # which hold the lock for a moment
 
     def _shed(self) -> None:
         """When samples wait too long, only the newest is kept."""
@@ -175,8 +185,9 @@ class LiveUnit:
             log.exception("%s: a step failed", self.layout.unit)
             self._metrics.missed.inc()
             return None
-        self._metrics.step.observe(perf_counter() - started)
-        self._is_cheap = thread_time() - spent < _CHEAP_STEP
+        took = perf_counter() - started
+        self._metrics.step.observe(took)
+        self._is_cheap = thread_time() - spent < _CHEAP_STEP and took < _INLINE_BUDGET
         return estimate
 
     def _finish(self, sample: Sample, estimate: Estimate | None) -> None:
@@ -186,8 +197,7 @@ class LiveUnit:
         self._kept.record(self._show(self._estimator.latest or estimate))
         self._metrics.latency.observe(monotonic() - sample.received)
         if sample.backdated:
-            applied = self._loop.run_in_executor(self._workers.late, self._apply_backdated, sample)
-            applied.add_done_callback(lambda _: self._refresh())
+            self._revise(self._apply_backdated, sample)
 
     def _apply_backdated(self, sample: Sample) -> None:
         for time, key, value in sample.backdated:
@@ -195,10 +205,6 @@ class LiveUnit:
                 self._estimator.add_late(time - self.config.sensors[key].delay, {key: value})
             except ReadingRefused as error:
                 log.warning("%s: a result of %s is ignored: %s", self.layout.unit, key, error)
-
-    def _refresh(self) -> None:
-        if (estimate := self._estimator.latest) and self._estimate and estimate is not self._estimate:
-            self._show(estimate)
 
     def _judge(self) -> tuple[Cause, str] | None:
         """The one rule for staleness: whatever stops the estimates, their age gives it away."""

@@ -1,0 +1,65 @@
+import os
+import signal
+import socket
+import subprocess
+from contextlib import contextmanager
+
+import psutil
+import pytest
+
+from tests.support.plant import free_port
+from tests.support.service import Running, wait_until
+
+
+@contextmanager
+def demo(folder, plant_port=None):
+    port = free_port()
+    ports = ["--http-port", port, "--opcua-port", free_port(), "--plant-port", plant_port or free_port()]
+    with Running(
+        port, "demo", *ports, cwd=folder, stdin=subprocess.DEVNULL, start_new_session=True
+    ) as running:
+        yield running
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_the_demo_shows_three_units_beside_the_truth_and_ctrl_c_leaves_nothing(tmp_path):
+    with demo(tmp_path) as running:
+        running.wait_for("/readyz")
+        names = [each["unit"] for each in running.http.get("/units").json()]
+        assert [len(running.estimate(name)["states"]) for name in names] == [15, 10, 5]
+        _, truth = wait_until(lambda: running.http.get("/page/truth").json())[-1]
+        estimate = running.estimate()
+        assert estimate["states"]["CA1"]["value"] == pytest.approx(
+            truth["CA1"], abs=3 * estimate["states"]["CA1"]["sd"] + 0.02
+        )
+        result = {"unit": "train1", "time": estimate["time"], "values": {"lab": truth["CA1"]}}
+        assert running.http.post("/lab", json=result).status_code == 200  # with no store
+        assert running.http.get("/history").json()
+        (plant,) = psutil.Process(running.process.pid).children()
+        os.killpg(running.process.pid, signal.SIGINT)  # as a terminal does
+        assert running.process.wait(30) == 0
+        assert is_gone(plant)
+        assert "Traceback" not in running.log
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_demo_that_is_ended_while_it_starts_leaves_no_plant(tmp_path, number):
+    with demo(tmp_path) as running:
+        running.wait_for("/healthz")
+        (plant,) = psutil.Process(running.process.pid).children()
+        running.process.send_signal(number)
+        assert running.process.wait(30) == (0 if number == signal.SIGTERM else -number)
+        wait_until(lambda: is_gone(plant), seconds=0 if number == signal.SIGTERM else 30)
+
+
+def test_a_plant_port_in_use_is_refused(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken, demo(tmp_path, taken.getsockname()[1]) as running:
+        assert running.process.wait(60) == 2
+        assert "--plant-port: cannot listen" in running.log
