@@ -37,7 +37,7 @@ def test_values_trends_and_panels_follow_the_estimate(serve, open_page):
     page = open_page(service.url)
     expect(page.locator("#process [data-state=Ca]")).to_have_text("Ca0.412± 0.022–mol/L")
     expect(page.locator("#process [data-state=T] .measured")).to_have_text("350.3")
-    expect(page.locator("#parameters")).to_have_text("k07.2e10± 4e91/min")
+    expect(page.locator("#parameters")).to_have_text("k07.20e10± 3.9e91/min")
     expect(page.locator("#quality")).to_have_text("good")
     expect(page.locator("#clock")).to_have_text("Plant time 2026-01-05 11:00:59 UTC+1")
     expect(page.locator("#truth-key")).to_be_hidden()
@@ -52,7 +52,7 @@ def test_values_trends_and_panels_follow_the_estimate(serve, open_page):
 
     service.state = Status("timed out")
     service.call(unit.publish, degrade(unit.latest, Cause.LINK_DOWN, "the link is down"))
-    expect(page.locator("#alerts")).to_have_text("✖ Plant link: timed out")
+    expect(page.locator("#alerts")).to_have_text("✖ Timed out")
     expect(page.locator(CA)).to_have_css("text-decoration-line", "line-through")
     for group, name in [("Parameters", "k0"), ("Inputs", "q")]:
         page.get_by_role("button", name=group).click()
@@ -152,11 +152,11 @@ def test_text_stays_text_and_a_phone_needs_no_sideways_scrolling(serve, open_pag
 def test_numbers_have_the_digits_that_their_spread_can_bear(service, open_page):
     cases = [
         (0.41234, 0.011, "0.412 ± 0.022"),
-        (350.256, 0.04, "350.26 ± 0.08"),
-        (1.2345e-6, 2e-8, "1.23e-6 ± 4e-8"),
+        (350.256, 0.04, "350.256 ± 0.078"),
+        (1.2346e-6, 2e-8, "1.235e-6 ± 3.9e-8"),
         (-0.0001, 0.1, "0.00 ± 0.20"),
         (0, 0, "0.0000 ± 0"),
-        (12345.6, 40, "12346 ± 78"),
+        (12345.6, 400, "12350 ± 780"),
     ]
     script = """async (rows) => {
       const { withInterval } = await import('./page/display.js');
@@ -177,7 +177,7 @@ def test_a_page_left_open_for_days_keeps_bounded_memory_and_shows_outages(servic
       return [record.estimates.length, record.span, record.runs('quality').length];
     }"""
     length, span, stretches = open_page(service.url).evaluate(script)
-    assert length < 2500
+    assert length <= 1200
     assert (span["end"] - span["start"], stretches) == (7200, 2)
 
 

@@ -12,7 +12,6 @@ import {
   withInterval,
 } from "./display.js";
 
-const HEIGHT = 165;
 const FONT = '11px "Segoe UI", "Helvetica Neue", Arial, sans-serif';
 const INK = "#22272d";
 const SHADES = { uncertain: "rgba(240, 170, 20, 0.25)", bad: "rgba(200, 30, 30, 0.2)" };
@@ -132,7 +131,7 @@ export class Chart {
     const certain = [...truth[1], ...lab[1], ...(this.readingsOnly ? measured : [])];
     this.#range = valueRange(past, ahead, certain, measured);
     const data = uPlot.join([readings, past, ahead, truth, results, lab]);
-    const size = { width: this.#canvas.clientWidth, height: HEIGHT };
+    const size = { width: this.#canvas.clientWidth, height: this.#canvas.clientHeight };
     this.#plot ??= new uPlot(this.#options(size), data, this.#canvas);
     if (this.#plot.width !== size.width) this.#plot.setSize(size);
     this.#plot.setData(data);

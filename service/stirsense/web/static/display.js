@@ -37,17 +37,18 @@ export function number(value, step) {
   if (!Number.isFinite(value)) return NOTHING;
   const size = magnitude(value || step || 1);
   const last = Math.max(step > 0 ? magnitude(step) : size - 4, size - 7);
-  if (size >= 6 || (last < -6 && size < -3)) {
+  if (size >= 7 || (last < -6 && size < -3)) {
     return value ? tidy(value.toExponential(clamp(size - last, 0, 7))) : "0";
   }
+  if (last > 0) return tidy(String(Math.round(value / 10 ** last) * 10 ** last));
   return tidy(value.toFixed(clamp(-last, 0, 10)));
 }
 
-// A value and its 95% interval, with no more digits than that interval can bear.
+// A value and its 95% interval, down to that interval's second digit.
 export function withInterval(quantity) {
   if (!quantity) return [NOTHING, ""];
   const half = Z95 * quantity.sd;
-  return [number(quantity.value, half / 3), half ? `± ${number(half, half / 3)}` : "± 0"];
+  return [number(quantity.value, half / 10), half ? `± ${number(half, half / 10)}` : "± 0"];
 }
 
 export const toSeconds = (iso) => Date.parse(iso) / 1000;

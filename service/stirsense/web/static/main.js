@@ -28,7 +28,7 @@ function showAlerts(problem) {
   const { link_problem: link, store_problem: store } = problem ? {} : service.health;
   const alerts = [
     ["bad", problem],
-    ["bad", link && `Plant link: ${link}`],
+    ["bad", link && link[0].toUpperCase() + link.slice(1)],
     ["uncertain", store && `Store: ${store}`],
   ].filter(([, text]) => text);
   const box = byId("alerts");

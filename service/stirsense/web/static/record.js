@@ -9,6 +9,16 @@ function dropBefore(rows, time) {
   rows.splice(0, first < 0 ? rows.length - 1 : first - 1); // one stays, so that a line reaches the edge
 }
 
+// Once there are too many rows, one stays for each slice of time, and those at a change if they are few.
+function thinned(rows, differ) {
+  if (rows.length <= 2 * POINTS) return rows;
+  const slice = (row) => Math.floor((POINTS * (row.at - rows[0].at)) / (rows.at(-1).at - rows[0].at));
+  const keep = (test) =>
+    rows.filter((row, k) => !k || slice(row) > slice(rows[k - 1]) || test(row, rows[k - 1]));
+  const withChanges = keep(differ);
+  return withChanges.length < 1.5 * POINTS ? withChanges : keep(() => false);
+}
+
 export class UnitRecord {
   estimates = []; // bodies of /estimate, with `at` in seconds
   results = new Map(); // by sampled sensor: {at, value}, at the time that the sample was drawn
@@ -44,13 +54,9 @@ export class UnitRecord {
     estimate.at = toSeconds(estimate.time);
     // An estimate is sent again when its quality changes or a lab result corrects it.
     while (rows.length && rows.at(-1).at >= estimate.at) rows.pop();
-    const [before, last] = [rows.at(-2), rows.at(-1)];
-    if (before && last.at - before.at < this.#spacing(last.at)) {
-      const changed = last.quality !== before.quality || last.observer !== before.observer;
-      if (!changed || rows.length > 3 * POINTS) rows.pop();
-    }
     rows.push(estimate);
     dropBefore(rows, estimate.at - this.window);
+    this.estimates = thinned(rows, (a, b) => a.quality !== b.quality || a.observer !== b.observer);
     for (const [name, results] of this.results) {
       const { delay, manual } = this.description.sensors[name];
       if (manual) continue; // its results come from /lab, which knows of withdrawals
@@ -70,12 +76,10 @@ export class UnitRecord {
   }
 
   addTruth(rows) {
-    for (const [at, values] of rows) {
-      const [before, last] = [this.truth.at(-2), this.truth.at(-1)];
-      if (before && last.at - before.at < this.#spacing(at)) this.truth.pop();
-      this.truth.push({ at, values });
-    }
-    if (rows.length) dropBefore(this.truth, rows.at(-1)[0] - this.window);
+    if (!rows.length) return;
+    this.truth.push(...rows.map(([at, values]) => ({ at, values })));
+    dropBefore(this.truth, rows.at(-1)[0] - this.window);
+    this.truth = thinned(this.truth, () => false);
   }
 
   setLab(entries) {
@@ -109,7 +113,8 @@ export class UnitRecord {
   // Whether estimates are missing after the one at `index`. Older ones may be thinned, hence the comparison.
   gapAfter(index) {
     const step = (from) => this.estimates[from + 1]?.at - this.estimates[from]?.at || 0;
-    const usual = Math.max(step(index - 1), this.description.sample_period, this.window / POINTS / 2);
+    const { start, end } = this.span;
+    const usual = Math.max(step(index - 1), this.description.sample_period, (end - start) / POINTS);
     return index > 0 && step(index) > 5 * Math.max(usual, Math.min(step(index + 1), step(index + 2)));
   }
 
@@ -123,10 +128,5 @@ export class UnitRecord {
       else runs.push({ from: estimate.at, to, value: estimate[field] });
     });
     return runs;
-  }
-
-  #spacing(now) {
-    const covered = Math.min(this.window, now - (this.estimates[0]?.at ?? now));
-    return (covered + this.window) / 2 / POINTS;
   }
 }

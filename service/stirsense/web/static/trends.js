@@ -69,8 +69,9 @@ export function buildTrends(record) {
   function show(title) {
     for (const chart of charts) chart.remove();
     charts = groups.get(title).map(([table, name]) => new Chart(record, table, name));
-    const byTank = charts[0].table === "states" && reactors === 2;
-    const columns = byTank || [2, 4].includes(charts.length) ? 2 : Math.min(charts.length, 3);
+    const inPairs =
+      (charts[0].table === "states" && reactors === 2) || (title === "Temperatures" && reactors > 3);
+    const columns = inPairs || [2, 4].includes(charts.length) ? 2 : Math.min(charts.length, 3);
     byId("trends").style.setProperty("--columns", columns);
     byId("trends").replaceChildren(...charts.map((chart) => chart.figure));
     for (const button of byId("groups").children)

@@ -34,6 +34,9 @@ export function showUnits(units, selected, lost) {
     const { link, state } = rows.get(unit);
     setState(state, lost ? "bad" : quality, lost ? "unknown" : quality);
     link.title = reason && !lost ? `${unit}: ${reason}` : unit;
+    if (unit === selected && link.getAttribute("aria-current") !== "true") {
+      link.scrollIntoView({ block: "nearest", inline: "nearest" });
+    }
     link.setAttribute("aria-current", unit === selected);
   }
   filter();
