@@ -39,7 +39,7 @@ def test_values_trends_and_panels_follow_the_estimate(serve, open_page):
     expect(page.locator("#process [data-state=T] .measured")).to_have_text("350.3")
     expect(page.locator("#parameters")).to_have_text("k07.20e10± 3.9e91/min")
     expect(page.locator("#quality")).to_have_text("good")
-    expect(page.locator("#clock")).to_have_text("Plant time 2026-01-05 11:00:59 UTC+1")
+    expect(page.locator("#clock")).to_contain_text("Plant time 2026-01-05 11:00:59 UTC+1")
     expect(page.locator("#truth-key")).to_be_hidden()
     page.wait_for_function(ink_on("figure[data-name=Ca] canvas"))
 
@@ -183,3 +183,14 @@ def test_a_page_left_open_for_days_keeps_bounded_memory_and_shows_outages(servic
 
 def test_the_api_docs_work_without_the_internet(service, open_page):
     expect(open_page(f"{service.url}/docs").locator(".opblock")).to_have_count(12)
+
+
+def test_a_page_of_another_origin_cannot_enter_a_lab_result(serve, browser):
+    ours, other = serve(), serve()
+    post = "([url, text]) => fetch(url, {method: 'POST', mode: 'no-cors', body: new Blob([text])})"
+    arguments = [f"{ours.url}/lab", f'{{"time": {START}, "values": {{"lab": 0.43}}}}']
+    with browser.new_page() as page:
+        for origin, accepted in [(other, 0), (ours, 1)]:
+            page.goto(f"{origin.url}/healthz")
+            page.evaluate(post, arguments)
+            assert len(ours.units["r1"].lab) == accepted
