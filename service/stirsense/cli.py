@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from stirsense.commands import browse, certificate, demo, example, fit, replay, serve
+from stirsense.commands import browse, certificate, check, demo, example, fit, replay, serve
 from stirsense.errors import StirsenseError
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ def _before_any_command() -> None:
 
 app.command()(demo.demo)
 app.command()(serve.serve)
+app.command()(check.check)
 app.command()(browse.browse)
 app.command()(replay.replay)
 app.command()(fit.fit)

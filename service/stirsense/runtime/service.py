@@ -40,7 +40,7 @@ class Service:
     def __init__(self, config: Config) -> None:
         self.units: dict[str, LiveUnit] = {}
         self._config = config
-        self._plant = _check_servable(config)
+        self._plant = check_servable(config)
         self._link = PlantLink(self._plant)
         self._samplers: dict[str, Sampler] = {}
         self._metrics = Metrics()
@@ -130,7 +130,7 @@ class Service:
             await asyncio.sleep(_TRUTH_INTERVAL)
 
 
-def _check_servable(config: Config) -> PlantConfig:
+def check_servable(config: Config) -> PlantConfig:
     if config.plant is None:
         raise ConfigError(
             f'{config.source}: plant: is missing; add [plant] with endpoint = "opc.tcp://host:port"'

@@ -1,0 +1,28 @@
+from typing import Annotated
+
+import typer
+
+from stirsense.commands import recorded
+
+
+def check(
+    config: recorded.ConfigArgument,
+    connect: Annotated[
+        bool, typer.Option("--connect", help="Also try every tag on the plant's server. Nothing is written.")
+    ] = False,
+    unit: Annotated[str | None, typer.Option(help="Only this unit. Default: all.")] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="INPUT=VALUE", help="A measured input's usual value, in model units. Repeatable."
+        ),
+    ] = None,
+) -> None:
+    """Validate a configuration, and say what its sensors can see.
+
+    It also compiles each unit's model, so that the next start is quick.
+    """
+    from stirsense.config import load_config
+    from stirsense.offline.check import check_config
+
+    check_config(load_config(config), unit, at or [], connect)

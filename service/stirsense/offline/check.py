@@ -1,0 +1,111 @@
+"""`stirsense check`: builds each unit, tries its tags, and says what its sensors can see."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from stirsense.config import Config, UnitConfig
+from stirsense.errors import StirsenseError, suggestion
+from stirsense.estimation.estimate import Layout
+from stirsense.estimation.estimator import Estimator
+from stirsense.offline.observability.findings import examine
+from stirsense.offline.observability.operating import Setting
+from stirsense.offline.observability.report import describe
+from stirsense.offline.tables import aligned, printable
+
+if TYPE_CHECKING:
+    from stirsense.opcua.probe import TagReport
+
+
+def check_config(config: Config, unit: str | None, assignments: Sequence[str], connect: bool) -> None:
+    """Prints the report. Raises StirsenseError for a bad unit, and at the end for tags that fail."""
+    if unit is not None:
+        config = config.model_copy(update={"units": {unit: config.units[config.unit_name(unit)]}})
+    given = _parse_assignments(config, assignments)
+    layouts = {name: Estimator.from_config(config, name).layout for name in config.units}
+    print(f"{config.source}: {_count(len(layouts), 'valid unit')}")
+    if config.plant:
+        _warn_if_not_servable(config, strict=connect)
+    tags = _try_tags(config) if connect else {}
+
+    alike: dict[str, tuple[dict[str, Setting], list[str]]] = {}
+    for name, each in config.units.items():
+        inputs = {}
+        for key, source in each.inputs.items():
+            tag = tags.get(f"units.{name}.inputs.{key}")
+            if key in given:
+                inputs[key] = Setting(given[key], "from --at")
+            elif tag and tag.ok and tag.value is not None:
+                value = float(f"{tag.value * source.scale + source.offset:.3g}")
+                inputs[key] = Setting(value, "read from the plant")
+        alike.setdefault(f"{_without_addresses(each)} {inputs}", (inputs, []))[1].append(name)
+    for inputs, names in alike.values():
+        _print_unit(config.units[names[0]], layouts[names[0]], names, inputs)
+
+    if failing := [each for each in tags.values() if not each.ok]:
+        lines = [f"{config.source}: {each.key}: {printable(each.detail)}" for each in failing[:10]]
+        raise StirsenseError("\n".join([f"{len(failing)} of {len(tags)} tags cannot be used", *lines]))
+
+
+def _parse_assignments(config: Config, assignments: Sequence[str]) -> dict[str, float]:
+    units = config.units.values()
+    measured = dict.fromkeys(name for unit in units for name in unit.sources if name in unit.inputs)
+    values = {}
+    for text in assignments:
+        name, _, number = (part.strip() for part in text.partition("="))
+        try:
+            values[name] = float(number)
+        except ValueError:
+            values[name] = math.nan
+        if not math.isfinite(values[name]):
+            raise StirsenseError(f"--at: write an input and a number, like F0=6.5, not {text!r:.60}")
+        if name not in measured:
+            raise StirsenseError(f"--at: there is no measured input {name!r:.60}{suggestion(name, measured)}")
+    return values
+
+
+def _warn_if_not_servable(config: Config, strict: bool) -> None:
+    from stirsense.runtime.service import check_servable
+
+    try:
+        check_servable(config)
+    except StirsenseError as error:
+        # The file may be meant for `replay`, or its secrets may exist only where it is deployed.
+        if strict:
+            raise
+        print(f"warning: `serve` would not start here: {error}")
+
+
+def _try_tags(config: Config) -> dict[str, "TagReport"]:
+    from stirsense.opcua.probe import probe_tags
+
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
+    tags = asyncio.run(probe_tags(config))
+    rows = [["key", "tag", "state", "value", ""]]
+    for each in tags:
+        value = "" if each.value is None else f"{each.value:g}"
+        rows.append([each.key, each.node, "ok" if each.ok else "FAILS", value, each.detail])
+    print("", *aligned([[printable(cell) for cell in row] for row in rows]), sep="\n")
+    return {each.key: each for each in tags}
+
+
+def _without_addresses(unit: UnitConfig) -> str:
+    """Equal for units that differ only in which tags and columns they use."""
+    sources = {"__all__": {"node", "column"}}
+    text = repr(unit.model_dump(exclude={"write": True, "inputs": sources, "sensors": sources}))
+    return f"{text} {[each.node is None for each in unit.sources.values()]}"
+
+
+def _print_unit(unit: UnitConfig, layout: Layout, names: list[str], inputs: dict[str, Setting]) -> None:
+    sizes = {"state": layout.states, "sensor": unit.sensors, "estimated parameter": layout.parameters}
+    print(f"\n{', '.join(names)}: {', '.join(_count(len(each), noun) for noun, each in sizes.items())}")
+    print(f"  Observers: {', '.join(layout.observers)}. Supervisor: {unit.supervisor}.")
+    adapts = bool({"adaptive", "mhe"} & {*layout.observers})
+    for line in describe(examine(unit, inputs), adapts):
+        print(f"  {printable(line)}".rstrip())
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,198 @@
+"""Puts the exact rank and the filter's spread together into findings about one unit."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from stirsense.config import UnitConfig
+from stirsense.model.definition import ModelDefinition, define_model
+from stirsense.model.expression import Node, Operation
+from stirsense.offline.observability.operating import Course, Process, Setting, choose_inputs, find_course
+from stirsense.offline.observability.rank import Rank, rank_at
+from stirsense.offline.observability.series import Singular
+from stirsense.offline.observability.spread import Spread, spread_along
+
+BARELY_SEEN = 0.8  # the share of its sd without sensors that a quantity keeps with them
+_UNRESOLVED = 0.5  # the same, for the worst combination of a group of parameters
+_ENTANGLED = 2.0  # how many times smaller a parameter's sd would be if the others were known
+_LINKED = 0.5  # the correlation of two errors that belong to one group
+_AT_RISK = 0.2  # the share of a state's variance that comes from a group
+_ANALYSER_INTERVAL = 60.0
+
+
+class Doubt(NamedTuple):
+    """Estimated parameters that the sensors cannot tell apart, or one that they cannot find."""
+
+    parameters: list[str]
+    at_risk: list[str]
+    is_exact: bool  # whatever the plant does, and however good the sensors are
+
+
+@dataclass
+class Findings:
+    model: ModelDefinition
+    inputs: dict[str, Setting]
+    intervals: dict[str, float | None]
+    """The seconds that are assumed between the results of each sampled sensor. None: it is left out."""
+    course: Course | None
+    is_noise_judged: bool = False
+    general: Rank | None = None
+    configured: Rank | None = None
+    sds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """With the sensors and without, for what no sensor reads directly."""
+    faint_states: list[str] = field(default_factory=list)
+    faint_pairs: list[tuple[str, str]] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
+
+
+@np.errstate(all="ignore")
+def examine(unit: UnitConfig, known_inputs: Mapping[str, Setting]) -> Findings:
+    model = define_model(unit)
+    process = Process(unit, model)
+    inputs = choose_inputs(unit, process, known_inputs)
+    findings = Findings(model, inputs, _result_intervals(unit), find_course(process))
+    _find_ranks(findings, process)
+    if findings.course is not None:
+        spacing = [findings.intervals.get(name, unit.sample_period) or np.inf for name in unit.sensors]
+        weights = unit.sample_period / np.array(spacing) / [each.sd**2 for each in unit.sensors.values()]
+        if spread := spread_along(process, findings.course, weights):
+            findings.is_noise_judged = True
+            _judge_states(findings, spread)
+            _judge_parameters(findings, spread)
+    return findings
+
+
+def _result_intervals(unit: UnitConfig) -> dict[str, float | None]:
+    sampled = {name: each for name, each in unit.sensors.items() if each.sampled}
+    # A lab's results may be hours apart, so nothing is promised on their strength.
+    labs = [name for name, each in sampled.items() if not (each.node or each.column)]
+    if len(labs) == len(unit.sensors):
+        labs = []
+    return {
+        name: None if name in labs else max(each.delay, unit.sample_period, _ANALYSER_INTERVAL)
+        for name, each in sampled.items()
+    }
+
+
+def _find_ranks(findings: Findings, process: Process) -> None:
+    model, random = findings.model, np.random.default_rng(0)
+    states, parameters = [each.name for each in model.states], [each.name for each in model.estimated]
+    fixed = {each.name: each.value for each in model.constants}
+    fixed |= {name: each.value for name, each in findings.inputs.items()}
+    later = [] if findings.course is None else list(findings.course.points[::13])
+    points = [fixed | dict(zip(states, each, strict=True)) for each in (process.initial, *later)]
+    typical = dict(zip(states, process.typical, strict=True)) | {
+        each.name: each.sd for each in model.estimated
+    }
+    has_branches = any(map(_has_branch, (*model.rates, *model.sensors.values())))
+
+    def best(candidates: Iterable[dict[str, float]], ceiling: int | None) -> Rank | None:
+        ranks = []
+        for point in candidates:
+            with suppress(Singular):
+                if ceiling is None:
+                    ranks.append(rank_at(model, point, states + parameters, random=random))
+                else:
+                    ranks.append(rank_at(model, point, states, ceiling))
+            if ranks and not (has_branches and ranks[-1].blind):
+                break
+        return max(ranks, key=lambda each: each.value, default=None)
+
+    def nudged(point: dict[str, float]) -> dict[str, float]:
+        sizes = {name: abs(point[name]) or typical.get(name, 1.0) for name in (*typical, *model.inputs)}
+        return point | {name: point[name] + size * random.uniform(1e-4, 1e-3) for name, size in sizes.items()}
+
+    if (whole := best(map(nudged, points), None)) is None:
+        return
+    findings.general = whole.of_first(len(states))
+    # Rounding restores what the integrator's own rounding blurred, such as CA = CB.
+    rounded = [point | {name: float(f"{point[name]:.4g}") for name in states} for point in points[1:]]
+    findings.configured = best([points[0], *rounded], findings.general.value) or findings.general
+    for names in blind_groups(whole):
+        if involved := [name for name in names if name in parameters]:
+            findings.doubts.append(Doubt(involved, [name for name in names if name in states], is_exact=True))
+
+
+def _has_branch(node: Node) -> bool:
+    return isinstance(node, Operation) and (
+        node.name in ("min", "max") or any(map(_has_branch, node.operands))
+    )
+
+
+def blind_groups(rank: Rank) -> list[list[str]]:
+    """The names that the blind directions move, split into groups that have nothing to do with each other."""
+    moved = np.array([[name in each for name in rank.names] for each in rank.blind], bool, ndmin=2)
+    return [[rank.names[place] for place in group] for group in _groups(moved.T @ moved)]
+
+
+def _groups(links: np.ndarray) -> Iterator[np.ndarray]:
+    """The connected sets among those that are linked to themselves."""
+    labels = connected_components(links, directed=False)[1] if links.size else np.zeros(0)
+    for label in dict.fromkeys(labels[np.diag(links)]):
+        yield np.flatnonzero(labels == label)
+
+
+def _judge_states(findings: Findings, spread: Spread) -> None:
+    model = findings.model
+    read = [tree for name, tree in model.sensors.items() if findings.intervals.get(name, True)]
+    after, before = (np.sqrt(np.abs(np.diag(each))) for each in spread)
+    for place, each in enumerate(model.states + model.estimated):
+        if each.name not in read:
+            findings.sds[each.name] = (after[place], before[place])
+    blind = [each.keys() for each in findings.configured.blind] if findings.configured else []
+    seen = {}
+    for place, state in enumerate(model.states):
+        # A state without noise forgets its start, and the model alone then knows it.
+        if before[place] <= 1e-3 * state.sd or not before[place] or {state.name} in blind:
+            continue
+        if after[place] > BARELY_SEEN * before[place]:
+            findings.faint_states.append(state.name)
+        elif state.name not in read:
+            seen[place] = state.name
+    for i, j in combinations(seen, 2):
+        trade_off = spread.filtered[i, j] / (after[i] * after[j]) < -0.9
+        if trade_off and {seen[i], seen[j]} not in blind and _least_seen(spread, [i, j]) > BARELY_SEEN:
+            findings.faint_pairs.append((seen[i], seen[j]))
+
+
+def _judge_parameters(findings: Findings, spread: Spread) -> None:
+    model, first = findings.model, len(findings.model.states)
+    names = [each.name for each in model.states + model.estimated]
+    sd = np.sqrt(np.abs(np.diag(spread.filtered))) + 1e-150
+    correlation = spread.filtered / np.outer(sd, sd)
+    among = correlation[first:, first:]
+    entangled = np.diag(np.linalg.inv(among + 1e-9 * np.eye(len(among)))) > _ENTANGLED**2
+    links = ((np.abs(among) > _LINKED) & np.outer(entangled, entangled)) | np.eye(len(among), dtype=bool)
+
+    def at_risk(places: list[int], also: list[str]) -> list[str]:
+        shared = correlation[:first, places]
+        within = correlation[np.ix_(places, places)] + 1e-9 * np.eye(len(places))
+        shares = (shared * np.linalg.solve(within, shared.T).T).sum(axis=1)
+        risky = [name for name, share in zip(names, shares, strict=False) if share > _AT_RISK or name in also]
+        return [name for name in risky if name in findings.sds]
+
+    exact = findings.doubts
+    findings.doubts = [
+        each._replace(at_risk=at_risk([names.index(name) for name in each.parameters], each.at_risk))
+        for each in exact
+    ]
+    for group in _groups(links):
+        places = [first + place for place in group]
+        parameters = [names[place] for place in places]
+        is_known = any({*parameters} <= {*each.parameters} for each in exact)
+        if not is_known and _least_seen(spread, places) > (_UNRESOLVED if len(group) > 1 else BARELY_SEEN):
+            findings.doubts.append(Doubt(parameters, at_risk(places, []), is_exact=False))
+
+
+def _least_seen(spread: Spread, places: list[int]) -> float:
+    """Of the combination that the sensors narrow least, the share of its sd that stays."""
+    after, before = (each[np.ix_(places, places)] for each in spread)
+    sd = np.sqrt(np.diag(before))
+    sizes, axes = np.linalg.eigh(before / np.outer(sd, sd))
+    whitening = axes / np.sqrt(np.maximum(sizes, 1e-9)) / sd[:, None]
+    return float(np.sqrt(abs(np.linalg.eigvalsh(whitening.T @ after @ whitening)[-1])))

@@ -1,0 +1,121 @@
+"""Says a unit's findings in plain words."""
+
+from collections.abc import Iterator, Sequence
+
+from stirsense.offline.observability.findings import Doubt, Findings, blind_groups
+from stirsense.offline.observability.rank import Rank
+from stirsense.offline.observability.series import PRIME
+from stirsense.offline.tables import aligned
+
+
+def describe(findings: Findings, adapts: bool) -> Iterator[str]:
+    """`adapts` is whether the bank has an observer that estimates parameters."""
+    yield from _ranks(findings)
+    yield from _assumptions(findings)
+    if findings.faint_states:
+        yield (
+            f"warning: the sensors barely see {listed(findings.faint_states)}: "
+            "at these noise levels they add little to what the model says"
+        )
+    for first, second in findings.faint_pairs:
+        yield f"warning: the sensors barely see a rise in {first} that comes with a fall in {second}"
+    if findings.model.estimated and not adapts:
+        yield "warning: parameters have an `sd`, but without `adaptive` or `mhe` no observer estimates them"
+    harmless = []
+    for doubt in findings.doubts:
+        if doubt.is_exact or doubt.at_risk or len(doubt.parameters) > 1:
+            yield _doubt(doubt)
+        else:
+            harmless += doubt.parameters
+    if harmless:
+        yield f"Little is learnt about {listed(harmless)}, but no hidden state depends much on that."
+    if any(len(each.parameters) > 1 for each in findings.doubts):
+        yield "To separate parameters, measure a state at risk, or fix one of them with `sd = 0`."
+    if findings.sds:
+        uoms = {each.name: each.uom or "" for each in findings.model.states + findings.model.estimated}
+        rows = [[name, f"{sd:.2g}", f"{alone:.2g}", uoms[name]] for name, (sd, alone) in findings.sds.items()]
+        yield ""
+        yield from aligned([["not measured", "expected sd", "without sensors", ""], *rows])
+
+
+def listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _ranks(findings: Findings) -> Iterator[str]:
+    rank, general = findings.configured, findings.general
+    if rank is None or general is None:
+        yield "warning: no rank can be given: a rate or a sensor is undefined at `initial` and beyond"
+        return
+    headline = f"Observability: rank {rank.value} of {len(rank.names)}"
+    if not rank.is_complete:
+        yield f"{headline} or more; the model is too large to follow further."
+        return
+    if general.value > rank.value:
+        yield (
+            f"{headline} as configured. It is rank {general.value} of {len(rank.names)} in general: "
+            "from other initial values, or while inputs change."
+        )
+    else:
+        yield f"{headline}." if rank.blind else f"{headline}: every state leaves its mark on the readings."
+    groups = blind_groups(rank)
+    if alone := [names[0] for names in groups if len(names) == 1]:
+        yield f"warning: the sensors cannot see {listed(alone)}: unobservable, so only the model speaks there"
+    for names in groups:
+        if len(names) > 1:
+            yield f"warning: the sensors cannot see {_blind_spot(rank, names)}"
+
+
+def _blind_spot(rank: Rank, names: list[str]) -> str:
+    directions = [each for each in rank.blind if each.keys() <= {*names}]
+    if list(directions[0].values()) == [PRIME - 1, 1] and len(names) == 2:
+        return (
+            f"the difference {names[0]} - {names[1]}: it is unobservable, "
+            "as one can rise and the other fall by as much with no change in any reading"
+        )
+    count = "a combination" if len(directions) == 1 else f"{len(directions)} combinations"
+    return f"{count} of {listed(names)}: they can change together with no change in any reading"
+
+
+def _assumptions(findings: Findings) -> Iterator[str]:
+    by_origin: dict[str, list[str]] = {}
+    for name, (value, origin) in findings.inputs.items():
+        by_origin.setdefault(origin, []).append(f"{name} = {value:g}")
+    if by_origin:
+        parts = "; ".join(f"{', '.join(values)} ({origin})" for origin, values in by_origin.items())
+        yield f"Measured inputs are taken as {parts}. Set them with --at or read them with --connect."
+    course = findings.course
+    if course is None or not findings.is_noise_judged:
+        yield "warning: noise levels were not judged: the model cannot be followed from `initial`"
+        return
+    duration = _duration(course.duration * findings.model.seconds_per_time_unit)
+    if course.is_steady:
+        yield f"Noise levels are judged over {duration} at the model's steady state."
+    else:
+        yield f"Noise levels are judged over the first {duration} from `initial`: the model is not steady."
+    by_interval: dict[float | None, list[str]] = {}
+    for name, interval in findings.intervals.items():
+        by_interval.setdefault(interval, []).append(name)
+    for interval, names in by_interval.items():
+        if interval is None:
+            yield f"Sampled sensors with no tag or column ({', '.join(names)}) count for the rank only."
+        else:
+            yield f"Sampled sensors ({', '.join(names)}) are taken to report every {_duration(interval)}."
+
+
+def _doubt(doubt: Doubt) -> str:
+    names = listed(doubt.parameters)
+    if len(doubt.parameters) > 1:
+        when = "whatever the plant does" if doubt.is_exact else "at this operating point"
+        problem = f"cannot tell {names} apart {when}"
+    else:
+        problem = f"{'cannot' if doubt.is_exact else 'barely'} see the parameter {names}"
+    risk = (
+        f"; at risk: {', '.join(doubt.at_risk)}" if doubt.at_risk else "; no hidden state depends much on it"
+    )
+    return f"warning: the sensors {problem}{risk}"
+
+
+def _duration(seconds: float) -> str:
+    unit, size = ("h", 3600) if seconds >= 7200 else ("min", 60) if seconds >= 120 else ("s", 1)
+    return f"{seconds / size:.3g} {unit}"

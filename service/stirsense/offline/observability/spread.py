@@ -1,0 +1,80 @@
+"""How sure a Kalman filter gets with the unit's noise levels, and how sure the model alone is."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from stirsense.estimation.estimate import Floats
+from stirsense.offline.observability.operating import Course, Process
+
+
+class Spread(NamedTuple):
+    """Covariances of the states and the estimated constants at the end of the course."""
+
+    filtered: Floats
+    unaided: Floats
+
+
+class _Stretch(NamedTuple):
+    """Takes a covariance P to noise + transition (P⁻¹ + information)⁻¹ transitionᵀ."""
+
+    transition: Floats
+    noise: Floats
+    information: Floats
+
+    def then(self, later: "_Stretch") -> "_Stretch":
+        mixing = np.eye(len(self.noise)) + self.noise @ later.information
+        carried, kept = np.hsplit(np.linalg.solve(mixing, np.hstack([self.transition, self.noise])), 2)
+        noise = later.noise + later.transition @ kept @ later.transition.T
+        information = self.information + self.transition.T @ later.information @ carried
+        return _Stretch(later.transition @ carried, (noise + noise.T) / 2, (information + information.T) / 2)
+
+    def repeated(self, count: int) -> "_Stretch":
+        if count == 1:
+            return self
+        doubled = self.then(self).repeated(count // 2)
+        return doubled.then(self) if count % 2 else doubled
+
+
+def spread_along(process: Process, course: Course, weights: Floats) -> Spread | None:
+    """`weights` is each sensor's 1/variance for one sample. None if the numbers cannot be trusted."""
+    variables = process.model.states + process.model.estimated
+    sd, noise = np.array([(each.sd, each.noise) for each in variables]).T
+    scale = np.hypot(sd, noise * math.sqrt(process.period))
+    scale[scale == 0] = [
+        abs(each.value) or 1.0 for each, size in zip(variables, scale, strict=True) if not size
+    ]
+    samples = max(round(course.duration / len(course.points) / process.period), 1)
+    nothing = np.zeros((len(sd), len(sd)))
+    filtered = unaided = _Stretch(nothing, np.diag((sd / scale) ** 2), nothing)
+    try:
+        for point in course.points:
+            slopes = nothing.copy()
+            slopes[: len(point)] = process.rate_slopes(point)
+            waiting = _one_sample(slopes * scale / scale[:, None], (noise / scale) ** 2, process.period)
+            sensors = process.sensor_slopes(point) * scale
+            reading = _Stretch(np.eye(len(sd)), nothing, sensors.T * weights @ sensors)
+            filtered = filtered.then(waiting.then(reading).repeated(samples))
+            unaided = unaided.then(waiting.repeated(samples))
+    except (np.linalg.LinAlgError, OverflowError, ValueError):
+        return None
+    after, before = np.diag(filtered.noise), np.diag(unaided.noise)
+    if not (
+        np.isfinite(unaided.noise).all()
+        and (after >= -1e-12).all()
+        and (after <= 1.01 * before + 1e-12).all()
+    ):
+        return None
+    return Spread(filtered.noise * np.outer(scale, scale), unaided.noise * np.outer(scale, scale))
+
+
+def _one_sample(slopes: Floats, density: Floats, period: float) -> _Stretch:
+    """Van Loan's method, on a step short enough that a stiff model does not overflow it."""
+    size = len(slopes)
+    steps = 2 ** math.ceil(math.log2(1 + np.abs(slopes).sum(axis=1).max() * period))
+    block = np.block([[-slopes, np.diag(density)], [np.zeros_like(slopes), slopes.T]])
+    grown = expm(block * (period / steps))
+    transition = grown[size:, size:].T
+    return _Stretch(transition, transition @ grown[:size, size:], np.zeros_like(slopes)).repeated(steps)
