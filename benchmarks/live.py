@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import gc
 import json
+import logging
 import os
 import re
 import shutil
@@ -114,7 +115,8 @@ class TimingServer:
 
         async def timed_write(params, *rest, **more):
             results = await write(params, *rest, **more)
-            self.written.setdefault(params.NodesToWrite[0].Value.Value.Value, time.perf_counter())
+            if params.NodesToWrite[0].NodeId == self.nodes[WRITTEN[0]]:
+                self.written.setdefault(params.NodesToWrite[0].Value.Value.Value, time.perf_counter())
             return results
 
         attributes.write = timed_write
@@ -141,6 +143,12 @@ class TimingServer:
         await asyncio.sleep(1)
         return scans
 
+    def round_trips(self, scans, answer_to):
+        """An answer that a newer one overtook is timed to the arrival of that one, and counted."""
+        landed = np.array([self.written.get(answer_to(value), np.inf) for _, value, _ in scans])
+        trips = np.minimum.accumulate(landed[::-1])[::-1] - [shown for _, _, shown in scans]
+        return trips[np.isfinite(trips)], int(np.isinf(landed).sum())
+
 
 async def time_round_trips(seconds):
     timing = TimingServer()
@@ -149,29 +157,27 @@ async def time_round_trips(seconds):
     with python(PEERS, "echo", timing.port):
         await asyncio.sleep(3)
         scans = await timing.watch(seconds)
-    echoed = [timing.written[value] - shown for _, value, shown in scans if value in timing.written]
+    echoed = timing.round_trips(scans, lambda value: value)
     with service(timing.port, 1, "10ms") as (process, port):
         await asyncio.to_thread(wait_for, process, port, "/readyz")
         scans = await timing.watch(seconds)
         path = f"/history?start={scans[0][0] - 0.001}&end={scans[-1][0] + 0.001}&limit=5000"
         history = json.loads(await asyncio.to_thread(get, port, path))
     scanning.cancel()
-    # A scan is known by its T1, and its estimate by its CA1. One that a newer estimate overtook
-    # is timed to the arrival of that one.
+    # A scan is known by its T1, and its estimate by its CA1.
     estimates = {each["readings"]["T1"]: each["states"]["CA1"]["value"] for each in history}
-    landed = np.array([timing.written.get(estimates.get(value), np.inf) for _, value, _ in scans])
-    trips = np.minimum.accumulate(landed[::-1])[::-1] - [shown for _, _, shown in scans]
     lost = sum(value not in estimates for _, value, _ in scans)
-    return echoed, trips[np.isfinite(trips)], lost, int(np.isinf(landed).sum()) - lost, len(scans)
+    return echoed, timing.round_trips(scans, estimates.get), lost, len(scans)
 
 
 def latency(seconds):
-    echoed, trips, lost, overtaken, total = uvloop.run(time_round_trips(min(seconds, 45)))
+    echoed, estimated, lost, total = uvloop.run(time_round_trips(min(seconds, 45)))
     print("Tag change to value written back, one train at 100 Hz")
-    for name, each in (("bare echo client", echoed), ("stirsense", trips)):
-        print(f"  {name:<17} median {1e3 * median(each):.2f} ms, p99 {1e3 * np.percentile(each, 99):.2f} ms")
-    print(f"  ratio of medians  {median(trips) / median(echoed):.2f}")
-    print(f"  of {total} scans, {lost} got no estimate, and {overtaken} estimates were overtaken unwritten")
+    for name, (trips, overtaken) in (("bare echo client", echoed), ("stirsense", estimated)):
+        middle, tail = 1e3 * np.percentile(trips, [50, 99])
+        print(f"  {name:<17} median {middle:.2f} ms, p99 {tail:.2f} ms, {overtaken} overtaken before written")
+    print(f"  ratio of medians  {median(estimated[0]) / median(echoed[0]):.2f}")
+    print(f"  {lost} of {total} scans got no estimate")
 
 
 def units(seconds):
@@ -242,6 +248,7 @@ def start(_seconds):
 
 
 def main():
+    logging.getLogger("asyncua").setLevel(logging.ERROR)
     parts = {each.__name__: each for each in (latency, units, http, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="default: all")

@@ -1,6 +1,7 @@
 """What the live service is compared with, each in a process of its own: `live_peers.py NAME PORT`."""
 
 import asyncio
+import logging
 import sys
 
 NAMESPACE = "urn:plant-sim"
@@ -31,7 +32,10 @@ async def echo(port: int) -> None:
         await subscription.subscribe_data_change(sources, queuesize=400)
         targets = [ua.NodeId(f"train1.{name}", index) for name in WRITTEN]
         while True:
-            value = ua.DataValue(ua.Variant(await values.get(), ua.VariantType.Double), StatusCode=None)
+            newest = await values.get()
+            while not values.empty():  # as the service does when it falls behind
+                newest = values.get_nowait()
+            value = ua.DataValue(ua.Variant(newest, ua.VariantType.Double), StatusCode=None)
             await client.uaclient.write_attributes(targets, [value] * len(targets))
 
 
@@ -62,4 +66,5 @@ async def route(port: int) -> None:
 if __name__ == "__main__":
     import uvloop
 
+    logging.getLogger("asyncua").setLevel(logging.ERROR)
     uvloop.run({"echo": echo, "server": server, "route": route}[sys.argv[1]](int(sys.argv[2])))

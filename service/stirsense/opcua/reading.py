@@ -117,12 +117,12 @@ class Reader:
         return seconds_of(answer.SourceTimestamp) or seconds_of(answer.ServerTimestamp)
 
     def _report(self, tag: Tag, problem: str | None) -> None:
-        if problem == tag.problem:
-            return
+        if problem == tag.problem or (problem or "").startswith("BadWaitingForInitialData"):
+            return  # that is how every analyser starts
         tag.problem = problem
         if problem is None:
             log.info("%s has a reading again", tag.name)
-        elif not problem.startswith("BadWaitingForInitialData"):
+        else:
             log.warning("%s has no reading from %s: %s", tag.name, tag.node, problem)
 
 
@@ -132,7 +132,7 @@ class Subscriber(Reader):
         interval = min(max(period / 5, 0.002), 0.05)
         wanted = ua.CreateSubscriptionParameters(
             RequestedPublishingInterval=interval * 1000,
-            RequestedMaxKeepAliveCount=ua.UInt32(ceil(0.05 / interval)),
+            RequestedMaxKeepAliveCount=ua.UInt32(ceil(min(max(period / 10, 0.05), 0.2) / interval)),
             RequestedLifetimeCount=ua.UInt32(ceil(30 / interval)),
             MaxNotificationsPerPublish=ua.UInt32(0),
             PublishingEnabled=True,

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from math import inf
-from time import monotonic, perf_counter, thread_time
+from time import monotonic, perf_counter
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from stirsense.errors import ReadingRefused
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 Outcome = TypeVar("Outcome")
 
-_CHEAP_STEP = 0.003  # of processor time; a longer step goes to a thread
+_CHEAP_STEP = 0.003  # a longer step goes to a thread
 _INLINE_BUDGET = 0.1  # for all the steps of one response
 _LONGEST_QUEUE = 5000
 _OVERLOAD_MEMORY = 5.0
@@ -63,6 +63,7 @@ class LiveUnit:
         self._queue: deque[Sample] = deque()
         self._drain: asyncio.Task[None] | None = None
         self._is_cheap = False
+        self._costs: deque[float] = deque(maxlen=3)
         self._revisions = 0
         self._estimate: Estimate | None = None
         self._verdict: tuple[Cause, str] | None = None
@@ -176,7 +177,7 @@ class LiveUnit:
 
     def _step(self, sample: Sample) -> Estimate | None:
         """On any thread, but never on two at once."""
-        started, spent = perf_counter(), thread_time()
+        started = perf_counter()
         try:
             if sample.after_outage:
                 self._estimator._mark_outage()
@@ -187,7 +188,8 @@ class LiveUnit:
             return None
         took = perf_counter() - started
         self._metrics.step.observe(took)
-        self._is_cheap = thread_time() - spent < _CHEAP_STEP and took < _INLINE_BUDGET
+        self._costs.append(took)  # the least of a few, since any one may have waited for the processor
+        self._is_cheap = min(self._costs) < _CHEAP_STEP and took < _INLINE_BUDGET
         return estimate
 
     def _finish(self, sample: Sample, estimate: Estimate | None) -> None:
