@@ -35,7 +35,7 @@ def progress(title: str, total: int | None) -> Iterator[Callable[[int], None]]:
         done += amount
         if time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
             last_line = time.monotonic()
-            say([f"{title}: {min(done / total, 1):.0%}" if total else f"{title}: {done:,}"])
+            say([f"{title}: {min(done / total, 1):.0%}" if total else f"{title}: {done:,} so far"])
 
     yield advance
 

@@ -37,14 +37,14 @@ def replay_files(
         with replacing(output) as file, read_aloud(paths, estimator.config, options) as recording:
             precision = ("us" if recording.needs_microseconds else "ms") if recording.has_dates else None
             writer = EstimateWriter(file, estimator.layout.names, precision)
-            trace = Trace(estimator.layout, recording.start, recording.end) if plot else None
+            trace = Trace(estimator, recording.start, recording.end) if plot else None
             with progress("Replaying", recording.cell_count) as advance:
                 for chunk in recording.chunks():
                     result = estimator.run(chunk.times, chunk.readings)
                     writer.write(result)
                     tally.add(result)
                     if trace:
-                        trace.add(result)
+                        trace.add(chunk, result)
                     advance(chunk.cell_count)
         say(
             [

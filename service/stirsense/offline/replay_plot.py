@@ -1,5 +1,6 @@
 """Draws a replay: estimates with their bands, the readings, the selected observer and the quality."""
 
+from collections.abc import Callable
 from math import ceil
 from typing import IO, Any
 
@@ -13,9 +14,10 @@ from matplotlib.patches import Patch
 from stirsense.estimation.estimate import Floats, Quantity
 from stirsense.offline.trace import QUALITIES, Trace
 
-_ESTIMATE, _BAND, _READING = "#17456e", "#b5cde3", "#555555"
+_ESTIMATE, _BAND, _READING = "#17456e", "#b5cde3", "#8c6d4f"
 _QUALITY_COLOURS = ("#999999", "#d98a00", "#c0201c")
 _MOST_PANELS = 60
+_OnAxis = Callable[[Floats], np.ndarray]
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "text.parse_math": False,
@@ -32,11 +34,12 @@ def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> No
     layout = trace.layout
     quantities = layout.states + layout.parameters
     on_their_own = [index for index, each in enumerate(layout.channels) if each.state is None]
-    on_their_own = [index for index in on_their_own if np.isfinite(trace.readings(index)).any()]
+    on_their_own = [index for index in on_their_own if len(trace.readings(index)[0])]
     count = min(len(quantities) + len(on_their_own), _MOST_PANELS)
     columns = 1 if count <= 6 else 2 if count <= 14 else 3
     rows = ceil(count / columns)
-    times, time_label = _time_axis(trace.times, has_dates)
+    on_axis, time_label = _time_axis(trace.times, has_dates)
+    times = on_axis(trace.times)
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(4 + 6 * columns**0.8, 1.55 * rows + 2.6), layout="constrained")
         grid = figure.subplots(
@@ -44,11 +47,10 @@ def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> No
         )
         panels = list(grid[:rows].T.flat)
         for index, (panel, quantity) in enumerate(zip(panels[:count], quantities, strict=False)):
-            _draw_estimate(panel, trace, times, index, quantity)
+            _draw_estimate(panel, trace, on_axis, index, quantity)
         for panel, index in zip(panels[len(quantities) : count], on_their_own, strict=False):
             channel = layout.channels[index]
-            _draw_readings(panel, times, trace.readings(index), channel.sampled)
-            _set_limits(panel, _without_outliers(trace.readings(index)))
+            _set_limits(panel, _draw_readings(panel, trace, on_axis, index))
             panel.set_ylabel(
                 _label(f"{'input' if channel.is_input else 'sensor'} {channel.name}", channel.uom)
             )
@@ -76,19 +78,20 @@ def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> No
         figure.savefig(file, format=file_format, dpi=110)
 
 
-def _time_axis(seconds: Floats, has_dates: bool) -> tuple[np.ndarray, str]:
+def _time_axis(seconds: Floats, has_dates: bool) -> tuple[_OnAxis, str]:
     if has_dates:
-        return np.round(seconds * 1e6).astype("datetime64[us]"), "time (UTC)"
+        return lambda times: np.round(times * 1e6).astype("datetime64[us]"), "time (UTC)"
     span = seconds[-1] - seconds[0]
     unit, size = ("h", 3600) if span > 6 * 3600 else ("min", 60) if span > 600 else ("s", 1)
-    return seconds / size, f"time ({unit})"
+    return lambda times: times / size, f"time ({unit})"
 
 
 def _label(name: str, uom: str | None) -> str:
     return f"{name}\n{uom}" if uom else name
 
 
-def _draw_estimate(panel: Any, trace: Trace, times: np.ndarray, index: int, quantity: Quantity) -> None:
+def _draw_estimate(panel: Any, trace: Trace, on_axis: _OnAxis, index: int, quantity: Quantity) -> None:
+    times = on_axis(trace.times)
     mean, low, high = trace.estimate(index)
     low, high = (np.clip(edge, quantity.min, quantity.max) for edge in (low, high))
     panel.fill_between(times, low, high, color=_BAND, linewidth=0)
@@ -98,24 +101,17 @@ def _draw_estimate(panel: Any, trace: Trace, times: np.ndarray, index: int, quan
     ]  # the first guess's band would dwarf the rest
     for place, channel in enumerate(trace.layout.channels):
         if channel.state == quantity.name:
-            _draw_readings(panel, times, trace.readings(place), channel.sampled)
-            shown.append(_without_outliers(trace.readings(place)))
+            shown.append(_draw_readings(panel, trace, on_axis, place))
     panel.plot(times, mean, color=_ESTIMATE, linewidth=1, marker="." if len(times) == 1 else "")
     _set_limits(panel, np.concatenate(shown))
     panel.set_ylabel(_label(quantity.name, quantity.uom))
 
 
-def _draw_readings(panel: Any, times: np.ndarray, extremes: Floats, sampled: bool) -> None:
-    few = sampled and np.isfinite(extremes[0]).sum() < 200
-    for values in extremes:
-        panel.plot(
-            times, values, "o" if few else ".", color=_READING, markersize=4 if few else 1.5, zorder=1.5 + few
-        )
-
-
-def _without_outliers(readings: Floats) -> Floats:
-    """A reading of 1e30 would flatten everything else."""
-    values = readings[np.isfinite(readings)]
+def _draw_readings(panel: Any, trace: Trace, on_axis: _OnAxis, index: int) -> Floats:
+    """Returns those to keep in view: a reading of 1e30 would flatten everything else."""
+    times, values = trace.readings(index)
+    few = len(values) < 200
+    panel.plot(on_axis(times), values, ".", color=_READING, markersize=6 if few else 1.5, zorder=1.5 + few)
     if not len(values):
         return values
     low, high = np.percentile(values, [5, 95], method="nearest")

@@ -1,5 +1,7 @@
 """Finds readings that a fit must not see. It needs no model, so a bad first guess cannot mislead it."""
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
@@ -11,6 +13,7 @@ _WINDOW = 11
 _SPIKE_STEPS = 7.0  # in median steps between readings, which for white noise are about one sd
 _ABSURD_FACTOR = 1e6
 _FROZEN_LENGTH = 20
+_LONGEST_EXCURSION = 200
 
 
 def absurd(values: Floats) -> Mask:
@@ -21,16 +24,21 @@ def absurd(values: Floats) -> Mask:
 
 
 def spikes(values: Floats) -> Mask:
-    """Far from their neighbours on both sides. A lasting jump is no spike."""
+    """Far from their neighbours, or between a leap and a like one back. A lasting jump stays."""
     levels, runs, present = _levels(values)
     found = np.zeros(len(values), bool)
-    if len(levels) >= 5:
-        window = min(_WINDOW, len(levels) - 1 + len(levels) % 2)
-        steps = np.abs(np.diff(levels, append=levels[-2]))
-        scale = np.maximum(np.median(steps), median_filter(steps, 2 * window + 1, mode="mirror"))
-        found[present] = (
-            np.abs(levels - median_filter(levels, window, mode="mirror")) > _SPIKE_STEPS * scale
-        )[runs]
+    if len(levels) < 5:
+        return found
+    window = min(_WINDOW, len(levels) - 1 + len(levels) % 2)
+    steps = np.diff(levels, append=levels[-2])
+    usual = np.maximum(np.median(np.abs(steps)), median_filter(np.abs(steps), 2 * window + 1, mode="mirror"))
+    wild = np.abs(levels - median_filter(levels, window, mode="mirror")) > _SPIKE_STEPS * usual
+    leaps = np.flatnonzero(np.abs(steps) > 2 * _SPIKE_STEPS * usual)
+    longest, end = min(_LONGEST_EXCURSION, len(levels) // 20), -1
+    for away, back in pairwise(leaps.tolist()):
+        if away > end and back - away <= longest and abs(steps[away] + steps[back]) < 0.3 * abs(steps[away]):
+            wild[away + 1 : back + 1], end = True, back
+    found[present] = wild[runs]
     return found
 
 

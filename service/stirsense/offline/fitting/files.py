@@ -32,7 +32,7 @@ def fit_files(
         if cut_short:
             say([f"Warning: only the first {most_samples:,} samples are used; --max-samples takes more"])
         say(recording.describe_merge())
-        with progress("Fitting, runs through the data", None) as advance:
+        with progress("Fitting; passes through the data", None) as advance:
             fit = fit_unit(name, config.units[name], samples, advance)
         print("\n".join(describe(fit, samples)), flush=True)
         new_text = rewrite(text, name, fit.changes)

@@ -35,6 +35,12 @@ def describe(fit: Fit, samples: Samples) -> list[str]:
         lines.append(
             f"Warning: {', '.join(far)} moved by more than 5 times the `sd`. Check equations and units."
         )
+    for each in fit.findings:
+        if each.unknown.kind == "sensor" and each.value < each.unknown.guess / 20:
+            lines.append(
+                f"Warning: {each.unknown.name} fell more than 20 times. If the export is interpolated or "
+                "averaged, live readings are noisier than that: keep the old value, or export raw ones."
+            )
     if fit.after.held_out < fit.before.held_out - 0.02:
         lines.append(
             "Warning: the fit is worse on the data held out. The plant may have changed, or the model is "

@@ -65,9 +65,12 @@ def find_unknowns(unit: UnitConfig, sensors: Collection[str]) -> list[Unknown]:
 def _parameter(each: Variable) -> Unknown:
     table = ("inputs",) if each.is_input else ("model", "parameters")
     keeps_sign = each.value > 0 <= each.min or each.value < 0 >= each.max
-    spread = math.log1p(each.sd / abs(each.value)) if keeps_sign else each.sd
+    share = each.sd / abs(each.value) if each.value else math.inf
+    # Factors of one product then trade off along a straight line, which a search follows easily.
+    is_factor = share >= 0.1 and (keeps_sign or share <= 0.4)
+    spread = math.log1p(share) if is_factor else each.sd
     key = (*table, each.name, "value")
-    return Unknown("parameter", key, each.value, spread, keeps_sign, each.min, each.max, each.sd)
+    return Unknown("parameter", key, each.value, spread, is_factor, each.min, each.max, each.sd)
 
 
 def with_values(unit: UnitConfig, values: Mapping[Key, float]) -> UnitConfig:
