@@ -18,7 +18,7 @@ _ESTIMATE, _BAND, _READING = "#17456e", "#b5cde3", "#8c6d4f"
 _QUALITY_COLOURS = ("#999999", "#d98a00", "#c0201c")
 _MOST_PANELS = 60
 _OnAxis = Callable[[Floats], np.ndarray]
-_STYLE: dict[Any, Any] = {
+STYLE: dict[Any, Any] = {
     "font.size": 9,
     "text.parse_math": False,
     "axes.formatter.useoffset": False,
@@ -40,7 +40,7 @@ def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> No
     rows = ceil(count / columns)
     on_axis, time_label = _time_axis(trace.times, has_dates)
     times = on_axis(trace.times)
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(4 + 6 * columns**0.8, 1.55 * rows + 2.6), layout="constrained")
         grid = figure.subplots(
             rows + 2, columns, sharex=True, squeeze=False, height_ratios=[3] * rows + [2, 1]
@@ -58,10 +58,10 @@ def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> No
             panel.set_visible(False)
         quality = trace.worst_quality[:, None] == np.arange(len(QUALITIES))
         for observers, qualities in grid[rows:].T:
-            _draw_strip(
+            draw_strip(
                 observers, times, trace.selected, layout.observers, [_ESTIMATE] * len(layout.observers)
             )
-            _draw_strip(qualities, times, quality, QUALITIES, _QUALITY_COLOURS)
+            draw_strip(qualities, times, quality, QUALITIES, _QUALITY_COLOURS)
             qualities.set_xlabel(time_label)
             if has_dates:
                 qualities.xaxis.set_major_locator(locator := AutoDateLocator())
@@ -125,7 +125,7 @@ def _set_limits(panel: Any, values: Floats) -> None:
     panel.set_ylim(low - margin, high + margin)
 
 
-def _draw_strip(panel: Any, times: np.ndarray, active: np.ndarray, names: Any, colours: Any) -> None:
+def draw_strip(panel: Any, times: np.ndarray, active: np.ndarray, names: Any, colours: Any) -> None:
     ends = np.append(times[1:], times[-1])
     for level, colour in enumerate(colours):
         where = active[:, level]

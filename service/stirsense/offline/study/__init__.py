@@ -1,0 +1,1 @@
+"""The paper's cases and its Monte Carlo study, run on the product's own estimator."""
