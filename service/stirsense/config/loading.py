@@ -70,10 +70,12 @@ class Config(Table):
                 if writers.setdefault(write.node, key) != key:
                     raise KeyProblem(f"{key}.node", f"{writers[write.node]} writes to the same tag")
         for name, unit in self.units.items():
-            for sensor_name, sensor in unit.sensors.items():
-                if sensor.node in writers:
-                    message = f"{writers[sensor.node]} would overwrite this sensor's tag"
-                    raise KeyProblem(f"units.{name}.sensors.{sensor_name}.node", message)
+            for key, source in unit.sources.items():
+                writer, is_sensor = writers.get(source.node or "", ""), key in unit.sensors
+                # One unit's estimate may feed the input of another, downstream.
+                if writer and (is_sensor or writer.startswith(f"units.{name}.write.")):
+                    table = "sensors" if is_sensor else "inputs"
+                    raise KeyProblem(f"units.{name}.{table}.{key}.node", f"{writer} would overwrite this tag")
         return self
 
 

@@ -5,6 +5,7 @@ filter run hypotheses: this constant stepped, this sensor stepped, this sensor b
 eight onset times, one in each lane. Each tracks the error that it would leave in the estimate, and from
 that the pattern that it would leave in the innovations (Willsky and Jones's likelihood-ratio test).
 
+Until one is proven, all of them widen the published spread by their probability.
 A step of a constant is taken into the belief, with the spread of all the explanations that still fit.
 A sensor's fault is taken out of the belief, and the sensor is reported.
 """
@@ -14,19 +15,23 @@ import math
 import numpy as np
 
 from stirsense.native.compiler import inlined, kernel
-from stirsense.native.functions import exp, log, minimum
+from stirsense.native.functions import exp, log, maximum, minimum
 from stirsense.native.lanes import lanes, load, store, total
 from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, floats, ints, view_from, zeros
 from stirsense.observers.belief import Belief, constrain
 from stirsense.observers.linalg import add_outer, add_scaled, clear, combine_rows, copy, multiply
 
-_ONSET_EVERY = 32  # samples
-_LONG_LIVED_EVERY = 2048  # two lanes take turns at this pace, to see what builds up slowly
-_ALARM = 10.0  # the log of the odds against no change
-_DECISIVE = 5.0  # the log of the odds that a verdict needs over its rivals
+_ONSET_EVERY = 32  # samples, and whenever a reading is this many standard deviations off:
+_STARTLING = 3.0
+_OLDEST_ONSET = 4096
+# The chance of each kind of change in one sample: feeds change far more often than kinetics or sensors.
+_INPUT_CHANCE, _PARAMETER_CHANCE, _SENSOR_CHANCE = 2e-4, 1e-6, 1e-6
+# Logarithms of odds.
+_ALARM = 4.0  # against no change
+_PROOF_OF_FAULT = 10.0  # the same, to set a sensor aside
+_DECISIVE = 3.0  # against a verdict's rivals
+_SHORTEST_ALARM = 20  # samples: a step of a sensor looks like one of the process at first
 _PATIENCE = 400  # samples after which an alarm that names no sensor is put down to the process
-# The log of each hypothesis's prior odds: feeds change far more often than kinetics or transmitters.
-_INPUT_ODDS, _PARAMETER_ODDS, _SENSOR_ODDS = 0.0, -3.0, -3.0
 _SENSOR_STEP = 20.0  # in standard deviations of the sensor
 _SENSOR_DRIFT = 0.05  # the same, per sample
 
@@ -38,10 +43,10 @@ class Changes(Struct):
     constants: int
     subjects: Ints  # (hypothesis): the constant's entry in the mean, or the sensor
     size_variances: Floats  # of the change, before any evidence
-    prior_odds: Floats
+    chances: Floats
 
     # Set by the screening.
-    may_blame_sensor: int
+    blamable: Ints  # (sensor)
     wait: int  # give no verdict yet
     redundancy: float  # samples for each fresh reading
 
@@ -50,11 +55,14 @@ class Changes(Struct):
     matches: Saved[Floats]  # (column): the pattern times the innovations, summed
     energies: Saved[Floats]  # the pattern squared, summed
     ages: Saved[Floats]  # in nominal samples; negative while the lane is unused
-    samples: Saved[int]
+    until_onset: Saved[int]
+    calm: Saved[int]  # samples since a startling reading
     alarmed: Saved[int]  # for how many samples
 
     culprit: int  # the sensor that was just found at fault, or -1
     stepped: int  # whether a step of the process was just taken in
+
+    doubt: Floats  # (size): the variance that changes not yet proven add to the belief's
 
     odds: Floats  # (column): logarithms
     pattern: Floats
@@ -70,7 +78,7 @@ def new_changes(belief: Belief) -> Changes:
     variances += [
         system.sensor_variance[s] * size**2 for s in sensors for size in (_SENSOR_STEP, _SENSOR_DRIFT)
     ]
-    odds = [_INPUT_ODDS if system.is_input[i] else _PARAMETER_ODDS for i in constants]
+    chances = [_INPUT_CHANCE if system.is_input[i] else _PARAMETER_CHANCE for i in constants]
     columns = len(variances) * WIDTH
     return Changes(
         belief=belief,
@@ -78,11 +86,13 @@ def new_changes(belief: Belief) -> Changes:
         constants=len(constants),
         subjects=ints([*constants, *np.repeat(sensors, 2)]),
         size_variances=floats(variances),
-        prior_odds=floats(odds + [_SENSOR_ODDS] * 2 * len(sensors)),
+        chances=floats(chances + [_SENSOR_CHANCE] * 2 * len(sensors)),
+        blamable=ints([0] * system.sensors),
         redundancy=1.0,
         culprit=-1,
         ages=floats(np.full(columns, -math.inf)),
         shift=zeros(system.size),
+        doubt=zeros(system.size),
         **{name: zeros(system.size, columns) for name in ("errors", "scratch")},
         **{name: zeros(columns) for name in ("matches", "energies", "odds", "pattern")},
     )
@@ -109,18 +119,33 @@ def weigh_changes(changes: Changes) -> None:
     if belief.restarted:
         belief.restarted = 0
         _forget(changes)
-    if changes.samples % _ONSET_EVERY == 0:
+    startled = _is_startled(belief)
+    if changes.until_onset == 0 or (startled and changes.calm > 2):
+        changes.until_onset = _ONSET_EVERY
         _add_onsets(changes)
-    changes.samples += 1
+    changes.until_onset -= 1
+    changes.calm = 0 if startled else changes.calm + 1
     _match_innovations(changes)
+    _take_odds(changes)
+    _add_up_doubt(changes)
     _judge(changes)
+
+
+@inlined
+def _is_startled(belief: Belief) -> bool:
+    startled = False
+    for sensor in range(belief.system.sensors):
+        if not math.isnan(belief.sample.readings[sensor]):
+            startled |= belief.innovations[sensor] ** 2 > _STARTLING**2 * belief.innovation_variances[sensor]
+    return startled
 
 
 @inlined
 def _forget(changes: Changes) -> None:
     columns = changes.hypotheses * WIDTH
-    changes.samples = changes.alarmed = 0
+    changes.until_onset = changes.alarmed = 0
     clear(changes.errors, changes.belief.size, columns)
+    clear(changes.doubt, 1, changes.belief.size)
     for j in range(columns):
         changes.matches[j] = changes.energies[j] = 0.0
         changes.ages[j] = -math.inf
@@ -128,22 +153,35 @@ def _forget(changes: Changes) -> None:
 
 @inlined
 def _add_onsets(changes: Changes) -> None:
-    """Each hypothesis gives up the onset with the least evidence, for one that starts now."""
-    turn, into_turn = changes.samples // _LONG_LIVED_EVERY, changes.samples % _LONG_LIVED_EVERY
+    """Each hypothesis gives up its most dispensable onset, for one that starts now."""
     _take_odds(changes)
     for hypothesis in range(changes.hypotheses):
-        first = hypothesis * WIDTH
-        column = first + turn % 2
-        if into_turn or changes.odds[column] > 0.0:
-            column = first + 2
-            for other in range(first + 3, first + WIDTH):
-                if changes.ages[column] >= 0.0 and (
-                    changes.ages[other] < 0.0 or changes.odds[other] < changes.odds[column]
-                ):
-                    column = other
+        column = hypothesis * WIDTH
+        column += _dispensable_lane(view_from(changes.ages, 0, column), view_from(changes.odds, 0, column))
         changes.matches[column] = changes.energies[column] = changes.ages[column] = 0.0
         for i in range(changes.belief.size):
             changes.errors[i, column] = hypothesis < changes.constants and i == changes.subjects[hypothesis]
+
+
+@inlined
+def _dispensable_lane(ages: Floats, odds: Floats) -> int:
+    """Keeps the likeliest onset, and the others spread evenly over the logarithm of their age."""
+    likeliest, chosen, least_gap = 0, 0, math.inf
+    for lane in range(WIDTH):
+        if ages[lane] < 0.0:
+            return lane
+        likeliest = lane if odds[lane] > odds[likeliest] else likeliest
+    for lane in range(WIDTH):
+        younger, older = 0.0, 2.0 * _OLDEST_ONSET
+        for other in range(WIDTH):
+            if ages[other] < ages[lane]:
+                younger = max(younger, ages[other])
+            elif other != lane:
+                older = min(older, ages[other])
+        gap = (older + _ONSET_EVERY) / (younger + _ONSET_EVERY) if ages[lane] < _OLDEST_ONSET else 0.0
+        if gap < least_gap and not (lane == likeliest and odds[lane] > -_ALARM):
+            chosen, least_gap = lane, gap
+    return chosen
 
 
 @inlined
@@ -176,17 +214,41 @@ def _take_odds(changes: Changes) -> None:
     for hypothesis in range(changes.hypotheses):
         j, variance = hypothesis * WIDTH, changes.size_variances[hypothesis] / changes.redundancy
         match, gain = load(changes.matches, 0, j), 1.0 + variance * load(changes.energies, 0, j)
-        evidence = match * match * variance / (gain * changes.redundancy) - log(gain)
-        store(changes.odds, 0, j, 0.5 * evidence + changes.prior_odds[hypothesis])
+        # An onset stands for all those between it and its neighbours.
+        prior = (
+            changes.chances[hypothesis] * 0.5 * minimum(load(changes.ages, 0, j) + 1.0, lanes(_OLDEST_ONSET))
+        )
+        prior = maximum(prior, lanes(0.0))
+        fit = match * match * variance / (gain * changes.redundancy)
+        store(changes.odds, 0, j, 0.5 * (fit + log(prior * prior / gain)))
+
+
+@inlined
+def _add_up_doubt(changes: Changes) -> None:
+    squares, sums = changes.pattern, lanes(0.0)
+    for hypothesis in range(changes.hypotheses):
+        j = hypothesis * WIDTH
+        weight = exp(minimum(load(changes.odds, 0, j), lanes(_PROOF_OF_FAULT)))
+        variance = 1.0 / (load(changes.energies, 0, j) + 1.0 / changes.size_variances[hypothesis])
+        change = load(changes.matches, 0, j) * variance
+        store(squares, 0, j, weight * (change * change + variance))
+        sums += weight
+    for i in range(changes.belief.size):
+        doubt = lanes(0.0)
+        for j in range(0, changes.hypotheses * WIDTH, WIDTH):
+            error = load(changes.errors, i, j)
+            doubt += load(squares, 0, j) * error * error
+        changes.doubt[i] = total(doubt) / (1.0 + total(sums))
 
 
 @inlined
 def _judge(changes: Changes) -> None:
-    _take_odds(changes)
     process, sensor, rival, culprit = -math.inf, -math.inf, -math.inf, 0
     for j in range(changes.constants * WIDTH):
         process = max(process, changes.odds[j])
-    for first in range(changes.constants, changes.hypotheses if changes.may_blame_sensor else 0, 2):
+    for first in range(changes.constants, changes.hypotheses, 2):
+        if not changes.blamable[changes.subjects[first]]:
+            continue
         best = -math.inf
         for j in range(first * WIDTH, (first + 2) * WIDTH):
             best = max(best, changes.odds[j])
@@ -195,15 +257,16 @@ def _judge(changes: Changes) -> None:
             sensor, culprit = best, first
 
     leader = max(process, sensor)
-    alarmed = leader > (_ALARM / 2 if changes.alarmed else _ALARM)
+    alarmed = leader > (0.0 if changes.alarmed else _ALARM)
     changes.alarmed = changes.alarmed + 1 if alarmed else 0
     if leader < _ALARM or changes.wait:
         return
     out_of_patience = changes.alarmed > _PATIENCE
-    if sensor > process + _DECISIVE and (sensor > rival + _DECISIVE or out_of_patience):
-        changes.culprit = changes.subjects[culprit]
-        _take_in(changes, culprit, culprit + 2, sensor)
-    elif process > sensor + _DECISIVE or out_of_patience:
+    if sensor > process + _DECISIVE:
+        if sensor > _PROOF_OF_FAULT and (sensor > rival + _DECISIVE or out_of_patience):
+            changes.culprit = changes.subjects[culprit]
+            _take_in(changes, culprit, culprit + 2, sensor)
+    elif (process > sensor + _DECISIVE and changes.alarmed > _SHORTEST_ALARM) or out_of_patience:
         changes.stepped = 1
         _take_in(changes, 0, changes.constants, process)
 

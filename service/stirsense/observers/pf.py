@@ -14,7 +14,7 @@ import numpy as np
 from stirsense.config.unit import TuningConfig
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.functions import exp, minimum, normals
-from stirsense.native.lanes import lanes, load, store, total, uniforms
+from stirsense.native.lanes import Lanes, lanes, load, store, total, uniforms
 from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, floats, padded, view_from, zeros
 from stirsense.observers.belief import (
     Belief,
@@ -40,11 +40,9 @@ from stirsense.observers.cloud import (
     regress_sensors,
 )
 from stirsense.observers.linalg import (
-    add_outer,
     add_scaled,
     cholesky,
     clear,
-    combine_rows,
     copy,
     dot,
     multiply_lower,
@@ -66,7 +64,7 @@ class ParticleFilter(Struct):
     resamplings: int
     weights: Floats
     misfits: Floats  # (particle)
-    innovations: Floats
+    half_precisions: Floats  # (sensor)
     parents: Ints
     spread: Floats  # the covariance of the particles alone
     transform: Floats
@@ -82,7 +80,7 @@ def new_pf(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> O
         stream=int(np.random.default_rng(seed).integers(2**60)),
         weights=floats(np.full(count, 1 / count)),
         misfits=zeros(count),
-        innovations=zeros(count),
+        half_precisions=zeros(system.sensors),
         parents=np.zeros(count, np.int64),
         spread=zeros(n, n),
         transform=zeros(n, n),
@@ -227,15 +225,22 @@ def _share_in_centres(pf: ParticleFilter) -> float:
 
 
 @inlined
+def _on_line(belief: Belief, sensor: int, points: Floats) -> Lanes:
+    value = lanes(belief.intercepts[sensor])
+    for i in range(belief.size):
+        value += belief.slopes[sensor, i] * load(points, i, 0)
+    return value
+
+
+@inlined
 def _shrink_to_centres(pf: ParticleFilter, share: float) -> None:
     """A sensor's row becomes each centre's distance from that sensor's line."""
     belief, cloud = pf.belief, pf.cloud
     system, n, points, scale = belief.system, belief.size, cloud.points, math.sqrt(share)
     for sensor in range(system.sensors):
         if system.sensor_state[sensor] < 0:
-            combine_rows(view_from(belief.slopes, sensor, 0), points, pf.innovations, n, cloud.count)
             for j in range(0, cloud.count, WIDTH):
-                line = load(pf.innovations, 0, j) + belief.intercepts[sensor]
+                line = _on_line(belief, sensor, view_from(points, 0, j))
                 store(points, n + sensor, j, scale * (load(points, n + sensor, j) - line))
             misfit = belief.error_variances[sensor] - system.sensor_variance[sensor]
             belief.error_variances[sensor] -= share * misfit
@@ -247,26 +252,27 @@ def _shrink_to_centres(pf: ParticleFilter, share: float) -> None:
 @inlined
 def _weigh(pf: ParticleFilter) -> None:
     """Moves each centre by the kernels' gains, and weighs it by how well it foresaw the readings."""
-    belief, cloud, misfits, innovations = pf.belief, pf.cloud, pf.misfits, pf.innovations
-    system, n, count, points = belief.system, belief.size, cloud.count, cloud.points
-    clear(misfits, 1, count)
+    belief, misfits = pf.belief, pf.misfits
+    system, n, count = belief.system, belief.size, pf.cloud.count
     for sensor in range(system.sensors):
-        reading, state = belief.sample.readings[sensor], system.sensor_state[sensor]
-        if math.isnan(reading):
-            continue
-        if state < 0:
-            combine_rows(view_from(belief.slopes, sensor, 0), points, innovations, n, count)
-            add_scaled(1.0, view_from(points, n + sensor, 0), innovations, 1, count)
-            reading -= belief.intercepts[sensor]
-        expected = innovations if state < 0 else view_from(points, state, 0)
-        half_precision = 0.5 / belief.innovation_variances[sensor]
-        for j in range(0, count, WIDTH):
-            innovation = reading - load(expected, 0, j)
-            store(innovations, 0, j, innovation)
-            store(misfits, 0, j, load(misfits, 0, j) + half_precision * innovation * innovation)
-        add_outer(1.0, view_from(belief.gains, sensor, 0), innovations, points, n, count)
-        # Keep the normalising constant, and drop the misfit of the mean: each particle has its own.
-        belief.log_likelihood += half_precision * belief.innovations[sensor] ** 2
+        if not math.isnan(belief.sample.readings[sensor]):
+            pf.half_precisions[sensor] = 0.5 / belief.innovation_variances[sensor]
+            # Keep the normalising constant, and drop the misfit of the mean: each particle has its own.
+            belief.log_likelihood += pf.half_precisions[sensor] * belief.innovations[sensor] ** 2
+    for j in range(0, count, WIDTH):
+        points, misfit = view_from(pf.cloud.points, 0, j), lanes(0.0)
+        for sensor in range(system.sensors):
+            reading, state = belief.sample.readings[sensor], system.sensor_state[sensor]
+            if math.isnan(reading):
+                continue
+            if state >= 0:
+                innovation = reading - load(points, state, 0)
+            else:
+                innovation = reading - load(points, n + sensor, 0) - _on_line(belief, sensor, points)
+            misfit += pf.half_precisions[sensor] * innovation * innovation
+            for i in range(n):
+                store(points, i, 0, load(points, i, 0) + belief.gains[sensor, i] * innovation)
+        store(misfits, 0, j, misfit)
 
     least = math.inf
     for j in range(count):
@@ -289,12 +295,12 @@ def _resample_if_uneven(pf: ParticleFilter) -> None:
     cloud, weights, count = pf.cloud, pf.weights, pf.cloud.count
     if not dot(weights, weights, count) > 2.0 / count:
         return
-    store(pf.innovations, 0, 0, uniforms(pf.stream + pf.draws)[0])
+    store(pf.misfits, 0, 0, uniforms(pf.stream + pf.draws)[0])
     pf.draws += 1
     pf.resamplings += 1
-    parent, reached = 0, weights[0]
+    parent, reached, phase = 0, weights[0], pf.misfits[0]
     for j in range(count):
-        while reached * count < j + pf.innovations[0] and parent < count - 1:
+        while reached * count < j + phase and parent < count - 1:
             parent += 1
             reached += weights[parent]
         pf.parents[j] = parent

@@ -76,9 +76,9 @@ def new_screen(system: System, unit: UnitConfig) -> Screen:
 def screen_readings(screen: Screen, selected: Belief, learner: Belief, health: Ints, time: float) -> None:
     """Blanks what must not be used. A reading is an outlier only if neither belief expects it."""
     system, readings = screen.system, selected.sample.readings
-    screen.any_jump = screen.on_probation = screen.unexplained = 0
+    screen.any_jump = screen.on_probation = 0
     screen.redundancy = 1.0
-    set_aside = 0
+    set_aside, worst, worst_misfit = 0, -1, 1.0
     for sensor in range(system.sensors):
         screen.jumps[sensor] = 0.0
         verdict = health[sensor]
@@ -89,24 +89,40 @@ def screen_readings(screen: Screen, selected: Belief, learner: Belief, health: I
         if verdict == Health.OK.value:
             verdict = _standing_verdict(screen, sensor, time)
         health[sensor] = verdict
+        if is_in_use(verdict) and _misfit(screen, sensor) > worst_misfit:
+            worst, worst_misfit = sensor, _misfit(screen, sensor)
         set_aside += screen.set_aside[sensor] > 0.0
         screen.redundancy = max(screen.redundancy, 1.0 + min(screen.usual_repeats[sensor], 20.0))
     screen.may_set_aside = set_aside < screen.most_set_aside
+    screen.unexplained = worst >= 0
+    # One fault pulls its neighbours off too, so only the worst is named, and none beside a jump.
+    if worst >= 0 and health[worst] == Health.OK.value and not screen.on_probation:
+        health[worst] = Health.DISAGREES.value
+
+
+@inlined
+def is_in_use(health: int) -> bool:
+    return (
+        health != Health.MISSING.value and health != Health.FROZEN.value and health != Health.DRIFTING.value
+    )
+
+
+@inlined
+def _misfit(screen: Screen, sensor: int) -> float:
+    """Above 1 where the innovations are biased or too large. A held tag's noise averages out more slowly."""
+    repeats = min(screen.usual_repeats[sensor], 20.0)
+    bias = screen.bias[sensor] ** 2 / (_BIAS_LIMIT**2 * (1.0 + repeats))
+    return max(bias, screen.power[sensor] / (_POWER_LIMIT + 0.2 * repeats))
 
 
 @inlined
 def _standing_verdict(screen: Screen, sensor: int, time: float) -> int:
     if screen.set_aside[sensor]:
         return Health.FROZEN.value if screen.repeats[sensor] > _FROZEN_AFTER else Health.DRIFTING.value
-    # A held tag repeats its noise, which then averages out more slowly.
-    repeats = min(screen.usual_repeats[sensor], 20.0)
-    biased = screen.bias[sensor] ** 2 > _BIAS_LIMIT**2 * (1.0 + repeats)
-    disagrees = biased or screen.power[sensor] > _POWER_LIMIT + 0.2 * repeats
-    screen.unexplained |= disagrees
     if screen.suspicion[sensor] and time < screen.suspect_until[sensor]:
         screen.on_probation |= screen.suspicion[sensor] == Health.JUMPED.value
         return int(screen.suspicion[sensor])
-    return Health.DISAGREES.value if disagrees else Health.OK.value
+    return Health.OK.value
 
 
 @inlined

@@ -15,7 +15,7 @@ from stirsense.estimation.estimate import (
 )
 from stirsense.estimation.kernels.intake import Intake, take_in
 from stirsense.estimation.kernels.repair import is_sound, open_up, restart_at, restart_from, widen
-from stirsense.estimation.kernels.screen import Screen, screen_readings, start_afresh
+from stirsense.estimation.kernels.screen import Screen, is_in_use, screen_readings, start_afresh
 from stirsense.estimation.kernels.supervisor import Supervisor, is_active, is_hopeless, select
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, view_from
@@ -165,13 +165,13 @@ def _screen(step: Step) -> None:
     selected, learner = supervisor.beliefs[supervisor.selected], _learner(supervisor)
     linearise_sensors(selected, selected.mean)
     linearise_sensors(learner, learner.mean)
-    screen_readings(
-        screen, selected, learner, view_from(step.intake.health, 0, step.system.inputs), step.time
-    )
+    health = view_from(step.intake.health, 0, step.system.inputs)
+    screen_readings(screen, selected, learner, health, step.time)
     for i in range(supervisor.count if screen.any_jump else 0):
         open_up(supervisor.beliefs[i], screen.jumps)
     if step.adaptive >= 0:
-        step.changes.may_blame_sensor = screen.may_set_aside
+        for sensor in range(step.system.sensors):
+            step.changes.blamable[sensor] = screen.may_set_aside and is_in_use(health[sensor])
         step.changes.wait = screen.on_probation
         step.changes.redundancy = screen.redundancy
 
@@ -247,12 +247,14 @@ def _publish(step: Step, out: Floats) -> None:
         if i < system.states:
             value, variance = selected.mean[i], selected.covariance[i, i]
             if supervisor.by_evidence:
-                # Evidence sees only what is measured. Where the learner puts a state elsewhere, say so.
-                variance += (learner.mean[i] - value) ** 2
+                # Evidence sees only what is measured: the learner's doubts about the rest still stand.
+                variance = max(variance + (learner.mean[i] - value) ** 2, learner.covariance[i, i])
         elif i < learner.size:
             value, variance = learner.mean[i], learner.covariance[i, i]
         else:
             value, variance = system.initial[i], system.initial_variance[i]
+        if step.adaptive >= 0 and supervisor.by_evidence and is_active(supervisor, step.adaptive):
+            variance += step.changes.doubt[i]
         if system.log_sign[i]:
             value = system.log_sign[i] * math.exp(value)
             variance *= value * value

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+from stirsense import StirsenseError
+from tests.support.trains import QUICK_BANK, recorded, train_estimator
+
+
+def saved_in_turns(bank, run, stops):
+    parts, start = {}, 0
+    for stop in stops:
+        bank.run(*run.part(start, stop))
+        changed, current = bank._save()
+        parts, start = {name: each for name, each in (parts | changed).items() if name in current}, stop
+    return parts
+
+
+def test_resumes_with_what_it_had_learnt_and_can_still_rewind():
+    run, first, second = recorded(0, 30), train_estimator(QUICK_BANK), train_estimator(QUICK_BANK)
+    second._restore(saved_in_turns(first, run, [1, 256, 300, 1700, 2000]))
+    assert (second.time, second.latest) == (first.time, None)
+    first._mark_outage()
+    for each in (first, second):
+        each.run(*run.part(2050))
+        each.add_late(run.times[500], {"lab": 0.8})
+    assert second.latest.as_dict() == first.latest.as_dict()
+
+
+def test_the_spread_widens_with_the_time_away():
+    run = recorded(0, 30)
+    parts, spreads = saved_in_turns(train_estimator(), run, [1500]), []
+    for away in (1, 100, 1000):
+        bank = train_estimator()
+        bank._restore(parts)
+        estimate = bank.run(*run.part(1500 + away, 1501 + away))[0]
+        assert estimate.quality == "uncertain"
+        assert estimate.states["CA1"].value == pytest.approx(
+            run.truth["CA1"][1500 + away], abs=2 * estimate.states["CA1"].sd
+        )
+        spreads.append(estimate.states["CA1"].sd)
+    assert spreads[0] < spreads[1] < spreads[2]
+
+
+def test_a_changed_model_or_a_damaged_part_is_refused_but_new_tuning_is_not():
+    parts = saved_in_turns(train_estimator(QUICK_BANK), recorded(0, 30), [300])
+    with pytest.raises(StirsenseError, match="have changed"):
+        train_estimator(QUICK_BANK, replace=("CA0 = { value = 2.0", "CA0 = { value = 2.5"))._restore(parts)
+    bank = train_estimator(QUICK_BANK, replace=("sd = 0.05", "sd = 0.1"))
+    for name, part in parts.items():
+        for damaged in ({**parts, name: part[:-9]}, {key: parts[key] for key in parts if key != name}):
+            with pytest.raises(StirsenseError, match="damaged"):
+                bank._restore(damaged)
+    assert bank.time is None
+    bank._restore(parts)
+    assert bank.time == pytest.approx(299 * 0.6)
+
+
+@pytest.mark.parametrize("away", [86400.0, 400 * 86400.0])
+def test_a_very_long_gap_neither_hangs_nor_breaks(away):
+    run, bank = recorded(0, 30), train_estimator()
+    bank.run(*run.part(0, 500))
+    bank._mark_outage()
+    times, readings = run.part(500, 2000)
+    result = bank.run(times + away, readings)
+    assert np.isfinite(result.values["CA1"]).all()
+    assert result.quality[-1] == "good"
+    assert result.values["CA1"][-1] == pytest.approx(run.truth["CA1"][1999], abs=3 * result.sd["CA1"][-1])

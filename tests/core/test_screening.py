@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+
+from tests.support.models import estimator, state
+from tests.support.trains import HIDDEN, PERIOD, QUICK_BANK, recorded, train_estimator
+
+FAULT = 1500  # the sample at which each fault begins
+
+
+def replayed(run, observers=QUICK_BANK):
+    return train_estimator(observers).run(run.times, run.readings)
+
+
+def seconds_until_named(result, sensor, condition):
+    return PERIOD * next(k - FAULT for k in range(FAULT, len(result)) if result[k].health[sensor] == condition)
+
+
+def assert_never_wrong_and_good(run, result):
+    assert run.errors(result)[1][:, result.quality == "good"].max() < 4
+
+
+def test_healthy_data_raises_next_to_no_alarm():
+    alarms = [replayed(recorded(seed, 30)).quality[5:] != "good" for seed in range(6)]
+    assert np.mean(alarms) < 0.001
+
+
+@pytest.mark.parametrize("sensor", ["T1", "Tj3"])
+@pytest.mark.parametrize("length", [1, 5])
+@pytest.mark.parametrize("error", [1.0, -20.0, 9999.0, -9999.0, 1e12, 1e30, np.inf])
+def test_spikes_and_absurd_values_move_nothing(sensor, length, error):
+    run = recorded(0, 30)
+    clean, result = replayed(run), replayed(run.changed(sensor, FAULT, lambda y, _: y + error, FAULT + length))
+    for name in [*HIDDEN, sensor]:
+        assert (np.abs(result.values[name] - clean.values[name]) < clean.sd[name]).all()
+    assert result[FAULT].quality == "uncertain"
+    assert result[FAULT].as_dict()["suspects"] == [sensor]
+    assert sensor in result[FAULT].reason
+    assert result.quality[FAULT + length] == "good"
+
+
+@pytest.mark.parametrize("value", [1e30, 1e9, -9999.0, np.nan])
+def test_a_lasting_absurd_value_is_never_followed(value):
+    run = recorded(0, 30).changed("T2", FAULT, lambda y, _: value)
+    result = replayed(run)
+    assert np.abs(result.values["T2"] - run.truth["T2"])[FAULT:].max() < 0.3
+    assert set(result.quality[FAULT + 5 :]) == {"uncertain"}
+
+
+def test_an_analyser_spike_is_ignored():
+    run = recorded(0, 30)
+    assert np.isfinite(run.readings["CC3"][FAULT])
+    result, clean = replayed(run.changed("CC3", FAULT, lambda y, _: y + 0.3, FAULT + 1)), replayed(run)
+    assert (np.abs(result.values["CC3"] - clean.values["CC3"]) < result.sd["CC3"]).all()
+    assert result[FAULT].health["CC3"] != "ok"
+    assert result.quality[FAULT + 101] == "good"
+
+
+@pytest.mark.parametrize("observers", [None, ["ekf"], ["pf"], ["elo"], ["mhe"]])
+def test_a_real_jump_is_followed_within_a_minute(observers):
+    run = recorded(1, 20, 15, ("T1", 5.0))
+    result = replayed(run, observers)
+    assert np.abs(result.values["T1"] - run.truth["T1"])[FAULT + 100 :].max() < 0.15
+    assert set(result.quality[FAULT : FAULT + 8]) == {"uncertain"}
+    assert result.quality[-1] == "good"
+
+
+@pytest.mark.parametrize("sensor", ["T1", "Tj2", "T3"])
+@pytest.mark.parametrize(
+    ("change", "condition", "within"),
+    [
+        (lambda y, minutes: y[0], "frozen", 30),
+        (lambda y, minutes: y + 0.5 * minutes, "drifting", 90),
+        (lambda y, minutes: y - 0.05 * minutes, "drifting", 600),
+        (lambda y, minutes: y + 0.3, "drifting", 180),
+        (lambda y, minutes: y - 3.0, "drifting", 180),
+    ],
+)
+def test_a_failing_transmitter_is_named_and_left_out(sensor, change, condition, within):
+    run = recorded(2, 30).changed(sensor, FAULT, change)
+    result = replayed(run)
+    assert seconds_until_named(result, sensor, condition) < within
+    assert result[-1].as_dict()["suspects"] == [sensor]
+    assert result.values[sensor][-1] == pytest.approx(run.truth[sensor][-1], abs=0.2)
+    assert_never_wrong_and_good(run, result)
+
+
+@pytest.mark.parametrize("change", [lambda y, _: y[0], lambda y, minutes: y + 0.3 * minutes])
+def test_a_mended_transmitter_is_taken_back(change):
+    run = recorded(2, 30).changed("Tj1", FAULT, change, FAULT + 500)
+    result = replayed(run)
+    assert result.quality[FAULT + 499] == "uncertain"
+    assert set(result.quality[FAULT + 800 :]) == {"good"}
+
+
+def test_quiet_slow_and_coarse_tags_are_not_faults():
+    steady = estimator({"x": state("1 - x", 0.5, 1.0, 0.01)}, {"x": {"sd": 0.01}})
+    assert set(steady.run(np.arange(2000.0), {"x": 1.0}).quality[5:]) == {"good"}
+
+    run = recorded(3, 30)
+    coarse = run.changed("T2", 0, lambda y, _: np.round(y, 1))
+    slow = run.changed("T2", 0, lambda y, _: np.where(np.arange(len(y)) % 10, np.nan, y))
+    held = run.changed("T2", 0, lambda y, _: np.repeat(y[::2], 2))
+    for each in (coarse, slow, held):
+        assert np.mean(replayed(each).quality[20:] != "good") < 0.001
+
+
+def test_readings_that_no_observer_explains_are_not_good():
+    bank = estimator({"x": state("1 - x", 1.0, 0.1, 0.001)}, {"x": {"sd": 0.01}})
+    readings = 1.03 + 0.01 * np.random.default_rng(0).normal(size=300)
+    estimate = bank.run(np.arange(300.0), {"x": readings})[-1]
+    assert estimate.quality == "uncertain"
+    assert estimate.reason == "no observer explains the readings; sensor x disagrees with the model"
+
+
+def test_a_lost_input_is_held_and_lowers_quality():
+    run = recorded(0, 30)
+    lost = replayed(run.changed("F0", FAULT, lambda y, _: np.nan, FAULT + 20))
+    held = replayed(run.changed("F0", FAULT, lambda y, _: run.readings["F0"][FAULT - 1], FAULT + 20))
+    np.testing.assert_array_equal(lost.values["CA1"], held.values["CA1"])
+    assert set(lost.quality[FAULT + 2 : FAULT + 20]) == {"uncertain"}
+    assert "input F0" in lost[FAULT + 2].reason
+    assert lost.quality[FAULT + 20] == "good"
+
+
+def test_there_is_no_estimate_until_every_input_has_been_read():
+    run = recorded(0, 30).changed("T0", 0, lambda y, _: np.nan, 10)
+    result = replayed(run)
+    assert set(result.quality[:10]) == {"bad"}
+    assert "input T0" in result[0].reason
+    assert result.quality[20] == "good"
