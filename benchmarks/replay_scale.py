@@ -48,7 +48,17 @@ def measure(layout: str, rows: int, options: list[str]) -> tuple[float, float]:
         writer.join()
         (folder / "plant.toml").write_text(example_text("exothermic"), encoding="utf-8")
         data = sorted(each.name for each in folder.glob("data*.csv"))
-        command = [sys.executable, "-m", "stirsense", "replay", "plant.toml", *data, "-o", "out.csv", *options]
+        command = [
+            sys.executable,
+            "-m",
+            "stirsense",
+            "replay",
+            "plant.toml",
+            *data,
+            "-o",
+            "out.csv",
+            *options,
+        ]
         with (folder / "log").open("w") as log:
             start = time.perf_counter()
             _, status, usage = os.wait4(subprocess.Popen(command, cwd=folder, stderr=log).pid, 0)

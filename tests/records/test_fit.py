@@ -1,8 +1,10 @@
 # ruff: noqa: E501 - a configuration reads best on one line
 
+import re
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -183,3 +185,21 @@ def test_any_style_of_toml_is_rewritten_with_its_comments(text):
     k0 = unit.model.parameters["k0_1"]
     assert (k0.value, k0.sd, unit.model.states["T1"].noise, unit.sensors["T1"].sd) == tuple(CHANGES.values())
     assert "# one" in new and "# two" in new and OTHER in new and "4.5e11" in new
+
+
+def test_the_tutorial_ends_with_a_good_estimate(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/tutorial.md").read_text(encoding="utf-8")
+    model, live = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    (tmp_path / "tank.toml").write_text(model)
+    for line in re.findall(r"(?m)^(?:plant-sim .*--record|stirsense (?:fit|replay tuned)).*", page):
+        program, *arguments = line.replace("2h", "40min").split()
+        subprocess.run(
+            [sys.executable, "-m", program.replace("-", "_"), *arguments], cwd=tmp_path, check=True
+        )
+    out, history = (reactors.read_csv(tmp_path / name)[1000:] for name in ("after.csv", "history.csv"))
+    error = out["CA"] - history["truthCA1"]
+    assert (out["quality"] == "good").mean() > 0.95
+    assert np.sqrt(np.mean(error**2)) < 0.03 and np.mean(np.abs(error) < 1.96 * out["CA_sd"]) > 0.85
+    assert (
+        "CA" in Estimator.from_config(parse_config((tmp_path / "tuned.toml").read_text() + live)).config.write
+    )

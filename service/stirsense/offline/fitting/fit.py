@@ -157,11 +157,15 @@ def _findings(unknowns: list[Unknown], optimum: Optimum) -> list[Finding]:
         unknowns, optimum.point, optimum.standard_errors, own_errors, strict=True
     ):
         value, slope = each.value(point), each.slope(point)
+        determined = bool(error < 0.5)
+        if each.kind != "parameter" and not determined and value < each.guess:
+            # Too little noise makes a filter overconfident, so weak evidence gives only an upper bound.
+            value = min(each.guess, math.sqrt(value**2 + 4 * value * error * slope))
         # Enough digits for the error that it would have were the others known: k0 goes with its E.
         digits = math.ceil(math.log10(abs(value) / (own * slope) + 1)) + 1 if each.kind == "parameter" else 3
         value = min(max(_rounded(value, min(max(digits, 3), 15)), each.min), each.max)
         at_limit = min(abs(point - limit) for limit in each.limits) < own / 10
-        findings.append(Finding(each, value, float(error * slope), bool(error < 0.5), bool(at_limit)))
+        findings.append(Finding(each, value, float(error * slope), determined, bool(at_limit)))
     return findings
 
 
