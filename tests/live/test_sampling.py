@@ -243,6 +243,14 @@ def test_a_result_stamped_in_the_past_is_handed_over_with_its_time():
     assert [each.backdated for each in rig.samples if each.backdated] == [((NOW + 20, "X", 0.7),)]
 
 
+def test_a_result_is_not_backdated_by_a_clock_that_has_frozen():
+    rig = Rig().run(6)
+    rig.stamp = STAMPS["frozen"]
+    rig.run(60)
+    rig.send(("X", 0.7, NOW + 3))
+    assert results(rig.run(2)) == [(pytest.approx(NOW + 66, abs=0.7), 0.7)]
+
+
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.integers(0, 10**6), st.sampled_from([0.05, 0.6, 2.0]), st.sampled_from([1, 1, 15]))
 def test_whatever_the_stamps_time_rises_and_samples_keep_coming(seed, period, speed):

@@ -104,6 +104,8 @@ def test_a_lost_link_shows_on_every_output_and_mends_itself(site, service, fault
     assert service.metric("link_up") == 0
     assert service.metric("quality", quality="bad") == 1
     assert [service.http.get(path).status_code for path in ("/healthz", "/readyz")] == [200, 503]
+    early = {"time": iso_time(seconds(held) + 60), "values": {"lab": 0.5}}
+    assert "when samples are back" in service.http.post("/lab", json=early).text
     site.plant.send("clear")
     service.estimate_that(lambda each: each["sequence"] > held["sequence"], seconds=10)
     after = service.http.get("/history", params={"start": held["time"], "limit": 5000}).json()
@@ -113,7 +115,12 @@ def test_a_lost_link_shows_on_every_output_and_mends_itself(site, service, fault
 
 @pytest.mark.parametrize(
     ("fault", "key", "condition"),
-    [("bad", "T2", "missing"), ("stuck", "Tj3", "frozen"), ("bad", "T0", "missing")],
+    [
+        ("bad", "T2", "missing"),
+        ("stuck", "Tj3", "frozen"),
+        ("huge", "T3", "out_of_range"),
+        ("bad", "T0", "missing"),
+    ],
 )
 def test_a_faulty_instrument_is_named_in_the_estimate_the_log_and_the_metrics(
     site, service, fault, key, condition
@@ -137,6 +144,17 @@ def test_a_lab_result_timed_just_ahead_waits_for_its_sample(service):
     refusal = service.http.post("/lab", json=result | {"time": iso_time(seconds(estimate) + 9000)})
     assert refusal.status_code == 422
     assert service.http.get("/forecast", params={"horizon": 60}).status_code == 200
+
+
+def test_a_pause_of_the_service_itself_is_an_outage(service):
+    service.process.send_signal(signal.SIGSTOP)
+    time.sleep(3)
+    service.process.send_signal(signal.SIGCONT)
+    wait_until(lambda: "was paused" in service.log)
+    first = service.estimate()
+    service.estimate_that(lambda each: each["sequence"] > first["sequence"] + 5)
+    recent = service.http.get("/history", params={"start": iso_time(seconds(first) - 90)}).json()
+    assert max(seconds(b) - seconds(a) for a, b in pairwise(recent)) > 50  # 3 s, at 20 times real time
 
 
 def refusal_of(path, tables):

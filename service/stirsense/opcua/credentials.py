@@ -23,14 +23,15 @@ _MODES = {"sign": ua.MessageSecurityMode.Sign, "sign_and_encrypt": ua.MessageSec
 _LONGEST_PASSWORD = 4096
 
 
-def check_credentials(plant: PlantConfig) -> None:
-    """Raises at the start for what no later attempt would mend."""
+def check_credentials(plant: PlantConfig) -> dict[str, float]:
+    """Raises at the start for what no later attempt would mend. Returns when the certificate expires."""
     _read_password(plant)
-    if plant.certificate and plant.private_key:
-        load_identity(plant.certificate, plant.private_key)
     for key in ("server_certificate", "trusted_certificates"):
         if (path := getattr(plant, key)) and not path.exists():
             raise ConfigError(f"plant.{key}: {path} does not exist")
+    if plant.certificate and plant.private_key:
+        return {"client": load_identity(plant.certificate, plant.private_key).expires}
+    return {}
 
 
 async def apply_credentials(client: Client, plant: PlantConfig) -> dict[str, float]:

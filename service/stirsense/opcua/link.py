@@ -13,7 +13,8 @@ from asyncua import ua
 
 from stirsense.config import UnitConfig
 from stirsense.config.plant import PlantConfig
-from stirsense.opcua.reading import Poller, Reader, Subscriber, Tag
+from stirsense.opcua.credentials import check_credentials
+from stirsense.opcua.reading import SILENCE, Poller, Reader, Subscriber, Tag
 from stirsense.opcua.sampling import Sample, Sampler
 from stirsense.opcua.session import (
     CURRENT_TIME,
@@ -31,7 +32,6 @@ from stirsense.tasks import run_together
 
 log = logging.getLogger(__name__)
 
-_SILENCE = 2.0  # without any answer
 _STANDSTILL = 2.2  # of the server's clock, which some servers set only once a second
 _CHECK_INTERVAL = (0.15, 0.35)  # random, so that a toggling heartbeat is not always met in one state
 _REPAIR_INTERVAL = 1.0
@@ -61,7 +61,7 @@ class PlantLink:
     def __init__(self, plant: PlantConfig) -> None:
         self.problem: str | None = f"not yet connected to {plant.endpoint}"
         self.reconnects = 0
-        self.certificates: dict[str, float] = {}
+        self.certificates = check_credentials(plant)
         self.writer = Writer(plant)
         self._plant = plant
         self._samplers: list[Sampler] = []
@@ -183,7 +183,7 @@ class PlantLink:
         while not session.is_closed and reader.failure is None:
             before, moment = moment, monotonic()
             problem = self._find_problem(reader, moment)
-            if moment - before > _SILENCE:  # the server's queues may have overflowed meanwhile
+            if moment - before > SILENCE:  # the server's queues may have overflowed meanwhile
                 problem = "the service itself was paused or starved of processor time"
             is_first_beat_due = self._heartbeat.changed_at == -inf and self._plant.heartbeat
             if not (is_first_beat_due and moment - started < self._plant.heartbeat_timeout):
@@ -192,7 +192,7 @@ class PlantLink:
         raise ConnectionError(reader.failure or "the server closed the connection")
 
     def _find_problem(self, reader: Reader, moment: float) -> str | None:
-        if moment - max(self._answered_at, reader.heard_at) > _SILENCE:
+        if moment - max(self._answered_at, reader.heard_at) > SILENCE:
             return self._no_link("the server does not answer")
         ticked_at = self._server_clock.changed_at
         if ticked_at > -inf and self._answered_at - max(ticked_at, reader.changed_at) > _STANDSTILL:

@@ -24,6 +24,8 @@ from stirsense.tasks import run_together
 
 log = logging.getLogger(__name__)
 
+SILENCE = 2.0  # a link with no word for this long is lost, and an answer this old makes no sample
+
 _AUDIT_SIZE = 200  # quiet tags checked in one round
 _OVERFLOW = 0x480
 _GONE = {ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid}
@@ -162,7 +164,7 @@ class Subscriber(Reader):
                 self._lose(tag, explain_status(result.StatusCode))
 
     def confirm(self, asked_at: float) -> None:
-        if asked_at - self.heard_at > 2.0 + 2 * self._keep_alive:
+        if asked_at - self.heard_at > SILENCE + 2 * self._keep_alive:
             self.failure = "the server answers, but its subscription has gone silent"
         elif self._keep_alive > 0.5:  # too rare to drive the grid of a quiet plant
             for sampler in self._samplers:
@@ -187,7 +189,8 @@ class Subscriber(Reader):
                 )
             elif isinstance(data, ua.StatusChangeNotification) and data.Status.value not in _GONE:
                 self.failure = f"the server ended the subscription ({data.Status.name})"
-        if self.failure is None and not result.MoreNotifications:
+        is_recent = moment - asked_at < SILENCE + self._keep_alive
+        if is_recent and self.failure is None and not result.MoreNotifications:
             for sampler in self._samplers:
                 sampler.advance(asked_at, moment)
 
@@ -240,7 +243,7 @@ def _item_for(tag: Tag) -> ua.MonitoredItemCreateRequest:
         ua.MonitoringParameters(
             ClientHandle=ua.UInt32(tag.handle),
             SamplingInterval=interval * 1000,
-            QueueSize=ua.UInt32(min(max(64, ceil(2 / interval)), 1000)),
+            QueueSize=ua.UInt32(min(max(100, ceil(2 / interval)), 1000)),
             DiscardOldest=True,
         ),
     )
@@ -266,7 +269,7 @@ class Poller(Reader):
             self._distribute(
                 (each for each in zip(present, answers, strict=True) if self._is_news(*each)), moment
             )
-            for sampler in samplers:
+            for sampler in samplers if moment - asked_at < max(SILENCE, period) else ():
                 sampler.advance(asked_at, moment)
             interval = period / max(each.clock.speed for each in samplers)
             if not all(each.is_running for each in samplers):

@@ -71,6 +71,7 @@ class Sampler:
         self._reached_at: float | None = None
         self._elapsed_until = -inf
         self._has_news = self._after_outage = False
+        self._is_clock_sound = True
         self._missed = 0
         self._shift = 0.0
 
@@ -88,6 +89,7 @@ class Sampler:
         channel.is_new, channel.result, channel.empty_at = True, None, inf
         self._pending = [each for each in self._pending if each[1] is not channel]
         self._results.pop(channel.key, None)
+        self._held.pop(channel.key, None)
 
     def resume(self, moment: float, local_time: float, server_time: float) -> None:
         self.suspend()
@@ -139,7 +141,7 @@ class Sampler:
                 self._emit(due, moment)
             else:  # the plant's time has leapt, and held values would be made up
                 index = max(self._index + 1, floor((self._pending[0][0] - self._origin) / self.period))
-                self._missed += index - self._index
+                self._missed += 0 if self._after_outage else index - self._index
                 self._index = index
 
     def _join(self, changes: list[Change], stamp: float | None, moment: float) -> None:
@@ -191,9 +193,13 @@ class Sampler:
         if clock.has_leapt:
             self._after_outage, clock.has_leapt = True, False
         self._report_shift()
+        if signals := [
+            stamp for channel, value, stamp in changes if not channel.sampled and value is not None
+        ]:
+            self._is_clock_sound = any(each and low <= each + clock.shift <= high for each in signals)
         for channel, value, stamp in changes:
             time = now if stamp is None else stamp + clock.shift
-            if channel.sampled and value is not None and time < low:
+            if channel.sampled and value is not None and time < low and self._is_clock_sound:
                 self._backdated.append((time, channel.key, value))
                 continue
             time = max(time if low <= time <= high else now, channel.time)

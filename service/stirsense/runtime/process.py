@@ -21,7 +21,7 @@ _LONGEST_STOP = 20.0
 
 def run_until_stopped(main: Callable[[], Coroutine[Any, Any, None]], log_level: str) -> NoReturn:
     """Ctrl-C or SIGTERM cancels `main`, and the process exits with 0 once that has cleaned up."""
-    gc.disable()  # until the service is built: nearly all that the start makes is there to stay
+    gc.disable()  # until the imports are done: what they make is there to stay
     sys.setswitchinterval(0.001)  # a step gives up the GIL, and should not wait 5 ms to get it back
     with logging_to_stderr(log_level), asyncio.Runner(loop_factory=_new_loop) as runner:
         loop = runner.get_loop()

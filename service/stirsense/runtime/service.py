@@ -14,7 +14,6 @@ from stirsense.config import Config
 from stirsense.config.plant import PlantConfig
 from stirsense.errors import ConfigError, StirsenseError
 from stirsense.estimation.estimate import Estimate
-from stirsense.opcua.credentials import check_credentials
 from stirsense.opcua.hosted import Hosted, serve_opcua
 from stirsense.opcua.link import PlantLink
 from stirsense.opcua.sampling import Sampler
@@ -41,7 +40,10 @@ class Service:
         self.units: dict[str, LiveUnit] = {}
         self._config = config
         self._plant = check_servable(config)
-        self._link = PlantLink(self._plant)
+        try:
+            self._link = PlantLink(self._plant)
+        except StirsenseError as error:
+            raise ConfigError(f"{config.source}: {error}") from None
         self._samplers: dict[str, Sampler] = {}
         self._metrics = Metrics()
         self._store: Store | None = None
@@ -78,7 +80,6 @@ class Service:
             for unit in self.units.values():
                 stack.callback(unit.close)
             gc.freeze()  # or each full collection would pause the service to search the address space
-            gc.enable()
             if plant_is_up:
                 await plant_is_up()
             await run_together(self._link.run(), self._keep_reviewing(), self._keep_fetching_truth())
@@ -86,6 +87,8 @@ class Service:
     def _prepare(self, store: Store) -> list[tuple["Estimator", UnitStore]]:
         from stirsense.estimation.estimator import Estimator  # slow, so HTTP comes up first
 
+        gc.freeze()
+        gc.enable()  # compiling makes much garbage
         estimators = [Estimator.from_config(self._config, name) for name in self._config.units]
         return [(estimator, store.attach(estimator)) for estimator in estimators]
 
@@ -142,8 +145,4 @@ def check_servable(config: Config) -> PlantConfig:
                 raise ConfigError(f"{config.source}: units.{name}.inputs.{key}: {problem}")
             if source.node is None and not unit.sensors[key].sampled:
                 log.warning("%s: sensor %s has no `node`; if it is a lab's, set `sampled = true`", name, key)
-    try:
-        check_credentials(config.plant)
-    except StirsenseError as error:
-        raise ConfigError(f"{config.source}: {error}") from None
     return config.plant

@@ -138,6 +138,13 @@ class LiveUnit:
             async with asyncio.timeout(lead + 1.0):
                 while 0 < time - (self._estimator.time or inf) <= lead:
                     await self.changed()
+        if (
+            self._verdict
+            and self._verdict[0] >= Cause.LINK_LOST
+            and time > (self._estimator.time or inf) + 1e-3
+        ):
+            problem = f"its time is in the future of the last sample ({self._verdict[1]})"
+            raise ReadingRefused(f"{problem}; enter it again when samples are back")
 
     def _is_quick(self, sample: Sample) -> bool:
         is_long = sample.after_outage or sample.missed > 10 or self._estimator._rewinds(sample.readings)
