@@ -198,7 +198,7 @@ export class Chart {
     const fitLabels = (_, labels) => 10 + 6.2 * Math.max(5, ...(labels ?? []).map((label) => label.length));
     return {
       ...size,
-      padding: [6, 6, 0, 0],
+      padding: [6, 18, 0, 0],
       legend: { show: false },
       cursor: { y: false, points: { show: false }, drag: { x: false, y: false }, sync: { key: "trends" } },
       series: series(this.readingsOnly),
