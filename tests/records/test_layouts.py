@@ -4,6 +4,7 @@
 
 import gzip
 import io
+import re
 import zipfile
 from datetime import date, datetime, time
 from math import nan
@@ -83,6 +84,25 @@ LAYOUTS = {
     "long, both cases": "time,tag,value\n{a},t,20\n" + LONG,
     "stacked": "Tag: q\nTime,Value\n{a},100.5\n{b},101\n{c},99.25\n\nTag: P\nTime,Value\n{a},1\n{b},1\n\n"
     "Tag,T\nTime,Value\n{a},438.25\n{b},438.5\n{c},439\n",
+    "units after names": "time;q, L/min;T in K\n" + BODY.replace(",", ";"),
+    "setpoint beside": "time,q / L/min,T °C,T (setpoint)\n" + each_line(BODY, "{0},{1},{2},440"),
+    "each line in one cell": each_line(CLEAN, '"{0},{1},{2}"'),
+    "dated footer": CLEAN + "\n2026-02-01 08:00,Page 1\nPrinted 2026-02-01 08:00\n",
+    "time in parts": "Year,Month,Day,Hours,Minutes,Seconds,q,T\n"
+    + re.sub("[- :]", ",", BODY.format(**STAMPS)),
+    "half of day and zone apart": "Date,Time,AM/PM,Zone,q,T\n"
+    + BODY.format(**STAMPS)
+    .replace(" 10", ",01")
+    .replace(":00,", ":00~")
+    .replace(":06,", ":06~")
+    .replace(":12,", ":12~")
+    .replace("~", ",PM,+03:00,"),
+    "local and UTC": "Local time,UTC time,q,T\n"
+    + "".join(f"{line.replace(' 10', ' 11')[:19]},{line}\n" for line in CLEAN.splitlines()[1:]),
+    "reported and sampled": "Reported,Sampled,q,T\n"
+    + "".join(f"{line.replace(' 10', ' 11')[:19]},{line}\n" for line in CLEAN.splitlines()[1:]),
+    "time for each, by other names": "Time A,q,Lab time,T\n{a},100.5,{c},439\n{b},101,{a},438.25\n{c},99.25,{b},438.5\n",
+    "long, side by side": "Tag,Time,Value,Tag,Time,Value\n" + each_line(BODY, "q,{0},{1},T,{0},{2}"),
     "InfluxDB": "#group,false,false,false,false,true\n#datatype,string,long,dateTime:RFC3339,double,string\n"
     ",result,table,_time,_value,_field\n" + each_line(LONG, ",,0,{0},{2},{1}"),
 }
@@ -213,6 +233,13 @@ REFUSED = {
     "no time": ("n,q,T\n0,1,2\n1,1,2\n", 'no time column.*name it "time"'),
     "unreadable time": ("time,q,T\nnoon,1,2\n", "cannot read 'noon'"),
     "many unreadable times": ("time,q,T\n0,1,2\n" + "x,1,2\n" * 9, "line 3: cannot read 'x'"),
+    "only a setpoint": ("time,q,T (setpoint)\n0,1,2\n", "no column or tag 'T'"),
+    "names left blank": ("tag,time,value\nq,0,1\n,1,2\nT,0,3\n,1,4\n", "no tag name"),
+    "times left blank": ("time,tag,value\n0,q,1\n,T,2\n,T,3\n", "line 3: cannot read an empty cell"),
+    "seconds of each day": (
+        "Date,Time,q,T\n2026-01-15,86399,1,2\n2026-01-16,0,1,3\n",
+        "line 3: 'Time' starts again",
+    ),
     "no header": ("0,1,2\n1,1,2\n", "no header"),
     "two of a name": ("time,q,T,T\n0,1,2,3\n", "two columns are called 'T'"),
     "bare decimal commas": ("time,q,T\n0,1,5,2,5\n1,1,5,2,6\n", "line 2.*one cell for each name"),

@@ -102,6 +102,15 @@ def test_a_stamp_at_the_start_of_the_calendar_is_skipped(read):
     assert "1970-01-01" in result.report
 
 
+def test_unix_time_zero_is_skipped(read):
+    read(table(INSTANT, 0, INSTANT + 1)).assert_equals([INSTANT, INSTANT + 1])
+
+
+def test_elapsed_time_by_another_name(read):
+    read(table(1, 2, header="Batch time (h)")).assert_equals([3600, 7200])
+    read(table("00:06", "75:00.5", header="time (mm:ss)")).assert_equals([6, 4500.5])
+
+
 def test_offset_in_the_header(read):
     read(table("2026-03-17 15:05:06", header="Time (UTC+01:00)"), timezone="Asia/Tokyo").assert_equals(
         [INSTANT]
@@ -126,6 +135,8 @@ def test_date_order(read):
         (["13/04/2026 10:00", "04/14/2026 10:00"], {}, "line 2.*day first, but line 3.*month first"),
         (["13/04/2026 10:00"], {"date_order": "mdy"}, "cannot be month first"),
         (["26-03-17 23:59", "26-03-18 00:00"], {}, "--date-order ymd"),
+        (["26-Mar-17 23:59", "26-Mar-18 00:00"], {}, "--date-order ymd"),
+        (["2026-W03-4T10:00:00"], {}, "cannot read"),
         (["2026-03-17 10:00 CST"], {}, "--timezone"),
         (["05:06.0", "05:12.0"], {}, "lost its date and hour"),
         (["2026-03-29 02:30"], {"timezone": "Europe/Berlin"}, "never showed"),

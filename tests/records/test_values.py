@@ -90,6 +90,21 @@ def test_quality_column(read, header, good, bad):
     read(f"time,q,q.{header},T,T.{header}\n{wide}").assert_equals(range(4), **expected)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,T,Quality,q\n0,2,Bad,1\n1,3,Good,1\n",
+        "time,q,T,TQuality\n0,1,2,Bad\n1,1,3,Good\n",
+        "time,q,T [K],T [status]\n0,1,2,Bad\n1,1,3,Good\n",
+        ",q,q,T,T\ntime,Value,Status,Value,Status\n0,1,Good,2,Bad\n1,1,Good,3,Good\n",
+        "tag,time,value,state\nq,0,1,Good\nT,0,2,Bad\nT,1,3,Good\n",
+        "tag,time,value,Quality,OPCQuality\nq,0,1,0,192\nT,0,2,1,24\nT,1,3,0,192\n",
+    ],
+)
+def test_where_a_quality_may_stand(read, text):
+    read(text).assert_equals([0, 1], q=[1, 1], T=[nan, 3])
+
+
 def test_one_quality_for_the_row(read):
     read("time,q,T,Quality\n0,1,2,Good\n1,1,2,Bad\n").assert_equals([0, 1], q=[1, nan], T=[2, nan])
 

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from stirsense.errors import StirsenseError, suggestion
 from stirsense.records.dates import MICROSECONDS, stated_offset
 from stirsense.records.report import SheetReport
-from stirsense.records.sorting import Entries
+from stirsense.records.sorting import Entries, Floats
 
-Floats = NDArray[np.float64]
 _QUARTER = 900  # every zone changes its clocks on a quarter of an hour
 _HOUR = 3600
 _EPOCH = datetime(1970, 1, 1)

@@ -32,7 +32,7 @@ def convert(sheet: Extraction, blocks: Iterable[Block], zone: tzinfo | None) -> 
                 used[rows] = True
                 filled[rows] |= np.isfinite(values)
         if len(untimed := np.flatnonzero(filled & times.blank)):
-            sheet.report.skip("row", "readings without a time", int(lines[untimed[0]]), count=len(untimed))
+            sheet.times[block.time].note_unread(int(lines[untimed[0]]), "", len(untimed))
         parts.append((every_row[used], -1, np.full(used.sum(), np.nan)))
         rows = np.concatenate([rows for rows, _, _ in parts])
         channels_of = np.concatenate([np.full(len(rows), channel, np.int16) for rows, channel, _ in parts])

@@ -41,7 +41,8 @@ class DateEvidence:
         if not self._days:
             return "dmy"
         order = self._choose(given, of_like_files, alone)
-        self._report.state(ORDER_NAMES[order])
+        if order == "ymd" or not all(day.month_named for day in self._days):
+            self._report.state(ORDER_NAMES[order])
         return order
 
     def _choose(self, given: str | None, of_like_files: set[str], alone: bool) -> str:

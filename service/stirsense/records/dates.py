@@ -61,12 +61,14 @@ class Day(NamedTuple):
     """Year, month and day; as written if `order_unknown`; empty if the cell has no date."""
     order_unknown: bool = False
     dotted: bool = False
+    month_named: bool = False
     offset: int | None = None
     """Seconds ahead of UTC."""
     unknown_zone: str = ""
 
     def number(self, order: str) -> int | None:
         """Days since 1970, or None if there is no such date."""
+        order = "dmy" if self.month_named and order == "mdy" else order
         fields = dict(zip(order if self.order_unknown else "ymd", self.fields, strict=True))
         year = fields["y"] + (0 if fields["y"] > 99 else 2000 if fields["y"] < 70 else 1900)
         try:
@@ -145,9 +147,11 @@ def _date(text: str) -> Day | None:
         return Day(())
     if len(digits) == 1 and re.fullmatch(r"\W*(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([\Wt]+[a-z]*)?", text):
         return Day((numbers[0] // 10000, numbers[0] // 100 % 100, numbers[0] % 100))
-    if any(len(each) not in (1, 2, 4) for each in digits) or re.search(r"\de[+-]?\d|\d,\d|:\d", text):
+    if any(len(each) not in (1, 2, 4) for each in digits) or re.search(r"\de[+-]?\d|w\d|\d,\d|:\d", text):
         return None
     if len(digits) == 2 and months:
+        if len(digits[0]) == len(digits[1]) == 2 and re.match(r"\d\d-", text):
+            return Day((numbers[0], months[-1], numbers[1]), order_unknown=True, month_named=True)
         year, day = numbers if len(digits[0]) == 4 else numbers[::-1]
         return Day((year, months[-1], day))
     if len(digits) != 3 or len(digits[1]) == 4 or re.match(r"[a-z]+[-_]?\d", text):

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from stirsense.errors import StirsenseError
 from stirsense.records.numbers import NumberStyle, settle_decimal_marks
-from stirsense.records.plan import Plan, TimeColumns, ValueColumn
-from stirsense.records.quality import QualityStyle
+from stirsense.records.plan import TimeColumns, ValueColumn
+from stirsense.records.quality import QualityStyle, settle_qualities
 from stirsense.records.report import SheetReport, quoted
 from stirsense.records.sheets import Row, Sheet
 from stirsense.records.stamps import RawTimes, TimeStyle
@@ -59,6 +59,7 @@ class Extraction:
         self._tables = TableReader(sheet, wanted, self.report)
         self._long_names: dict[_Name, Series | None] = {}
         self._other_columns = NumberStyle("")
+        self._nameless = 0
 
     @property
     def labels(self) -> list[str]:
@@ -79,12 +80,15 @@ class Extraction:
             self.report.state(plan.layout)
             for time, columns in plan.strands.items():
                 block = (
-                    self._long(plan, time, columns[0], rows)
-                    if plan.name_columns
-                    else self._wide(time, columns, rows)
+                    self._long(time, columns[0], rows) if plan.is_long else self._wide(time, columns, rows)
                 )
                 if block:
                     yield block
+        if self._nameless > max(self.report.rows / 10, 1):
+            raise StirsenseError(
+                f"{self.report.name}: {self._nameless:,} rows have a value but no tag name; write the name "
+                "on every row"
+            )
 
     def settle(self, decimal_mark: str | None) -> None:
         """Decides what could not be before the last row."""
@@ -94,8 +98,7 @@ class Extraction:
         settle_decimal_marks(
             styles, self._other_columns.proven, self._sheet.separator, decimal_mark, self.report
         )
-        for quality in self.qualities.values():
-            quality.settle(self.report)
+        settle_qualities(list(self.qualities.values()), self.report)
         for channel in range(len(self._wanted.wants)):
             for series in self._best_for(channel):
                 series.channels.append(channel)
@@ -133,17 +136,19 @@ class Extraction:
                 )
         return block
 
-    def _long(self, plan: Plan, time: TimeColumns, column: ValueColumn, rows: list[Row]) -> Block | None:
+    def _long(self, time: TimeColumns, column: ValueColumn, rows: list[Row]) -> Block | None:
         kept: list[Row] = []
         places: dict[_Name, list[int]] = {}
-        names = zip(*([cells[key] for _, cells in rows] for key in plan.name_columns), strict=True)
+        names = zip(*([cells[key] for _, cells in rows] for key in column.names), strict=True)
         for name, row in zip(names, rows, strict=True):
             series = self._long_names[name] if name in self._long_names else self._look_up(name)
             if series:
                 places.setdefault(series.parts, []).append(len(kept))
                 kept.append(row)
             elif not "".join(name).strip():
-                self.report.skip("row", "no tag name", row[0])
+                if row[1][column.column].strip():
+                    self.report.skip("row", "no tag name", row[0])
+                    self._nameless += 1
             else:
                 self.report.skip("row", "tags that the unit does not use", row[0], " ".join(name))
         if not kept:
@@ -181,10 +186,7 @@ class Extraction:
     def _times(self, time: TimeColumns, rows: list[Row], lines: list[int]) -> RawTimes:
         if time not in self.times:
             self.times[time] = TimeStyle(time, self.report)
-        clocks, fine = (
-            None if each is None else _column(rows, each) for each in (time.clock, time.milliseconds)
-        )
-        return self.times[time].observe(_column(rows, time.column), clocks, fine, lines)
+        return self.times[time].observe([cells for _, cells in rows], lines)
 
 
 def _column(rows: list[Row], index: int) -> list[str]:

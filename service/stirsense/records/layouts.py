@@ -3,7 +3,7 @@
 import re
 
 from stirsense.records.grid import CALENDAR, Grid, Kind
-from stirsense.records.plan import Plan, Unreadable, ValueColumn
+from stirsense.records.plan import Plan, TimeColumns, Unreadable, ValueColumn
 from stirsense.records.report import quoted
 from stirsense.records.time_columns import find_time_columns, main_time, time_of_each
 from stirsense.records.vocabulary import (
@@ -29,10 +29,10 @@ def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...]) -> Plan:
     if not times:
         named = bool(found) or any(wanted.match(cell) for row in grid.sample for cell in row)
         raise Unreadable(_why_no_time(grid, labels), named)
-    used = {each for time in times for each in (time.column, time.clock, time.milliseconds)}
+    used = {each for time in times for each in time.columns}
     found = {column: each for column, each in found.items() if column not in used}
     free = [column for column in range(grid.width) if column not in used]
-    qualities = [each for each in free if each not in found and any(map(is_plain_quality, grid.labels(each)))]
+    qualities = [each for each in free if each not in found and _holds_quality(grid, each)]
     free = [column for column in free if column not in qualities]
 
     plan = Plan("wide", grid.width, {}, [labels[each] for each in free if labels[each]])
@@ -46,10 +46,7 @@ def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...]) -> Plan:
         and not (found.keys() - {value, *keys})
         and _is_long(grid, keys, found, wanted)
     ):
-        plan.layout, plan.name_columns, plan.labels = "long", keys, []
-        checks = tuple((each, labels[each], False) for each in qualities)
-        plan.strands[main_time(times, grid)] = [ValueColumn(value, labels[value], (), checks)]
-        return plan
+        return _long_plan(grid, labels, times, value, keys, qualities)
     if not found and value is not None and _is_one_tag(grid, free):
         plan.layout, plan.named_by_title = "one tag", True
         plan.labels += titles
@@ -61,6 +58,31 @@ def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...]) -> Plan:
     if len(plan.strands) > 1:
         plan.layout = "a time column for each tag"
     return plan
+
+
+def _long_plan(
+    grid: Grid, labels: list[str], times: list[TimeColumns], value: int, keys: list[int], qualities: list[int]
+) -> Plan:
+    """Several long tables may stand side by side."""
+    values = [column for column, label in enumerate(labels) if words(label) == words(labels[value])]
+    if len(values) != len(times) or len(keys) % len(values) or not labels[value]:
+        times, values = [main_time(times, grid)], [value]
+    plan = Plan("long", grid.width, {}, [], is_long=True)
+    for index, (time, column) in enumerate(zip(times, values, strict=True)):
+        names, checks = (
+            each[index * len(each) // len(times) : (index + 1) * len(each) // len(times)]
+            for each in (keys, qualities)
+        )
+        own = tuple((each, labels[each], False) for each in checks)
+        plan.strands[time] = [ValueColumn(column, labels[column], (), own, tuple(names))]
+    return plan
+
+
+def _holds_quality(grid: Grid, column: int) -> bool:
+    if any(map(is_plain_quality, grid.labels(column))):
+        return True
+    plain = all(set(words(label)) <= {"state", "condition", "health"} for label in grid.labels(column))
+    return plain and any(cell.strip().casefold() == "good" for cell in grid.cells(column))
 
 
 def _name_row(grid: Grid, wanted: Wanted) -> list[str]:
@@ -98,6 +120,8 @@ def _wanted_columns(grid: Grid, names: list[str], wanted: Wanted) -> _Found:
 def _values_under(grid: Grid, column: int, label: str) -> int | None:
     """A tag's name may head a group of columns that starts with its time."""
     others = [each for each in grid.labels(column) if each != label]
+    if any(map(is_plain_quality, others)) and not any(map(names_value, others)):
+        return None
     if grid.kinds[column] not in CALENDAR and not any(map(is_plain_time, others)):
         return column
     place = column + 1
@@ -185,10 +209,11 @@ def _qualities_of(
             rest = remainder(name, label)
             if rest and (is_plain_quality(rest) or rest.casefold() == "q"):
                 return ((other, rest.strip("()[] "), False),)
-    names = {each: next(filter(is_plain_quality, grid.labels(each))) for each in plain}
+    names = {each: next(filter(is_plain_quality, grid.labels(each)), "state") for each in plain}
     measured = [each for each in values if grid.kinds[each] is Kind.NUMBER]
     groups = sum(each - 1 not in plain for each in plain)
-    if groups <= 1 and (time_count == 1 or len(measured) <= 1):
+    between = bool(plain and measured) and measured[0] < plain[0] < measured[-1]
+    if groups <= 1 and not between and (time_count == 1 or len(measured) <= 1):
         alone = len(measured) <= 1 and any(map(names_value, grid.labels(column)))
         return tuple((each, name, not alone) for each, name in names.items())
     step = -1 if plain and measured and plain[0] < measured[0] and plain[-1] < measured[-1] else 1

@@ -1,6 +1,6 @@
 """How to read a table: which of its columns hold times, names, values and qualities."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from stirsense.records.wanted import Match
@@ -23,6 +23,17 @@ class TimeColumns(NamedTuple):
     milliseconds: int | None = None
     seconds_per_unit: float | None = None
     offset: int | None = None
+    parts: tuple[int, ...] = ()
+    """Month, day, hour and so on, if `column` has only the year."""
+    suffixes: tuple[int, ...] = ()
+    """AM or PM, and the zone."""
+    date_beside: int | None = None
+    """A date next to numbers, which may count from each midnight."""
+
+    @property
+    def columns(self) -> set[int]:
+        optional = {each for each in (self.clock, self.milliseconds) if each is not None}
+        return {self.column, *optional, *self.parts, *self.suffixes}
 
 
 class ValueColumn(NamedTuple):
@@ -31,6 +42,8 @@ class ValueColumn(NamedTuple):
     matches: tuple[Match, ...]
     qualities: tuple[tuple[int, str, bool], ...] = ()
     """Each quality column, its label, and whether it is the whole row's."""
+    names: tuple[int, ...] = ()
+    """In long form, the columns that together name a row's series."""
 
 
 @dataclass
@@ -40,6 +53,5 @@ class Plan:
     strands: dict[TimeColumns, list[ValueColumn]]
     """The wanted columns, by the time that they go with."""
     labels: list[str]
-    name_columns: list[int] = field(default_factory=list)
-    """In long form, the columns that together name a row's series."""
+    is_long: bool = False
     named_by_title: bool = False

@@ -34,7 +34,7 @@ def _code(cell: str) -> int | None:
 
 @dataclass
 class QualityStyle:
-    """The quality columns of one sheet that share a name. `observe` sees all of them before `settle`."""
+    """The quality columns of one sheet that share a name. `observe` sees all before `settle_qualities`."""
 
     label: str
     whole_row: bool
@@ -47,7 +47,8 @@ class QualityStyle:
         if len(self._seen) < _MOST_CODES:
             self._seen.update(cells)
 
-    def settle(self, report: SheetReport) -> None:
+    def _settle(self, report: SheetReport) -> bool:
+        """False if its codes could mean either."""
         self._says_good = not self.whole_row and any(_GOOD_WORD.match(tidy(cell)) for cell in self._seen)
         codes: Counter[int] = Counter()
         for cell, count in self._seen.items():
@@ -56,6 +57,8 @@ class QualityStyle:
         if codes and (scheme := self._scheme(codes, report)):
             meaning, self._good_code = scheme
             report.state(f"in {quoted(self.label)}, {meaning}")
+            return True
+        return self.whole_row or not codes
 
     def is_good(self, cell: str) -> bool:
         if (code := _code(cell)) is not None:
@@ -82,7 +85,14 @@ class QualityStyle:
             usual = full_marks if full_marks in codes else usual
         if usual in (128, 100) or count >= 0.75 * codes.total():
             return f"{usual} is taken as good, being the usual code", lambda code: code == usual
+        return None
+
+
+def settle_qualities(styles: Sequence[QualityStyle], report: SheetReport) -> None:
+    """A product's own codes can be passed over where a standard column stands beside them."""
+    if styles and not any([style._settle(report) for style in styles]):
         raise StirsenseError(
-            f"{report.name}: cannot tell which of the codes {sorted(codes)[:8]} in {quoted(self.label)} mean "
-            "good; replace them with Good and Bad, or rename the column to have it ignored"
+            f"{report.name}: cannot tell which of the codes {sorted(styles[0]._seen)[:8]} in "
+            f"{quoted(styles[0].label)} mean good; replace them with Good and Bad, or rename the column to "
+            "have it ignored"
         )

@@ -27,6 +27,7 @@ _SPACED_CELL = {
     " ": re.compile(r'"[^"]*"|\S+(?: [(\[][^\s)\]]*[)\]])?'),
     "  ": re.compile(r"\S+(?: \S+)*"),
 }
+_ONE_CELL = re.compile(r'"((?:[^"]|"")*+)"[,;]*')
 _NOT_TABLES = {
     b"PAR1": "a Parquet file",
     b"%PDF": "a PDF",
@@ -81,6 +82,8 @@ def open_sheets(
         sheet = Sheet(str(path), (stem,), encoding.removesuffix("-sig"), iter(()))
         lines = _lines(sheet, text, raw, advance)
         first = list(islice(lines, _HEAD_LINES))
+        if _is_wrapped(first):
+            first, lines = list(map(_unwrapped, first)), map(_unwrapped, lines)
         sheet.separator = _choose_separator(first, known_cells)
         sheet.form += f", {_SEPARATORS.get(sheet.separator, repr(sheet.separator))}"
         sheet.rows = _split(sheet.name, chain(first, lines), sheet.separator)
@@ -126,6 +129,16 @@ def _lines(sheet: Sheet, text: IO[str], raw: IO[bytes], advance: Callable[[int],
     if rest:
         sheet.unfinished_line = count + 1
         yield rest
+
+
+def _is_wrapped(lines: list[str]) -> bool:
+    """A spreadsheet that expected another separator has each line in one cell, and saves it so."""
+    lines = [line for line in lines if line.strip()]
+    return bool(lines) and all(_ONE_CELL.fullmatch(line) for line in lines)
+
+
+def _unwrapped(line: str) -> str:
+    return cell[1].replace('""', '"') if (cell := _ONE_CELL.fullmatch(line)) else line
 
 
 def _choose_separator(lines: list[str], known_cells: Callable[[list[str]], int]) -> str:

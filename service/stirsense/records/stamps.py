@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +10,16 @@ from numpy.typing import NDArray
 
 from stirsense.errors import StirsenseError
 from stirsense.records.dates import CUT_BY_SPREADSHEET, DAY, MICROSECONDS, Day, split_stamp
+from stirsense.records.joining import Joiner
 from stirsense.records.numbers import NumberStyle
 from stirsense.records.plan import TimeColumns
-from stirsense.records.report import SheetReport, quoted
+from stirsense.records.report import SheetReport, counted, quoted
+from stirsense.records.serials import SERIALS, serial_seconds, serial_text
+from stirsense.records.sorting import Floats
 from stirsense.records.vocabulary import SECONDS_IN, words
 
-Floats = NDArray[np.float64]
 _BLANK, _UNREADABLE = -1, -2
 _MOST_DAYS = 500_000
-_SERIAL_OF_1970 = 25569
-_SERIALS = (32874, 73051)  # 1990 to 2100, in a spreadsheet's days
 _PACKED = re.compile(r"\s*(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d(\.?\d+)?)?)?\s*")
 _UNIX_UNITS = ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3))
 UNIT_NAMES = {1e-9: "nanoseconds", 1e-6: "microseconds", 1e-3: "milliseconds"}
@@ -63,57 +62,38 @@ class TimeStyle:
         self._report = report
         self._numeric = columns.numeric
         self._first_cells: list[str] = []
-        self._last_date = ""
+        self._joiner = Joiner(columns, report.name)
+        self._is_unix = False
         self._unit = 1.0
         self._is_serial = False
         self._midnights = self._offsets = np.zeros(0)
         self._last_clock: tuple[int, int] | None = None
 
-    def observe(
-        self, cells: list[str], clocks: list[str] | None, milliseconds: list[str] | None, lines: list[int]
-    ) -> RawTimes:
+    def observe(self, rows: list[list[str]], lines: list[int]) -> RawTimes:
+        cells = self._joiner.join(rows, lines)
         if not self._first_cells:
             self._first_cells = [cell for cell in cells[:1000] if cell.strip()]
-            if self._numeric and 2 * sum(map(bool, map(_PACKED.fullmatch, self._first_cells))) > len(
-                self._first_cells
-            ):
+            packed = sum(bool(_PACKED.fullmatch(cell)) for cell in self._first_cells)
+            if self._numeric and 2 * packed > len(self._first_cells):
                 self._numeric = bool(self.columns.seconds_per_unit) or not self._looks_packed()
         if self._numeric:
             self.numbers.observe(cells, lines)
             return RawTimes(cells, np.zeros(0, np.int64), np.zeros(0, np.int64))
-        if clocks is not None:
-            cells = list(map(self._joined, cells, clocks))
         days, ticks = np.array(list(map(self._split, cells, lines)), np.int64).T
-        if milliseconds is not None:
-            fine = np.nan_to_num(NumberStyle("").read(milliseconds, lines))
-            ticks = ticks + np.where((fine < 1000) & (ticks % MICROSECONDS == 0), fine * 1000, 0).astype(
-                np.int64
-            )
+        if (column := self.columns.milliseconds) is not None:
+            fine = np.nan_to_num(NumberStyle("").read([row[column] for row in rows], lines))
+            usable = (fine >= 0) & (fine < 1000) & (ticks % MICROSECONDS == 0)
+            ticks = ticks + np.where(usable, fine * 1000, 0).astype(np.int64)
         return RawTimes(None, days, ticks)
 
     def _looks_packed(self) -> bool:
         """Eight digits may as well be seconds since some start, unless the header speaks of dates."""
         return len(self._first_cells[0].strip()) > 8 or "date" in words(self.columns.label)
 
-    def _joined(self, day: str, clock: str) -> str:
-        # Reports print the date on its first row only.
-        day = self._last_date = day.strip() or self._last_date
-        clock = clock.strip()
-        if not clock:
-            return ""
-        if day.isdigit() and len(day) == 5:
-            day = _serial_text(float(day))
-        day = re.sub(r"[ T]+(0?0:00(:00([.,]0+)?)?Z?|12:00(:00)? ?AM)$", "", day)
-        if re.fullmatch(r"\d{6}", clock):
-            clock = f"{clock[:2]}:{clock[2:4]}:{clock[4:]}"
-        elif re.fullmatch(r"0|0[.,]\d+|\d([.,]\d+)?[eE]-\d+", clock):
-            clock = _serial_text(_SERIAL_OF_1970 + float(clock.replace(",", ".")))[11:]
-        return f"{day} {clock}"
-
     def _split(self, cell: str, line: int) -> tuple[int, int]:
         stamp = split_stamp(cell)
         if stamp is None and re.fullmatch(r"\s*[3-6]\d{4}([.,]\d+)?\s*", cell):
-            stamp = split_stamp(_serial_text(float(cell.replace(",", "."))))
+            stamp = split_stamp(serial_text(float(cell.replace(",", "."))))
         if stamp is None:
             if not cell.strip():
                 return _BLANK, 0
@@ -123,7 +103,7 @@ class TimeStyle:
                     "spreadsheet saves a CSV; use the first export, or format the column as yyyy-mm-dd "
                     "hh:mm:ss.000"
                 )
-            self._note_unread(line, cell)
+            self.note_unread(line, cell)
             return _UNREADABLE, 0
         if not (sighting := self.days.get(stamp[0])):
             if len(self.days) >= _MOST_DAYS:
@@ -133,10 +113,12 @@ class TimeStyle:
             sighting = self.days[stamp[0]] = _Sighting(len(self.days), line, cell)
         return sighting.index, stamp[1]
 
-    def _note_unread(self, line: int, cell: str, count: int = 1) -> None:
+    def note_unread(self, line: int, cell: str, count: int = 1) -> None:
         self.first_unread = self.first_unread if self.unread else (line, cell)
         self.unread += count
-        self._report.skip("row", "the time cannot be read", line, cell, count)
+        self._report.skip(
+            "row", "the time cannot be read" if cell else "readings without a time", line, cell, count
+        )
 
     def settle(self, order: str, time_unit: str | None, has_zone: bool) -> None:
         if self._numeric:
@@ -174,10 +156,11 @@ class TimeStyle:
         values = np.unique(values[np.isfinite(values)])
         usual = float(np.median(values)) if len(values) else 0.0
         self._unit = stated or given or next((unit for least, unit in _UNIX_UNITS if usual >= least), 1.0)
-        in_range = len(values) and _SERIALS[0] <= values[len(values) // 100] and usual < _SERIALS[1]
+        in_range = len(values) and SERIALS[0] <= values[len(values) // 100] and usual < SERIALS[1]
         if in_range and (stated or given) in (None, 86400.0):
             self._is_serial = self._unit == 86400.0 or self._counts_days(values)
         self.is_date = self._is_serial
+        self._is_unix = usual * self._unit > 1e9
         what = "a spreadsheet's dates" if self._is_serial else UNIT_NAMES[self._unit]
         self._report.state(f"{what} in {quoted(self.columns.label)}")
 
@@ -210,22 +193,22 @@ class TimeStyle:
             times = Times(ticks / MICROSECONDS, np.isnan(offsets) & self.is_date, raw.days == _BLANK)
             if len(lost := np.flatnonzero(np.isnan(ticks) & (raw.days >= 0))):
                 example = next(each.cell for each in self.days.values() if each.index == raw.days[lost[0]])
-                self._note_unread(lines[lost[0]], example, len(lost))
+                self.note_unread(lines[lost[0]], example, len(lost))
         self.seen += int(np.isfinite(times.seconds).sum())
         return times
 
     def _read_numbers(self, cells: Sequence[str], lines: list[int]) -> Floats:
         values = self.numbers.read(cells, lines)
         if self._is_serial:
-            values = _serial_seconds(values)
+            values = serial_seconds(values)
         elif self._unit == 1e-9:
             values = np.round(values / 1000) / MICROSECONDS
         elif self._unit != 1:
             values = np.round(values * round(self._unit * MICROSECONDS)) / MICROSECONDS
-        values[np.abs(values) > 2e11] = np.nan
+        values[(np.abs(values) > 2e11) | (self._is_unix & (values < 365 * 86400))] = np.nan
         for index in np.flatnonzero(np.isnan(values)).tolist():
             if cells[index].strip():
-                self._note_unread(lines[index], cells[index])
+                self.note_unread(lines[index], cells[index])
         return values
 
     def _past_midnight(self, raw: RawTimes, lines: list[int]) -> NDArray[np.int64]:
@@ -250,28 +233,11 @@ class TimeStyle:
         if self.unread > max(self.seen / 10, min(self.seen, 5)):
             line, cell = self.first_unread
             raise StirsenseError(
-                f"{self._report.name}, line {line}: cannot read {quoted(cell)} as a time, nor "
-                f"{self.unread - 1:,} more; write all times alike, as 2026-01-05 10:00:00 or as a number of "
-                "seconds"
+                f"{self._report.name}, line {line}: cannot read {quoted(cell) if cell else 'an empty cell'} "
+                f"as a time ({counted(self.unread, 'such row')}); give every row a time, like 2026-01-05 "
+                "10:00:00 or a number of seconds"
             )
 
 
 def _are_whole(values: Floats, tolerance: float) -> bool:
     return bool((np.abs(values - np.round(values)) <= tolerance).all())
-
-
-def _serial_seconds(serials: Floats) -> Floats:
-    """A serial is cut to a few digits, so it is taken as the roundest time that it may stand for."""
-    seconds = (serials - _SERIAL_OF_1970) * 86400
-    rounded = np.round(seconds * 1000) / 1000
-    for digits in range(8, 4, -1):
-        cut = np.round(serials, digits) == serials
-        near = np.abs(seconds - np.round(seconds)) <= 0.51 * 86400 / 10**digits
-        rounded = np.where(cut & near, np.round(seconds), rounded)
-    return rounded
-
-
-def _serial_text(serial: float) -> str:
-    days, seconds = divmod(float(_serial_seconds(np.array([serial]))[0]), 86400)
-    day = date(1970, 1, 1) + timedelta(days)
-    return f"{day} {seconds // 3600:02.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:06.3f}"

@@ -8,7 +8,7 @@ from stirsense.records.grid import Grid, Kind, holds_data, is_heading, kind_of
 from stirsense.records.layouts import plan_table
 from stirsense.records.numbers import is_number
 from stirsense.records.plan import Plan, Unreadable
-from stirsense.records.report import SheetReport, quoted
+from stirsense.records.report import SheetReport, counted, quoted
 from stirsense.records.sheets import Row, Sheet
 from stirsense.records.vocabulary import SECONDS_IN, is_plain_time, names_time, names_value, tidy
 from stirsense.records.wanted import Wanted
@@ -142,7 +142,7 @@ class TableReader:
             return False
         if len(filled) > 1 and any(is_plain_time(cell) and not self._wanted.match(cell) for cell in filled):
             return True
-        if plan.name_columns:
+        if plan.is_long:
             return any(map(names_time, cells)) and any(map(names_value, cells))
         named = sum(bool(self._wanted.match(cell)) for cell in filled)
         return named > 1 or (named == 1 and len(filled) == 1 and not all(each.label for each in plan.strands))
@@ -150,7 +150,7 @@ class TableReader:
     def _skip_remarks(self, rows: deque[Row]) -> None:
         for line, cells in rows:
             if text := " ".join(filter(None, map(tidy, cells))):
-                self._report.skip("row", "no time and no number", line, text)
+                self._report.skip("row", "not a row of readings", line, text)
         rows.clear()
 
     def _fit(self, row: Row, width: int) -> bool:
@@ -160,6 +160,9 @@ class TableReader:
             reason = "more cells than the header has names"
         elif len(cells) < width and line == self._sheet.unfinished_line:
             reason = "the file ends in the middle of it"
+        elif len(cells) < width and not any(is_number(cell, with_unit=True) for cell in cells[1:]):
+            self._skip_remarks(deque([row]))
+            return False
         elif len(cells) < width and (self._sheet.separator or "").startswith(" "):
             reason = "fewer cells than the header has names"
         else:
@@ -176,8 +179,9 @@ class TableReader:
             line, cells = self._misshapen[0]
             raise StirsenseError(
                 f"{self._sheet.name}, line {line}: {quoted((self._sheet.separator or ',').join(cells))} does "
-                f"not have one cell for each name in the header, like {self._misshapen_count - 1:,} more "
-                "rows; if the separator also stands inside numbers or dates, export with semicolons or tabs"
+                "not have one cell for each name in the header "
+                f"({counted(self._misshapen_count, 'such row')}); if the separator also stands inside "
+                "numbers or dates, export with semicolons or tabs"
             )
 
 

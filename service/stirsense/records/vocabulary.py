@@ -10,7 +10,7 @@ def _set(text: str) -> frozenset[str]:
 
 
 TIME_WORDS = _set(
-    "time timestamp datetime date stamp ts epoch unix unixtime elapsed timestring "
+    "time timestamp datetime date stamp epoch unix unixtime elapsed timestring "
     "zeit zeitstempel zeitpunkt uhrzeit datum temps heure horodatage tiempo fecha hora tempo ora orario "
     "tijd tijdstip tid dato aika czas čas zaman tarih saat время дата 时间 日期 時間 時刻 日時 日付 시간"
 )
@@ -38,14 +38,17 @@ TAG_WORDS = _set(
     "device asset equipment reactor location unit units uom messstelle nom nombre nome naam тег"
 )
 QUALITY_WORDS = _set(
-    "quality qual status statuscode validity valid good questionable "
+    "quality qual status statuscode validity valid good questionable dataintegrity "
     "qualität qualitaet gültigkeit qualité calidad qualità qualidade kwaliteit estado statut качество"
 )
 _QUALITY_QUALIFIERS = _set("q qc flag flags code is opc data ip trend qstatus qlevel")
 
 _WORD = re.compile(r"[^\W\d_]+")
-_CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
-_BRACKETS = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\]|\{[^{}]*\})$")
+_CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z])")
+_REMARK = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\]|\{[^{}]*\}|(?:,| /| in) \S+| °\w)$")
+_NOT_A_UNIT = re.compile(
+    r"(?i)\b(?!kelvin|celsius|fahrenheit|percent|lit(?:er|re))([^\W\d_]{5,}|sp|op|set|in|out)\b"
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\x00\x1a"))
 
 
@@ -58,8 +61,13 @@ def tidy(cell: str) -> str:
 
 
 def without_unit(label: str) -> str:
-    """ "T" for "T [K]"."""
-    return _BRACKETS.sub("", label)
+    """Leaves the T of "T [K]" and "T, K", but all of "T (jacket)"."""
+    remark = _REMARK.search(label)
+    return (
+        label[: remark.start()]
+        if remark and not _NOT_A_UNIT.search(remark[0].removeprefix(" in "))
+        else label
+    )
 
 
 @lru_cache(4096)
@@ -74,9 +82,9 @@ def names_time(label: str) -> bool:
 
 def is_plain_time(label: str) -> bool:
     """Whether a label says "time" and no more, as "Date/Time", "t_h" and "Time (min)" do."""
-    bare = without_unit(tidy(label))
+    bare = _REMARK.sub("", tidy(label))
     found = set(words(bare))
-    symbol = bare == "t" or (bare[:1] == "t" and bare[1:].strip("_/ ") in SECONDS_IN)
+    symbol = bare in ("t", "ts", "t_stamp") or (bare[:1] == "t" and bare[1:].strip("_/ ") in SECONDS_IN)
     if symbol or bare.casefold() in ("seconds", "minutes", "hours"):
         return True
     return bool(found & TIME_WORDS) and not found - TIME_WORDS - _TIME_QUALIFIERS - SECONDS_IN.keys()
@@ -103,7 +111,9 @@ def remainder(label: str, owner: str) -> str | None:
     label = tidy(label)
     owner = without_unit(tidy(owner))
     for name in (owner, re.sub(r"(?i)[ ._/](pv|value|valuey|val)$", "", owner)):
-        pattern = rf"{re.escape(name)}[\W_]+(.+)|(.+?)[\W_]+{re.escape(name)}[)\]]?"
+        pattern = (
+            rf"{re.escape(name)}(?:[\W_]+|(?-i:(?=[A-Z][a-z]{{3}})))(.+)|(.+?)[\W_]+{re.escape(name)}[)\]]?"
+        )
         if name and (match := re.fullmatch(pattern, label, re.IGNORECASE)):
             return match[1] or match[2]
     return None
