@@ -204,3 +204,12 @@ def test_slow_writes_do_not_hold_up_the_samples(plant):
         linked.next_samples(3)
         plant.send("slow-writes 20")
         assert not any(each.after_outage for each in linked.next_samples(25, seconds=15))
+
+
+def test_polling_keeps_pace_with_a_plant_that_runs_fast():
+    with (
+        PlantSim("--units", "1", "--period", "0.6s", "--speed", "6") as fast,
+        Linked(fast.endpoint, {"train1": tank("train1", "0.6s")}, polling=True) as linked,
+    ):
+        wait_until(lambda: [each.missed for each in linked.next_samples(5)] == [0] * 5)
+        assert linked.link.clock_skew > 3
