@@ -143,7 +143,7 @@ def test_expected_sd_is_what_the_adaptive_observer_reaches():
         assert findings.sds[name][0] == pytest.approx(result.sd[name][-1], rel=0.03)
 
 
-@pytest.mark.parametrize(("sd", "faint"), [(1e-5, []), (10, ["a", "b"])])
+@pytest.mark.parametrize(("sd", "faint"), [(1e-5, []), (10, ["a"])])
 def test_noise_decides_what_is_barely_seen(sd, faint):
     findings = examine(equations({"a": ("1 - a", 1), "b": ("30 * a - 2 * b", 1.5)}, ["b"], sd=sd), {})
     assert (findings.configured.value, findings.faint_states) == (2, faint)

@@ -148,11 +148,11 @@ def _judge_states(findings: Findings, spread: Spread) -> None:
     seen = {}
     for place, state in enumerate(model.states):
         # A state without noise forgets its start, and the model alone then knows it.
-        if before[place] <= 1e-3 * state.sd or not before[place] or {state.name} in blind:
+        if before[place] <= 1e-3 * state.sd or state.name in read or {state.name} in blind:
             continue
         if after[place] > BARELY_SEEN * before[place]:
             findings.faint_states.append(state.name)
-        elif state.name not in read:
+        else:
             seen[place] = state.name
     for i, j in combinations(seen, 2):
         trade_off = spread.filtered[i, j] / (after[i] * after[j]) < -0.9

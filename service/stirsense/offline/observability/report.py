@@ -92,7 +92,7 @@ def _assumptions(findings: Findings) -> Iterator[str]:
     if course.is_steady:
         yield f"Noise levels are judged over {duration} at the model's steady state."
     else:
-        yield f"Noise levels are judged over the first {duration} from `initial`: the model is not steady."
+        yield f"Noise levels are judged over the first {duration} from `initial`, as for a batch."
     by_interval: dict[float | None, list[str]] = {}
     for name, interval in findings.intervals.items():
         by_interval.setdefault(interval, []).append(name)
