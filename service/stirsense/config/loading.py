@@ -14,7 +14,7 @@ from stirsense.config.opcua_server import OpcuaServerConfig
 from stirsense.config.plant import PlantConfig
 from stirsense.config.store import StoreConfig
 from stirsense.config.unit import UnitConfig
-from stirsense.encoding import detect_encoding
+from stirsense.encoding import decode_toml
 from stirsense.errors import ConfigError, suggestion
 
 MAX_BYTES = 4 * 2**20
@@ -86,7 +86,7 @@ def read_config_text(path: str | PathLike[str]) -> str:
             data = file.read(MAX_BYTES + 1)
         if len(data) > MAX_BYTES:
             raise ConfigError(f"{path}: a configuration may have up to {MAX_BYTES // 2**20} MiB")
-        text = data.decode(detect_encoding(data))
+        text = decode_toml(data)
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}") from None
     except UnicodeError:

@@ -1,9 +1,11 @@
 """From a configuration and recordings to a new configuration."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from stirsense.config import parse_config, read_config_text
+from stirsense.encoding import STRAY_BYTES, detect_encoding
 from stirsense.estimation.estimator import Estimator
 from stirsense.offline.console import progress, read_aloud, say
 from stirsense.offline.fitting.fit import fit_unit
@@ -36,8 +38,16 @@ def fit_files(
             fit = fit_unit(name, config.units[name], samples, advance)
         print("\n".join(describe(fit, samples)), flush=True)
         new_text = rewrite(text, name, fit.changes)
-        file.write(new_text.encode())
+        file.write(_saved_like(config_path, new_text))
     say([f"Wrote {output}"])
     moved = parse_config(text, str(config_path), output.resolve().parent)
     if moved.model_dump() != config.model_dump():
         say([f"Warning: the relative paths in it now start at {output.resolve().parent}"])
+
+
+def _saved_like(original: Path, text: str) -> bytes:
+    """UTF-8, unless comments are in some code page: only their own bytes are sure to keep them legible."""
+    data = original.read_bytes() if original.is_file() else b""
+    if detect_encoding(data) == "cp1252" and re.search(rb"[\x80-\xff]{3}", data):
+        return text.encode("cp1252", STRAY_BYTES)
+    return text.encode()
