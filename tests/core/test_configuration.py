@@ -67,7 +67,13 @@ def test_a_mistake_is_named_by_file_and_key(tmp_path, text, old, new, message):
 
 @pytest.mark.parametrize(
     ("mark", "codec"),
-    [(b"", "utf-8-sig"), (b"", "utf-16"), (codecs.BOM_UTF16_BE, "utf-16-be"), (b"", "utf-16-le"), (b"", "cp1252")],
+    [
+        (b"", "utf-8-sig"),
+        (b"", "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16-be"),
+        (b"", "utf-16-le"),
+        (b"", "cp1252"),
+    ],
 )
 def test_a_file_from_a_windows_editor_reads_the_same(tmp_path, mark, codec):
     text = LINEAR.replace("mol/L", "µmol/L")

@@ -16,7 +16,8 @@ def model_with(rate, **more):
 
 
 @pytest.mark.parametrize(
-    "text", ["1 - 2 - 3", "2 * 3 + 4 / 8 / 2", "-2**2", "2**-1", "2**3**2", "(1 + 2) * -.5e1", "max(1, 2., 1E-3)"]
+    "text",
+    ["1 - 2 - 3", "2 * 3 + 4 / 8 / 2", "-2**2", "2**-1", "2**3**2", "(1 + 2) * -.5e1", "max(1, 2., 1E-3)"],
 )
 def test_precedence_is_that_of_mathematics(text):
     assert parse(text) == pytest.approx(eval(text))
@@ -66,7 +67,9 @@ def test_let_names_cannot_loop_or_blow_up():
 
 def test_any_identifier_is_a_name():
     names = ["lambda", "E", "I", "S", "pi", "None", "µ", "ΔH", "x0", "p1", "lanes", "model", "__class__"]
-    bank = model_with(f"first - ({' + '.join(names)})", parameters=dict.fromkeys(names, 1.0), let={"first": "15"})
+    bank = model_with(
+        f"first - ({' + '.join(names)})", parameters=dict.fromkeys(names, 1.0), let={"first": "15"}
+    )
     assert bank.run([0.0, 1.0], {}).values["x"][-1] == pytest.approx(3.0)
 
 
@@ -99,7 +102,9 @@ FORMULAS = {
 def test_compiled_values_and_slopes_agree_with_numpy():
     states = {"x": state("0", 0.0, 1.0, 0.0), "y": state("0", 1.0, 1.0, 0.0)}
     sensors = {f"s{i}": {"measures": text, "sd": 1.0} for i, text in enumerate(FORMULAS)}
-    belief = estimator(states, sensors, parameters={"n": 2.0}, observers=["ekf"])._bank.observers["ekf"].belief
+    belief = (
+        estimator(states, sensors, parameters={"n": 2.0}, observers=["ekf"])._bank.observers["ekf"].belief
+    )
     system, model, rng = belief.system, belief.model, np.random.default_rng(0)
     for _ in range(50):
         point = model.points[:2] = np.array([rng.uniform(-3, 3, 8), rng.uniform(0.1, 3, 8)])

@@ -53,7 +53,10 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_agrees_with_radau_without_any_setting(name, observer):
     texts, rates, start, times = MODELS[name]
-    states = {key: state(text, x, 1e-5 * x, 0.0, min=0.0) for (key, text), x in zip(texts.items(), start, strict=True)}
+    states = {
+        key: state(text, x, 1e-5 * x, 0.0, min=0.0)
+        for (key, text), x in zip(texts.items(), start, strict=True)
+    }
     result = estimator(states, observers=[observer]).run(times, {})
     assert result[-1].observers[observer]["failures"] == 0
     np.testing.assert_allclose(columns(result.values, texts), radau(rates, start, times), rtol=2e-4)
@@ -72,7 +75,9 @@ def test_filters_hard_models_from_a_wrong_start(name, observer):
     }
     last, sd = list(texts)[-1], 1e-4 * sizes[-1]
     readings = truth[:, -1] + sd * np.random.default_rng(0).normal(size=len(times))
-    bank = estimator(states, {last: {"sd": sd}}, observers=observer and [observer], sample_period=f"{times[1]}s")
+    bank = estimator(
+        states, {last: {"sd": sd}}, observers=observer and [observer], sample_period=f"{times[1]}s"
+    )
     result = bank.run(times, {last: readings})
     errors = np.abs(columns(result.values, texts) - truth)[30:]
     assert (errors < 4 * columns(result.sd, texts)[30:]).all()

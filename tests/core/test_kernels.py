@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.linalg import solve_discrete_are
 
 from stirsense.examples import example_text
 from stirsense.native import cache
@@ -72,7 +73,11 @@ def run_kernels():
 @pytest.mark.parametrize("n", [1, 2, 5, 8, 9, 15, 16, 31, 50])
 def test_linear_algebra(run_kernels, n):
     rng = np.random.default_rng(n)
-    square, wide, scales = rng.normal(size=(n, n)), rng.normal(size=(n, 2 * n + 3)), 10 ** rng.uniform(-8, 3, n)
+    square, wide, scales = (
+        rng.normal(size=(n, n)),
+        rng.normal(size=(n, 2 * n + 3)),
+        10 ** rng.uniform(-8, 3, n),
+    )
     covariance = np.outer(scales, scales) * (wide @ wide.T)
     work, root = run_kernels(square, covariance, wide), np.linalg.cholesky(covariance)
     np.testing.assert_allclose(work.product, floats(square @ wide), atol=1e-12)
@@ -133,7 +138,9 @@ def test_only_the_first_start_compiles_and_says_so(tmp_path):
     )
     environment = os.environ | {"STIRSENSE_CACHE_DIR": str(tmp_path / "cache")}
     first, second = (
-        subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True)
+        subprocess.run(
+            [sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
         for _ in range(2)
     )
     assert "compiling" in first.stderr
@@ -153,3 +160,12 @@ def test_a_damaged_entry_is_a_miss_and_an_unwritable_folder_falls_back(tmp_path,
     cache.write("a/b", b"again")
     assert cache.read("a/b") == b"again"
     assert "STIRSENSE_CACHE_DIR" in caplog.text
+
+
+def test_the_luenberger_design_is_the_solution_of_the_riccati_equation():
+    plant = LinearPlant(0, samples=1)
+    bank = plant.estimator(observers=["elo"])
+    bank.step(0.0, {"u": 0.0})
+    transition, _, noise = plant._discretised(0.5)
+    expected = solve_discrete_are(transition.T, plant.H.T, noise, np.diag(plant.sensor_sd**2))
+    np.testing.assert_allclose(bank._bank.observers["elo"].struct.design[:3, :3], expected, rtol=1e-6)

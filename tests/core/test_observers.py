@@ -68,7 +68,9 @@ def test_luenberger_reaches_the_kalman_filter_at_even_steps_and_is_honest_at_une
     assert gap[20:].mean() == pytest.approx(extra[20:].mean(), rel=0.3)
 
     times, complete = np.arange(400) * 0.5, {"u": 1.0, "b": 0.3, "mix": 0.1}
-    elo, ekf = (plant.estimator(observers=[name], screening=False).run(times, complete)[-1] for name in ("elo", "ekf"))
+    elo, ekf = (
+        plant.estimator(observers=[name], screening=False).run(times, complete)[-1] for name in ("elo", "ekf")
+    )
     assert elo.sds == pytest.approx(ekf.sds, rel=1e-3)
     assert elo.values == pytest.approx(ekf.values, abs=1e-3)
 
@@ -76,12 +78,16 @@ def test_luenberger_reaches_the_kalman_filter_at_even_steps_and_is_honest_at_une
 @pytest.mark.parametrize("observer", ["ukf", "qkf"])
 def test_points_see_the_curvature_of_a_sensor(observer):
     sensors = {"y": {"measures": "x^2", "sd": 3.0}}
-    result = estimator({"x": state("0", 1.0, 0.5, 0.0)}, sensors, observers=[observer]).run([0.0], {"y": [2.0]})
+    result = estimator({"x": state("0", 1.0, 0.5, 0.0)}, sensors, observers=[observer]).run(
+        [0.0], {"y": [2.0]}
+    )
     variance = 4 * 0.25 + 2 * 0.25**2
     assert result.values["x"][0] == pytest.approx(1 + 0.5 / (variance + 9) * (2 - 1.25))
 
 
-@pytest.mark.parametrize(("rule", "n"), [(full_grid, 3), (sparse_grid, 1), (sparse_grid, 4), (sparse_grid, 15)])
+@pytest.mark.parametrize(
+    ("rule", "n"), [(full_grid, 3), (sparse_grid, 1), (sparse_grid, 4), (sparse_grid, 15)]
+)
 def test_grids_are_exact_to_the_fifth_degree(rule, n):
     points, weights = rule(n)
     for powers in itertools.product(range(6), repeat=min(n, 3)):

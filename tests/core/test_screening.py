@@ -12,7 +12,9 @@ def replayed(run, observers=QUICK_BANK):
 
 
 def seconds_until_named(result, sensor, condition):
-    return PERIOD * next(k - FAULT for k in range(FAULT, len(result)) if result[k].health[sensor] == condition)
+    return PERIOD * next(
+        k - FAULT for k in range(FAULT, len(result)) if result[k].health[sensor] == condition
+    )
 
 
 def assert_never_wrong_and_good(run, result):
@@ -29,7 +31,10 @@ def test_healthy_data_raises_next_to_no_alarm():
 @pytest.mark.parametrize("error", [1.0, -20.0, 9999.0, -9999.0, 1e12, 1e30, np.inf])
 def test_spikes_and_absurd_values_move_nothing(sensor, length, error):
     run = recorded(0, 30)
-    clean, result = replayed(run), replayed(run.changed(sensor, FAULT, lambda y, _: y + error, FAULT + length))
+    clean, result = (
+        replayed(run),
+        replayed(run.changed(sensor, FAULT, lambda y, _: y + error, FAULT + length)),
+    )
     for name in [*HIDDEN, sensor]:
         assert (np.abs(result.values[name] - clean.values[name]) < clean.sd[name]).all()
     assert result[FAULT].quality == "uncertain"
@@ -128,3 +133,29 @@ def test_there_is_no_estimate_until_every_input_has_been_read():
     assert set(result.quality[:10]) == {"bad"}
     assert "input T0" in result[0].reason
     assert result.quality[20] == "good"
+
+
+def test_an_estimate_wider_than_max_sd_is_not_good():
+    bank = estimator({"x": state("0", 1.0, 0.0, 0.01, max_sd=0.0505)})
+    result = bank.run(np.arange(40.0), {})
+    assert list(result.quality[25:27]) == ["good", "uncertain"]
+    assert "max_sd" in result[26].reason
+
+
+def test_noise_stated_five_times_too_small_is_reported_and_does_not_run_away():
+    run = recorded(0, 30)
+    result = train_estimator(replace=("sd = 0.05", "sd = 0.01")).run(run.times, run.readings)
+    assert set(result.quality[100:]) == {"uncertain"}
+    assert not any("drifting" in result[k].reason for k in range(100, len(result), 10))
+    assert run.errors(result)[0][:, -500:].max() < 0.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_on_a_running_plant_is_not_good_until_the_default_guess_has_worn_off(seed):
+    run = recorded(seed, 60)
+    result = train_estimator().run(*run.part(3500))
+    errors = np.abs([result.values[name] - run.truth[name][3500:] for name in HIDDEN])
+    assert errors[:, 0].max() > 0.5
+    assert errors[:, result.quality == "good"].max() < 0.25
+    assert result[50].reason == "still converging"
+    assert result.quality[-1] == "good"

@@ -19,8 +19,12 @@ def test_recovers_from_an_unmeasured_feed_step_on_a_decaying_catalyst(seed, feed
 
 def test_the_paper_supervisor_picks_the_least_cost():
     plant, names = LinearPlant(4, longest=1), ["elo", "ekf", "pf"]
-    bank = plant.estimator(observers=names, supervisor="paper", screening=False).run(plant.times, plant.readings)
-    alone = [plant.estimator(observers=[name], screening=False).run(plant.times, plant.readings) for name in names]
+    bank = plant.estimator(observers=names, supervisor="paper", screening=False).run(
+        plant.times, plant.readings
+    )
+    alone = [
+        plant.estimator(observers=[name], screening=False).run(plant.times, plant.readings) for name in names
+    ]
     expected = np.array([[each[k].values @ plant.H.T for k in range(len(each))] for each in alone])
     l1 = np.nansum(np.abs(plant.y - expected), axis=2)
     kl = np.abs(np.nansum(np.abs(plant.y) * np.log(np.abs(plant.y / expected)), axis=2))

@@ -19,7 +19,9 @@ def estimator(states, sensors=None, *, inputs=None, parameters=None, let=None, m
         "parameters": parameters or {},
         "let": let or {},
     } | (model or {})
-    config = UnitConfig.model_validate({"model": model, "sensors": sensors or {}, "inputs": inputs or {}} | unit)
+    config = UnitConfig.model_validate(
+        {"model": model, "sensors": sensors or {}, "inputs": inputs or {}} | unit
+    )
     return Estimator("unit", config, seed)
 
 
@@ -55,7 +57,11 @@ class LinearPlant:
         x = self.initial + self.initial_sd * rng.normal(size=3)
         mean, covariance = self.initial, np.diag(self.initial_sd**2)
         self.y = np.empty((samples, 2))
-        self.mean, self.sd, self.log_likelihood = np.empty((samples, 3)), np.empty((samples, 3)), np.zeros(samples)
+        self.mean, self.sd, self.log_likelihood = (
+            np.empty((samples, 3)),
+            np.empty((samples, 3)),
+            np.zeros(samples),
+        )
         for k in range(samples):
             if k:
                 transition, push, noise = self._discretised(steps[k])
@@ -65,7 +71,10 @@ class LinearPlant:
             seen = rng.random(2) > 0.3
             self.y[k] = np.where(seen, self.H @ x + self.sensor_sd * rng.normal(size=2), np.nan)
             h = self.H[seen]
-            s, innovation = h @ covariance @ h.T + np.diag(self.sensor_sd[seen] ** 2), self.y[k, seen] - h @ mean
+            s, innovation = (
+                h @ covariance @ h.T + np.diag(self.sensor_sd[seen] ** 2),
+                self.y[k, seen] - h @ mean,
+            )
             gain = covariance @ h.T @ np.linalg.inv(s)
             mean, covariance = mean + gain @ innovation, covariance - gain @ s @ gain.T
             misfit = innovation @ np.linalg.solve(s, innovation) + np.linalg.slogdet(2 * np.pi * s)[1]

@@ -41,6 +41,8 @@ class StateConfig(Bounded):
     """How far off `initial` may be."""
     noise: Spread | None = None
     """What the model leaves out: a standard deviation per square root of the model's time unit."""
+    max_sd: Spread | None = Field(None, gt=0)
+    """The widest standard deviation that is still of use. Above it the quality is `uncertain`."""
 
 
 class ModelConfig(Table):

@@ -65,6 +65,9 @@ class Bank:
             seconds_per_time_unit=model.seconds_per_time_unit,
             lowest=floats([each.min for each in published]),
             highest=floats([each.max for each in published]),
+            widest=floats([each.max_sd for each in model.states + model.estimated]),
+            assumed=ints([each.is_assumed for each in model.states]),
+            misplaced_until=-np.inf,
             last_mean=floats(system.initial),
             **{name: zeros(len(names)) for name in ("failures", "backoff", "rest")},
         )

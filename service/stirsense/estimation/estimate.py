@@ -15,18 +15,19 @@ Quality = Literal["good", "uncertain", "bad"]
 
 
 class Cause(IntEnum):
-    """Why an estimate is not good. Of several, the highest is reported."""
+    """Why an estimate is not good. Of several, the highest is reported. Stores hold these numbers."""
 
     NONE = 0
     CONVERGING = 1
-    SUSPECT_SENSOR = 2
-    LOST_INPUT = 3
-    UNEXPLAINED = 4
-    OVERLOADED = 5
-    LINK_LOST = 6
-    NO_INPUT = 7
-    DIVERGED = 8
-    LINK_DOWN = 9
+    IMPRECISE = 2
+    SUSPECT_SENSOR = 3
+    LOST_INPUT = 4
+    UNEXPLAINED = 5
+    OVERLOADED = 6
+    LINK_LOST = 7
+    NO_INPUT = 8
+    DIVERGED = 9
+    LINK_DOWN = 10
 
     @property
     def quality(self) -> Quality:
@@ -65,10 +66,11 @@ _COMPLAINTS = {
 }
 _HEADLINES = {
     Cause.CONVERGING: "still converging",
+    Cause.IMPRECISE: "a state's standard deviation is above its `max_sd`",
     Cause.LOST_INPUT: "a lost input is held at its last value",
     Cause.UNEXPLAINED: "no observer explains the readings",
     Cause.NO_INPUT: "waiting for the first reading of an input",
-    Cause.DIVERGED: "every observer failed numerically and was restarted",
+    Cause.DIVERGED: "every observer failed numerically or cannot serve this model; all were restarted",
 }
 
 # An estimate is one row of numbers: these five, then the spans in `Layout.spans`.

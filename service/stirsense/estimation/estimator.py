@@ -19,7 +19,7 @@ from stirsense.estimation import checkpoint
 from stirsense.estimation.bank import Bank, layout_of
 from stirsense.estimation.estimate import CAUSE, SEQUENCE, TIME, Cause, Estimate, Floats, Forecast, Result
 from stirsense.estimation.history import BLOCK_ROWS, History, LateKey, Stretch
-from stirsense.estimation.kernels.step import OUTAGE
+from stirsense.estimation.kernels.step import OUTAGE, READINGS
 from stirsense.estimation.samples import SampleMaker
 from stirsense.model.definition import define_model
 
@@ -247,6 +247,11 @@ class Estimator:
             self._disturbed = min(self._disturbed, since)
             mark, stretches = history.since(since, history.late)
             history.replace_snapshots(_replay(self._bank, mark.snapshot, stretches, estimate))
+        # Shown with the sample that brought them, though they describe an earlier one.
+        readings = estimate[0, self.layout.spans["readings"]]
+        for _, column, value in results:
+            source = self.config.sources[self.layout.channels[column - READINGS].name]
+            readings[column - READINGS] = value * source.scale + source.offset
 
     def _place_in_window(self, time: float) -> tuple[float, Floats | None]:
         """The time to file a late reading under, and the sample that was taken then, if any."""

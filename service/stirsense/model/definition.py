@@ -43,6 +43,8 @@ class Variable(NamedTuple):
     max: float
     uom: str | None
     is_input: bool = False
+    max_sd: float = math.inf
+    is_assumed: bool = False  # its start is the train's default, and not the user's word
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def define_model(unit: UnitConfig) -> ModelDefinition:
             raise KeyProblem(f"inputs.{name}", f"is missing; a train needs {', '.join(input_units)}")
     _check_names(unit, model)
 
-    states = tuple(_state(name, each) for name, each in model.states.items())
+    states = tuple(_state(name, each, unit.model.states.get(name)) for name, each in model.states.items())
     constants = [_constant(f"model.parameters.{name}", name, each) for name, each in model.parameters.items()]
     inputs = {}
     for name, each in unit.inputs.items():
@@ -171,7 +173,7 @@ def _bounds(key: str, config: Bounded, value: float) -> tuple[float, float]:
     return low, high
 
 
-def _state(name: str, config: StateConfig) -> Variable:
+def _state(name: str, config: StateConfig, written: StateConfig | None) -> Variable:
     key = f"model.states.{name}"
     if config.rate is None or config.initial is None:
         raise KeyProblem(f"{key}.{'rate' if config.rate is None else 'initial'}", "is missing")
@@ -181,7 +183,9 @@ def _state(name: str, config: StateConfig) -> Variable:
     if config.noise is None:
         raise KeyProblem(f"{key}.noise", "is missing; say how far the state may stray from the model, or 0")
     low, high = _bounds(key, config, config.initial)
-    return Variable(name, config.initial, config.initial_sd, config.noise, low, high, config.uom)
+    state = Variable(name, config.initial, config.initial_sd, config.noise, low, high, config.uom)
+    assumed = written is None or (written.initial is None and written.initial_sd is None)
+    return state._replace(max_sd=config.max_sd or math.inf, is_assumed=assumed)
 
 
 def _constant(key: str, name: str, config: ParameterConfig) -> Variable:

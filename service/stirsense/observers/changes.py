@@ -266,6 +266,9 @@ def _judge(changes: Changes) -> None:
         if sensor > _PROOF_OF_FAULT and (sensor > rival + _DECISIVE or out_of_patience):
             changes.culprit = changes.subjects[culprit]
             _take_in(changes, culprit, culprit + 2, sensor)
+        elif changes.alarmed > 2 * _PATIENCE:
+            # A real fault would have been proven by now.
+            _take_in(changes, 0, changes.hypotheses, leader)
     elif (process > sensor + _DECISIVE and changes.alarmed > _SHORTEST_ALARM) or out_of_patience:
         changes.stepped = 1
         _take_in(changes, 0, changes.constants, process)

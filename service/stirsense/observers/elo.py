@@ -14,7 +14,6 @@ from stirsense.observers.belief import (
     Observer,
     Sample,
     assimilate,
-    carry_covariance,
     constrain,
     expected_variance,
     follow_from,
@@ -22,17 +21,17 @@ from stirsense.observers.belief import (
     new_belief,
 )
 from stirsense.observers.ekf import predict_linearised
-from stirsense.observers.linalg import add_outer, copy, mirror
+from stirsense.observers.linalg import add_outer, clear, copy, mirror
+from stirsense.observers.riccati import Riccati, new_riccati, solve_riccati
 from stirsense.observers.system import System
 
 _REDESIGN_EVERY = 1000  # samples; the gain follows the operating point
-_MAX_ITERATIONS = 3000
-_SETTLED = 1e-4
 
 
 class Luenberger(Struct):
     belief: Saved[Belief]
-    designer: Belief  # runs the Riccati recursion on a sample of its own
+    designer: Belief  # works out the gain, on a sample of its own
+    riccati: Riccati
     design: Saved[Floats]  # the steady covariance before a correction
     until_redesign: Saved[int]
     prior: Floats
@@ -45,6 +44,7 @@ def new_elo(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> 
     elo = Luenberger(
         belief=belief,
         designer=new_belief(system, own_sample, n),
+        riccati=new_riccati(n),
         design=zeros(n, n),
         prior=zeros(n, n),
     )
@@ -97,8 +97,8 @@ def _apply_gain(belief: Belief, sensor: int, gain: Floats) -> None:
 
 @kernel
 def _design(elo: Luenberger) -> bool:
-    """Runs the Riccati recursion at the current estimate. False if it has no steady state with any gain."""
-    belief, designer, design = elo.belief, elo.designer, elo.design
+    """Solves the Riccati equation at the current estimate. False if there is no steady gain."""
+    belief, designer, riccati = elo.belief, elo.designer, elo.riccati
     system, n = belief.system, belief.size
     designer.failed = 0
     designer.sample.span = belief.sample.span if belief.sample.span > 0.0 else system.period
@@ -106,16 +106,14 @@ def _design(elo: Luenberger) -> bool:
     copy(belief.covariance, designer.covariance, n, n)
     follow_from(designer, designer.mean)
     linearise_sensors(designer, designer.mean)
+    copy(designer.flow.transition, riccati.transition, n, n)
+    copy(designer.flow.noise, riccati.covariance, n, n)
+    clear(riccati.information, n, n)
     for sensor in range(system.sensors):
-        designer.sample.readings[sensor] = math.nan if system.sampled[sensor] else 0.0
-    for _ in range(0 if designer.failed else _MAX_ITERATIONS):
-        copy(designer.covariance, design, n, n)
-        assimilate(designer)
-        carry_covariance(designer)
-        settled, any_spread = True, False
-        for i in range(n):
-            settled &= abs(designer.covariance[i, i] - design[i, i]) <= _SETTLED * design[i, i]
-            any_spread |= design[i, i] > 0.0
-        if settled:
-            return any_spread
-    return False
+        if not system.sampled[sensor]:
+            slopes = view_from(designer.slopes, sensor, 0)
+            add_outer(1.0 / system.sensor_variance[sensor], slopes, slopes, riccati.information, n, n)
+    if designer.failed or not solve_riccati(riccati):
+        return False
+    copy(riccati.covariance, elo.design, n, n)
+    return True

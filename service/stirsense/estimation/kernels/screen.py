@@ -42,6 +42,8 @@ class Screen(Struct):
     outliers_since: Saved[Floats]
     bias: Saved[Floats]  # the running mean of innovations, in standard deviations
     power: Saved[Floats]  # and of their squares
+    roughness: Saved[Floats]  # and of half their squared differences, which a bias does not raise
+    counted: Saved[Floats]  # readings in those means
     set_aside: Saved[Floats]  # for how many readings; 0 while in use
     suspicion: Saved[Floats]  # a Health that stands until ...
     suspect_until: Saved[Floats]
@@ -59,7 +61,7 @@ def new_screen(system: System, unit: UnitConfig) -> Screen:
     continuous = sum(not each.sampled for each in unit.sensors.values())
     arrays = (
         "last_reading repeats usual_repeats last_change jitter anchored last_innovation outliers "
-        "outliers_since bias set_aside suspicion suspect_until jumps"
+        "outliers_since bias counted set_aside suspicion suspect_until jumps"
     )
     return Screen(
         system=system,
@@ -68,6 +70,7 @@ def new_screen(system: System, unit: UnitConfig) -> Screen:
         # It takes other sensors to show that one is wrong.
         most_set_aside=(continuous + 1) // 3,
         power=floats([1.0] * count),
+        roughness=floats([1.0] * count),
         **{name: zeros(count) for name in arrays.split()},
     )
 
@@ -92,7 +95,10 @@ def screen_readings(screen: Screen, selected: Belief, learner: Belief, health: I
         if is_in_use(verdict) and _misfit(screen, sensor) > worst_misfit:
             worst, worst_misfit = sensor, _misfit(screen, sensor)
         set_aside += screen.set_aside[sensor] > 0.0
-        screen.redundancy = max(screen.redundancy, 1.0 + min(screen.usual_repeats[sensor], 20.0))
+        if is_in_use(verdict):
+            # Readings that repeat, or are noisier than stated, prove less than they seem to.
+            repeats = 1.0 + min(screen.usual_repeats[sensor], 20.0)
+            screen.redundancy = max(screen.redundancy, repeats * max(screen.roughness[sensor] / 1.5, 1.0))
     screen.may_set_aside = set_aside < screen.most_set_aside
     screen.unexplained = worst >= 0
     # One fault pulls its neighbours off too, so only the worst is named, and none beside a jump.
@@ -147,7 +153,7 @@ def _examine(screen: Screen, selected: Belief, learner: Belief, sensor: int, tim
         return _standing_verdict(screen, sensor, time) if screen.set_aside[sensor] else Health.OK.value
 
     # The gate widens for a sensor that is noisier than stated. A misfit that grew slowly is no spike.
-    gate = _GATE * math.sqrt(max(screen.power[sensor], 1.0))
+    gate = _GATE * math.sqrt(max(screen.power[sensor], screen.roughness[sensor] / 1.5, 1.0))
     outlier = min(abs(innovation), abs(innovation - screen.last_innovation[sensor])) > gate * sd
     if outlier:
         other_innovation, other_sd = _innovation(learner, sensor)
@@ -160,6 +166,11 @@ def _examine(screen: Screen, selected: Belief, learner: Belief, sensor: int, tim
     screen.anchored[sensor] = 1.0
     screen.outliers[sensor] = 0.0
     if not sampled:
+        change = min(abs(innovation - screen.last_innovation[sensor]) / sd, 2.0 * gate)
+        screen.counted[sensor] += 1.0
+        pace = max(_AVERAGING, 1.0 / (screen.counted[sensor] + 2.0))
+        if screen.counted[sensor] > 2.0:  # the first innovations are those of the initial guess
+            screen.roughness[sensor] += pace * (0.5 * change * change - screen.roughness[sensor])
         screen.last_innovation[sensor] = innovation
         surprise = max(min(innovation / sd, gate), -gate)
         screen.bias[sensor] += _AVERAGING * (surprise - screen.bias[sensor])

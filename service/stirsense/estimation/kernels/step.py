@@ -27,6 +27,7 @@ from stirsense.observers.system import System
 OUTAGE, READINGS = 2, 3
 
 _CONVERGING_SAMPLES = 5
+_LONGEST_CONVERGENCE = 1800.0  # seconds
 _OUTAGE_THAT_ERASES = 600.0  # seconds after which the states are as uncertain as at the start
 _LONGEST_REST = 256  # samples
 
@@ -45,10 +46,13 @@ class Step(Struct):
     seconds_per_time_unit: float
     lowest: Floats  # the bounds of what is published
     highest: Floats
+    widest: Floats  # standard deviation that is still good
 
     time: Saved[float]
     started: Saved[int]
     settled_samples: Saved[int]
+    assumed: Ints  # for each state: whether its start is only a default
+    misplaced_until: Saved[float]
     last_mean: Saved[Floats]
     collapses: Saved[int]  # samples in a row at which every observer failed
 
@@ -198,14 +202,30 @@ def _conclude(step: Step) -> int:
     for i in range(step.system.states):
         step.last_mean[i] = selected.mean[i]
     step.collapses = 0
-    step.settled_samples += 1
+    converging = _is_converging(step, _learner(supervisor))
 
     if unexplained:
         return Cause.UNEXPLAINED.value
     for channel in range(step.system.inputs, step.intake.channels):
         if step.intake.health[channel]:
             return Cause.SUSPECT_SENSOR.value
-    return Cause.CONVERGING.value if step.settled_samples <= _CONVERGING_SAMPLES else Cause.NONE.value
+    return Cause.CONVERGING.value if converging else Cause.NONE.value
+
+
+@inlined
+def _is_converging(step: Step, belief: Belief) -> bool:
+    """For a few samples. If the plant is found far from an assumed start, until that guess has worn off."""
+    system, wide = step.system, False
+    step.settled_samples += 1
+    early = step.settled_samples <= _CONVERGING_SAMPLES
+    for i in range(system.states):
+        if step.assumed[i]:
+            wide |= belief.covariance[i, i] > system.initial_variance[i] / 9.0
+            if early and (belief.mean[i] - system.initial[i]) ** 2 > system.initial_variance[i] / 4.0:
+                step.misplaced_until = step.time + _LONGEST_CONVERGENCE
+    if not wide:
+        step.misplaced_until = -math.inf
+    return early or step.time < step.misplaced_until
 
 
 @inlined
@@ -260,6 +280,8 @@ def _publish(step: Step, out: Floats) -> None:
             variance *= value * value
         out[HEADER + i] = min(max(value, step.lowest[i]), step.highest[i])
         out[HEADER + size + i] = math.sqrt(variance)
+        if variance > step.widest[i] ** 2:
+            out[CAUSE] = max(out[CAUSE], float(Cause.IMPRECISE.value))
     start, channels, count = HEADER + 2 * size, intake.channels, supervisor.count
     for i in range(channels):
         out[start + i], out[start + channels + i] = intake.values[i], intake.health[i]
