@@ -22,7 +22,12 @@ def test_every_example_runs(name):
 @pytest.mark.parametrize(
     ("text", "old", "new", "message"),
     [
-        (TRAIN, "sample_period", "sample_peroid", "units.train1.sample_peroid: unknown key; did you mean 'sample_period'"),
+        (
+            TRAIN,
+            "sample_period",
+            "sample_peroid",
+            "units.train1.sample_peroid: unknown key; did you mean 'sample_period'",
+        ),
         (TRAIN, '"0.6s"', "0.6", "units.train1.sample_period: 0.6 is not a duration"),
         (TRAIN, '"0.6s"', '"0s"', "units.train1.sample_period: must be greater"),
         (TRAIN, "reactors = 3", "reactors = 11", "model.reactors: must be less than or equal to 10, not 11"),
@@ -32,9 +37,24 @@ def test_every_example_runs(name):
         (TRAIN, "reactors = 3", "reactors = 3\nparameters.V.value = -1", "parameters.V_1: -1 is outside"),
         (TRAIN, "reactors = 3", "reactors = ", "not valid TOML.*line 21"),
         (TRAIN, "CA0 = { value = 2.0 }", "", "inputs.CA0: is missing"),
-        (TRAIN, "CA0 = { value = 2.0 }", 'CA0 = { value = 2.0, column = "a" }', "inputs.CA0.column: cannot go with"),
-        (TRAIN, "CA0 = { value = 2.0 }", "CA0 = { value = nan }", "inputs.CA0.value: must be a finite number"),
-        (TRAIN, "CA0 = { value = 2.0 }", "CA0 = { value = 2.0, drift = 1 }", "inputs.CA0.drift: needs an `sd`"),
+        (
+            TRAIN,
+            "CA0 = { value = 2.0 }",
+            'CA0 = { value = 2.0, column = "a" }',
+            "inputs.CA0.column: cannot go with",
+        ),
+        (
+            TRAIN,
+            "CA0 = { value = 2.0 }",
+            "CA0 = { value = nan }",
+            "inputs.CA0.value: must be a finite number",
+        ),
+        (
+            TRAIN,
+            "CA0 = { value = 2.0 }",
+            "CA0 = { value = 2.0, drift = 1 }",
+            "inputs.CA0.drift: needs an `sd`",
+        ),
         (TRAIN, "sd = 0.01", 'sd = "0.01"', "sensors.lab.sd: must be a number"),
         (TRAIN, "sd = 0.01", "sd = 0", "sensors.lab.sd: must be greater"),
         (TRAIN, "sd = 0.01, ", "", "sensors.lab.sd: is missing"),
@@ -45,7 +65,12 @@ def test_every_example_runs(name):
         (TRAIN, "CB1_estimate", "CA1_estimate", "write.CB1.node: .* writes to the same tag"),
         (TRAIN, "train1.CB1_estimate", "train1.T1", "would overwrite"),
         (TRAIN, "train1.CB1_estimate", "train1.F0", "would overwrite"),
-        (TRAIN, '"0.6s"', '"1s"\nobservers = ["ekff"]', "observers: there is no observer 'ekff'; did you mean 'ekf'"),
+        (
+            TRAIN,
+            '"0.6s"',
+            '"1s"\nobservers = ["ekff"]',
+            "observers: there is no observer 'ekff'; did you mean 'ekf'",
+        ),
         (LINEAR, 'time_unit = "min"', "", "model.time_unit: is missing"),
         (LINEAR, "V  = {", "CA1 = {", "model.parameters.CA1: is also a name under model.states"),
         (LINEAR, "V  = {", "exp = {", "model.parameters.exp: is the name of a function"),
@@ -57,7 +82,7 @@ def test_every_example_runs(name):
         ("a = " + "[" * 5000, "", "", "nested too deeply"),
     ],
     ids=lambda value: value[:30],
-)  # fmt: skip
+)
 def test_a_mistake_is_named_by_file_and_key(tmp_path, text, old, new, message):
     path = tmp_path / "plant.toml"
     path.write_text(text.replace(old, new))
@@ -94,8 +119,9 @@ def test_the_train_agrees_with_the_simulators_own_equations():
     result = train_estimator(["ekf"]).run(run.times[:300], inputs)
     for name in list(result.values)[:15]:
         # The simulator's catalyst has lost a third of a per cent by the end.
-        np.testing.assert_allclose(result.values[name], run.truth[name][:300], rtol=4e-3 if name[0] == "C" else 2e-5,
-                                   atol=1e-6)  # fmt: skip
+        np.testing.assert_allclose(
+            result.values[name], run.truth[name][:300], rtol=4e-3 if name[0] == "C" else 2e-5, atol=1e-6
+        )
 
 
 def test_scale_offset_and_range_apply_to_raw_readings():

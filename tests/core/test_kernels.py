@@ -114,7 +114,7 @@ def test_a_kernel_cannot_allocate():
     def entry(work: Work):
         work.valid = allocating(work.size)
 
-    with pytest.raises(Exception, match="NRT|allocat"):
+    with pytest.raises(Exception, match=r"NRT|allocat"):
         _compile(entry)
 
 

@@ -86,7 +86,7 @@ def test_twice_counts_once_and_a_mistake_can_be_withdrawn():
     once = bank.latest
     assert not bank.add_late(100.0004, {"lab": 4.3})
     assert bank.latest is once
-    with pytest.raises(ReadingRefused, match="already 4.3"):
+    with pytest.raises(ReadingRefused, match=r"already 4\.3"):
         bank.add_late(100.0, {"lab": 0.43})
     bank.withdraw_late(100.0)
     assert_same(bank.latest, untouched)

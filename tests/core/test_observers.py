@@ -98,7 +98,7 @@ def test_grids_are_exact_to_the_fifth_degree(rule, n):
 
 def test_the_full_grid_is_refused_above_ten_states():
     states = {f"x{i}": state("0", 0.0, 1.0, 0.0) for i in range(11)}
-    with pytest.raises(ConfigError, match="qkf_grid.*up to 10 states"):
+    with pytest.raises(ConfigError, match=r"qkf_grid.*up to 10 states"):
         estimator(states, observers=["qkf"], tuning={"qkf_grid": "full"})
 
 

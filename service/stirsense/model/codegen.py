@@ -21,14 +21,14 @@ def _function(name: str, *slopes: Callable[..., Expr]) -> Any:
 
 _at_least, _log_slope = _function("at_least"), _function("log_slope")
 _sqrt_slope, _power_slope = _function("sqrt_slope"), _function("power_slope")
-_exp = _function("exp", lambda x: _exp(x))
+_exp: Any = _function("exp", lambda x: _exp(x))
 _log = _function("log", _log_slope)
 _sqrt = _function("sqrt", _sqrt_slope)
-_tanh = _function("tanh", lambda x: 1 - _tanh(x) ** 2)
+_tanh: Any = _function("tanh", lambda x: 1 - _tanh(x) ** 2)
 _absolute = _function("absolute", lambda x: 2 * _at_least(x, 0) - 1)
 _maximum = _function("maximum", _at_least, lambda a, b: 1 - _at_least(a, b))
 _minimum = _function("minimum", lambda a, b: _at_least(b, a), lambda a, b: 1 - _at_least(b, a))
-_power = _function("power", _power_slope, lambda x, exponent: _power(x, exponent) * _log(_absolute(x)))
+_power: Any = _function("power", _power_slope, lambda x, exponent: _power(x, exponent) * _log(_absolute(x)))
 
 
 def _raised(base: Expr, exponent: Expr) -> Expr:

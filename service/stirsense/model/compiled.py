@@ -75,7 +75,8 @@ def compile_model(shape: Shape) -> CompiledModel:
 
         source, entries = generate(shape)
         # The source holds only our own symbols and numbers, none of the configuration's text.
-        namespace = vars(lanes) | vars(functions) | {"Evaluation": Evaluation, "__name__": name}
+        namespace: dict[str, Any] = vars(lanes) | vars(functions)
+        namespace |= {"Evaluation": Evaluation, "__name__": name}
         exec(compile(source, f"<{name}>", "exec"), namespace)
         return [namespace[function] for function in CompiledModel._fields[:4]], entries
 

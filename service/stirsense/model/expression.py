@@ -22,7 +22,8 @@ FUNCTIONS: dict[str, Callable[..., float]] = {
     "max": max,
     "tanh": math.tanh,
 }
-_ON_NUMBERS: dict[str, Callable[..., float]] = FUNCTIONS | {
+_ON_NUMBERS: dict[str, Callable[..., float]] = {
+    **FUNCTIONS,
     "sum": lambda *terms: math.fsum(terms),
     "product": lambda *factors: math.prod(factors),
     "negative": operator.neg,

@@ -1,5 +1,7 @@
 """Writes the equations of a train of jacketed tanks that run A + B -> C."""
 
+from typing import Any
+
 from stirsense.config.base import KeyProblem
 from stirsense.config.model import ModelConfig, ParameterConfig, StateConfig
 from stirsense.errors import suggestion
@@ -45,7 +47,7 @@ def train_equations(config: ModelConfig) -> ModelConfig:
 
 def _parameter(config: ModelConfig, name: str, tank: int) -> ParameterConfig:
     value, uom = PARAMETERS[name]
-    given = {}
+    given: dict[str, Any] = {}
     for key in (name, f"{name}_{tank}"):
         if key in config.parameters:
             given |= config.parameters[key].model_dump(exclude_none=True)

@@ -259,7 +259,7 @@ def _judge(changes: Changes) -> None:
     leader = max(process, sensor)
     alarmed = leader > (0.0 if changes.alarmed else _ALARM)
     changes.alarmed = changes.alarmed + 1 if alarmed else 0
-    if leader < _ALARM or changes.wait:
+    if not alarmed or changes.wait:
         return
     out_of_patience = changes.alarmed > _PATIENCE
     if sensor > process + _DECISIVE:

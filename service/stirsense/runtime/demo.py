@@ -3,12 +3,14 @@
 import asyncio
 import subprocess
 import sys
+from contextlib import AsyncExitStack
 
 import tomlkit
 
 from stirsense.config import Config, parse_config
 from stirsense.errors import StirsenseError
 from stirsense.ports import listen
+from stirsense.runtime.service import Service
 
 REACTORS = (3, 2, 1)
 _PERIOD = "0.6s"
@@ -62,34 +64,23 @@ async def run_demo(http_port: int, opcua_port: int, plant_port: int) -> None:
     listen("--plant-port", "127.0.0.1", plant_port).close()
     # The plant exits when its standard input closes, so it does not outlive even a killed parent. In a
     # session of its own it misses Ctrl-C, and is still there to be told that the estimates have stopped.
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "plant_sim",
-        "--stdin",
-        "--port",
-        str(plant_port),
-        "--period",
-        _PERIOD,
-    ]
-    plant = await asyncio.create_subprocess_exec(
-        *command,
-        *("--units", ",".join(map(str, REACTORS))),
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        start_new_session=True,
-    )
+    command = [sys.executable, "-P", "-m", "plant_sim", "--stdin", "--port", str(plant_port)]
+    command += ["--period", _PERIOD, "--units", ",".join(map(str, REACTORS))]
+    async with AsyncExitStack() as stack:
 
-    async def plant_is_up() -> None:
-        if not (plant.stdout and await plant.stdout.readline()):
-            raise StirsenseError("the simulated plant did not start")
+        async def start_plant() -> None:
+            """Once the models are compiled, so that its start-up is there to be watched."""
+            plant = await asyncio.create_subprocess_exec(
+                *command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+            )
+            stack.push_async_callback(_stop, plant)
+            if not (plant.stdout and await plant.stdout.readline()):
+                raise StirsenseError("the simulated plant did not start")
 
-    try:
-        from stirsense.runtime.service import Service  # while the plant starts
+        await Service(demo_config(http_port, opcua_port, plant_port)).run(start_plant)
 
-        await Service(demo_config(http_port, opcua_port, plant_port)).run(plant_is_up)
-    finally:
-        if plant.returncode is None:
-            plant.kill()  # it keeps nothing
-        await plant.wait()
+
+async def _stop(plant: asyncio.subprocess.Process) -> None:
+    if plant.returncode is None:
+        plant.kill()  # it keeps nothing
+    await plant.wait()

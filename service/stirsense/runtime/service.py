@@ -60,7 +60,7 @@ class Service:
             certificates=self._link.certificates | (self._hosted.certificates if self._hosted else {}),
         )
 
-    async def run(self, plant_is_up: Callable[[], Awaitable[None]] | None = None) -> None:
+    async def run(self, start_plant: Callable[[], Awaitable[None]] | None = None) -> None:
         """Until cancelled."""
         config = self._config
         async with AsyncExitStack() as stack:
@@ -80,8 +80,8 @@ class Service:
             for unit in self.units.values():
                 stack.callback(unit.close)
             gc.freeze()  # or each full collection would pause the service to search the address space
-            if plant_is_up:
-                await plant_is_up()
+            if start_plant:
+                await start_plant()
             await run_together(self._link.run(), self._keep_reviewing(), self._keep_fetching_truth())
 
     def _prepare(self, store: Store) -> list[tuple["Estimator", UnitStore]]:

@@ -1,0 +1,48 @@
+# Needs only Python 3.11+ and make. Each target installs what it needs into .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo install test lint bench soak constraints
+
+demo: .venv/.base
+	exec $(BIN)/stirsense demo $(ARGS)
+
+install: .venv/.base
+
+# The first line compiles the kernels once, and not in every worker.
+test: .venv/.dev
+	$(BIN)/python -m tests.support.precompile
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.bench
+	$(BIN)/python benchmarks/filters.py
+	$(BIN)/python benchmarks/live.py
+	$(BIN)/python benchmarks/replay_scale.py
+	$(BIN)/python -m benchmarks.faults
+
+soak: .venv/.dev
+	$(BIN)/python benchmarks/soak.py $(ARGS)
+
+constraints:
+	uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate \
+		pyproject.toml --output-file constraints.txt
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "stirsense needs Python 3.11 or later")'
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "installing into .venv"
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[$*]'
+	@touch $@ .venv/.base
