@@ -56,7 +56,7 @@ def test_export(path, tmp_path):
 def daisy(folder, k0, sd):
     """Writes it with noise and without Ca, beside a configuration with a wrong start."""
     minutes, qc, ca, temperature = np.loadtxt(DATA / "daisy_cstr/cstr.dat").T
-    noisy = temperature + np.random.default_rng().normal(0, 0.2, len(ca))
+    noisy = temperature + np.random.default_rng(0).normal(0, 0.2, len(ca))
     write_csv(folder / "daisy.csv", {"time": minutes, "qc": qc, "T": noisy})
     text = (
         example_text("exothermic").replace("7.2e10", str(k0)).replace("T = { sd = 0.2", f"T = {{ sd = {sd}")

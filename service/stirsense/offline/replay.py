@@ -79,9 +79,24 @@ class _Tally:
     def lines(self) -> list[str]:
         total = self.qualities.total()
         lines = [
-            f"  {title}: " + ", ".join(f"{name} {count / total:.1%}" for name, count in counts.most_common())
+            f"  {title}: "
+            + ", ".join(f"{name} {_share(count, total)}" for name, count in counts.most_common())
             for title, counts in (("observer", self._observers), ("quality", self.qualities))
         ]
         return lines + [
-            f"    {min(count / total, 1):.1%}: {reason}" for reason, count in self._reasons.most_common(3)
+            f"    {_share(count, total)}: {reason}" for reason, count in self._reasons.most_common(3)
         ]
+
+
+def _share(count: int, total: int) -> str:
+    """Never rounded to none or to all."""
+    share = count / total
+    return (
+        "100%"
+        if share >= 1
+        else "over 99.9%"
+        if share > 0.999
+        else "under 0.1%"
+        if share < 0.001
+        else f"{share:.1%}"
+    )
