@@ -1,4 +1,4 @@
-"""Accuracy, false alarms and time to detect each fault, on the simulated plant: `python -m benchmarks.faults`."""
+"""Accuracy, false alarms and detection times on the simulated plant: `python -m benchmarks.faults`."""
 
 import numpy as np
 

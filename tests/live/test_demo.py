@@ -52,8 +52,9 @@ def test_the_demo_shows_three_units_beside_the_truth_and_ctrl_c_leaves_nothing(t
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_a_demo_that_is_ended_while_it_starts_leaves_no_plant(tmp_path, number):
     with demo(tmp_path) as running:
-        running.wait_for("/healthz")
-        (plant,) = psutil.Process(running.process.pid).children()
+        service = psutil.Process(running.process.pid)
+        wait_until(service.children, seconds=240)
+        (plant,) = service.children()
         running.process.send_signal(number)
         assert running.process.wait(30) == (0 if number == signal.SIGTERM else -number)
         wait_until(lambda: is_gone(plant), seconds=0 if number == signal.SIGTERM else 30)

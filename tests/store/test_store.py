@@ -172,13 +172,17 @@ def format_1(tmp_path):
 
 def test_every_release_opens_format_1(format_1):
     with Store(format_1) as store:
-        kept = Tank(store).kept
+        tank = Tank(store)
+        kept = tank.kept
         assert store.problem is None
         assert kept.lab_results() == [(2.0, {"lab": 0.5})]
         rows = kept.history(-inf, inf, 10)
         assert [(each.time, each.observer, each.readings["T"]) for each in rows[:1]] == [(1, "ekf", 300.1)]
         assert rows[0].states["C"][:2] == (1, 0.3)
         assert (rows[-1].cause, rows[-1].reason) == (Cause.LINK_LOST, "the link is down")
+        resumed = tank.run(1)
+        assert resumed.sequence > 1
+        assert resumed.states["C"][:2] == pytest.approx((0.5, 0.01), abs=0.002)
 
 
 def test_a_migration_runs_once(format_1, monkeypatch):

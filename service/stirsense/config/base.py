@@ -1,6 +1,7 @@
 """What every table of the configuration is built from."""
 
 import re
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -48,6 +49,13 @@ def parse_duration(text: object) -> float:
     if not isinstance(text, str) or not (match := _DURATION.fullmatch(text)):
         raise ValueError(f'{text!r:.60} is not a duration; write one like "600ms", "0.6s", "5min" or "2h"')
     return float(match[1]) / 1000 if match[2] == "ms" else float(match[1]) * SECONDS_PER[match[2]]
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
 
 
 def _check_node_id(text: str) -> str:

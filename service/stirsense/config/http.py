@@ -1,12 +1,11 @@
 """The [http] table."""
 
 import re
-from ipaddress import ip_address
 from typing import Self
 
 from pydantic import Field, field_validator, model_validator
 
-from stirsense.config.base import Count, FilePath, Flag, KeyProblem, Table
+from stirsense.config.base import Count, FilePath, Flag, KeyProblem, Table, is_loopback
 
 _HOST_NAME = re.compile(r"\*|(\*\.)?[a-z0-9_]([a-z0-9_.-]{0,251}[a-z0-9_])?")
 
@@ -32,10 +31,7 @@ class HttpConfig(Table):
 
     @property
     def on_loopback(self) -> bool:
-        try:
-            return ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host.lower() == "localhost"
+        return is_loopback(self.host)
 
     @field_validator("allowed_hosts")
     @classmethod

@@ -1,11 +1,10 @@
 """The [opcua_server] table."""
 
-from ipaddress import ip_address
 from typing import Self
 
 from pydantic import Field, model_validator
 
-from stirsense.config.base import Count, FilePath, Flag, KeyProblem, Table
+from stirsense.config.base import Count, FilePath, Flag, KeyProblem, Table, is_loopback
 
 _SECURITY_KEYS = ("certificate", "private_key", "trusted_certificates")
 
@@ -32,17 +31,10 @@ class OpcuaServerConfig(Table):
             for key in _SECURITY_KEYS:
                 if key not in given:
                     raise KeyProblem(key, f"is missing; `{given[0]}` needs it")
-        elif not self.allow_insecure and not _is_loopback(self.host):
+        elif not self.allow_insecure and not is_loopback(self.host):
             raise KeyProblem(
                 "host",
                 "off loopback the server needs `certificate`, `private_key` and `trusted_certificates`, "
                 "or else `allow_insecure = true`",
             )
         return self
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"

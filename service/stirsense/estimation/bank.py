@@ -55,7 +55,7 @@ class Bank:
             supervisor=new_supervisor(
                 tuple(each.belief for each in observers),
                 unit,
-                by_trust[0],
+                by_trust,
                 learner if model.estimated else -1,
             ),
             structs=ints([each.struct.address for each in observers]),
@@ -67,6 +67,8 @@ class Bank:
             highest=floats([each.max for each in published]),
             widest=floats([each.max_sd for each in model.states + model.estimated]),
             assumed=ints([each.is_assumed for each in model.states]),
+            # Nominal parameters may well be right. An input that nobody measures does not stay nominal.
+            doubt_share=1.0 if any(each.is_input for each in model.estimated) else 0.25,
             misplaced_until=-np.inf,
             last_mean=floats(system.initial),
             **{name: zeros(len(names)) for name in ("failures", "backoff", "rest")},

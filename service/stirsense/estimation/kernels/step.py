@@ -46,6 +46,7 @@ class Step(Struct):
     seconds_per_time_unit: float
     lowest: Floats  # the bounds of what is published
     highest: Floats
+    doubt_share: float
     widest: Floats  # standard deviation that is still good
 
     time: Saved[float]
@@ -267,8 +268,9 @@ def _publish(step: Step, out: Floats) -> None:
         if i < system.states:
             value, variance = selected.mean[i], selected.covariance[i, i]
             if supervisor.by_evidence:
-                # Evidence sees only what is measured: the learner's doubts about the rest still stand.
-                variance = max(variance + (learner.mean[i] - value) ** 2, learner.covariance[i, i])
+                # Evidence sees only what is measured, so the learner's doubts about the rest still count.
+                doubt = max(learner.covariance[i, i], (learner.mean[i] - value) ** 2)
+                variance = max(variance, step.doubt_share * doubt)
         elif i < learner.size:
             value, variance = learner.mean[i], learner.covariance[i, i]
         else:

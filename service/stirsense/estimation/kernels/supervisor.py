@@ -20,6 +20,7 @@ class Supervisor(Struct):
     by_evidence: int
     retention: float
     margin: float
+    by_trust: Ints  # the observers, the most trusted first
     learner: int  # the observer that estimates the constants, or -1
 
     selected: Saved[int]
@@ -30,7 +31,9 @@ class Supervisor(Struct):
     divergences: Floats
 
 
-def new_supervisor(beliefs: tuple[Belief, ...], unit: UnitConfig, first: int, learner: int) -> Supervisor:
+def new_supervisor(
+    beliefs: tuple[Belief, ...], unit: UnitConfig, by_trust: list[int], learner: int
+) -> Supervisor:
     return Supervisor(
         beliefs=beliefs,
         count=len(beliefs),
@@ -38,7 +41,8 @@ def new_supervisor(beliefs: tuple[Belief, ...], unit: UnitConfig, first: int, le
         retention=1 - 1 / unit.tuning.evidence_memory,
         margin=unit.tuning.evidence_margin,
         learner=learner,
-        selected=first,
+        by_trust=ints(by_trust),
+        selected=by_trust[0],
         standing=ints([0] * len(beliefs)),
         **{name: zeros(len(beliefs)) for name in ("scores", "hopeless", "errors", "divergences")},
     )
@@ -74,7 +78,11 @@ def select(supervisor: Supervisor) -> None:
         # However long the model was right, the learner stays close enough to take over when it no longer is.
         scores[supervisor.learner] = max(scores[supervisor.learner], -2.0 * margin)
     if scores[supervisor.selected] < -margin or not is_active(supervisor, supervisor.selected):
-        supervisor.selected = best
+        # Of those that are as good as level with the best, the most trusted.
+        for place in range(supervisor.count - 1, -1, -1):
+            i = supervisor.by_trust[place]
+            if is_active(supervisor, i) and (i == best or scores[i] > -0.5 * margin):
+                supervisor.selected = i
 
 
 @inlined
