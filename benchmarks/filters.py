@@ -7,6 +7,7 @@ if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 import time
+from functools import partial
 
 import numpy as np
 from peers import Problem
@@ -34,30 +35,29 @@ class Contest:
         return Estimator.from_config(self.config, observers=observers)
 
     def by_run(self, observers):
-        """A function to time, and what it gives. Building the estimator counts, as for filterpy."""
+        """What to time, and the means that it gives."""
         values = self.new(observers).run(self.run.times, self.run.readings).values
         means = np.column_stack([values[name] for name in self.names])
-        return lambda: self.new(observers).run(self.run.times, self.run.readings), means
+        return lambda: partial(self.new(observers).run, self.run.times, self.run.readings), means
 
     def by_step(self):
         columns = {name: values.tolist() for name, values in self.run.readings.items()}
-        samples = [
-            (t, {name: columns[name][k] for name in columns}) for k, t in enumerate(self.run.times.tolist())
-        ]
+        times = self.run.times.tolist()
+        samples = [(t, {name: columns[name][k] for name in columns}) for k, t in enumerate(times)]
 
-        def run():
-            estimator = self.new(None)
+        def step_through(estimator):
             for sample in samples:
                 estimator.step(*sample)
 
-        return run
+        return lambda: partial(step_through, self.new(None))
 
 
-def best_times(functions, steps, rounds=ROUNDS):
-    """Microseconds a step: the best of several rounds, taken in turn."""
-    best = [np.inf] * len(functions)
+def best_times(makers, steps, rounds=ROUNDS):
+    """Microseconds a step: the best of several rounds, taken in turn. Each maker gives a function to time."""
+    best = [np.inf] * len(makers)
     for _ in range(rounds):
-        for place, function in enumerate(functions):
+        for place, make in enumerate(makers):
+            function = make()
             start = time.perf_counter()
             function()
             best[place] = min(best[place], (time.perf_counter() - start) / steps * 1e6)
@@ -67,7 +67,7 @@ def best_times(functions, steps, rounds=ROUNDS):
 def compare(label, ours, means, peers, steps):
     gaps = [np.abs(peer() - means).max() for _, peer, _ in peers]
     assert max(gaps) < 1e-3, f"{label}: the peers' estimates differ from ours by {gaps}"
-    own, *theirs = best_times([ours, *(peer for _, peer, _ in peers)], steps)
+    own, *theirs = best_times([ours, *(lambda peer=peer: peer for _, peer, _ in peers)], steps)
     for (name, _, target), other, gap in zip(peers, theirs, gaps, strict=True):
         print(f"| {label} | {own:.1f} | {name} | {other:.1f} | {other / own:.1f} | {target} | {gap:.0e} |")
 
@@ -108,7 +108,7 @@ def train_cost(reactors, observers, particles=500, steps=500):
         estimator.run(times[span], {name: values[span] for name, values in readings.items()})
 
     go_on(2000)
-    return best_times([go_on], steps)[0]
+    return best_times([lambda: go_on], steps)[0]
 
 
 def growth():

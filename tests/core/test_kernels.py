@@ -40,7 +40,7 @@ def exercise(work: Work):
     n = work.size
     linalg.multiply(work.square, work.wide, work.product, n, work.columns)
     linalg.add_gram(work.wide, work.wide, work.gram, n, work.columns)
-    linalg.mirror(work.gram, n)
+    linalg.add_transposed_product(work.square, work.wide, work.product, n, n, work.columns)
     work.valid = linalg.cholesky(work.covariance, work.root, n)
     linalg.multiply_lower(work.root, work.wide, work.coloured, n, work.columns)
     linalg.solve_root(work.root, view_from(work.solved, 0, 0), n)
@@ -62,7 +62,7 @@ def run_kernels():
         work = Work(size=n, columns=columns, square=floats(square), covariance=floats(covariance))
         work.wide, work.solved, work.random = floats(wide), floats(wide[:, 0]), zeros(2, 160_000)
         work.product, work.coloured = zeros(n, columns), zeros(n, columns)
-        work.gram, work.root, work.scratch = zeros(n, n), zeros(n, n), zeros(n, n)
+        work.gram, work.root, work.scratch = zeros(n, 8 * n + 32), zeros(n, n), zeros(n, n)
         function(work.address)
         return work
 
@@ -80,8 +80,9 @@ def test_linear_algebra(run_kernels, n):
     )
     covariance = np.outer(scales, scales) * (wide @ wide.T)
     work, root = run_kernels(square, covariance, wide), np.linalg.cholesky(covariance)
-    np.testing.assert_allclose(work.product, floats(square @ wide), atol=1e-12)
-    np.testing.assert_allclose(work.gram, floats(wide @ wide.T), atol=1e-12)
+    np.testing.assert_allclose(work.product, floats((square + square.T) @ wide), atol=1e-12)
+    gram = work.gram[:n, : 8 * n].reshape(n, n, 8).sum(axis=2)
+    np.testing.assert_allclose(np.tril(gram), np.tril(wide * wide[0] @ wide.T), atol=1e-12)
     np.testing.assert_allclose(work.root, floats(root), rtol=1e-8)
     np.testing.assert_allclose(work.coloured, floats(root @ wide), rtol=1e-8)
     expected = np.linalg.solve(wide @ wide.T, wide[:, 0] / scales) / scales

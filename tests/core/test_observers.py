@@ -86,7 +86,8 @@ def test_points_see_the_curvature_of_a_sensor(observer):
 
 
 @pytest.mark.parametrize(
-    ("rule", "n"), [(full_grid, 3), (sparse_grid, 1), (sparse_grid, 4), (sparse_grid, 15)]
+    ("rule", "n"),
+    [(lambda n: full_grid(n, range(n)), 3), (sparse_grid, 1), (sparse_grid, 4), (sparse_grid, 15)],
 )
 def test_grids_are_exact_to_the_fifth_degree(rule, n):
     points, weights = rule(n)

@@ -79,6 +79,9 @@ class Bank:
             if isinstance(observer.struct, Adaptive) and unit.screening:
                 self._step.adaptive, self._step.changes = place, observer.struct.changes
                 observer.struct.changes.enabled = 1
+        self._sample = np.empty((1, kernels.READINGS + len(layout.channels)))
+        self._estimate = np.empty((1, layout.width))
+        self._step.samples = np.empty((0, 0))
         self._run = callable_from_python(kernels.run)
 
     @property
@@ -88,10 +91,16 @@ class Bank:
 
     def run(self, samples: Floats, estimates: Floats) -> None:
         """Writes an estimate for each sample, or only the last one if there is room for just one."""
-        step = self._step
-        step.samples, step.estimates = samples, estimates
-        step.sample_count, step.keep_all = len(samples), len(estimates) == len(samples)
+        step, single = self._step, len(samples) == 1
+        # Pointing the kernel at new arrays costs more than copying one row in and out.
+        if not (single and step.samples is self._sample):
+            step.samples, step.estimates = (self._sample, self._estimate) if single else (samples, estimates)
+            step.sample_count, step.keep_all = len(samples), len(estimates) == len(samples)
+        if single:
+            self._sample[:] = samples
         self._run(step.address)
+        if single:
+            estimates[:] = self._estimate
 
     def snapshot(self) -> Floats:
         return np.concatenate(list(self._live.values()), dtype=np.float64)

@@ -110,23 +110,44 @@ def _is_linear(term: Expr, states: set[Expr]) -> bool:
     return False
 
 
+def _is_constant(expression: Expr) -> bool:
+    return all(symbol.name.startswith("p") for symbol in expression.free_symbols)
+
+
 def _print_function(name: str, target: str, expressions: list[Expr], shape: Shape) -> str:
     shared, results = sympy.cse(expressions, symbols=sympy.numbered_symbols("shared"), order="none")
+    # Like the constants themselves, what is shared and constant gets a name that starts with p.
+    constant: dict[Expr, Expr] = {}
+    for symbol, expression in shared:
+        if _is_constant(expression.xreplace(constant)):
+            constant[symbol] = sympy.Symbol(f"p_{symbol}")
+    shared = [(symbol.xreplace(constant), expression.xreplace(constant)) for symbol, expression in shared]
+    results = [expression.xreplace(constant) for expression in results]
     used = {symbol.name for expression in expressions for symbol in expression.free_symbols}
-    lines = [f"points, constants, out = model.points, model.constants, model.{target}"]
-    lines += [f"p{index} = constants[{index}]" for index in range(shape.constants) if f"p{index}" in used]
+    before = [f"points, constants, out = model.points, model.constants, model.{target}"]
+    before += [f"p{index} = constants[{index}]" for index in range(shape.constants) if f"p{index}" in used]
+    loop = []
     for index in range(len(shape.rates)):
         x = f"x{index}"
         low, high = (f"lanes(constants[{shape.constants + 2 * index + side}])" for side in (0, 1))
         if used & {x, f"clipped_{x}", f"inside_{x}"}:
-            lines.append(f"{x} = load(points, {index}, 0)")
+            loop.append(f"{x} = load(points, {index}, j)")
         if f"clipped_{x}" in used:
-            lines.append(f"clipped_{x} = minimum(maximum({x}, {low}), {high})")
+            loop.append(f"clipped_{x} = minimum(maximum({x}, {low}), {high})")
         if f"inside_{x}" in used:
-            lines.append(f"inside_{x} = if_less({x}, {low}, 0.0, if_less({high}, {x}, 0.0, 1.0))")
-    lines += [f"{symbol} = {_print(expression)}" for symbol, expression in shared]
-    lines += [f"store(out, {row}, 0, {_print(expression)})" for row, expression in enumerate(results)]
-    return "\n    ".join([f"def {name}(model: Evaluation):", *lines])
+            loop.append(f"inside_{x} = if_less({x}, {low}, 0.0, if_less({high}, {x}, 0.0, 1.0))")
+    loop += [f"{symbol} = {_print(expression)}" for symbol, expression in shared]
+    loop += [f"store(out, {row}, j, {_print(expression)})" for row, expression in enumerate(results)]
+    # LLVM lifts all that depends only on constants out of the loop.
+    body = "\n        ".join(["for j in range(0, model.count, WIDTH):", *(loop or ["pass"])])
+    return "\n    ".join([f"def {name}(model: Evaluation):", *before, body])
+
+
+def _quotient(start: str, factors: list[Expr]) -> str:
+    above = [_print(each) for each in factors if not (each.is_Pow and each.exp < 0)]
+    below = [_print(each.base**-each.exp) for each in factors if each.is_Pow and each.exp < 0]
+    product = " * ".join([start, *above])
+    return f"({product} / ({' * '.join(below)}))" if below else f"({product})"
 
 
 def _print(expression: Expr) -> str:
@@ -140,10 +161,9 @@ def _print(expression: Expr) -> str:
         return f"({' + '.join(map(_print, expression.args))})"
     if expression.is_Mul or (expression.is_Pow and expression.exp < 0):
         factors = sympy.Mul.make_args(expression)
-        above = [_print(each) for each in factors if not (each.is_Pow and each.exp < 0)]
-        below = [_print(each.base**-each.exp) for each in factors if each.is_Pow and each.exp < 0]
-        product = " * ".join(above or ["1.0"])
-        return f"({product} / ({' * '.join(below)}))" if below else f"({product})"
+        # Constants first, so that dividing by them costs nothing for each point.
+        fixed = [each for each in factors if _is_constant(each)]
+        return _quotient(_quotient("1.0", fixed), [each for each in factors if each not in fixed])
     if expression.is_Pow:
         return f"whole_power(lanes({_print(expression.base)}), {int(expression.exp)})"
     arguments = ", ".join(f"lanes({_print(each)})" for each in expression.args)

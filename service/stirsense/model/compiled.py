@@ -14,12 +14,13 @@ from stirsense.native.struct import Floats, Struct
 
 
 class Evaluation(Struct):
-    """The arguments of every model function. Each works on eight points, one in each lane."""
+    """The arguments of every model function. Each works on many points, eight at a time."""
 
-    points: Floats  # (state, lane)
+    count: int
+    points: Floats  # (state, point)
     constants: Floats  # measured inputs, then constants, then each state's min and max
-    values: Floats  # (rate or sensor, lane)
-    slopes: Floats  # (entry, lane)
+    values: Floats  # (rate or sensor, point)
+    slopes: Floats  # (entry, point)
 
 
 class Shape(NamedTuple):

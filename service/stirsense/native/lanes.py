@@ -153,13 +153,19 @@ def total(_: Any, x: Any) -> Any:
 def polynomial(coefficients: list[float]) -> Any:
     """A function on lanes, from its coefficients in rising order."""
 
-    def horner(builder: Any, x: Any) -> Any:
+    def horner(builder: Any, x: Any, coefficients: list[float]) -> Any:
         value = _doubles(coefficients[-1])
         for coefficient in reversed(coefficients[:-1]):
             value = builder.fadd(builder.fmul(value, x), _doubles(coefficient))
         return value
 
-    return intrinsic(lambda _, x: (_LANES(_LANES), _emitter(horner)))
+    def evaluate(builder: Any, x: Any) -> Any:
+        # The even and the odd powers apart, so that each waits for half as many products.
+        square = builder.fmul(x, x)
+        even, odd = (horner(builder, square, coefficients[first::2]) for first in (0, 1))
+        return builder.fadd(builder.fmul(odd, x), even)
+
+    return intrinsic(lambda _, x: (_LANES(_LANES), _emitter(evaluate)))
 
 
 @intrinsic

@@ -6,6 +6,7 @@ Passing many real arrays between kernels would cost more than a small filter's w
 """
 
 import inspect
+import math
 import operator
 from typing import Annotated, Any, ClassVar, TypeVar, get_args, get_origin
 
@@ -35,7 +36,7 @@ def padded(size: int) -> int:
 def zeros(*shape: int) -> Floats:
     """An array on a cache line's edge, with every dimension padded to whole lanes."""
     shape = tuple(padded(size) for size in shape)
-    count = int(np.prod(shape))
+    count = math.prod(shape)
     raw = np.zeros(count + WIDTH)
     start = -raw.ctypes.data // raw.itemsize % WIDTH
     return raw[start : start + count].reshape(shape)

@@ -11,7 +11,16 @@ from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.lanes import load, store
 from stirsense.native.struct import WIDTH, Floats, Saved, Struct, floats, view_from, zeros
 from stirsense.observers.flow import Flow, new_flow
-from stirsense.observers.linalg import add_outer, add_scaled, carry, combine_rows, copy, dot
+from stirsense.observers.linalg import (
+    add_outer,
+    add_scaled,
+    add_transposed_product,
+    carry,
+    clear,
+    combine_rows,
+    copy,
+    dot,
+)
 from stirsense.observers.system import System, new_evaluation
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -49,6 +58,7 @@ class Belief(Struct):
     innovation_variances: Floats
     gains: Floats  # (sensor, size)
 
+    couplings: Floats  # (sensor)
     vector: Floats
     scratch: Floats
 
@@ -83,6 +93,7 @@ def new_belief(system: System, sample: Sample, size: int) -> Belief:
         innovations=zeros(system.sensors),
         innovation_variances=zeros(system.sensors),
         gains=zeros(system.sensors, size),
+        couplings=zeros(system.sensors),
         vector=zeros(size),
         scratch=zeros(size, size),
     )
@@ -196,6 +207,7 @@ def assimilate(belief: Belief) -> None:
     for sensor in range(system.sensors):
         reading = belief.sample.readings[sensor]
         if math.isnan(reading):
+            clear(view_from(belief.gains, sensor, 0), 1, size)
             continue
         error_variance = belief.error_variances[sensor]
         variance = expected_variance(belief, covariance, sensor) + error_variance
@@ -212,6 +224,36 @@ def assimilate(belief: Belief) -> None:
         belief.innovation_variances[sensor] = variance
         misfit += innovation * innovation / variance + math.log(variance) + _LOG_TWO_PI
     belief.log_likelihood = -0.5 * misfit
+
+
+@kernel
+def correct_alike(belief: Belief, points: Floats, readings: Floats, columns: int) -> None:
+    """Gives many points the belief's last correction, each with readings of its own, less the intercepts.
+
+    `readings` is (sensor, point), and comes out as the innovations; those of a missing reading are 0.
+    """
+    system, size = belief.system, belief.size
+    for sensor in range(system.sensors):
+        row, state, slopes = (
+            view_from(readings, sensor, 0),
+            system.sensor_state[sensor],
+            view_from(belief.slopes, sensor, 0),
+        )
+        if math.isnan(belief.sample.readings[sensor]):
+            clear(row, 1, columns)
+            continue
+        # The points move only once, at the end. So allow here for how the earlier sensors will move them.
+        for earlier in range(sensor):
+            gains = view_from(belief.gains, earlier, 0)
+            belief.couplings[earlier] = gains[state] if state >= 0 else dot(slopes, gains, size)
+        for j in range(0, columns, WIDTH):
+            value = load(row, 0, j)
+            for i in range(max(state, 0), state + 1 if state >= 0 else size):
+                value -= slopes[i] * load(points, i, j)
+            for earlier in range(sensor):
+                value -= belief.couplings[earlier] * load(readings, earlier, j)
+            store(row, 0, j, value)
+    add_transposed_product(belief.gains, readings, points, size, system.sensors, columns)
 
 
 @kernel

@@ -16,10 +16,10 @@ import numpy as np
 
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.functions import exp, log, maximum, minimum
-from stirsense.native.lanes import lanes, load, store, total
+from stirsense.native.lanes import if_less, lanes, load, store, total
 from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, floats, ints, view_from, zeros
-from stirsense.observers.belief import Belief, constrain
-from stirsense.observers.linalg import add_outer, add_scaled, clear, combine_rows, copy, multiply
+from stirsense.observers.belief import Belief, constrain, correct_alike
+from stirsense.observers.linalg import add_outer, add_scaled, clear, copy
 
 _ONSET_EVERY = 32  # samples, and whenever a reading is this many standard deviations off:
 _STARTLING = 3.0
@@ -65,7 +65,8 @@ class Changes(Struct):
     doubt: Floats  # (size): the variance that changes not yet proven add to the belief's
 
     odds: Floats  # (column): logarithms
-    pattern: Floats
+    patterns: Floats  # (sensor, column)
+    weights: Floats
     scratch: Floats
     shift: Floats
 
@@ -92,9 +93,10 @@ def new_changes(belief: Belief) -> Changes:
         culprit=-1,
         ages=floats(np.full(columns, -math.inf)),
         shift=zeros(system.size),
+        patterns=zeros(system.sensors, columns),
         doubt=zeros(system.size),
         **{name: zeros(system.size, columns) for name in ("errors", "scratch")},
-        **{name: zeros(columns) for name in ("matches", "energies", "odds", "pattern")},
+        **{name: zeros(columns) for name in ("matches", "energies", "odds", "weights")},
     )
 
 
@@ -103,7 +105,15 @@ def carry_changes(changes: Changes) -> None:
     belief, columns = changes.belief, changes.hypotheses * WIDTH
     if not changes.enabled:
         return
-    multiply(belief.flow.transition, changes.errors, changes.scratch, belief.size, columns)
+    # Only the states' rows change, and most of their transition is zero.
+    clear(changes.scratch, belief.system.states, columns)
+    for i in range(belief.system.states):
+        for k in range(belief.size):
+            factor = belief.flow.transition[i, k]
+            if factor != 0.0:
+                add_scaled(
+                    factor, view_from(changes.errors, k, 0), view_from(changes.scratch, i, 0), 1, columns
+                )
     copy(changes.scratch, changes.errors, belief.system.states, columns)
     for j in range(0, columns, WIDTH):
         store(changes.ages, 0, j, load(changes.ages, 0, j) + belief.sample.span / belief.system.period)
@@ -186,27 +196,23 @@ def _dispensable_lane(ages: Floats, odds: Floats) -> int:
 
 @inlined
 def _match_innovations(changes: Changes) -> None:
-    belief, pattern, errors = changes.belief, changes.pattern, changes.errors
+    belief, patterns = changes.belief, changes.patterns
     system, columns = belief.system, changes.hypotheses * WIDTH
-    step_column = changes.constants * WIDTH
+    # An error, truth less estimate, is corrected like a state whose sensor reads minus its fault.
+    clear(patterns, system.sensors, columns)
+    for hypothesis in range(changes.constants, changes.hypotheses, 2):
+        step, drift, sensor = hypothesis * WIDTH, (hypothesis + 1) * WIDTH, changes.subjects[hypothesis]
+        store(patterns, sensor, step, if_less(load(changes.ages, 0, step), 0.0, 0.0, -1.0))
+        store(patterns, sensor, drift, -maximum(load(changes.ages, 0, drift), lanes(0.0)))
+    correct_alike(belief, changes.errors, patterns, columns)
     for sensor in range(system.sensors):
         if not math.isnan(belief.sample.readings[sensor]):
-            if system.sensor_state[sensor] >= 0:
-                copy(view_from(errors, system.sensor_state[sensor], 0), pattern, 1, columns)
-            else:
-                combine_rows(view_from(belief.slopes, sensor, 0), errors, pattern, belief.size, columns)
-            if not system.sampled[sensor]:
-                for step in range(step_column, step_column + WIDTH):
-                    pattern[step] += changes.ages[step] >= 0.0
-                    pattern[step + WIDTH] += max(changes.ages[step + WIDTH], 0.0)
             precision = 1.0 / belief.innovation_variances[sensor]
-            add_scaled(belief.innovations[sensor] * precision, pattern, changes.matches, 1, columns)
+            weight = -belief.innovations[sensor] * precision
             for j in range(0, columns, WIDTH):
-                part = load(pattern, 0, j)
+                part = load(patterns, sensor, j)
+                store(changes.matches, 0, j, load(changes.matches, 0, j) + weight * part)
                 store(changes.energies, 0, j, load(changes.energies, 0, j) + precision * part * part)
-            add_outer(-1.0, view_from(belief.gains, sensor, 0), pattern, errors, belief.size, columns)
-        if not system.sampled[sensor]:
-            step_column += 2 * WIDTH
 
 
 @kernel
@@ -225,7 +231,7 @@ def _take_odds(changes: Changes) -> None:
 
 @inlined
 def _add_up_doubt(changes: Changes) -> None:
-    squares, sums = changes.pattern, lanes(0.0)
+    squares, sums = changes.weights, lanes(0.0)
     for hypothesis in range(changes.hypotheses):
         j = hypothesis * WIDTH
         weight = exp(minimum(load(changes.odds, 0, j), lanes(_PROOF_OF_FAULT)))
@@ -277,7 +283,7 @@ def _judge(changes: Changes) -> None:
 @kernel
 def _take_in(changes: Changes, first: int, last: int, best_odds: float) -> None:
     """Moves the belief to the mixture of these hypotheses."""
-    belief, weights, shift = changes.belief, changes.pattern, changes.shift
+    belief, weights, shift = changes.belief, changes.weights, changes.shift
     size, error = belief.size, belief.vector
     sums = lanes(0.0)
     for j in range(first * WIDTH, last * WIDTH, WIDTH):

@@ -3,8 +3,8 @@
 import math
 
 from stirsense.native.compiler import inlined, kernel
-from stirsense.native.lanes import lanes, load, store, total
-from stirsense.native.struct import WIDTH, Floats
+from stirsense.native.lanes import Lanes, lanes, load, store, total
+from stirsense.native.struct import WIDTH, Floats, view_from
 
 # Shares of a state's own variance, so that they serve states of any size.
 _NEGLIGIBLE_PIVOT = 1e-12
@@ -59,34 +59,57 @@ def combine_rows(weights: Floats, matrix: Floats, out: Floats, rows: int, column
         store(out, 0, j, sums)
 
 
-@kernel
-def _multiply(a: Floats, b: Floats, out: Floats, size: int, columns: int, triangular: bool) -> None:
-    for i in range(0, size, 4):
-        inner = min(i + 4, size) if triangular else size
-        for j in range(0, columns, WIDTH):
+@inlined
+def _product(
+    a: Floats,
+    b: Floats,
+    out: Floats,
+    rows: int,
+    inner: int,
+    columns: int,
+    lower: bool,
+    transposed: bool,
+    add: bool,
+) -> None:
+    for j in range(0, columns, WIDTH):
+        # From the bottom up, so that a triangular product may overwrite `b`.
+        for i in range(rows - 1 & ~3, -1, -4):
             sum0 = sum1 = sum2 = sum3 = lanes(0.0)
-            for k in range(inner):
+            if add:
+                sum0, sum1, sum2, sum3 = (
+                    load(out, i, j),
+                    load(out, i + 1, j),
+                    load(out, i + 2, j),
+                    load(out, i + 3, j),
+                )
+            for k in range(min(i + 4, inner) if lower else inner):
                 part = load(b, k, j)
-                sum0 += a[i, k] * part
-                sum1 += a[i + 1, k] * part
-                sum2 += a[i + 2, k] * part
-                sum3 += a[i + 3, k] * part
+                sum0 += (a[k, i] if transposed else a[i, k]) * part
+                sum1 += (a[k, i + 1] if transposed else a[i + 1, k]) * part
+                sum2 += (a[k, i + 2] if transposed else a[i + 2, k]) * part
+                sum3 += (a[k, i + 3] if transposed else a[i + 3, k]) * part
             store(out, i, j, sum0)
             store(out, i + 1, j, sum1)
             store(out, i + 2, j, sum2)
             store(out, i + 3, j, sum3)
 
 
-@inlined
+@kernel
 def multiply(a: Floats, b: Floats, out: Floats, size: int, columns: int) -> None:
     """out = a · b, for a square `a`."""
-    _multiply(a, b, out, size, columns, False)
+    _product(a, b, out, size, size, columns, False, False, False)
 
 
-@inlined
+@kernel
 def multiply_lower(a: Floats, b: Floats, out: Floats, size: int, columns: int) -> None:
-    """The same for a lower triangular `a`, in half the time."""
-    _multiply(a, b, out, size, columns, True)
+    """The same for a lower triangular `a`, in half the time. `out` may be `b`."""
+    _product(a, b, out, size, size, columns, True, False, False)
+
+
+@kernel
+def add_transposed_product(a: Floats, b: Floats, out: Floats, rows: int, inner: int, columns: int) -> None:
+    """out += aᵀ · b"""
+    _product(a, b, out, rows, inner, columns, False, True, True)
 
 
 @inlined
@@ -109,34 +132,46 @@ def carry(transition: Floats, covariance: Floats, scratch: Floats, size: int) ->
 
 
 @kernel
-def add_gram(a: Floats, b: Floats, out: Floats, rows: int, columns: int) -> None:
-    """Adds a · bᵀ to the lower triangle of `out`, and spills a little over its diagonal."""
-    for i in range(0, rows, 4):
-        for j in range(0, min(i + 4, rows), 2):
-            sum00 = sum10 = sum20 = sum30 = sum01 = sum11 = sum21 = sum31 = lanes(0.0)
+def add_gram(a: Floats, weights: Floats, out: Floats, rows: int, columns: int) -> None:
+    """Adds a · diag(weights) · aᵀ to the lower triangle of `out`, and spills a little over its diagonal.
+
+    Entry (i, j) is the sum of the lanes at `out[i, 8·j]`, so that many calls need only one summing.
+    """
+    for i in range(0, rows, 2):
+        for j in range(0, i + 2, 4):
+            to, below = view_from(out, i, j * WIDTH), view_from(out, i + 1, j * WIDTH)
+            sum0, sum1, sum2, sum3 = _four(to)
+            sum4, sum5, sum6, sum7 = _four(below)
             for k in range(0, columns, WIDTH):
-                a0, a1, a2, a3 = load(a, i, k), load(a, i + 1, k), load(a, i + 2, k), load(a, i + 3, k)
-                b0, b1 = load(b, j, k), load(b, j + 1, k)
-                sum00, sum10, sum20, sum30 = (
-                    sum00 + a0 * b0,
-                    sum10 + a1 * b0,
-                    sum20 + a2 * b0,
-                    sum30 + a3 * b0,
+                first, second = load(a, i, k) * load(weights, 0, k), load(a, i + 1, k) * load(weights, 0, k)
+                a0, a1, a2, a3 = load(a, j, k), load(a, j + 1, k), load(a, j + 2, k), load(a, j + 3, k)
+                sum0, sum1, sum2, sum3 = (
+                    sum0 + first * a0,
+                    sum1 + first * a1,
+                    sum2 + first * a2,
+                    sum3 + first * a3,
                 )
-                sum01, sum11, sum21, sum31 = (
-                    sum01 + a0 * b1,
-                    sum11 + a1 * b1,
-                    sum21 + a2 * b1,
-                    sum31 + a3 * b1,
+                sum4, sum5, sum6, sum7 = (
+                    sum4 + second * a0,
+                    sum5 + second * a1,
+                    sum6 + second * a2,
+                    sum7 + second * a3,
                 )
-            out[i, j] += total(sum00)
-            out[i + 1, j] += total(sum10)
-            out[i + 2, j] += total(sum20)
-            out[i + 3, j] += total(sum30)
-            out[i, j + 1] += total(sum01)
-            out[i + 1, j + 1] += total(sum11)
-            out[i + 2, j + 1] += total(sum21)
-            out[i + 3, j + 1] += total(sum31)
+            _store_four(to, sum0, sum1, sum2, sum3)
+            _store_four(below, sum4, sum5, sum6, sum7)
+
+
+@inlined
+def _four(row: Floats) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    return load(row, 0, 0), load(row, 0, WIDTH), load(row, 0, 2 * WIDTH), load(row, 0, 3 * WIDTH)
+
+
+@inlined
+def _store_four(row: Floats, first: Lanes, second: Lanes, third: Lanes, fourth: Lanes) -> None:
+    store(row, 0, 0, first)
+    store(row, 0, WIDTH, second)
+    store(row, 0, 2 * WIDTH, third)
+    store(row, 0, 3 * WIDTH, fourth)
 
 
 @kernel

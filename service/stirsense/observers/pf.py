@@ -14,7 +14,7 @@ import numpy as np
 from stirsense.config.unit import TuningConfig
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.functions import exp, minimum, normals
-from stirsense.native.lanes import Lanes, lanes, load, store, total, uniforms
+from stirsense.native.lanes import if_less, lanes, load, store, total, uniforms
 from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, floats, padded, view_from, zeros
 from stirsense.observers.belief import (
     Belief,
@@ -23,6 +23,7 @@ from stirsense.observers.belief import (
     assimilate,
     clip,
     constrain,
+    correct_alike,
     expected_reading,
     expected_variance,
     follow_from,
@@ -43,6 +44,7 @@ from stirsense.observers.linalg import (
     add_scaled,
     cholesky,
     clear,
+    combine_rows,
     copy,
     dot,
     multiply_lower,
@@ -64,7 +66,7 @@ class ParticleFilter(Struct):
     resamplings: int
     weights: Floats
     misfits: Floats  # (particle)
-    half_precisions: Floats  # (sensor)
+    innovations: Floats  # (sensor, particle)
     parents: Ints
     spread: Floats  # the covariance of the particles alone
     transform: Floats
@@ -80,7 +82,7 @@ def new_pf(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> O
         stream=int(np.random.default_rng(seed).integers(2**60)),
         weights=floats(np.full(count, 1 / count)),
         misfits=zeros(count),
-        half_precisions=zeros(system.sensors),
+        innovations=zeros(system.sensors, count),
         parents=np.zeros(count, np.int64),
         spread=zeros(n, n),
         transform=zeros(n, n),
@@ -159,19 +161,20 @@ def _take_moments(pf: ParticleFilter, rows: int) -> None:
 
 @kernel
 def _scatter(pf: ParticleFilter, covariance: Floats) -> None:
-    """Adds Gaussian noise to every particle."""
-    cloud, n = pf.cloud, pf.belief.size
-    counter = pf.stream + pf.draws
+    """Adds Gaussian noise to every particle. Each draw serves twice, with opposite signs."""
+    cloud, n, noise = pf.cloud, pf.belief.size, pf.cloud.scratch
+    counter, half = pf.stream + pf.draws, (cloud.count // WIDTH + 1) // 2 * WIDTH
     for i in range(0, n, 2):
-        for j in range(0, cloud.count, WIDTH):
+        for j in range(0, half, WIDTH):
             first, second = normals(counter)
-            store(cloud.deviations, i, j, first)
-            store(cloud.deviations, i + 1, j, second)
+            store(noise, i, j, first)
+            store(noise, i + 1, j, second)
             counter += 1
     pf.draws = counter - pf.stream
     cholesky(covariance, cloud.root, n)
-    multiply_lower(cloud.root, cloud.deviations, cloud.weighted, n, cloud.count)
-    add_scaled(1.0, cloud.weighted, cloud.points, n, cloud.count)
+    multiply_lower(cloud.root, noise, noise, n, half)
+    add_scaled(1.0, noise, cloud.points, n, half)
+    add_scaled(-1.0, noise, view_from(cloud.points, 0, half), n, cloud.count - half)
 
 
 @kernel
@@ -185,13 +188,14 @@ def _match_belief(pf: ParticleFilter) -> None:
         belief.failed = 1
     for i in range(n):
         solve_root_transposed(cloud.root, view_from(transform, i, 0), i + 1)
-    multiply_lower(transform, cloud.deviations, cloud.weighted, n, cloud.count)
     for i in range(n):
-        shift = belief.mean[i]
-        for k in range(i + 1):
-            shift -= transform[i, k] * cloud.offset[k]
+        middle = cloud.centre[i] + cloud.offset[i]
         for j in range(0, cloud.count, WIDTH):
-            store(cloud.points, i, j, load(cloud.weighted, i, j) + shift)
+            store(cloud.points, i, j, load(cloud.points, i, j) - middle)
+    multiply_lower(transform, cloud.points, cloud.points, n, cloud.count)
+    for i in range(n):
+        for j in range(0, cloud.count, WIDTH):
+            store(cloud.points, i, j, load(cloud.points, i, j) + belief.mean[i])
 
 
 @inlined
@@ -204,7 +208,7 @@ def _fit_sensor_lines(pf: ParticleFilter) -> None:
         cloud.centre[row] = cloud.points[row, 0]
     _take_moments(pf, n + sensors)
     cholesky(cloud.moments, cloud.root, n)
-    regress_sensors(cloud, 1.0)
+    regress_sensors(cloud)
 
 
 @inlined
@@ -225,59 +229,53 @@ def _share_in_centres(pf: ParticleFilter) -> float:
 
 
 @inlined
-def _on_line(belief: Belief, sensor: int, points: Floats) -> Lanes:
-    value = lanes(belief.intercepts[sensor])
-    for i in range(belief.size):
-        value += belief.slopes[sensor, i] * load(points, i, 0)
-    return value
-
-
-@inlined
 def _shrink_to_centres(pf: ParticleFilter, share: float) -> None:
-    """A sensor's row becomes each centre's distance from that sensor's line."""
+    """Also gives each centre its readings: less the intercept, and less its own distance from the line."""
     belief, cloud = pf.belief, pf.cloud
     system, n, points, scale = belief.system, belief.size, cloud.points, math.sqrt(share)
     for sensor in range(system.sensors):
-        if system.sensor_state[sensor] < 0:
-            for j in range(0, cloud.count, WIDTH):
-                line = _on_line(belief, sensor, view_from(points, 0, j))
-                store(points, n + sensor, j, scale * (load(points, n + sensor, j) - line))
-            misfit = belief.error_variances[sensor] - system.sensor_variance[sensor]
-            belief.error_variances[sensor] -= share * misfit
-    for i in range(n):
+        readings, intercept = view_from(pf.innovations, sensor, 0), belief.intercepts[sensor]
+        direct = system.sensor_state[sensor] >= 0
+        if not direct:
+            combine_rows(view_from(belief.slopes, sensor, 0), points, readings, n, cloud.count)
+            belief.error_variances[sensor] -= share * (
+                belief.error_variances[sensor] - system.sensor_variance[sensor]
+            )
         for j in range(0, cloud.count, WIDTH):
-            store(points, i, j, belief.mean[i] + scale * (load(points, i, j) - belief.mean[i]))
+            reading = lanes(belief.sample.readings[sensor])
+            if not direct:
+                reading -= intercept + scale * (
+                    load(points, n + sensor, j) - load(readings, 0, j) - intercept
+                )
+            store(readings, 0, j, reading)
+    for i in range(n):
+        mean = belief.mean[i]
+        for j in range(0, cloud.count, WIDTH):
+            store(points, i, j, mean + scale * (load(points, i, j) - mean))
 
 
 @inlined
 def _weigh(pf: ParticleFilter) -> None:
     """Moves each centre by the kernels' gains, and weighs it by how well it foresaw the readings."""
-    belief, misfits = pf.belief, pf.misfits
-    system, n, count = belief.system, belief.size, pf.cloud.count
-    for sensor in range(system.sensors):
+    belief, misfits, count = pf.belief, pf.misfits, pf.cloud.count
+    correct_alike(belief, pf.cloud.points, pf.innovations, count)
+    clear(misfits, 1, count)
+    for sensor in range(belief.system.sensors):
         if not math.isnan(belief.sample.readings[sensor]):
-            pf.half_precisions[sensor] = 0.5 / belief.innovation_variances[sensor]
+            half_precision = 0.5 / belief.innovation_variances[sensor]
             # Keep the normalising constant, and drop the misfit of the mean: each particle has its own.
-            belief.log_likelihood += pf.half_precisions[sensor] * belief.innovations[sensor] ** 2
-    for j in range(0, count, WIDTH):
-        points, misfit = view_from(pf.cloud.points, 0, j), lanes(0.0)
-        for sensor in range(system.sensors):
-            reading, state = belief.sample.readings[sensor], system.sensor_state[sensor]
-            if math.isnan(reading):
-                continue
-            if state >= 0:
-                innovation = reading - load(points, state, 0)
-            else:
-                innovation = reading - load(points, n + sensor, 0) - _on_line(belief, sensor, points)
-            misfit += pf.half_precisions[sensor] * innovation * innovation
-            for i in range(n):
-                store(points, i, 0, load(points, i, 0) + belief.gains[sensor, i] * innovation)
-        store(misfits, 0, j, misfit)
+            belief.log_likelihood += half_precision * belief.innovations[sensor] ** 2
+            for j in range(0, count, WIDTH):
+                innovation = load(pf.innovations, sensor, j)
+                store(misfits, 0, j, load(misfits, 0, j) + half_precision * innovation * innovation)
 
+    lowest = lanes(math.inf)
+    for j in range(0, count, WIDTH):
+        lowest = minimum(lowest, if_less(0.0, load(pf.weights, 0, j), load(misfits, 0, j), math.inf))
+    store(pf.cloud.scratch, 0, 0, lowest)
     least = math.inf
-    for j in range(count):
-        if misfits[j] < least and pf.weights[j] > 0.0:
-            least = misfits[j]
+    for lane in range(WIDTH):
+        least = min(least, pf.cloud.scratch[lane])
     sums = lanes(0.0)
     for j in range(0, count, WIDTH):
         weights = load(pf.weights, 0, j) * exp(minimum(least - load(misfits, 0, j), lanes(0.0)))
@@ -306,7 +304,7 @@ def _resample_if_uneven(pf: ParticleFilter) -> None:
         pf.parents[j] = parent
     for i in range(pf.belief.size):
         for j in range(count):
-            cloud.weighted[i, j] = cloud.points[i, pf.parents[j]]
-    copy(cloud.weighted, cloud.points, pf.belief.size, count)
+            cloud.scratch[i, j] = cloud.points[i, pf.parents[j]]
+    copy(cloud.scratch, cloud.points, pf.belief.size, count)
     for j in range(0, count, WIDTH):
         store(weights, 0, j, 1.0 / count)

@@ -10,7 +10,7 @@ from stirsense.config.base import KeyProblem
 from stirsense.config.unit import TuningConfig
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.lanes import load, store
-from stirsense.native.struct import WIDTH, Floats, Saved, Struct, floats, view_from
+from stirsense.native.struct import WIDTH, Floats, Saved, Struct, floats, zeros
 from stirsense.observers.belief import (
     Belief,
     Observer,
@@ -37,7 +37,7 @@ from stirsense.observers.system import System
 
 FULL_GRID_UP_TO = 5
 FULL_GRID_LIMIT = 10
-_CHUNK = 232  # points at a time: they stay in the cache, and rows do not share its sets
+_AXES_AT_ONCE = 4  # of a large full grid: those 81 points stay in the first-level cache
 _NODE = math.sqrt(3)
 
 Rule = tuple[Floats, Floats]
@@ -47,10 +47,16 @@ Rule = tuple[Floats, Floats]
 class SigmaFilter(Struct):
     belief: Saved[Belief]
     cloud: Cloud
-    unit_points: Floats
-    weights: Floats
-    count: int
     centre_weight: float
+    # Every point of the inner rule is moved to every point of the outer, and their weights multiplied.
+    inner_points: Floats
+    inner_weights: Floats
+    outer_points: Floats
+    outer_weights: Floats
+    outer_count: int
+    spread: Floats  # the inner points, given the belief's covariance
+    shifts: Floats  # and the outer
+    weights: Floats
 
 
 @cache
@@ -60,10 +66,12 @@ def unscented_rule(n: int) -> Rule:
 
 
 @cache
-def full_grid(n: int) -> Rule:
-    """The three-point Gauss-Hermite rule along every axis: 3ⁿ points."""
-    signs = np.indices((3,) * n).reshape(n, -1) - 1
-    return floats(_NODE * signs), floats(np.where(signs == 0, 2 / 3, 1 / 6).prod(axis=0))
+def full_grid(n: int, axes: range) -> Rule:
+    """The three-point Gauss-Hermite rule along each of these axes: 3ⁿ points for all."""
+    signs = np.array(list(itertools.product((-1, 0, 1), repeat=len(axes)))).T
+    points = np.zeros((n, signs.shape[1]))
+    points[axes] = _NODE * signs
+    return floats(points), floats(np.where(signs == 0, 2 / 3, 1 / 6).prod(axis=0))
 
 
 @cache
@@ -84,19 +92,29 @@ def new_qkf(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> 
     if tuning.qkf_grid == "full" and n > FULL_GRID_LIMIT:
         raise KeyProblem("tuning.qkf_grid", f"the full grid serves up to {FULL_GRID_LIMIT} states, not {n}")
     full = tuning.qkf_grid == "full" or (tuning.qkf_grid == "auto" and n <= FULL_GRID_UP_TO)
-    return _new_filter(system, sample, full_grid(n) if full else sparse_grid(n), centre_weight=0.0)
+    if not full:
+        return _new_filter(system, sample, sparse_grid(n))
+    inner = min(n, _AXES_AT_ONCE)
+    return _new_filter(system, sample, full_grid(n, range(inner)), outer_axes=range(inner, n))
 
 
-def _new_filter(system: System, sample: Sample, rule: Rule, centre_weight: float) -> Observer:
+def _new_filter(
+    system: System, sample: Sample, rule: Rule, outer_axes: range = range(0), centre_weight: float = 0.0
+) -> Observer:
     belief = new_belief(system, sample, system.states)
-    points, weights = rule
+    (points, weights), (outer_points, outer_weights) = rule, full_grid(system.states, outer_axes)
     sigma = SigmaFilter(
         belief=belief,
-        cloud=new_cloud(belief, min(len(weights), _CHUNK)),
-        unit_points=points,
-        weights=weights,
-        count=len(weights),
+        cloud=new_cloud(belief, len(weights)),
         centre_weight=centre_weight,
+        inner_points=points,
+        inner_weights=weights,
+        outer_points=outer_points,
+        outer_weights=outer_weights,
+        outer_count=3 ** len(outer_axes),
+        spread=zeros(*points.shape),
+        shifts=zeros(*outer_points.shape),
+        weights=zeros(len(weights)),
     )
     return Observer(sigma, belief, predict, correct)
 
@@ -121,7 +139,7 @@ def correct(sigma: SigmaFilter) -> None:
         for sensor in range(system.sensors):
             cloud.centre[n + sensor] = belief.model.values[sensor, 0]
         _transform(sigma, n + system.sensors)
-        regress_sensors(cloud, 1.0)
+        regress_sensors(cloud)
     assimilate(belief)
     constrain(belief)
 
@@ -141,17 +159,21 @@ def _transform(sigma: SigmaFilter, rows: int) -> None:
     if not cholesky(belief.covariance, cloud.root, n):
         belief.failed = 1
     begin_moments(cloud, rows)
-    for start in range(0, sigma.count, _CHUNK):
+    multiply_lower(cloud.root, sigma.inner_points, sigma.spread, n, cloud.count)
+    if sigma.outer_count > 1:
+        multiply_lower(cloud.root, sigma.outer_points, sigma.shifts, n, sigma.outer_count)
+    for outer in range(sigma.outer_count):
         if belief.failed:
             return
-        cloud.count = min(sigma.count - start, _CHUNK)
-        multiply_lower(cloud.root, view_from(sigma.unit_points, 0, start), cloud.points, n, cloud.count)
         for i in range(n):
+            middle = belief.mean[i] + sigma.shifts[i, outer]
             for j in range(0, cloud.count, WIDTH):
-                store(cloud.points, i, j, load(cloud.points, i, j) + belief.mean[i])
+                store(cloud.points, i, j, load(sigma.spread, i, j) + middle)
+        for j in range(0, cloud.count, WIDTH):
+            store(sigma.weights, 0, j, sigma.outer_weights[outer] * load(sigma.inner_weights, 0, j))
         if rows > n:
             measure(cloud)
         else:
             call(cloud.advance, cloud)
-        add_moments(cloud, view_from(sigma.weights, 0, start), rows)
+        add_moments(cloud, sigma.weights, rows)
     finish_moments(cloud, rows, sigma.centre_weight)

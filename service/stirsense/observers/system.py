@@ -111,6 +111,7 @@ def build_system(unit: UnitConfig, model: ModelDefinition) -> System:
 
 def new_evaluation(system: System) -> Evaluation:
     return Evaluation(
+        count=WIDTH,
         points=zeros(system.states, WIDTH),
         constants=np.array(system.constants),
         values=zeros(max(system.states, system.sensors), WIDTH),
