@@ -148,9 +148,11 @@ def test_a_thinned_run_keeps_its_spike_and_its_delayed_result():
     chunk = Chunk(times, {"qc": np.full(20_000, 100.0), "T": temperatures, "lab": lab}, 0)
     one = estimator(text, observers=["ekf"])
     trace = Trace(one, 0, times[-1])
-    trace.add(chunk, one.run(chunk.times, chunk.readings))
+    trace.add(one.run(chunk.times, chunk.readings))
     assert len(trace.times) <= 1500 and trace.readings(1)[1].max() == 500
-    np.testing.assert_allclose(trace.readings(2), [[4940], [0.09]])
+    (taken,), (value,) = trace.readings(2)
+    assert taken == pytest.approx(4940, abs=20_000 / 1500)
+    assert value == pytest.approx(0.09)
 
 
 def test_no_part_of_the_reader_keeps_rows(tmp_path, monkeypatch):

@@ -78,11 +78,12 @@ class Bank:
             self._live |= observer.struct.saved(name)
             if isinstance(observer.struct, Adaptive) and unit.screening:
                 self._step.adaptive, self._step.changes = place, observer.struct.changes
+                self._step.screen.doubt = observer.struct.changes.doubt
                 observer.struct.changes.enabled = 1
         self._sample = np.empty((1, kernels.READINGS + len(layout.channels)))
         self._estimate = np.empty((1, layout.width))
-        self._step.samples = np.empty((0, 0))
-        self._run = callable_from_python(kernels.run)
+        self._single = False
+        self._run, self._address = callable_from_python(kernels.run), self._step.address
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -93,12 +94,13 @@ class Bank:
         """Writes an estimate for each sample, or only the last one if there is room for just one."""
         step, single = self._step, len(samples) == 1
         # Pointing the kernel at new arrays costs more than copying one row in and out.
-        if not (single and step.samples is self._sample):
+        if not (single and self._single):
             step.samples, step.estimates = (self._sample, self._estimate) if single else (samples, estimates)
+            self._single = single
             step.sample_count, step.keep_all = len(samples), len(estimates) == len(samples)
         if single:
             self._sample[:] = samples
-        self._run(step.address)
+        self._run(self._address)
         if single:
             estimates[:] = self._estimate
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from stirsense.config import Config, UnitConfig, load_config
-from stirsense.config.base import KeyProblem
+from stirsense.config.base import SECONDS_PER, KeyProblem
 from stirsense.config.loading import describe_problems
 from stirsense.errors import ConfigError, ReadingRefused, StirsenseError
 from stirsense.estimation import checkpoint
@@ -20,7 +20,7 @@ from stirsense.estimation.bank import Bank, layout_of
 from stirsense.estimation.estimate import CAUSE, SEQUENCE, TIME, Cause, Estimate, Floats, Forecast, Result
 from stirsense.estimation.history import BLOCK_ROWS, History, LateKey, Stretch
 from stirsense.estimation.kernels.step import OUTAGE, READINGS
-from stirsense.estimation.samples import SampleMaker
+from stirsense.estimation.samples import DelayedResult, SampleMaker
 from stirsense.model.definition import define_model
 
 MAX_HORIZON = 7 * 86400.0
@@ -219,24 +219,32 @@ class Estimator:
         return History(self._samples.width, self.config.late_window, spacing, self._blank)
 
     def _take(self, rows: Floats) -> Floats:
-        history, estimates = self._history, np.empty((len(rows), self.layout.width))
-        if self._outage and len(rows):
+        history, count = self._history, len(rows)
+        estimates = np.empty((count, self.layout.width))
+        if self._outage and count:
             rows[0, OUTAGE], self._outage = rows[0, TIME] - history.time if history.rows else 0.0, False
         delayed = self._samples.separate_results(rows)
+        if count == 1:
+            self._take_stretch(rows, estimates, delayed.get(0))
+            return estimates
         start = 0
-        for end in [*(place + 1 for place in sorted(delayed)), len(rows)]:
+        for end in [*(place + 1 for place in sorted(delayed)), count]:
             while start < end:
                 stop = min(start + history.room, end)
-                history.append(rows[start:stop])
-                self._bank.run(rows[start:stop], estimates[start:stop])
-                if stop - 1 in delayed:
-                    self._apply_delayed(delayed[stop - 1], estimates[stop - 1 : stop])
-                if history.mark_due:
-                    history.mark(self._bank.snapshot())
+                self._take_stretch(rows[start:stop], estimates[start:stop], delayed.get(stop - 1))
                 start = stop
         return estimates
 
-    def _apply_delayed(self, results: list[tuple[float, int, float]], estimate: Floats) -> None:
+    def _take_stretch(self, rows: Floats, estimates: Floats, results: list[DelayedResult] | None) -> None:
+        """Only its last sample may bring delayed results, or be due for a mark."""
+        self._history.append(rows)
+        self._bank.run(rows, estimates)
+        if results:
+            self._apply_delayed(results, estimates[-1:])
+        if self._history.mark_due:
+            self._history.mark(self._bank.snapshot())
+
+    def _apply_delayed(self, results: list[DelayedResult], estimate: Floats) -> None:
         history, since = self._history, math.inf
         for time, column, value in results:
             # A result about the time before the first sample has nothing to correct.
@@ -262,7 +270,7 @@ class Estimator:
             raise ReadingRefused(f"the time {time} is not a number of seconds")
         if time > history.time + self._same_time:
             raise ReadingRefused(
-                f"its time is in the future: {time - history.time:g} s after the last sample"
+                f"its time is in the future: {_spoken(time - history.time)} after the last sample"
             )
         if time < history.earliest - self._same_time:
             age, reach = history.time - time, history.time - history.earliest
@@ -270,7 +278,7 @@ class Estimator:
                 "`late_window`" if reach >= history.window - self._same_time else "the history that is kept"
             )
             raise ReadingRefused(
-                f"it is too old: {age:g} s before the last sample, and {limit} is {reach:g} s"
+                f"it is too old: {_spoken(age)} before the last sample, and {limit} is {_spoken(reach)}"
             )
         sample = history.sample_near(time, self._same_time)
         return float(time if sample is None else sample[TIME]), sample
@@ -308,6 +316,11 @@ def _replay(bank: Bank, start: Floats, stretches: list[Stretch], estimate: Float
         if mark:
             snapshots[mark.rows] = bank.snapshot()
     return snapshots
+
+
+def _spoken(seconds: float) -> str:
+    unit = next((unit for unit in ("d", "h", "min") if seconds >= 2 * SECONDS_PER[unit]), "s")
+    return f"{round(seconds / SECONDS_PER[unit], 1):g} {unit}"
 
 
 def _out_of_order(time: float, previous: float) -> StirsenseError:

@@ -13,8 +13,10 @@ from stirsense.estimation.kernels.intake import plausible_range
 from stirsense.estimation.kernels.step import OUTAGE, READINGS
 from stirsense.model.definition import ModelDefinition
 
-Delayed = dict[int, list[tuple[float, int, float]]]
-"""By row: the time that a result's sample was taken, its column and its value."""
+DelayedResult = tuple[float, int, float]
+"""The time that its sample was taken, its column and its raw value."""
+Delayed = dict[int, list[DelayedResult]]
+"""By the row that brought them."""
 
 
 class SampleMaker:

@@ -58,7 +58,6 @@ class Belief(Struct):
     innovation_variances: Floats
     gains: Floats  # (sensor, size)
 
-    couplings: Floats  # (sensor)
     vector: Floats
     scratch: Floats
 
@@ -93,7 +92,6 @@ def new_belief(system: System, sample: Sample, size: int) -> Belief:
         innovations=zeros(system.sensors),
         innovation_variances=zeros(system.sensors),
         gains=zeros(system.sensors, size),
-        couplings=zeros(system.sensors),
         vector=zeros(size),
         scratch=zeros(size, size),
     )
@@ -242,17 +240,14 @@ def correct_alike(belief: Belief, points: Floats, readings: Floats, columns: int
         if math.isnan(belief.sample.readings[sensor]):
             clear(row, 1, columns)
             continue
+        for i in range(max(state, 0), state + 1 if state >= 0 else size):
+            add_scaled(-slopes[i], view_from(points, i, 0), row, 1, columns)
         # The points move only once, at the end. So allow here for how the earlier sensors will move them.
         for earlier in range(sensor):
             gains = view_from(belief.gains, earlier, 0)
-            belief.couplings[earlier] = gains[state] if state >= 0 else dot(slopes, gains, size)
-        for j in range(0, columns, WIDTH):
-            value = load(row, 0, j)
-            for i in range(max(state, 0), state + 1 if state >= 0 else size):
-                value -= slopes[i] * load(points, i, j)
-            for earlier in range(sensor):
-                value -= belief.couplings[earlier] * load(readings, earlier, j)
-            store(row, 0, j, value)
+            coupling = gains[state] if state >= 0 else dot(slopes, gains, size)
+            if coupling != 0.0:
+                add_scaled(-coupling, view_from(readings, earlier, 0), row, 1, columns)
     add_transposed_product(belief.gains, readings, points, size, system.sensors, columns)
 
 

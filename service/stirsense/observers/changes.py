@@ -62,7 +62,7 @@ class Changes(Struct):
     culprit: int  # the sensor that was just found at fault, or -1
     stepped: int  # whether a step of the process was just taken in
 
-    doubt: Floats  # (size): the variance that changes not yet proven add to the belief's
+    doubt: Saved[Floats]  # (size): the variance that changes not yet proven add to the belief's
 
     odds: Floats  # (column): logarithms
     patterns: Floats  # (sensor, column)

@@ -138,27 +138,35 @@ def add_gram(a: Floats, weights: Floats, out: Floats, rows: int, columns: int) -
     Entry (i, j) is the sum of the lanes at `out[i, 8·j]`, so that many calls need only one summing.
     """
     for i in range(0, rows, 2):
-        for j in range(0, i + 2, 4):
+        for j in range(0, i - 1, 4):
             to, below = view_from(out, i, j * WIDTH), view_from(out, i + 1, j * WIDTH)
             sum0, sum1, sum2, sum3 = _four(to)
             sum4, sum5, sum6, sum7 = _four(below)
             for k in range(0, columns, WIDTH):
                 first, second = load(a, i, k) * load(weights, 0, k), load(a, i + 1, k) * load(weights, 0, k)
                 a0, a1, a2, a3 = load(a, j, k), load(a, j + 1, k), load(a, j + 2, k), load(a, j + 3, k)
-                sum0, sum1, sum2, sum3 = (
-                    sum0 + first * a0,
-                    sum1 + first * a1,
-                    sum2 + first * a2,
-                    sum3 + first * a3,
-                )
-                sum4, sum5, sum6, sum7 = (
-                    sum4 + second * a0,
-                    sum5 + second * a1,
-                    sum6 + second * a2,
-                    sum7 + second * a3,
-                )
+                sum0, sum1 = sum0 + first * a0, sum1 + first * a1
+                sum2, sum3 = sum2 + first * a2, sum3 + first * a3
+                sum4, sum5 = sum4 + second * a0, sum5 + second * a1
+                sum6, sum7 = sum6 + second * a2, sum7 + second * a3
             _store_four(to, sum0, sum1, sum2, sum3)
             _store_four(below, sum4, sum5, sum6, sum7)
+        if i % 4 == 0:
+            _add_corner(view_from(a, i, 0), weights, view_from(out, i, i * WIDTH), columns)
+
+
+@inlined
+def _add_corner(a: Floats, weights: Floats, out: Floats, columns: int) -> None:
+    """The three entries on the diagonal that no block of four reaches."""
+    upper, mixed, lower = load(out, 0, 0), load(out, 1, 0), load(out, 1, WIDTH)
+    for k in range(0, columns, WIDTH):
+        first, second, weight = load(a, 0, k), load(a, 1, k), load(weights, 0, k)
+        upper += first * weight * first
+        mixed += first * weight * second
+        lower += second * weight * second
+    store(out, 0, 0, upper)
+    store(out, 1, 0, mixed)
+    store(out, 1, WIDTH, lower)
 
 
 @inlined

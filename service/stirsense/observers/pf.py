@@ -188,14 +188,13 @@ def _match_belief(pf: ParticleFilter) -> None:
         belief.failed = 1
     for i in range(n):
         solve_root_transposed(cloud.root, view_from(transform, i, 0), i + 1)
-    for i in range(n):
-        middle = cloud.centre[i] + cloud.offset[i]
-        for j in range(0, cloud.count, WIDTH):
-            store(cloud.points, i, j, load(cloud.points, i, j) - middle)
     multiply_lower(transform, cloud.points, cloud.points, n, cloud.count)
     for i in range(n):
+        shift = belief.mean[i]
+        for k in range(i + 1):
+            shift -= transform[i, k] * (cloud.centre[k] + cloud.offset[k])
         for j in range(0, cloud.count, WIDTH):
-            store(cloud.points, i, j, load(cloud.points, i, j) + belief.mean[i])
+            store(cloud.points, i, j, load(cloud.points, i, j) + shift)
 
 
 @inlined

@@ -44,7 +44,7 @@ def replay_files(
                     writer.write(result)
                     tally.add(result)
                     if trace:
-                        trace.add(chunk, result)
+                        trace.add(result)
                     advance(chunk.cell_count)
         say(
             [

@@ -29,6 +29,7 @@ class Screen(Struct):
     enabled: int
     trusted: Ints  # lab results are always applied: whoever entered one can withdraw it
     most_set_aside: int
+    doubt: Floats  # (size): the variance of changes that the adaptive observer has not yet proven
 
     # For each sensor:
     last_reading: Saved[Floats]
@@ -69,6 +70,7 @@ def new_screen(system: System, unit: UnitConfig) -> Screen:
         trusted=ints([each.sampled and each.node is None for each in unit.sensors.values()]),
         # It takes other sensors to show that one is wrong.
         most_set_aside=(continuous + 1) // 3,
+        doubt=zeros(system.size),
         power=floats([1.0] * count),
         roughness=floats([1.0] * count),
         **{name: zeros(count) for name in arrays.split()},
@@ -157,7 +159,10 @@ def _examine(screen: Screen, selected: Belief, learner: Belief, sensor: int, tim
     outlier = min(abs(innovation), abs(innovation - screen.last_innovation[sensor])) > gate * sd
     if outlier:
         other_innovation, other_sd = _innovation(learner, sensor)
-        outlier = abs(other_innovation) > gate * other_sd
+        variance = other_sd * other_sd
+        for i in range(learner.size):
+            variance += learner.slopes[sensor, i] ** 2 * screen.doubt[i]
+        outlier = other_innovation * other_innovation > gate * gate * variance
     if sampled:
         screen.suspicion[sensor] = 0.0
     if outlier:
