@@ -25,10 +25,10 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/filters.py
 	$(BIN)/python benchmarks/live.py
 	$(BIN)/python benchmarks/replay_scale.py
-	$(BIN)/python -m benchmarks.faults
 
 soak: .venv/.dev
 	$(BIN)/python benchmarks/soak.py $(ARGS)
+	$(BIN)/python -m benchmarks.faults million
 
 constraints:
 	uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate \

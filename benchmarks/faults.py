@@ -1,5 +1,7 @@
 """Accuracy, false alarms and detection times on the simulated plant: `python -m benchmarks.faults`."""
 
+import sys
+
 import numpy as np
 
 from tests.support.trains import HIDDEN, PERIOD, recorded, train_estimator
@@ -97,6 +99,6 @@ def million_samples():
 
 
 if __name__ == "__main__":
-    feed_step()
-    sensor_faults()
-    million_samples()
+    parts = {"step": feed_step, "sensors": sensor_faults, "million": million_samples}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

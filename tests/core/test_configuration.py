@@ -76,7 +76,6 @@ def test_every_example_runs(name):
         (LINEAR, "V  = {", "exp = {", "model.parameters.exp: is the name of a function"),
         (LINEAR, "initial = 0, ", "", "model.states.CC1.initial: is missing"),
         (LINEAR, "initial = 0, ", "initial = 0, min = 1, ", "model.states.CC1: 0 is outside"),
-        (LINEAR, "CC1", "time", "'time' is also the name of an output"),
         (LINEAR, "reactor", "\0", "not valid TOML"),
         ("", "", "", "units: is missing"),
         ("a = " + "[" * 5000, "", "", "nested too deeply"),

@@ -1,3 +1,4 @@
+import io
 import os
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from stirsense.examples import example_text
 from stirsense.offline.replay import replay_files
 from stirsense.offline.trace import Trace
 from stirsense.records.merging import Chunk
+from stirsense.records.output import EstimateWriter
 from stirsense.records.recording import ReadOptions
 from tests.support import reactors
 
@@ -172,3 +174,9 @@ def test_no_part_of_the_reader_keeps_rows(tmp_path, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_a_state_may_have_the_name_of_an_output_column():
+    file = io.BytesIO()
+    EstimateWriter(file, ["quality", "x", "x_sd"], None)
+    assert file.getvalue() == b"time,observer,quality,quality_,quality_sd,x,x_sd,x_sd_,x_sd_sd\n"

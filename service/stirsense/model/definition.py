@@ -29,7 +29,6 @@ MAX_ESTIMATED = 100
 MAX_NODES = 2000
 MAX_DEPTH = 64
 MAX_NODES_IN_MODEL = 20_000
-_OUTPUT_NAMES = ("time", "observer", "quality", "reason", "heartbeat")
 
 
 class Variable(NamedTuple):
@@ -154,9 +153,10 @@ def _check_outputs(unit: UnitConfig, definition: ModelDefinition) -> None:
     if len(definition.estimated) > MAX_ESTIMATED:
         raise KeyProblem("model.parameters", f"at most {MAX_ESTIMATED} can have an `sd`")
     published = [each.name for each in definition.states + definition.estimated]
-    for name in published:
-        if name in _OUTPUT_NAMES or (name.endswith("_sd") and name.removesuffix("_sd") in published):
-            raise KeyProblem("model", f"{name!r} is also the name of an output column or tag; rename it")
+    for name in {"quality", "heartbeat"} & unit.write.keys() & set(published):
+        raise KeyProblem(
+            f"write.{name}", f"could mean the estimate's {name} or the model's; rename the latter"
+        )
     targets = [*published, *(f"{name}.sd" for name in published), "quality", "heartbeat"]
     for name in unit.write:
         if name not in targets:

@@ -30,6 +30,7 @@ _INPUT_CHANCE, _PARAMETER_CHANCE, _SENSOR_CHANCE = 2e-4, 1e-6, 1e-6
 _ALARM = 4.0  # against no change
 _PROOF_OF_FAULT = 10.0  # the same, to set a sensor aside
 _DECISIVE = 3.0  # against a verdict's rivals
+_ONSET_SLACK = 0.15
 _SHORTEST_ALARM = 20  # samples: a step of a sensor looks like one of the process at first
 _PATIENCE = 400  # samples after which an alarm that names no sensor is put down to the process
 _SENSOR_STEP = 20.0  # in standard deviations of the sensor
@@ -268,6 +269,9 @@ def _judge(changes: Changes) -> None:
     if not alarmed or changes.wait:
         return
     out_of_patience = changes.alarmed > _PATIENCE
+    # Blaming the process makes the estimate good again, so it takes more: no onset is quite right, and
+    # what that costs the sensor's hypothesis grows with the evidence.
+    lead = _DECISIVE + _ONSET_SLACK * max(sensor, 0.0)
     if sensor > process + _DECISIVE:
         if sensor > _PROOF_OF_FAULT and (sensor > rival + _DECISIVE or out_of_patience):
             changes.culprit = changes.subjects[culprit]
@@ -275,7 +279,7 @@ def _judge(changes: Changes) -> None:
         elif changes.alarmed > 2 * _PATIENCE:
             # A real fault would have been proven by now.
             _take_in(changes, 0, changes.hypotheses, leader)
-    elif (process > sensor + _DECISIVE and changes.alarmed > _SHORTEST_ALARM) or out_of_patience:
+    elif (process > sensor + lead and changes.alarmed > _SHORTEST_ALARM) or out_of_patience:
         changes.stepped = 1
         _take_in(changes, 0, changes.constants, process)
 

@@ -91,12 +91,8 @@ class _Tally:
 def _share(count: int, total: int) -> str:
     """Never rounded to none or to all."""
     share = count / total
-    return (
-        "100%"
-        if share >= 1
-        else "over 99.9%"
-        if share > 0.999
-        else "under 0.1%"
-        if share < 0.001
-        else f"{share:.1%}"
-    )
+    if share < 0.001:
+        return "under 0.1%"
+    if share > 0.999:
+        return "100%" if count >= total else "over 99.9%"
+    return f"{share:.1%}"

@@ -52,7 +52,11 @@ class EstimateWriter:
         self._names = names
         self._date_precision = date_precision
         # Names are identifiers, so none needs quoting and none can start a spreadsheet formula.
-        header = ["time", "observer", "quality", *(name + end for name in names for end in ("", "_sd"))]
+        header = ["time", "observer", "quality"]
+        for column in (name + end for name in names for end in ("", "_sd")):
+            while column in header:  # a state may be called `quality`, or `X_sd`
+                column += "_"
+            header.append(column)
         file.write(",".join(header).encode() + b"\n")
 
     def write(self, result: Result) -> None:
