@@ -37,10 +37,10 @@ def read_tags(endpoint, namespace, *names):
 class Running:
     """`with Running(port, "serve", path) as service:`, where `port` is that of its HTTP server."""
 
-    def __init__(self, port, *arguments, env=None, **options):
+    def __init__(self, port, *arguments, program=(sys.executable, "-m", "stirsense"), env=None, **options):
         self.http = httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=30, trust_env=False)
         self._log = tempfile.TemporaryFile()  # noqa: SIM115 (closed in __exit__)
-        command = [sys.executable, "-m", "stirsense", *map(str, arguments)]
+        command = [*program, *map(str, arguments)]
         self.process = subprocess.Popen(command, stderr=self._log, env=os.environ | (env or {}), **options)
 
     @property
