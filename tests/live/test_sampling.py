@@ -202,6 +202,22 @@ def test_an_outage_is_skipped_and_marked(speed):
     assert rig.times[-1] == pytest.approx(rig.plant_time, abs=0.01)
 
 
+@pytest.mark.parametrize("skew", [0, -300])
+@pytest.mark.parametrize("frozen", [4.2, 60])
+def test_the_scan_at_which_a_server_froze_does_not_set_the_time_of_those_after_it(frozen, skew):
+    rig = Rig(skew=skew).run(6.1)
+    rig.sampler.suspend()
+    rig.moment += frozen
+    rig.sampler.resume(rig.moment, NOW + rig.moment, NOW + rig.moment + skew)
+    rig.send(*((key, rig.count + 1, NOW + (rig.count + 1) * 0.6 + skew) for key in "AB"))
+    rig.count = int(rig.moment / 0.6)
+    rig.run(4)
+    for each in rig.samples:
+        assert each.time == pytest.approx(NOW + skew + each.readings["A"] * 0.6, abs=0.01)
+    assert all(b.after_outage for a, b in pairwise(rig.samples) if b.time - a.time > 1)
+    assert rig.times[-1] == pytest.approx(rig.plant_time + skew, abs=0.6)
+
+
 def test_a_clock_behind_the_checkpoint_goes_on_from_it_after_the_time_away():
     rig = Rig(speed=10, checkpoint=(NOW + 5000, 40.0)).run(3)
     assert rig.samples[0].after_outage

@@ -19,7 +19,7 @@ class PlantClock:
     def __init__(self, period: float, local_offset: float) -> None:
         self.shift = 0.0
         self.speed = 1.0
-        self.has_leapt = False  # forward, to follow a clock that was set right
+        self.has_leapt = False  # forward, over time for which there are no readings
         self.floor = -inf  # the time of the last sample
         self.local_offset = local_offset  # this machine's Unix time, less the moment
         self._slack = 2.0 + 1.5 * period
@@ -27,6 +27,7 @@ class PlantClock:
         self._period = period
         self._anchor = -inf
         self._anchored_at = 0.0
+        self._course = -inf  # the time less the moment, as it was before the last outage
         self._previous = -inf
         self._doubts = 0
         self._doubted_at = 0.0
@@ -55,7 +56,7 @@ class PlantClock:
     def join(self, stamp: float, moment: float) -> float:
         """Takes up the plant's clock after an outage, and returns the stamp's time."""
         expected = self.now(moment)
-        self._window = None
+        self._window, self._course = None, expected - moment
         if self.floor == -inf:
             self.shift = 0.0
         elif abs(stamp + self.shift - expected) > self._slack or stamp + self.shift < self.floor - self._lag:
@@ -80,6 +81,12 @@ class PlantClock:
                 break
             newest = stamp + self.shift
             high = max(high, newest + self._slack)
+        last = stamps[-1] + self.shift
+        if regular and last > high and abs(last - moment - self._course) <= self._slack:
+            # A server that thaws first hands over the scan at which it froze, and only then the present.
+            self.has_leapt, self._course = True, -inf
+            self._settle(last, moment)
+            return last - self._period, last
         if newest >= low:
             self._doubts = 0
             if newest > self._anchor:

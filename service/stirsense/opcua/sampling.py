@@ -141,6 +141,8 @@ class Sampler:
                 self._emit(due, moment)
             else:  # the plant's time has leapt, and held values would be made up
                 index = max(self._index + 1, floor((self._pending[0][0] - self._origin) / self.period))
+                self._after_outage |= self.clock.has_leapt
+                self.clock.has_leapt = False
                 self._missed += 0 if self._after_outage else index - self._index
                 self._index = index
 
@@ -187,11 +189,9 @@ class Sampler:
     ) -> None:
         clock, period = self.clock, self.period
         before = clock.now(moment)
-        self._elapsed_until = -inf if overflowed else before + period / 2
         low, high = clock.observe(stamps, moment, regular) if stamps else (clock.floor - period, before)
         now = clock.now(moment)
-        if clock.has_leapt:
-            self._after_outage, clock.has_leapt = True, False
+        self._elapsed_until = -inf if overflowed or clock.has_leapt else before + period / 2
         self._report_shift()
         if signals := [
             stamp for channel, value, stamp in changes if not channel.sampled and value is not None
