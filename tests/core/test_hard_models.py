@@ -154,3 +154,29 @@ def test_batch_reactors_that_defeat_the_ekf(name, observers):
         assert values.min() >= 0
         close += np.abs(values[-1] - truth[-1]).max() < 0.1
     assert close >= 36
+
+
+@pytest.mark.parametrize("observers", [None, ["ekf"], ["adaptive"], ["mhe"]])
+@pytest.mark.parametrize(
+    ("measures", "function", "start"),
+    [
+        ("-log(x)", lambda x: -np.log(x), 1.0),
+        ("-log(x)", lambda x: -np.log(x), 0.1),
+        ("-log(x)", lambda x: -np.log(x), 1e-4),
+        ("x^2", np.square, 1.3),
+        ("exp(3*x)", lambda x: np.exp(3 * x), 1.3),
+        ("sqrt(x)", np.sqrt, 0.05),
+    ],
+)
+def test_a_curved_sensor_is_believed_from_a_vague_start(measures, function, start, observers):
+    times = np.arange(100.0)
+    truth = start * np.exp(-times / 300)
+    readings = function(truth) + 0.005 * np.random.default_rng(0).normal(size=len(times))
+    states, sensors = (
+        {"x": state("-x/300", 0.5, 0.5, 1e-7, min=0.0)},
+        {"y": {"measures": measures, "sd": 0.005}},
+    )
+    result = estimator(states, sensors, observers=observers).run(times, {"y": readings})
+    assert set(result.quality[5:]) == {"good"}
+    assert (np.abs(result.values["x"] - truth) < 4 * result.sd["x"]).all()
+    assert result.values["x"][5] == pytest.approx(truth[5], rel=0.15)

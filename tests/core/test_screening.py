@@ -159,3 +159,47 @@ def test_a_start_on_a_running_plant_is_not_good_until_the_default_guess_has_worn
     assert errors[:, result.quality == "good"].max() < 0.25
     assert result[50].reason == "still converging"
     assert result.quality[-1] == "good"
+
+
+def test_a_jump_that_the_model_keeps_pulling_back_is_not_a_spike_again():
+    bank = estimator({"x": state("(1 - x)/50", 1.0, 0.1, 0.002)}, {"x": {"sd": 0.01}}, sample_period="5min")
+    readings = np.where(np.arange(60) < 30, 1.0, 1.5) + 0.01 * np.random.default_rng(0).normal(size=60)
+    result = bank.run(300.0 * np.arange(60), {"x": readings})
+    assert np.abs(result.values["x"][31:] - 1.5).max() < 0.05
+    assert set(result.quality[30:]) == {"uncertain"}
+
+
+@pytest.mark.parametrize("sensor", ["T1", "Tj2", "T3"])
+@pytest.mark.parametrize(
+    "change", [lambda y, _: 273.15, lambda y, _: 0.0, lambda y, _: y + 10.0, lambda y, _: y - 50.0]
+)
+def test_a_false_leap_that_was_followed_leaves_no_trace(sensor, change):
+    run = recorded(2, 30).changed(sensor, FAULT, change, FAULT + 300)
+    result = replayed(run)
+    assert_never_wrong_and_good(run, result)
+    assert set(result.quality[FAULT + 800 :]) == {"good"}
+
+
+@pytest.mark.parametrize("value", [9999.0, -9999.0, 32767.0, 1e9])
+def test_a_marker_for_no_value_in_an_input_is_no_reading(value):
+    run = recorded(0, 30)
+    lost = replayed(run.changed("F0", FAULT, lambda y, _: np.nan, FAULT + 20))
+    marked = replayed(run.changed("F0", FAULT, lambda y, _: value, FAULT + 20))
+    np.testing.assert_array_equal(marked.values["CA1"], lost.values["CA1"])
+    assert "input F0 is out of range" in marked[FAULT].reason
+
+
+@pytest.mark.parametrize(("source", "before"), [({}, 9000.0), ({"range": [0, 2e4]}, 1.0)])
+def test_an_input_can_still_mean_a_row_of_nines(source, before):
+    bank = estimator({"x": state("u - x", 0.0, 1.0, 0.01)}, inputs={"u": source})
+    result = bank.run(np.arange(40.0), {"u": np.where(np.arange(40) < 10, before, 9999.0)})
+    assert result.values["x"][-1] == pytest.approx(9999.0)
+
+
+@pytest.mark.parametrize("size", [10.0, -10.0, 30.0])
+def test_a_real_leap_blames_no_neighbour(size):
+    run = recorded(1, 20, 15, ("T1", size))
+    result = replayed(run)
+    assert not any("drifting" in (result[k].reason or "") for k in range(FAULT, len(result)))
+    assert_never_wrong_and_good(run, result)
+    assert result.quality[-1] == "good"

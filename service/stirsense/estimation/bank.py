@@ -6,6 +6,7 @@ from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Channel, Floats, Layout, Quantity
 from stirsense.estimation.kernels import step as kernels
 from stirsense.estimation.kernels.intake import new_intake
+from stirsense.estimation.kernels.sceptic import new_sceptic
 from stirsense.estimation.kernels.screen import new_screen
 from stirsense.estimation.kernels.supervisor import new_supervisor
 from stirsense.model.definition import ModelDefinition, Variable
@@ -62,6 +63,7 @@ class Bank:
             predicts=ints([address_of(each.predict) for each in observers]),
             corrects=ints([address_of(each.correct) for each in observers]),
             adaptive=-1,
+            sceptic=new_sceptic(system, sample),
             seconds_per_time_unit=model.seconds_per_time_unit,
             lowest=floats([each.min for each in published]),
             highest=floats([each.max for each in published]),

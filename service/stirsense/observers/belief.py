@@ -58,6 +58,8 @@ class Belief(Struct):
     innovation_variances: Floats
     gains: Floats  # (sensor, size)
 
+    search: Floats  # working room of `assimilate_curved`: (3, size)
+    foretold: Floats  # and (2, sensor)
     vector: Floats
     scratch: Floats
 
@@ -92,6 +94,8 @@ def new_belief(system: System, sample: Sample, size: int) -> Belief:
         innovations=zeros(system.sensors),
         innovation_variances=zeros(system.sensors),
         gains=zeros(system.sensors, size),
+        search=zeros(3, size),
+        foretold=zeros(2, system.sensors),
         vector=zeros(size),
         scratch=zeros(size, size),
     )

@@ -14,6 +14,7 @@ from stirsense.observers.belief import (
     linearise_sensors,
     new_belief,
 )
+from stirsense.observers.curved import assimilate_curved, may_overshoot
 from stirsense.observers.linalg import copy
 from stirsense.observers.system import System
 
@@ -34,7 +35,10 @@ def predict_linearised(belief: Belief) -> None:
 @kernel
 def correct_linearised(belief: Belief) -> None:
     linearise_sensors(belief, belief.mean)
-    assimilate(belief)
+    if not belief.system.all_direct and may_overshoot(belief):
+        assimilate_curved(belief)
+    else:
+        assimilate(belief)
     constrain(belief)
 
 

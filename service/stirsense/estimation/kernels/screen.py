@@ -17,6 +17,10 @@ _ABSURD = 1000.0  # times the expected size: never followed
 # An outlier is a real jump once it has lasted this many readings, or two readings and this many seconds.
 _JUMP_READINGS, _JUMP_SECONDS = 8, 20.0
 _JUMP_PROBATION = 120.0  # seconds in which the rest of the process can bear a jump out
+# A leap is a jump of this many standard deviations. If it proves false, it has spoilt what was learnt.
+_LEAP = 20.0
+_LEAP_MEMORY = 900.0  # seconds after the last jump in which any fault is put down to the first leap
+_GREAT_LEAP = 100.0  # one that is false if it is ever reversed
 _FROZEN_AFTER = 25.0  # equal readings, for a sensor that used to change at every sample
 _AVERAGING = 0.02
 _BIAS_LIMIT, _POWER_LIMIT = 0.7, 4.0  # seven standard deviations of the average; twice the stated noise
@@ -48,6 +52,13 @@ class Screen(Struct):
     set_aside: Saved[Floats]  # for how many readings; 0 while in use
     suspicion: Saved[Floats]  # a Health that stands until ...
     suspect_until: Saved[Floats]
+    leaps: Saved[Floats]  # the last leap, signed
+
+    leaper: Saved[int]  # the sensor that leapt first, and answers for what follows until ...
+    leaper_until: Saved[float]
+    misled: int  # whether a leap has just proved false
+    leapt_back: int  # the sensor that has just reversed a recent leap, or -1
+    any_spike: int
 
     jumps: Floats  # this sample's innovations that the observers must open up to follow
     any_jump: int
@@ -62,7 +73,7 @@ def new_screen(system: System, unit: UnitConfig) -> Screen:
     continuous = sum(not each.sampled for each in unit.sensors.values())
     arrays = (
         "last_reading repeats usual_repeats last_change jitter anchored last_innovation outliers "
-        "outliers_since bias counted set_aside suspicion suspect_until jumps"
+        "outliers_since bias counted set_aside suspicion suspect_until leaps jumps"
     )
     return Screen(
         system=system,
@@ -71,6 +82,7 @@ def new_screen(system: System, unit: UnitConfig) -> Screen:
         # It takes other sensors to show that one is wrong.
         most_set_aside=(continuous + 1) // 3,
         doubt=zeros(system.size),
+        leaper_until=-math.inf,
         power=floats([1.0] * count),
         roughness=floats([1.0] * count),
         **{name: zeros(count) for name in arrays.split()},
@@ -81,7 +93,8 @@ def new_screen(system: System, unit: UnitConfig) -> Screen:
 def screen_readings(screen: Screen, selected: Belief, learner: Belief, health: Ints, time: float) -> None:
     """Blanks what must not be used. A reading is an outlier only if neither belief expects it."""
     system, readings = screen.system, selected.sample.readings
-    screen.any_jump = screen.on_probation = 0
+    screen.any_jump = screen.on_probation = screen.misled = screen.any_spike = 0
+    screen.leapt_back = -1
     screen.redundancy = 1.0
     set_aside, worst, worst_misfit = 0, -1, 1.0
     for sensor in range(system.sensors):
@@ -94,6 +107,7 @@ def screen_readings(screen: Screen, selected: Belief, learner: Belief, health: I
         if verdict == Health.OK.value:
             verdict = _standing_verdict(screen, sensor, time)
         health[sensor] = verdict
+        screen.any_spike |= verdict == Health.SPIKE.value and not system.sampled[sensor]
         if is_in_use(verdict) and _misfit(screen, sensor) > worst_misfit:
             worst, worst_misfit = sensor, _misfit(screen, sensor)
         set_aside += screen.set_aside[sensor] > 0.0
@@ -149,6 +163,7 @@ def _examine(screen: Screen, selected: Belief, learner: Belief, sensor: int, tim
     if abs(innovation) > _ABSURD * size * (1.0 if screen.anchored[sensor] else _ABSURD):
         return Health.OUT_OF_RANGE.value
     if not sampled and _is_frozen(screen, sensor, reading):
+        screen.misled |= sensor == screen.leaper and time < screen.leaper_until
         return Health.FROZEN.value
     if screen.set_aside[sensor]:
         _reconsider(screen, learner, sensor)
@@ -166,7 +181,7 @@ def _examine(screen: Screen, selected: Belief, learner: Belief, sensor: int, tim
     if sampled:
         screen.suspicion[sensor] = 0.0
     if outlier:
-        return _judge_outlier(screen, sensor, innovation, time)
+        return _judge_outlier(screen, sensor, innovation, sd, time)
 
     screen.anchored[sensor] = 1.0
     screen.outliers[sensor] = 0.0
@@ -184,7 +199,7 @@ def _examine(screen: Screen, selected: Belief, learner: Belief, sensor: int, tim
 
 
 @inlined
-def _judge_outlier(screen: Screen, sensor: int, innovation: float, time: float) -> int:
+def _judge_outlier(screen: Screen, sensor: int, innovation: float, sd: float, time: float) -> int:
     sampled = screen.system.sampled[sensor]
     if sampled:
         screen.suspicion[sensor] = Health.DISAGREES.value
@@ -200,13 +215,47 @@ def _judge_outlier(screen: Screen, sensor: int, innovation: float, time: float) 
         if not lasted:
             return Health.SPIKE.value
         screen.suspicion[sensor] = Health.JUMPED.value
+        # The count stands: a model that keeps pulling away from the new level must not make it a spike again.
         screen.suspect_until[sensor] = time + _JUMP_PROBATION
+    else:
+        screen.outliers[sensor] = 0.0
+    if not sampled:
+        _note_leap(screen, sensor, innovation, sd, time)
     # Before a sensor's first reading there is only the configuration's guess, so the reading is believed.
     screen.anchored[sensor] = 1.0
-    screen.outliers[sensor] = screen.last_innovation[sensor] = 0.0
+    screen.last_innovation[sensor] = 0.0
     screen.jumps[sensor] = innovation
     screen.any_jump = 1
     return Health.OK.value
+
+
+@inlined
+def _note_leap(screen: Screen, sensor: int, innovation: float, sd: float, time: float) -> None:
+    leapt, remembered = abs(innovation) > _LEAP * sd, time < screen.leaper_until
+    if not screen.anchored[sensor]:
+        screen.leaps[sensor] = innovation
+        return
+    if leapt:
+        reverses = innovation * screen.leaps[sensor] < 0.0
+        screen.misled |= reverses and not remembered and abs(innovation) > _GREAT_LEAP * sd
+        if reverses and remembered and sensor == screen.leaper:
+            screen.leapt_back = sensor
+        screen.leaps[sensor] = innovation
+        screen.leaper = screen.leaper if remembered else sensor
+    if leapt or remembered:
+        screen.leaper_until = time + _LEAP_MEMORY
+
+
+@inlined
+def forget_leaps(screen: Screen) -> None:
+    """The misfit since a false leap says nothing about the sensors."""
+    screen.leaper_until = -math.inf
+    for sensor in range(screen.system.sensors):
+        screen.leaps[sensor] = 0.0
+        if screen.set_aside[sensor]:
+            continue
+        screen.bias[sensor] = screen.counted[sensor] = 0.0
+        screen.power[sensor] = screen.roughness[sensor] = 1.0
 
 
 @inlined

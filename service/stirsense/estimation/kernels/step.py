@@ -15,7 +15,8 @@ from stirsense.estimation.estimate import (
 )
 from stirsense.estimation.kernels.intake import Intake, take_in
 from stirsense.estimation.kernels.repair import is_sound, open_up, restart_at, restart_from, widen
-from stirsense.estimation.kernels.screen import Screen, is_in_use, screen_readings, start_afresh
+from stirsense.estimation.kernels.sceptic import correct_sceptic, expects, predict_sceptic
+from stirsense.estimation.kernels.screen import Screen, forget_leaps, is_in_use, screen_readings, start_afresh
 from stirsense.estimation.kernels.supervisor import Supervisor, is_active, is_hopeless, select
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, view_from
@@ -43,6 +44,8 @@ class Step(Struct):
     corrects: Ints
     adaptive: int  # that observer's place, or -1
     changes: Changes  # its own
+    sceptic: Saved[Belief]
+    doubting: Saved[int]  # whether the sceptic is running
     seconds_per_time_unit: float
     lowest: Floats  # the bounds of what is published
     highest: Floats
@@ -84,6 +87,9 @@ def _take_sample(step: Step, row: Floats, out: Floats) -> None:
         supervisor.standing[i] = Standing.FAILED.value if step.rest[i] else Standing.ACTIVE.value
     if sample.span > 0.0:
         _each_observer(step, step.predicts)
+        if step.doubting:
+            predict_sceptic(step.sceptic, sample.span)
+            step.doubting = is_sound(step.sceptic)
     if row[OUTAGE] > 0.0:
         _allow_for_outage(step, row[OUTAGE])
 
@@ -123,6 +129,7 @@ def _each_observer(step: Step, verbs: Ints) -> None:
 def _allow_for_outage(step: Step, seconds: float) -> None:
     for i in range(step.supervisor.count):
         widen(step.supervisor.beliefs[i], min(seconds / _OUTAGE_THAT_ERASES, 1.0) ** 2)
+    step.doubting = 0
     _converge_again(step)
 
 
@@ -171,14 +178,56 @@ def _screen(step: Step) -> None:
     linearise_sensors(selected, selected.mean)
     linearise_sensors(learner, learner.mean)
     health = view_from(step.intake.health, 0, step.system.inputs)
+    remembered = step.time < screen.leaper_until
     screen_readings(screen, selected, learner, health, step.time)
+    if supervisor.learner >= 0:
+        _doubt_leaps(step, learner, remembered)
     for i in range(supervisor.count if screen.any_jump else 0):
         open_up(supervisor.beliefs[i], screen.jumps)
     if step.adaptive >= 0:
         for sensor in range(step.system.sensors):
             step.changes.blamable[sensor] = screen.may_set_aside and is_in_use(health[sensor])
-        step.changes.wait = screen.on_probation
+        # While a real jump is still taken for a spike, its neighbours look wrong.
+        step.changes.wait = screen.on_probation | screen.any_spike
         step.changes.redundancy = screen.redundancy
+
+
+@inlined
+def _doubt_leaps(step: Step, learner: Belief, remembered: bool) -> None:
+    screen = step.screen
+    step.doubting &= remembered
+    if screen.leapt_back >= 0:
+        reading = step.sample.readings[screen.leapt_back]
+        screen.misled |= not step.doubting or expects(step.sceptic, screen.leapt_back, reading)
+    if screen.misled:
+        _unlearn(step)
+    elif step.time < screen.leaper_until and not remembered:
+        restart_from(step.sceptic, learner)
+        step.doubting = 1
+    if step.doubting:
+        if not correct_sceptic(step.sceptic, step.sample.readings, screen.leaper, screen.leaps):
+            screen.leaper_until, screen.leaps[screen.leaper] = -math.inf, 0.0
+        step.doubting = is_sound(step.sceptic) and step.time < screen.leaper_until
+
+
+@kernel
+def _unlearn(step: Step) -> None:
+    """A false reading was followed for a while. Without the sceptic, the constants must start again."""
+    supervisor = step.supervisor
+    for i in range(step.system.states):
+        step.last_mean[i] = supervisor.beliefs[supervisor.selected].mean[i]
+    for i in range(supervisor.count):
+        if step.doubting:
+            restart_from(supervisor.beliefs[i], step.sceptic)
+        else:
+            restart_at(supervisor.beliefs[i], step.last_mean)
+        supervisor.scores[i] = 0.0
+    if is_active(supervisor, supervisor.learner):
+        supervisor.selected = supervisor.learner
+    if not step.doubting:
+        _converge_again(step)
+    step.doubting = 0
+    forget_leaps(step.screen)
 
 
 @inlined
@@ -243,6 +292,10 @@ def _restart_all(step: Step) -> None:
 def _act_on_changes(step: Step) -> None:
     supervisor, changes = step.supervisor, step.changes
     if changes.culprit >= 0:
+        if supervisor.learner >= 0 and step.time < step.screen.leaper_until:
+            # Following a false leap makes the healthy sensors around it look wrong.
+            changes.culprit = step.screen.leaper
+            _unlearn(step)
         step.screen.set_aside[changes.culprit] = 1.0
         step.screen.suspicion[changes.culprit] = 0.0
         step.intake.health[step.system.inputs + changes.culprit] = Health.DRIFTING.value
