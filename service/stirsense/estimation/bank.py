@@ -8,6 +8,7 @@ from stirsense.estimation.kernels import step as kernels
 from stirsense.estimation.kernels.intake import new_intake
 from stirsense.estimation.kernels.sceptic import new_sceptic
 from stirsense.estimation.kernels.screen import new_screen
+from stirsense.estimation.kernels.state import Step
 from stirsense.estimation.kernels.supervisor import new_supervisor
 from stirsense.model.definition import ModelDefinition, Variable
 from stirsense.native.compiler import address_of, callable_from_python
@@ -48,7 +49,7 @@ class Bank:
         by_trust = [names.index(name) for name in BUILDERS if name in names]
         learner = next((names.index(name) for name in ("adaptive", "mhe") if name in names), -1)
         published = layout.states + layout.parameters
-        self._step = kernels.Step(
+        self._step = Step(
             system=system,
             sample=sample,
             intake=new_intake(unit, model),
@@ -72,6 +73,7 @@ class Bank:
             # Nominal parameters may well be right. An input that nobody measures does not stay nominal.
             doubt_share=1.0 if any(each.is_input for each in model.estimated) else 0.25,
             misplaced_until=-np.inf,
+            held_rates=zeros(system.states),
             last_mean=floats(system.initial),
             **{name: zeros(len(names)) for name in ("failures", "backoff", "rest")},
         )

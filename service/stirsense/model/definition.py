@@ -154,7 +154,7 @@ def _check_outputs(unit: UnitConfig, definition: ModelDefinition) -> None:
         raise KeyProblem("model.parameters", f"at most {MAX_ESTIMATED} can have an `sd`")
     published = [each.name for each in definition.states + definition.estimated]
     for name in {"quality", "heartbeat"} & unit.write.keys() & set(published):
-        raise KeyProblem(f"write.{name}", f"is also a name in the model; rename it there")
+        raise KeyProblem(f"write.{name}", "is also a name in the model; rename it there")
     targets = [*published, *(f"{name}.sd" for name in published), "quality", "heartbeat"]
     for name in unit.write:
         if name not in targets:
