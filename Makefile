@@ -10,10 +10,10 @@ demo: .venv/.base
 
 install: .venv/.base
 
-# The first line compiles the kernels once, and not in every worker.
+# The first line compiles the kernels once, and not in every worker. Tests on sockets mostly wait.
 test: .venv/.dev
 	$(BIN)/python -m tests.support.precompile
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -64,3 +64,10 @@ def test_a_very_long_gap_neither_hangs_nor_breaks(away):
     assert np.isfinite(result.values["CA1"]).all()
     assert result.quality[-1] == "good"
     assert result.values["CA1"][-1] == pytest.approx(run.truth["CA1"][1999], abs=3 * result.sd["CA1"][-1])
+
+
+def test_an_outage_does_not_clear_the_doubt_about_a_change_that_is_not_yet_proven():
+    run, bank = recorded(10, 60, 25, ("CB0", 2.4)), train_estimator(QUICK_BANK)
+    before = bank.run(*run.part(0, 2900))[-1]
+    bank._mark_outage()
+    assert bank.run(*run.part(2900, 2902))[-1].states["CB1"].sd > 0.98 * before.states["CB1"].sd

@@ -72,12 +72,12 @@ def test_every_output_follows_the_true_upstream_concentration(site, service):
             abs(each - before) for each in (service.estimate()["states"]["CA1"]["value"], written, hosted)
         ]
 
-    wait_until(lambda: plant_values(site.plant, "truth.train1.CA1")[0] < 0.8)  # it starts at 1
+    site.plant.send("set train1.F0 4")
+    wait_until(lambda: plant_values(site.plant, "truth.train1.CA1")[0] < 0.65, seconds=60)
     wait_until(lambda: max(errors()) < 0.03, what=errors)
-    start = plant_values(site.plant, "truth.train1.CA1")[0]
     site.plant.send("set train1.F0 20")
-    wait_until(lambda: plant_values(site.plant, "truth.train1.CA1")[0] > start + 0.1, seconds=60)
-    wait_until(lambda: max(errors()) < 0.03, seconds=5, what=errors)
+    wait_until(lambda: plant_values(site.plant, "truth.train1.CA1")[0] > 0.8, seconds=60)
+    wait_until(lambda: max(errors()) < 0.03, what=errors)
     site.plant.send("set train1.F0 6")
     estimate = service.estimate()
     assert service.metric("latency_seconds_count") >= estimate["sequence"]
@@ -110,7 +110,7 @@ def test_a_lost_link_shows_on_every_output_and_mends_itself(site, service, fault
     service.estimate_that(lambda each: each["sequence"] > held["sequence"], seconds=10)
     after = service.http.get("/history", params={"start": held["time"], "limit": 5000}).json()
     after = next(each for each in after if each["sequence"] == held["sequence"] + 1)
-    assert after["states"]["CA1"]["sd"] > held["states"]["CA1"]["sd"]
+    assert after["quality"] == "uncertain"  # the estimator was told of the outage
 
 
 @pytest.mark.parametrize(

@@ -128,6 +128,9 @@ def weigh_changes(changes: Changes) -> None:
     if not changes.enabled or belief.failed:
         return
     if belief.restarted:
+        # The hypotheses no longer apply, but what they left in doubt stays so.
+        for i in range(belief.size):
+            belief.covariance[i, i] += changes.doubt[i]
         belief.restarted = 0
         _forget(changes)
     startled = _is_startled(belief)
