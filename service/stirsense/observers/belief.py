@@ -175,6 +175,11 @@ def linearise_sensors(belief: Belief, point: Floats) -> None:
 
 
 @inlined
+def is_expression_read(belief: Belief, sensor: int) -> bool:
+    return belief.system.sensor_state[sensor] < 0 and not math.isnan(belief.sample.readings[sensor])
+
+
+@inlined
 def expected_reading(belief: Belief, sensor: int) -> float:
     state = belief.system.sensor_state[sensor]
     if state >= 0:

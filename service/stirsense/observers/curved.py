@@ -4,11 +4,16 @@ From a vague belief, one straight line through a logarithm or a square lands far
 sure of it. So the line is drawn again, nearer to where the correction lands, until it holds there.
 """
 
-import math
-
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, view_from
-from stirsense.observers.belief import Belief, assimilate, clip, expected_variance, linearise_sensors
+from stirsense.observers.belief import (
+    Belief,
+    assimilate,
+    clip,
+    expected_variance,
+    is_expression_read,
+    linearise_sensors,
+)
 from stirsense.observers.linalg import copy, dot
 
 _MOST_LINES, _MOST_HALVINGS = 60, 30
@@ -20,16 +25,11 @@ _AT_POINT, _CHANGE = 0, 1
 
 
 @inlined
-def _is_expression_read(belief: Belief, sensor: int) -> bool:
-    return belief.system.sensor_state[sensor] < 0 and not math.isnan(belief.sample.readings[sensor])
-
-
-@inlined
 def may_overshoot(belief: Belief) -> bool:
     """Whether a reading can move an expression by more than its noise. The sensors are linearised."""
     vague = False
     for sensor in range(belief.system.sensors):
-        if _is_expression_read(belief, sensor):
+        if is_expression_read(belief, sensor):
             vague |= expected_variance(belief, belief.covariance, sensor) > belief.error_variances[sensor]
     return vague
 
@@ -65,7 +65,7 @@ def _move_on(belief: Belief, point: Floats, trial: Floats) -> bool:
         linearise_sensors(belief, trial)
         miss = change = 0.0
         for sensor in range(belief.system.sensors):
-            if _is_expression_read(belief, sensor):
+            if is_expression_read(belief, sensor):
                 expected, precision = share * foretold[_CHANGE, sensor], 1.0 / belief.error_variances[sensor]
                 actual = belief.model.values[sensor, 0] - foretold[_AT_POINT, sensor]
                 miss += precision * (actual - expected) ** 2

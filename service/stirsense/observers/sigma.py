@@ -19,6 +19,7 @@ from stirsense.observers.belief import (
     clip,
     constrain,
     follow_from,
+    is_expression_read,
     linearise_sensors,
     new_belief,
 )
@@ -148,7 +149,7 @@ def correct(sigma: SigmaFilter) -> None:
 def _any_expression_read(belief: Belief) -> bool:
     found = False
     for sensor in range(belief.system.sensors):
-        found |= belief.system.sensor_state[sensor] < 0 and not math.isnan(belief.sample.readings[sensor])
+        found |= is_expression_read(belief, sensor)
     return found
 
 

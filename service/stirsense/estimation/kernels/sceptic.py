@@ -2,6 +2,7 @@
 
 import math
 
+from stirsense.estimation.kernels.screen import GATE
 from stirsense.native.compiler import kernel
 from stirsense.native.struct import Floats, zeros
 from stirsense.observers.belief import (
@@ -14,8 +15,6 @@ from stirsense.observers.belief import (
 )
 from stirsense.observers.ekf import correct_linearised, predict_linearised
 from stirsense.observers.system import System
-
-_GATE = 5.0  # standard deviations
 
 
 def new_sceptic(system: System, sample: Sample) -> Belief:
@@ -32,7 +31,7 @@ def predict_sceptic(sceptic: Belief, span: float) -> None:
 def expects(sceptic: Belief, sensor: int, reading: float) -> bool:
     linearise_sensors(sceptic, sceptic.mean)
     variance = expected_variance(sceptic, sceptic.covariance, sensor) + sceptic.error_variances[sensor]
-    return (reading - expected_reading(sceptic, sensor)) ** 2 < _GATE**2 * variance
+    return (reading - expected_reading(sceptic, sensor)) ** 2 < GATE**2 * variance
 
 
 @kernel

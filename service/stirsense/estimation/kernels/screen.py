@@ -12,7 +12,7 @@ from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, z
 from stirsense.observers.belief import Belief, expected_reading, expected_variance
 from stirsense.observers.system import System
 
-_GATE = 5.0  # standard deviations: a healthy reading falls outside once in 1.7 million
+GATE = 5.0  # standard deviations: a healthy reading falls outside once in 1.7 million
 _ABSURD = 1000.0  # times the expected size: never followed
 # An outlier is a real jump once it has lasted this many readings, or two readings and this many seconds.
 _JUMP_READINGS, _JUMP_SECONDS = 8, 20.0
@@ -170,7 +170,7 @@ def _examine(screen: Screen, selected: Belief, learner: Belief, sensor: int, tim
         return _standing_verdict(screen, sensor, time) if screen.set_aside[sensor] else Health.OK.value
 
     # The gate widens for a sensor that is noisier than stated. A misfit that grew slowly is no spike.
-    gate = _GATE * math.sqrt(max(screen.power[sensor], screen.roughness[sensor] / 1.5, 1.0))
+    gate = GATE * math.sqrt(max(screen.power[sensor], screen.roughness[sensor] / 1.5, 1.0))
     outlier = min(abs(innovation), abs(innovation - screen.last_innovation[sensor])) > gate * sd
     if outlier:
         other_innovation, other_sd = _innovation(learner, sensor)
@@ -281,7 +281,7 @@ def _is_frozen(screen: Screen, sensor: int, reading: float) -> bool:
 def _reconsider(screen: Screen, learner: Belief, sensor: int) -> None:
     """Takes a sensor back once it has agreed for a while with what the others imply."""
     innovation, sd = _innovation(learner, sensor)
-    screen.bias[sensor] += 0.1 * (max(min(innovation / sd, _GATE), -_GATE) - screen.bias[sensor])
+    screen.bias[sensor] += 0.1 * (max(min(innovation / sd, GATE), -GATE) - screen.bias[sensor])
     screen.set_aside[sensor] = screen.set_aside[sensor] + 1.0 if abs(screen.bias[sensor]) < 1.0 else 1.0
     if screen.set_aside[sensor] > _READMIT_AFTER:
         screen.set_aside[sensor] = screen.bias[sensor] = screen.last_innovation[sensor] = 0.0
