@@ -16,7 +16,7 @@ from stirsense.native.compiler import _compile, kernel
 from stirsense.native.functions import normals
 from stirsense.native.lanes import store
 from stirsense.native.struct import Floats, Struct, floats, view_from, zeros
-from stirsense.observers import linalg
+from stirsense.numerics import linalg
 from tests.support.models import LinearPlant
 
 
@@ -45,7 +45,7 @@ def exercise(work: Work):
     linalg.multiply_lower(work.root, work.wide, work.coloured, n, work.columns)
     linalg.solve_root(work.root, view_from(work.solved, 0, 0), n)
     linalg.solve_root_transposed(work.root, work.solved, n)
-    linalg.carry(work.square, work.covariance, work.scratch, n)
+    linalg.propagate(work.square, work.covariance, work.scratch, n, n)
     for counter in range(20_000):
         first, second = normals(counter)
         store(work.random, 0, 8 * counter, first)

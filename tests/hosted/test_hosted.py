@@ -12,9 +12,10 @@ from asyncua.ua import uaerrors
 from stirsense.config.opcua_server import OpcuaServerConfig
 from stirsense.errors import StirsenseError
 from stirsense.estimation import estimate as row_of
-from stirsense.estimation.estimate import Cause, Estimate, Layout, Quantity, degrade
+from stirsense.estimation.estimate import Estimate, Layout, Quantity, degrade
 from stirsense.opcua.certificates import make_identity
-from stirsense.opcua.hosted import serve_opcua
+from stirsense.opcua.hosted.server import serve_opcua
+from stirsense.supervision.verdicts import Cause
 from tests.support.plant import free_port
 
 pytestmark = [pytest.mark.anyio, pytest.mark.xdist_group("hosted")]

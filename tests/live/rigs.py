@@ -9,9 +9,10 @@ import numpy as np
 import tomlkit
 
 from stirsense.config import parse_config
-from stirsense.estimation.estimate import CAUSE, SEQUENCE, Cause, Estimate, Layout, Quantity
-from stirsense.opcua.link import PlantLink
-from stirsense.opcua.writeback import Outlet
+from stirsense.estimation.estimate import Estimate, Layout, Quantity
+from stirsense.opcua.plant.link import PlantLink
+from stirsense.opcua.plant.writeback import Outlet
+from stirsense.supervision.verdicts import CAUSE, SEQUENCE, Cause
 from tests.support.service import read_tags, wait_until
 
 SIM = "urn:plant-sim"

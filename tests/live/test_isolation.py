@@ -8,8 +8,8 @@ import pytest
 import tomlkit
 
 from stirsense.config import parse_config
-from stirsense.estimation.estimate import Cause
 from stirsense.runtime.service import Service
+from stirsense.supervision.verdicts import Cause
 from tests.live.rigs import plant_values, running_in_thread, tank
 from tests.support.plant import PlantSim, free_port
 from tests.support.service import FIRST_START, wait_until

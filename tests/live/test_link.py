@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from stirsense.estimation.estimate import Cause
+from stirsense.supervision.verdicts import Cause
 from tests.live.rigs import Linked, plant_values, tag, tank
 from tests.support.plant import PlantSim
 from tests.support.service import wait_until

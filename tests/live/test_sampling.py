@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stirsense.opcua.sampling import Sampler
+from stirsense.opcua.plant.sampling import Sampler
 
 NOW = 1_800_000_000.0
 YEAR = 365 * 86400.0

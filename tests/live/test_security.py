@@ -7,7 +7,7 @@ import pytest
 
 from stirsense.errors import StirsenseError
 from stirsense.opcua.certificates import make_identity
-from stirsense.opcua.probe import probe_tags
+from stirsense.opcua.plant.probe import probe_tags
 from tests.live.rigs import Linked, config_of, tank
 from tests.support.plant import PlantSim
 from tests.support.service import wait_until

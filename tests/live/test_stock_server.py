@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from stirsense.cli import app
 from stirsense.errors import StirsenseError
-from stirsense.opcua.probe import probe_tags
+from stirsense.opcua.plant.probe import probe_tags
 from tests.live.rigs import SIM, Linked, config_of, tag, tank
 from tests.support.plant import free_port
 from tests.support.service import wait_until

@@ -9,11 +9,11 @@ import pytest
 from plant_sim.train import Train
 from stirsense import Estimator
 from stirsense.config import parse_config
-from stirsense.estimation.estimate import Cause
 from stirsense.examples import example_text
-from stirsense.opcua.sampling import Sample
-from stirsense.records.store import Store
+from stirsense.opcua.plant.sampling import Sample
 from stirsense.runtime.unit import LiveUnit, Workers
+from stirsense.store.store import Store
+from stirsense.supervision.verdicts import Cause
 from stirsense.web.metrics import Metrics
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from stirsense import Estimator
 from stirsense.config import parse_config
 from stirsense.config.store import StoreConfig
-from stirsense.records import store as store_module
+from stirsense.store import store as store_module
 
 TANK = """
 [units.tank]

@@ -14,9 +14,10 @@ import pytest
 
 from stirsense.config.store import StoreConfig
 from stirsense.errors import ReadingRefused, StirsenseError
-from stirsense.estimation.estimate import Cause, degrade
-from stirsense.records import store_file
-from stirsense.records.store import Store
+from stirsense.estimation.estimate import degrade
+from stirsense.store import file as store_file
+from stirsense.store.store import Store
+from stirsense.supervision.verdicts import Cause
 from tests.store.tank import TANK, Tank, make_estimator
 
 
@@ -118,7 +119,7 @@ def test_history_keeps_to_its_size_and_age_and_lab_results_stay(tmp_path, monkey
             store.flush()
             assert config.path.stat().st_size < 1.2e6
         assert 1000 < tank.kept.history(-inf, inf, 2)[0].time < 11_000
-        monkeypatch.setattr("stirsense.records.store.wall_time", lambda: time.time() + 3700)
+        monkeypatch.setattr("stirsense.store.store.wall_time", lambda: time.time() + 3700)
         last = tank.run(1)
         store.flush()
         assert [each.time for each in tank.kept.history(-inf, inf, 10)] == [last.time]

@@ -13,7 +13,7 @@ from random import Random
 import pytest
 
 from stirsense.config.store import StoreConfig
-from stirsense.records.store import Store
+from stirsense.store.store import Store
 from tests.store.tank import Tank
 
 RESULTS = [(10.0, {"lab": 0.5})]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stirsense.config import parse_config
-from stirsense.records.recording import ReadOptions, open_recording
+from stirsense.historian.recording import ReadOptions, open_recording
 
 TANK = """
 [units.tank.model]

@@ -13,7 +13,8 @@ from stirsense.config import UnitConfig
 from stirsense.config.http import HttpConfig
 from stirsense.errors import ReadingRefused
 from stirsense.estimation import estimate as rows
-from stirsense.estimation.estimate import Cause, Channel, Estimate, Forecast, Layout, Quantity
+from stirsense.estimation.estimate import Channel, Estimate, Forecast, Layout, Quantity
+from stirsense.supervision.verdicts import Cause
 from stirsense.web.backend import Status
 from stirsense.web.metrics import Metrics
 from stirsense.web.server import serve_http

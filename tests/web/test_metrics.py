@@ -1,6 +1,6 @@
 from prometheus_client.parser import text_string_to_metric_families
 
-from stirsense.estimation.estimate import Cause, Health
+from stirsense.supervision.verdicts import Cause, Health
 from stirsense.web.backend import Status
 from tests.web.scripted import ScriptedUnit
 

@@ -4,7 +4,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from stirsense.estimation.estimate import Cause, Health, degrade
+from stirsense.estimation.estimate import degrade
+from stirsense.supervision.verdicts import Cause, Health
 from stirsense.web.backend import Status
 from tests.support.browser import checked_page, chromium, expect, ink_on
 from tests.web.scripted import START, Entry, ScriptedUnit

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stirsense.estimation.estimate import Cause, Estimate, degrade, iso_time
+from stirsense.estimation.estimate import Estimate, degrade, iso_time
+from stirsense.supervision.verdicts import Cause
 from stirsense.web.answers import parse_time
 from stirsense.web.backend import Status
 from tests.web.scripted import START, ScriptedUnit

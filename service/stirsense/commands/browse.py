@@ -42,8 +42,8 @@ def _plant_for(endpoint: str) -> "PlantConfig":
 
 
 async def _print_tags(plant: "PlantConfig", match: str, under: str) -> None:
-    from stirsense.opcua.browse import walk
-    from stirsense.opcua.session import visit
+    from stirsense.opcua.plant.browse import walk
+    from stirsense.opcua.plant.session import visit
 
     async with visit(plant) as session:
         try:

@@ -20,8 +20,8 @@ def fit(
     ] = 50_000,
 ) -> None:
     """Fit parameters and noise levels to recorded data."""
+    from stirsense.historian.output import check_not_among
     from stirsense.offline.fitting.files import fit_files
-    from stirsense.records.output import check_not_among
 
     check_not_among(output, [config, *data])
     options = recorded.read_options(time_unit, date_order, timezone, decimal)

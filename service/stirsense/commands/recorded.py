@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from stirsense.records.recording import ReadOptions
+    from stirsense.historian.recording import ReadOptions
 
 
 class TimeUnit(StrEnum):
@@ -60,7 +60,7 @@ def read_options(
     timezone: str | None,
     decimal: DecimalMark | None,
 ) -> "ReadOptions":
-    from stirsense.records.recording import ReadOptions
+    from stirsense.historian.recording import ReadOptions
 
     mark = {DecimalMark.point: ".", DecimalMark.comma: ",", None: None}[decimal]
     return ReadOptions(time_unit and time_unit.value, date_order and date_order.value, timezone, mark)

@@ -26,8 +26,8 @@ def replay(
 ) -> None:
     """Run the estimator over recorded data."""
     from stirsense.estimation.estimator import Estimator
+    from stirsense.historian.output import check_not_among
     from stirsense.offline.replay import replay_files
-    from stirsense.records.output import check_not_among
 
     check_not_among(output, [config, *data])
     if plot:

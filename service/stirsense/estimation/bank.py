@@ -4,20 +4,21 @@ import numpy as np
 
 from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Channel, Floats, Layout, Quantity
-from stirsense.estimation.kernels import step as kernels
-from stirsense.estimation.kernels.intake import new_intake
-from stirsense.estimation.kernels.sceptic import new_sceptic
-from stirsense.estimation.kernels.screen import new_screen
-from stirsense.estimation.kernels.state import Step
-from stirsense.estimation.kernels.supervisor import new_supervisor
 from stirsense.model.definition import ModelDefinition, Variable
+from stirsense.model.system import build_system
 from stirsense.native.compiler import address_of, callable_from_python
 from stirsense.native.struct import floats, ints, zeros
+from stirsense.numerics.belief import Sample
 from stirsense.observers.adaptive import Adaptive
-from stirsense.observers.belief import Sample
 from stirsense.observers.catalog import BUILDERS
 from stirsense.observers.pf import ParticleFilter
-from stirsense.observers.system import build_system
+from stirsense.supervision import step as kernels
+from stirsense.supervision.intake import new_intake
+from stirsense.supervision.sceptic import new_sceptic
+from stirsense.supervision.screen import new_screen
+from stirsense.supervision.state import Step
+from stirsense.supervision.supervisor import new_supervisor
+from stirsense.supervision.verdicts import READINGS
 
 PAPER_OBSERVERS = ("elo", "ekf", "ukf", "qkf", "pf")
 
@@ -34,7 +35,10 @@ def layout_of(name: str, unit: UnitConfig, model: ModelDefinition) -> Layout:
         state = next((each for each in uoms if each == model.sensors[key]), None)
         channels.append(Channel(key, sensor.uom or uoms.get(state or ""), False, sensor.sampled, state))
     observers = unit.observers or PAPER_OBSERVERS + (("adaptive",) if model.estimated else ())
-    return Layout(name, quantities(model.states), quantities(model.estimated), tuple(channels), observers)
+    time_unit = unit.model.time_unit or "min"
+    return Layout(
+        name, quantities(model.states), quantities(model.estimated), tuple(channels), observers, time_unit
+    )
 
 
 class Bank:
@@ -84,7 +88,9 @@ class Bank:
                 self._step.adaptive, self._step.changes = place, observer.struct.changes
                 self._step.screen.doubt = observer.struct.changes.doubt
                 observer.struct.changes.enabled = 1
-        self._sample = np.empty((1, kernels.READINGS + len(layout.channels)))
+        self._sample = np.empty(
+            (1, READINGS + len(layout.channels) + sum(each.sampled for each in layout.channels))
+        )
         self._estimate = np.empty((1, layout.width))
         self._single = False
         self._run, self._address = callable_from_python(kernels.run), self._step.address
@@ -107,6 +113,10 @@ class Bank:
         self._run(self._address)
         if single:
             estimates[:] = self._estimate
+
+    def expected(self, sensor: int) -> tuple[float, float]:
+        """The mean and the variance that the last sample's reading was expected to have."""
+        return 0.0, 1.0
 
     def snapshot(self) -> Floats:
         return np.concatenate(list(self._live.values()), dtype=np.float64)

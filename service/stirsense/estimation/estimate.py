@@ -2,57 +2,28 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from enum import IntEnum
 from functools import cached_property
 from math import isfinite
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stirsense.supervision.verdicts import (
+    CAUSE,
+    HEADER,
+    LOG_LIKELIHOOD,
+    OBSERVER,
+    SEQUENCE,
+    TIME,
+    Cause,
+    Explanation,
+    Health,
+    Quality,
+    Standing,
+)
+
 Floats = NDArray[np.float64]
-Quality = Literal["good", "uncertain", "bad"]
-
-
-class Cause(IntEnum):
-    """Why an estimate is not good. Of several, the highest is reported. Stores hold these numbers."""
-
-    NONE = 0
-    CONVERGING = 1
-    IMPRECISE = 2
-    SUSPECT_SENSOR = 3
-    LOST_INPUT = 4
-    UNEXPLAINED = 5
-    OVERLOADED = 6
-    LINK_LOST = 7
-    NO_INPUT = 8
-    DIVERGED = 9
-    LINK_DOWN = 10
-
-    @property
-    def quality(self) -> Quality:
-        return "good" if self is Cause.NONE else "uncertain" if self < Cause.NO_INPUT else "bad"
-
-
-class Health(IntEnum):
-    """The condition of a sensor or a measured input."""
-
-    OK = 0
-    MISSING = 1
-    OUT_OF_RANGE = 2
-    SPIKE = 3
-    JUMPED = 4
-    FROZEN = 5
-    DRIFTING = 6
-    DISAGREES = 7
-
-
-class Standing(IntEnum):
-    """Whether an observer can be selected."""
-
-    ACTIVE = 0
-    FAILED = 1
-    UNSUITED = 2
 
 
 _COMPLAINTS = {
@@ -73,8 +44,7 @@ _HEADLINES = {
     Cause.DIVERGED: "every observer failed numerically or cannot serve this model; all were restarted",
 }
 
-# An estimate is one row of numbers: these five, then the spans in `Layout.spans`.
-TIME, SEQUENCE, OBSERVER, CAUSE, LOG_LIKELIHOOD, HEADER = range(6)
+EXPLANATIONS = tuple(each.name.lower() for each in Explanation)
 
 
 class Value(NamedTuple):
@@ -113,6 +83,8 @@ class Layout:
     parameters: tuple[Quantity, ...]
     channels: tuple[Channel, ...]
     observers: tuple[str, ...]
+    time_unit: str = "s"
+    """Of the rates, and so of the corrections."""
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -124,6 +96,8 @@ class Layout:
         sizes = dict.fromkeys(("values", "sds"), len(self.names))
         sizes |= dict.fromkeys(("readings", "health"), len(self.channels))
         sizes |= dict.fromkeys(("scores", "standing", "failures"), len(self.observers))
+        sizes["explanations"] = len(EXPLANATIONS)
+        sizes |= dict.fromkeys(("corrections", "correction_sds"), len(self.states))
         spans, start = {}, HEADER
         for name, size in sizes.items():
             spans[name] = slice(start, start + size)
@@ -132,7 +106,7 @@ class Layout:
 
     @cached_property
     def width(self) -> int:
-        return self.spans["failures"].stop
+        return self.spans["correction_sds"].stop
 
 
 def iso_time(seconds: float) -> str:
@@ -221,6 +195,23 @@ class Estimate:
             for name, score, standing, failures in zip(self._layout.observers, *columns, strict=True)
         }
 
+    @property
+    def explanations(self) -> dict[str, float]:
+        """The weight of each explanation of the readings. They sum to 1."""
+        return dict(zip(EXPLANATIONS, self._span("explanations").tolist(), strict=True))
+
+    @property
+    def corrections(self) -> dict[str, Value]:
+        """For each state, what had to be added to its `rate`."""
+        layout, columns = (
+            self._layout,
+            (self._span(name).tolist() for name in ("corrections", "correction_sds")),
+        )
+        return {
+            each.name: Value(value, sd, _rate_uom(each.uom, layout.time_unit))
+            for each, value, sd in zip(layout.states, *columns, strict=True)
+        }
+
     def as_dict(self) -> dict[str, Any]:
         """The body of GET /estimate."""
         health = self.health
@@ -237,6 +228,8 @@ class Estimate:
             "health": health,
             "suspects": [name for name, condition in health.items() if condition != "ok"],
             "observers": self.observers,
+            "explanations": self.explanations,
+            "corrections": {name: each._asdict() for name, each in self.corrections.items()},
         }
 
     def __repr__(self) -> str:
@@ -248,6 +241,10 @@ class Estimate:
     def _named(self, quantities: tuple[Quantity, ...], start: int) -> dict[str, Value]:
         rows = zip(quantities, self.values[start:].tolist(), self.sds[start:].tolist(), strict=False)
         return {each.name: Value(value, sd, each.uom) for each, value, sd in rows}
+
+
+def _rate_uom(uom: str | None, time_unit: str) -> str:
+    return f"{uom} per {time_unit}" if uom and "/" in uom else f"{uom or 1}/{time_unit}"
 
 
 def degrade(estimate: Estimate, cause: Cause, reason: str) -> Estimate:
@@ -300,6 +297,15 @@ class Result:
 
     def _columns(self, span: str) -> dict[str, Floats]:
         return dict(zip(self._layout.names, self._rows[:, self._layout.spans[span]].T, strict=True))
+
+
+class Expectation(NamedTuple):
+    """What was expected of some results before they were known, as raw readings."""
+
+    expected: dict[str, Value]
+    """The sd is that of the estimate and the sensor together."""
+    surprising: tuple[str, ...]
+    """The sensors whose result is set aside until it is confirmed, or a second one bears it out."""
 
 
 class Forecast(NamedTuple):

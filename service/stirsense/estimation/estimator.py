@@ -17,11 +17,11 @@ from stirsense.config.loading import describe_problems
 from stirsense.errors import ConfigError, ReadingRefused, StirsenseError
 from stirsense.estimation import checkpoint
 from stirsense.estimation.bank import Bank, layout_of
-from stirsense.estimation.estimate import CAUSE, SEQUENCE, TIME, Cause, Estimate, Floats, Forecast, Result
+from stirsense.estimation.estimate import Estimate, Expectation, Floats, Forecast, Result, Value
 from stirsense.estimation.history import BLOCK_ROWS, History, LateKey, Stretch
-from stirsense.estimation.kernels.step import OUTAGE, READINGS
 from stirsense.estimation.samples import DelayedResult, SampleMaker
 from stirsense.model.definition import define_model
+from stirsense.supervision.verdicts import CAUSE, OUTAGE, READINGS, SEQUENCE, TIME, Cause
 
 MAX_HORIZON = 7 * 86400.0
 MAX_FORECAST_POINTS = 1000
@@ -127,25 +127,15 @@ class Estimator:
                 self._latest = result[-1]
         return result
 
-    def add_late(self, time: float, readings: Mapping[str, float]) -> bool:
+    def add_late(self, time: float, readings: Mapping[str, float], confirmed: bool = False) -> bool:
         """Applies readings at the time that they were taken. False if they were all known already.
 
+        A surprising result is set aside unless it is `confirmed`, which can also be said of a known one.
         Raises ReadingRefused, and then changes nothing. `step` on another thread is not held up.
         """
         with self._late_lock:
             with self._lock:
-                time, sample = self._place_in_window(time)
-                new: dict[LateKey, float] = {}
-                for name, raw in readings.items():
-                    column = self._samples.late_column(name)
-                    value = self._samples.late_value(name, raw)
-                    known = self._history.late.get(
-                        (time, column), math.nan if sample is None else sample[column]
-                    )
-                    if math.isnan(known):
-                        new[time, column] = value
-                    elif known != value:
-                        raise ReadingRefused(f"{name} is already {known:g} at that time; withdraw that first")
+                time, new = self._news(time, readings, confirmed)
             if new:
                 self._revise(time, new, ())
         return bool(new)
@@ -159,7 +149,8 @@ class Estimator:
                 found = [key for key in keys if key in self._history.late]
                 if not found or (sensors and found != keys):
                     raise ReadingRefused("there is no such result at that time")
-            self._revise(time, {}, found)
+            flags = self._samples.confirmations
+            self._revise(time, {}, found + [(time, flags[column]) for _, column in found if column in flags])
 
     def forecast(self, horizon: float, points: int = 30) -> Forecast:
         """The estimates over the next `horizon` seconds, if the inputs stay as they are."""
@@ -184,6 +175,20 @@ class Estimator:
         return Forecast(times, result.values, result.sd)
 
     # The service's own.
+
+    def _expect(self, time: float, readings: Mapping[str, float], confirmed: bool = False) -> Expectation:
+        """What `add_late` would make, or has made, of these readings. It changes nothing."""
+        with self._lock:
+            time, new = self._news(time, readings, confirmed)
+            start, stretches = self._history.until(time, self._history.late | new)
+        bank, row = self._new_bank(), np.empty((1, self.layout.width))
+        _replay(bank, start, stretches, row)
+        health, expected = Estimate(self.layout, row[0]).health, {}
+        for name in readings:
+            sensor = self.config.sensors[name]
+            mean, variance = bank.expected(list(self.config.sensors).index(name))
+            expected[name] = Value((mean - sensor.offset) / sensor.scale, variance**0.5 / abs(sensor.scale))
+        return Expectation(expected, tuple(name for name in readings if health[name] not in ("ok", "jumped")))
 
     def _rewinds(self, readings: Mapping[str, float | None]) -> bool:
         """Whether this step brings a new delayed result, and so will replay `delay` worth of samples."""
@@ -260,6 +265,25 @@ class Estimator:
         for _, column, value in results:
             source = self.config.sources[self.layout.channels[column - READINGS].name]
             readings[column - READINGS] = value * source.scale + source.offset
+
+    def _news(
+        self, time: float, readings: Mapping[str, float], confirmed: bool
+    ) -> tuple[float, dict[LateKey, float]]:
+        """The time to file late readings under, and what the history does not yet hold of them."""
+        time, sample = self._place_in_window(time)
+        late, new = self._history.late, {}
+        for name, raw in readings.items():
+            column = self._samples.late_column(name)
+            value = self._samples.late_value(name, raw)
+            known = late.get((time, column), math.nan if sample is None else sample[column])
+            if math.isnan(known):
+                new[time, column] = value
+            elif known != value:
+                raise ReadingRefused(f"{name} is already {known:g} at that time; withdraw that first")
+            flag = self._samples.confirmations.get(column)
+            if confirmed and flag and (time, flag) not in late:
+                new[time, flag] = 1.0
+        return time, new
 
     def _place_in_window(self, time: float) -> tuple[float, Floats | None]:
         """The time to file a late reading under, and the sample that was taken then, if any."""

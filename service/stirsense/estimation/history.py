@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stirsense.estimation.estimate import TIME, Floats
-from stirsense.estimation.kernels.step import OUTAGE
+from stirsense.estimation.estimate import Floats
+from stirsense.supervision.verdicts import OUTAGE, TIME
 
 BLOCK_ROWS = 256
 MAX_ROWS = 250_000
@@ -116,6 +116,12 @@ class History:
             stretches.append(Stretch(_merged(samples, {key: late[key] for key in keys[:count]}), mark))
             keys, previous = keys[count:], mark or previous
         return start, stretches
+
+    def until(self, time: float, late: Mapping[LateKey, float]) -> tuple[Floats, list[Stretch]]:
+        """A snapshot, and what leads from it to the sample at `time`, given these late readings."""
+        mark, stretches = self.since(time, late)
+        earlier = [samples[samples[:, TIME] <= time] for samples, _ in stretches if samples[0, TIME] <= time]
+        return mark.snapshot, [Stretch(samples, None) for samples in earlier]
 
     def replace_snapshots(self, snapshots: Mapping[int, Floats]) -> None:
         self.marks = [

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from stirsense.config import UnitConfig
 from stirsense.errors import ReadingRefused, StirsenseError, suggestion
-from stirsense.estimation.estimate import TIME, Floats
-from stirsense.estimation.kernels.intake import plausible_range
-from stirsense.estimation.kernels.step import OUTAGE, READINGS
+from stirsense.estimation.estimate import Floats
 from stirsense.model.definition import ModelDefinition
+from stirsense.supervision.intake import plausible_range
+from stirsense.supervision.verdicts import OUTAGE, READINGS, TIME
 
 DelayedResult = tuple[float, int, float]
 """The time that its sample was taken, its column and its raw value."""
@@ -23,9 +23,12 @@ class SampleMaker:
     def __init__(self, unit: UnitConfig, model: ModelDefinition) -> None:
         self._unit = unit
         self.columns = {name: READINGS + place for place, name in enumerate(unit.sources)}
-        self.width = READINGS + len(self.columns)
         self._ranges = {name: plausible_range(name, each, model) for name, each in unit.sources.items()}
         self._sampled = {name: each for name, each in unit.sensors.items() if each.sampled}
+        first = READINGS + len(self.columns)
+        self.confirmations = {self.columns[name]: first + place for place, name in enumerate(self._sampled)}
+        """For each sampled sensor's column, the one that is 1 where its result is confirmed."""
+        self.width = first + len(self._sampled)
         self._blank = [math.nan] * self.width
         self._blank[OUTAGE] = 0.0
         self.held: dict[int, float] = {}

@@ -31,7 +31,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Without numba's runtime, a kernel that tried to allocate would not compile.
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-_KERNEL_PACKAGES = ("native", "model", "observers", "estimation/kernels")
+# From the lowest up: an entry point depends on its own package and those before it.
+_KERNEL_PACKAGES = ("native", "model", "numerics", "observers", "supervision")
 _libraries: list[Any] = []  # machine code lives as long as its library
 
 
@@ -86,7 +87,7 @@ def load_or_compile(
     """The addresses of the entry points that `build` returns, and its notes on them, both cached."""
     with global_compiler_lock:
         codegen = registry.cpu_target.target_context.codegen()
-        key = f"{_fingerprint(codegen.magic_tuple())}/{name}"
+        key = f"{_fingerprint(codegen.magic_tuple(), _package_of(name))}/{name}"
         if stored := disk.read(key):
             parts, notes = pickle.loads(stored)
             compiled = [(codegen.unserialize_library(code), symbol) for code, symbol in parts]
@@ -111,12 +112,18 @@ def _announce() -> None:
     log.warning("compiling for this machine and model; it takes up to a minute, and only once")
 
 
+def _package_of(name: str) -> str:
+    if name.startswith("model_"):
+        return "model"
+    return next((each for each in _KERNEL_PACKAGES if f".{each}." in name), _KERNEL_PACKAGES[-1])
+
+
 @cache
-def _fingerprint(processor: tuple[str, ...]) -> str:
-    """Covers all kernel sources, because numba's own cache misses an edit to a function that is called."""
+def _fingerprint(processor: tuple[str, ...], top: str) -> str:
+    """Covers the sources up to `top`: numba's own cache misses an edit to a function that is called."""
     digest = hashlib.sha256(repr((processor, numba.__version__, sys.version_info[:2])).encode())
     package = Path(__file__).parent.parent
-    sources = [path for folder in _KERNEL_PACKAGES for path in sorted((package / folder).glob("*.py"))]
-    for path in [*sources, package / "estimation" / "estimate.py"]:
-        digest.update(path.read_bytes())
+    for folder in _KERNEL_PACKAGES[: _KERNEL_PACKAGES.index(top) + 1]:
+        for path in sorted((package / folder).glob("*.py")):
+            digest.update(path.read_bytes())
     return digest.hexdigest()[:16]

@@ -1,11 +1,11 @@
 """The adaptive observer: a Kalman filter that also estimates every constant that has an `sd`."""
 
 from stirsense.config.unit import TuningConfig
+from stirsense.model.system import System
 from stirsense.native.struct import Saved, Struct
-from stirsense.observers.belief import Belief, Observer, Sample, new_belief
-from stirsense.observers.changes import Changes, carry_changes, new_changes, weigh_changes
+from stirsense.numerics.belief import Belief, Observer, Sample, new_belief
 from stirsense.observers.ekf import correct_linearised, predict_linearised
-from stirsense.observers.system import System
+from stirsense.supervision.changes import Changes, carry_changes, new_changes, weigh_changes
 
 
 class Adaptive(Struct):

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 
 from stirsense.config.unit import TuningConfig
+from stirsense.model.system import System
+from stirsense.numerics.belief import Observer, Sample
 from stirsense.observers.adaptive import new_adaptive
-from stirsense.observers.belief import Observer, Sample
 from stirsense.observers.ekf import new_ekf
 from stirsense.observers.elo import new_elo
 from stirsense.observers.mhe import new_mhe
 from stirsense.observers.pf import new_pf
 from stirsense.observers.sigma import new_qkf, new_ukf
-from stirsense.observers.system import System
 
 # In the order in which they are trusted before there is any evidence.
 BUILDERS: dict[str, Callable[[System, Sample, TuningConfig, int], Observer]] = {

@@ -1,22 +1,22 @@
 """The extended Kalman filter."""
 
 from stirsense.config.unit import TuningConfig
+from stirsense.model.system import System
 from stirsense.native.compiler import kernel
-from stirsense.observers.belief import (
+from stirsense.numerics.belief import (
     Belief,
     Observer,
     Sample,
     assimilate,
-    carry_covariance,
     clip,
     constrain,
     follow_from,
     linearise_sensors,
     new_belief,
+    propagate_covariance,
 )
-from stirsense.observers.curved import assimilate_curved, may_overshoot
-from stirsense.observers.linalg import copy
-from stirsense.observers.system import System
+from stirsense.numerics.iterated import assimilate_iterated, may_overshoot
+from stirsense.numerics.linalg import copy
 
 
 def new_ekf(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> Observer:
@@ -29,14 +29,14 @@ def predict_linearised(belief: Belief) -> None:
     follow_from(belief, belief.mean)
     copy(belief.flow.mean, belief.mean, 1, belief.size)
     clip(belief, belief.mean)
-    carry_covariance(belief)
+    propagate_covariance(belief)
 
 
 @kernel
 def correct_linearised(belief: Belief) -> None:
     linearise_sensors(belief, belief.mean)
     if not belief.system.all_direct and may_overshoot(belief):
-        assimilate_curved(belief)
+        assimilate_iterated(belief)
     else:
         assimilate(belief)
     constrain(belief)

@@ -7,9 +7,10 @@ reported spread is the true one under that gain, so it stays honest where the ga
 import math
 
 from stirsense.config.unit import TuningConfig
+from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Saved, Struct, view_from, zeros
-from stirsense.observers.belief import (
+from stirsense.numerics.belief import (
     Belief,
     Observer,
     Sample,
@@ -20,10 +21,9 @@ from stirsense.observers.belief import (
     linearise_sensors,
     new_belief,
 )
+from stirsense.numerics.linalg import add_outer, clear, copy, mirror
+from stirsense.numerics.riccati import Riccati, new_riccati, solve_riccati
 from stirsense.observers.ekf import predict_linearised
-from stirsense.observers.linalg import add_outer, clear, copy, mirror
-from stirsense.observers.riccati import Riccati, new_riccati, solve_riccati
-from stirsense.observers.system import System
 
 _REDESIGN_EVERY = 1000  # samples; the gain follows the operating point
 

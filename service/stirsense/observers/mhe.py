@@ -10,22 +10,22 @@ import math
 import numpy as np
 
 from stirsense.config.unit import TuningConfig
+from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Saved, Struct, padded, view_from, zeros
-from stirsense.observers.belief import (
+from stirsense.numerics.belief import (
     Belief,
     Observer,
     Sample,
     assimilate,
-    carry_covariance,
     clip,
     condition,
     follow_from,
     linearise_sensors,
     new_belief,
+    propagate_covariance,
 )
-from stirsense.observers.ekf import correct_linearised, predict_linearised
-from stirsense.observers.linalg import (
+from stirsense.numerics.linalg import (
     add_scaled,
     cholesky,
     combine_rows,
@@ -34,7 +34,7 @@ from stirsense.observers.linalg import (
     solve_root,
     solve_root_transposed,
 )
-from stirsense.observers.system import System
+from stirsense.observers.ekf import correct_linearised, predict_linearised
 
 _MAX_ITERATIONS = 20
 _UNDAMPED_ITERATIONS = 6
@@ -182,7 +182,7 @@ def _predict_along(mhe: MovingHorizon, node: int) -> None:
         worker.mean[i] = worker.flow.mean[i] + dot(
             view_from(worker.flow.transition, i, 0), worker.vector, size
         )
-    carry_covariance(worker)
+    propagate_covariance(worker)
 
 
 @inlined

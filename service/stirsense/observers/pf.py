@@ -12,11 +12,12 @@ import math
 import numpy as np
 
 from stirsense.config.unit import TuningConfig
+from stirsense.model.system import System
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.functions import exp, minimum, normals
 from stirsense.native.lanes import if_less, lanes, load, store, total, uniforms
 from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, floats, padded, view_from, zeros
-from stirsense.observers.belief import (
+from stirsense.numerics.belief import (
     Belief,
     Observer,
     Sample,
@@ -30,7 +31,7 @@ from stirsense.observers.belief import (
     new_belief,
     set_constants,
 )
-from stirsense.observers.cloud import (
+from stirsense.numerics.cloud import (
     Cloud,
     add_moments,
     begin_moments,
@@ -40,7 +41,7 @@ from stirsense.observers.cloud import (
     new_cloud,
     regress_sensors,
 )
-from stirsense.observers.linalg import (
+from stirsense.numerics.linalg import (
     add_scaled,
     cholesky,
     clear,
@@ -50,7 +51,6 @@ from stirsense.observers.linalg import (
     multiply_lower,
     solve_root_transposed,
 )
-from stirsense.observers.system import System
 
 _WEIGHT_VARIANCE = 0.25  # that one sample may add to the log-weights
 _MOST_IN_CENTRES = 0.95  # so that the copies of a resampled particle part again

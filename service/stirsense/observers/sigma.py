@@ -8,10 +8,11 @@ import numpy as np
 
 from stirsense.config.base import KeyProblem
 from stirsense.config.unit import TuningConfig
+from stirsense.model.system import System
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.lanes import load, store
 from stirsense.native.struct import WIDTH, Floats, Saved, Struct, floats, zeros
-from stirsense.observers.belief import (
+from stirsense.numerics.belief import (
     Belief,
     Observer,
     Sample,
@@ -23,7 +24,7 @@ from stirsense.observers.belief import (
     linearise_sensors,
     new_belief,
 )
-from stirsense.observers.cloud import (
+from stirsense.numerics.cloud import (
     Cloud,
     add_moments,
     begin_moments,
@@ -33,8 +34,7 @@ from stirsense.observers.cloud import (
     new_cloud,
     regress_sensors,
 )
-from stirsense.observers.linalg import add_scaled, cholesky, copy, multiply_lower
-from stirsense.observers.system import System
+from stirsense.numerics.linalg import add_scaled, cholesky, copy, multiply_lower
 
 FULL_GRID_UP_TO = 5
 FULL_GRID_LIMIT = 10

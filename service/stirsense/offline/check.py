@@ -16,7 +16,7 @@ from stirsense.offline.observability.report import describe
 from stirsense.offline.tables import aligned, printable
 
 if TYPE_CHECKING:
-    from stirsense.opcua.probe import TagReport
+    from stirsense.opcua.plant.probe import TagReport
 
 
 def check_config(config: Config, unit: str | None, assignments: Sequence[str], connect: bool) -> None:
@@ -79,7 +79,7 @@ def _warn_if_not_servable(config: Config, strict: bool) -> None:
 
 
 def _try_tags(config: Config) -> dict[str, "TagReport"]:
-    from stirsense.opcua.probe import probe_tags
+    from stirsense.opcua.plant.probe import probe_tags
 
     logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
     tags = asyncio.run(probe_tags(config))

@@ -10,11 +10,11 @@ import numpy as np
 from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Result
 from stirsense.estimation.estimator import Estimator
+from stirsense.historian.output import EstimateWriter, replacing
+from stirsense.historian.recording import ReadOptions
+from stirsense.historian.report import counted
 from stirsense.offline.console import progress, read_aloud, say
 from stirsense.offline.trace import Trace
-from stirsense.records.output import EstimateWriter, replacing
-from stirsense.records.recording import ReadOptions
-from stirsense.records.report import counted
 
 _PLOT_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _REASONS_SAMPLED_A_CHUNK = 200

@@ -2,7 +2,7 @@
 
 from asyncua import ua
 
-from stirsense.estimation.estimate import Cause
+from stirsense.supervision.verdicts import Cause
 
 QUALITY_CODES = {"good": 0, "uncertain": 1, "bad": 2}
 

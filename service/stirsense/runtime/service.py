@@ -14,13 +14,13 @@ from stirsense.config import Config
 from stirsense.config.plant import PlantConfig
 from stirsense.errors import ConfigError, StirsenseError
 from stirsense.estimation.estimate import Estimate
-from stirsense.opcua.hosted import Hosted, serve_opcua
-from stirsense.opcua.link import PlantLink
-from stirsense.opcua.sampling import Sampler
-from stirsense.opcua.writeback import Outlet
+from stirsense.opcua.hosted.server import Hosted, serve_opcua
+from stirsense.opcua.plant.link import PlantLink
+from stirsense.opcua.plant.sampling import Sampler
+from stirsense.opcua.plant.writeback import Outlet
 from stirsense.ports import listen
-from stirsense.records.store import Store, UnitStore
 from stirsense.runtime.unit import LiveUnit, Workers
+from stirsense.store.store import Store, UnitStore
 from stirsense.tasks import run_together
 from stirsense.web.backend import Status
 from stirsense.web.metrics import Metrics

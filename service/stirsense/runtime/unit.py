@@ -11,9 +11,10 @@ from time import monotonic, perf_counter
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from stirsense.errors import ReadingRefused
-from stirsense.estimation.estimate import Cause, Estimate, Forecast, degrade
-from stirsense.opcua.sampling import Sample
-from stirsense.records.store import LabResult, UnitStore
+from stirsense.estimation.estimate import Estimate, Forecast, degrade
+from stirsense.opcua.plant.sampling import Sample
+from stirsense.store.store import LabResult, UnitStore
+from stirsense.supervision.verdicts import Cause
 from stirsense.web.metrics import UnitMetrics
 
 if TYPE_CHECKING:

@@ -17,7 +17,8 @@ from prometheus_client import (
 )
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from stirsense.estimation.estimate import Estimate, Health, Quality
+from stirsense.estimation.estimate import Estimate
+from stirsense.supervision.verdicts import Health, Quality
 from stirsense.web.backend import Backend, Status
 
 _STEP_BUCKETS = (5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 0.01, 0.05, 0.25, 1.0)

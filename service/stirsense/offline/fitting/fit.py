@@ -8,12 +8,13 @@ import numpy as np
 
 from stirsense.config import UnitConfig
 from stirsense.errors import StirsenseError
-from stirsense.estimation.estimate import CAUSE, Cause, Floats, Result
+from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.offline.fitting.cleaning import Mask
 from stirsense.offline.fitting.samples import Samples, plain
 from stirsense.offline.fitting.search import Optimum, Search
 from stirsense.offline.fitting.unknowns import Key, Unknown, find_unknowns, with_values
+from stirsense.supervision.verdicts import CAUSE, Cause
 
 HELD_OUT = 0.25
 LEAST_SAMPLES = 12

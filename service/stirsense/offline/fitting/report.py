@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
+from stirsense.historian.report import counted
 from stirsense.offline.fitting.fit import Finding, Fit
 from stirsense.offline.fitting.rewriting import number_text
 from stirsense.offline.fitting.samples import Samples
-from stirsense.records.report import counted
 
 
 def describe(fit: Fit, samples: Samples) -> list[str]:

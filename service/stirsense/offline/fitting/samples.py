@@ -8,9 +8,9 @@ import numpy as np
 from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.samples import SampleMaker
+from stirsense.historian.recording import Recording
 from stirsense.model.definition import define_model
 from stirsense.offline.fitting import cleaning
-from stirsense.records.recording import Recording
 
 _SAME_TIME = 1e-3
 

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Floats
 from stirsense.model.definition import ModelDefinition
-from stirsense.observers.system import build_system, new_evaluation
+from stirsense.model.system import build_system, new_evaluation
 
 _TRAIN_FEEDS = {"F0": 6.0, "CA0": 2.0, "CB0": 2.0, "T0": 300.0, "Tj0": 370.0}
 _DAY = 86400.0

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from stirsense.errors import StirsenseError, suggestion
+from stirsense.historian.output import replacing
 from stirsense.offline.console import progress
 from stirsense.offline.study import report
 from stirsense.offline.study.figures import draw_all
@@ -12,7 +13,6 @@ from stirsense.offline.study.plant import CASES
 from stirsense.offline.study.results import Experiment, experiments_of
 from stirsense.offline.study.trial import MONTE_CARLO, Trial
 from stirsense.offline.study.workers import run_trials
-from stirsense.records.output import replacing
 
 _POINTS_OF_A_RUN = 4000
 _POINTS_OF_A_BAND = 200

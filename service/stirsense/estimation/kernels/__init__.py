@@ -1,1 +1,0 @@
-"""The compiled step: readings in, one row of an estimate out."""

@@ -1,0 +1,1 @@
+"""Historian exports in, and result files out."""

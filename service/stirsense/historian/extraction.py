@@ -1,0 +1,193 @@
+"""The first pass over a sheet: takes out the wanted cells and learns how they are written.
+
+What 03/04/2026 or 1,234 means may show only in a file's last row, so nothing is converted yet.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from stirsense.errors import StirsenseError
+from stirsense.historian.layouts.plan import TimeColumns, ValueColumn
+from stirsense.historian.layouts.tables import TableReader
+from stirsense.historian.report import SheetReport, quoted
+from stirsense.historian.sheets import Row, Sheet
+from stirsense.historian.times.stamps import RawTimes, TimeStyle
+from stirsense.historian.values.numbers import NumberStyle, settle_decimal_marks
+from stirsense.historian.values.quality import QualityStyle, settle_qualities
+from stirsense.historian.vocabulary import tidy
+from stirsense.historian.wanted import Match, Wanted
+
+_MOST_LABELS = 20_000
+_Name = tuple[str, ...]
+
+
+@dataclass
+class Series:
+    """A wanted column, or in long form a wanted tag."""
+
+    parts: _Name
+    matches: Sequence[Match]
+    style: NumberStyle
+    channels: list[int] = field(default_factory=list)
+
+
+class Cells(NamedTuple):
+    series: _Name
+    rows: list[int] | None
+    """Which rows of the block these belong to, if not to all."""
+    values: Sequence[str]
+    qualities: list[tuple[str, Sequence[str]]]
+
+
+class Block(NamedTuple):
+    time: TimeColumns
+    lines: list[int]
+    times: RawTimes
+    columns: list[Cells]
+
+
+class Extraction:
+    def __init__(self, sheet: Sheet, wanted: Wanted) -> None:
+        self.report = SheetReport(sheet.name)
+        self.series: dict[_Name, Series] = {}
+        self.times: dict[TimeColumns, TimeStyle] = {}
+        self.qualities: dict[str, QualityStyle] = {}
+        self._sheet = sheet
+        self._wanted = wanted
+        self._tables = TableReader(sheet, wanted, self.report)
+        self._long_names: dict[_Name, Series | None] = {}
+        self._other_columns = NumberStyle("")
+        self._nameless = 0
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the sheet's columns or tags."""
+        return [*self._tables.labels, *(" ".join(filter(None, name)) for name in self._long_names)]
+
+    @property
+    def problem(self) -> str | None:
+        return self._tables.problem
+
+    def blocks(self) -> Iterator[Block]:
+        self.report.state(self._sheet.form)
+        for plan, rows in self._tables.batches():
+            if not self.report.rows:
+                for line, cells in rows[:50]:
+                    self._other_columns.observe(cells, [line] * len(cells))
+            self.report.rows += len(rows)
+            self.report.state(plan.layout)
+            for time, columns in plan.strands.items():
+                block = (
+                    self._long(time, columns[0], rows) if plan.is_long else self._wide(time, columns, rows)
+                )
+                if block:
+                    yield block
+        if self._nameless > max(self.report.rows / 10, 1):
+            raise StirsenseError(
+                f"{self.report.name}: {self._nameless:,} rows have a value but no tag name; write the name "
+                "on every row"
+            )
+
+    def settle(self, decimal_mark: str | None) -> None:
+        """Decides what could not be before the last row."""
+        styles = [each.style for each in self.series.values()] + [
+            each.numbers for each in self.times.values()
+        ]
+        settle_decimal_marks(
+            styles, self._other_columns.proven, self._sheet.separator, decimal_mark, self.report
+        )
+        settle_qualities(list(self.qualities.values()), self.report)
+        for channel in range(len(self._wanted.wants)):
+            for series in self._best_for(channel):
+                series.channels.append(channel)
+
+    def _best_for(self, channel: int) -> list[Series]:
+        rivals = [
+            (m.looseness, each) for each in self.series.values() for m in each.matches if m.channel == channel
+        ]
+        best = [each for looseness, each in rivals if looseness == min(rival[0] for rival in rivals)]
+        fullest = max((each.parts for each in best), key=lambda parts: sum(map(bool, parts)), default=())
+        for each in best:
+            # A bad row of a tag may leave its unit blank.
+            if {part for part in each.parts if part} - set(fullest):
+                key = self._wanted.wants[channel].key
+                one, other = (" ".join(filter(None, parts)) for parts in (fullest, each.parts))
+                raise StirsenseError(
+                    f"{self.report.name}: both {quoted(one)} and {quoted(other)} could be {key}; "
+                    f'say which in the configuration, like {key} = {{ column = "{one:.100}", ... }}'
+                )
+        return best
+
+    def _wide(self, time: TimeColumns, columns: list[ValueColumn], rows: list[Row]) -> Block:
+        lines = [line for line, _ in rows]
+        block = Block(time, lines, self._times(time, rows, lines), [])
+        for column in columns:
+            series = self._series((column.label,), column.matches)
+            cells = self._cells(series, column, rows, None)
+            twin = next((each for each in block.columns if each.series == series.parts), None)
+            if twin is None:
+                block.columns.append(cells)
+            elif twin.values != cells.values:
+                raise StirsenseError(
+                    f"{self.report.name}: two columns are called {quoted(column.label)}, and their values "
+                    "differ; rename the one that is not meant"
+                )
+        return block
+
+    def _long(self, time: TimeColumns, column: ValueColumn, rows: list[Row]) -> Block | None:
+        kept: list[Row] = []
+        places: dict[_Name, list[int]] = {}
+        names = zip(*([cells[key] for _, cells in rows] for key in column.names), strict=True)
+        for name, row in zip(names, rows, strict=True):
+            series = self._long_names[name] if name in self._long_names else self._look_up(name)
+            if series:
+                places.setdefault(series.parts, []).append(len(kept))
+                kept.append(row)
+            elif not "".join(name).strip():
+                if row[1][column.column].strip():
+                    self.report.skip("row", "no tag name", row[0])
+                    self._nameless += 1
+            else:
+                self.report.skip("row", "tags that the unit does not use", row[0], " ".join(name))
+        if not kept:
+            return None
+        lines = [line for line, _ in kept]
+        columns = [
+            self._cells(self.series[name], column, [kept[k] for k in ks], ks) for name, ks in places.items()
+        ]
+        return Block(time, lines, self._times(time, kept, lines), columns)
+
+    def _look_up(self, name: _Name) -> Series | None:
+        parts = tuple(map(tidy, name))
+        matches = self._wanted.match_parts([part for part in parts if part])
+        series = self._series(parts, matches) if matches else None
+        if len(self._long_names) < _MOST_LABELS:
+            self._long_names[name] = series
+        return series
+
+    def _series(self, parts: _Name, matches: Sequence[Match]) -> Series:
+        if parts not in self.series:
+            self.series[parts] = Series(parts, matches, NumberStyle(" ".join(filter(None, parts))))
+        return self.series[parts]
+
+    def _cells(self, series: Series, column: ValueColumn, rows: list[Row], places: list[int] | None) -> Cells:
+        values = _column(rows, column.column)
+        series.style.observe(values, [line for line, _ in rows])
+        qualities: list[tuple[str, Sequence[str]]] = []
+        for index, label, whole_row in column.qualities:
+            # A spreadsheet numbers the columns that share a name.
+            label = re.sub(r"[\W_]*\d+\W*$", "", label)
+            qualities.append((label, _column(rows, index)))
+            self.qualities.setdefault(label, QualityStyle(label, whole_row)).observe(qualities[-1][1])
+        return Cells(series.parts, places, values, qualities)
+
+    def _times(self, time: TimeColumns, rows: list[Row], lines: list[int]) -> RawTimes:
+        if time not in self.times:
+            self.times[time] = TimeStyle(time, self.report)
+        return self.times[time].observe([cells for _, cells in rows], lines)
+
+
+def _column(rows: list[Row], index: int) -> list[str]:
+    return [cells[index] for _, cells in rows]

@@ -1,0 +1,1 @@
+"""Where a file keeps its times, names and values."""

@@ -1,0 +1,235 @@
+"""Works out a table's plan from its top: wide, a time column for each tag, long, or one tag alone."""
+
+import re
+
+from stirsense.historian.layouts.grid import CALENDAR, Grid, Kind
+from stirsense.historian.layouts.plan import Plan, TimeColumns, Unreadable, ValueColumn
+from stirsense.historian.layouts.time_columns import find_time_columns, main_time, time_of_each
+from stirsense.historian.report import quoted
+from stirsense.historian.vocabulary import (
+    is_plain_quality,
+    is_plain_time,
+    names_tag,
+    names_time,
+    names_value,
+    remainder,
+    words,
+)
+from stirsense.historian.wanted import EXACT, Match, Wanted
+
+_INFLUX_BOOKKEEPING = {"", "result", "table", "_start", "_stop", "_time", "_value"}
+_Found = dict[int, tuple[str, tuple[Match, ...]]]  # by column: its label, and what it is wanted for
+
+
+def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...]) -> Plan:
+    names = _name_row(grid, wanted)
+    found = _wanted_columns(grid, names, wanted)
+    times = find_time_columns(grid, _values_for_sure(found), [label for label, _ in found.values()])
+    labels = [name or (grid.labels(column) or [""])[-1] for column, name in enumerate(names)]
+    if not times:
+        named = bool(found) or any(wanted.match(cell) for row in grid.sample for cell in row)
+        raise Unreadable(_why_no_time(grid, labels), named)
+    used = {each for time in times for each in time.columns}
+    found = {column: each for column, each in found.items() if column not in used}
+    free = [column for column in range(grid.width) if column not in used]
+    qualities = [each for each in free if each not in found and _holds_quality(grid, each)]
+    free = [column for column in free if column not in qualities]
+
+    plan = Plan("wide", grid.width, {}, [labels[each] for each in free if labels[each]])
+    if not grid.has_header:
+        plan.layout = "no header, so its columns are called 1, 2 and so on"
+    value = _value_column(grid, free)
+    keys = _name_columns(grid, [each for each in free if each != value], labels, wanted)
+    if (
+        value is not None
+        and keys
+        and not (found.keys() - {value, *keys})
+        and _is_long(grid, keys, found, wanted)
+    ):
+        return _long_plan(grid, labels, times, value, keys, qualities)
+    if not found and value is not None and _is_one_tag(grid, free):
+        plan.layout, plan.named_by_title = "one tag", True
+        plan.labels += titles
+        found = _named_by_title(grid, value, wanted, titles)
+    time_of = time_of_each(grid, times, {column: label for column, (label, _) in found.items()})
+    for column, (label, matches) in sorted(found.items()):
+        checks = _qualities_of(grid, column, label, qualities, free, len(times))
+        plan.strands.setdefault(time_of[column], []).append(ValueColumn(column, label, matches, checks))
+    if len(plan.strands) > 1:
+        plan.layout = "a time column for each tag"
+    return plan
+
+
+def _long_plan(
+    grid: Grid, labels: list[str], times: list[TimeColumns], value: int, keys: list[int], qualities: list[int]
+) -> Plan:
+    """Several long tables may stand side by side."""
+    values = [column for column, label in enumerate(labels) if words(label) == words(labels[value])]
+    if len(values) != len(times) or len(keys) % len(values) or not labels[value]:
+        times, values = [main_time(times, grid)], [value]
+    plan = Plan("long", grid.width, {}, [], is_long=True)
+    for index, (time, column) in enumerate(zip(times, values, strict=True)):
+        names, checks = (
+            each[index * len(each) // len(times) : (index + 1) * len(each) // len(times)]
+            for each in (keys, qualities)
+        )
+        own = tuple((each, labels[each], False) for each in checks)
+        plan.strands[time] = [ValueColumn(column, labels[column], (), own, tuple(names))]
+    return plan
+
+
+def _holds_quality(grid: Grid, column: int) -> bool:
+    if any(map(is_plain_quality, grid.labels(column))):
+        return True
+    plain = all(set(words(label)) <= {"state", "condition", "health"} for label in grid.labels(column))
+    return plain and any(cell.strip().casefold() == "good" for cell in grid.cells(column))
+
+
+def _name_row(grid: Grid, wanted: Wanted) -> list[str]:
+    """Of the header's rows, the one with the columns' names rather than their groups or units."""
+    first_timed = next(
+        (k for k, row in enumerate(grid.header) if any(map(names_time, row))), len(grid.header)
+    )
+
+    def merit(index: int) -> tuple[int, bool, int, int]:
+        row = grid.header[index]
+        matched = [cell for cell in row if wanted.match(cell)]
+        timed = any(map(is_plain_time, row))
+        # Below the names, a lone "F" or "V" is a unit.
+        if index > first_timed and not timed and len(matched) == 1 and len(matched[0]) < 3:
+            matched = []
+        return len(set(matched)), timed, len(set(row) - {""}), -index
+
+    return grid.header[max(range(len(grid.header)), key=merit)]
+
+
+def _wanted_columns(grid: Grid, names: list[str], wanted: Wanted) -> _Found:
+    found: _Found = {}
+    for row in (names, *reversed(grid.header)):
+        earlier = {match.channel for _, matches in found.values() for match in matches}
+        for column, label in enumerate(row):
+            matches = tuple(match for match in wanted.match(label) if match.channel not in earlier)
+            if not matches or (row is not names and len(label) < 3):
+                continue
+            place = _values_under(grid, column, label)
+            if place is not None and place not in found:
+                found[place] = label, matches
+    return found
+
+
+def _values_under(grid: Grid, column: int, label: str) -> int | None:
+    """A tag's name may head a group of columns that starts with its time."""
+    others = [each for each in grid.labels(column) if each != label]
+    if any(map(is_plain_quality, others)) and not any(map(names_value, others)):
+        return None
+    if grid.kinds[column] not in CALENDAR and not any(map(is_plain_time, others)):
+        return column
+    place = column + 1
+    while place < grid.width and grid.kinds[place] is Kind.CLOCK:
+        place += 1
+    if place >= grid.width or grid.kinds[place] in CALENDAR:
+        return None
+    beside = grid.labels(place)
+    return place if not beside or any(map(names_value, beside)) else None
+
+
+def _values_for_sure(found: _Found) -> set[int]:
+    """A "t" is the time, unless the sensor T has no better column and the time has another."""
+    loose_t = [c for c, (label, m) in found.items() if is_plain_time(label) and m[0].looseness != EXACT]
+    return found.keys() - {column for column in loose_t if column == 0 or len(loose_t) > 1}
+
+
+def _value_column(grid: Grid, free: list[int]) -> int | None:
+    named = [column for column in free if any(map(names_value, grid.labels(column)))]
+    if named:
+        return max(
+            named,
+            key=lambda each: (
+                grid.kinds[each] is Kind.NUMBER,
+                any(words(label) == ("value",) for label in grid.labels(each)),
+                len(grid.cells(each)),
+            ),
+        )
+    numeric = [column for column in free if grid.kinds[column] is Kind.NUMBER]
+    return numeric[0] if len(numeric) == 1 else None
+
+
+def _name_columns(grid: Grid, free: list[int], labels: list[str], wanted: Wanted) -> list[int]:
+    if "_field" in labels:
+        return [column for column in free if labels[column] not in _INFLUX_BOOKKEEPING]
+    keys = [each for each in free if names_tag(labels[each]) or _mentions_wanted(grid, each, wanted)]
+    if all(_names_unit(labels[each]) and not _mentions_wanted(grid, each, wanted) for each in keys):
+        keys = [column for column in free if column in keys or grid.kinds[column] is Kind.TEXT]
+    return keys
+
+
+def _names_unit(label: str) -> bool:
+    return not {"unit", "units", "uom"}.isdisjoint(words(label))
+
+
+def _mentions_wanted(grid: Grid, column: int, wanted: Wanted) -> bool:
+    return grid.kinds[column] is Kind.TEXT and any(map(wanted.match, set(grid.cells(column))))
+
+
+def _is_long(grid: Grid, keys: list[int], found: _Found, wanted: Wanted) -> bool:
+    if any(
+        _mentions_wanted(grid, column, wanted) and not _names_unit(" ".join(grid.labels(column)))
+        for column in keys
+    ):
+        return True
+    return not found and not all(_names_unit(" ".join(grid.labels(column))) for column in keys)
+
+
+def _is_one_tag(grid: Grid, free: list[int]) -> bool:
+    numeric = [column for column in free if grid.kinds[column] is Kind.NUMBER]
+    named = [column for column in free if any(map(names_value, grid.labels(column)))]
+    return len(named) == 1 or (
+        not named and len(numeric) == 1 and not (grid.has_header and grid.labels(numeric[0]))
+    )
+
+
+def _named_by_title(grid: Grid, value: int, wanted: Wanted, titles: tuple[str, ...]) -> _Found:
+    cells = [cell.strip() for row in grid.above for cell in row if len(row) < 20]
+    cells += [re.split(r"[:=]", cell, maxsplit=1)[-1].strip() for cell in cells]
+    # "t" and "s" turn up in titles by chance.
+    cells = [each for each in cells if any(len(each) > 2 or m.looseness == EXACT for m in wanted.match(each))]
+    for candidates in (cells, *([title] for title in titles)):
+        named = {tuple(wanted.match(each)): each for each in candidates if wanted.match(each)}
+        if len(named) == 1:
+            ((matches, label),) = named.items()
+            return {value: (label, matches)}
+    return {}
+
+
+def _qualities_of(
+    grid: Grid, column: int, label: str, plain: list[int], values: list[int], time_count: int
+) -> tuple[tuple[int, str, bool], ...]:
+    for other in (*values, *plain):
+        for name in grid.labels(other):
+            rest = remainder(name, label)
+            if rest and (is_plain_quality(rest) or rest.casefold() == "q"):
+                return ((other, rest.strip("()[] "), False),)
+    names = {each: next(filter(is_plain_quality, grid.labels(each)), "state") for each in plain}
+    measured = [each for each in values if grid.kinds[each] is Kind.NUMBER]
+    groups = sum(each - 1 not in plain for each in plain)
+    between = bool(plain and measured) and measured[0] < plain[0] < measured[-1]
+    if groups <= 1 and not between and (time_count == 1 or len(measured) <= 1):
+        alone = len(measured) <= 1 and any(map(names_value, grid.labels(column)))
+        return tuple((each, name, not alone) for each, name in names.items())
+    step = -1 if plain and measured and plain[0] < measured[0] and plain[-1] < measured[-1] else 1
+    own, place = [], column + step
+    while place in plain:
+        own.append((place, names[place], False))
+        place += step
+    return tuple(own)
+
+
+def _why_no_time(grid: Grid, labels: list[str]) -> str:
+    for column, label in enumerate(labels):
+        if is_plain_time(label) and (cells := grid.cells(column)):
+            return (
+                f"cannot read {quoted(cells[0])} in {quoted(label)} as a time; "
+                "write times like 2026-01-05 10:00:00, or as a number of seconds"
+            )
+    shown = ", ".join(map(quoted, labels[:12]))
+    return f'no time column among {shown}; name it "time", and fill it with dates and times or with seconds'

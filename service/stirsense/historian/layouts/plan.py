@@ -1,0 +1,57 @@
+"""How to read a table: which of its columns hold times, names, values and qualities."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from stirsense.historian.wanted import Match
+
+
+class Unreadable(Exception):
+    """Why a table has no plan. It matters only if the table names something that is wanted."""
+
+    def __init__(self, message: str, names_wanted: bool) -> None:
+        super().__init__(message)
+        self.names_wanted = names_wanted
+
+
+class TimeColumns(NamedTuple):
+    column: int
+    label: str
+    numeric: bool
+    clock: int | None = None
+    """Where the time of day stands, if `column` has only the date."""
+    milliseconds: int | None = None
+    seconds_per_unit: float | None = None
+    offset: int | None = None
+    parts: tuple[int, ...] = ()
+    """Month, day, hour and so on, if `column` has only the year."""
+    suffixes: tuple[int, ...] = ()
+    """AM or PM, and the zone."""
+    date_beside: int | None = None
+    """A date next to numbers, which may count from each midnight."""
+
+    @property
+    def columns(self) -> set[int]:
+        optional = {each for each in (self.clock, self.milliseconds) if each is not None}
+        return {self.column, *optional, *self.parts, *self.suffixes}
+
+
+class ValueColumn(NamedTuple):
+    column: int
+    label: str
+    matches: tuple[Match, ...]
+    qualities: tuple[tuple[int, str, bool], ...] = ()
+    """Each quality column, its label, and whether it is the whole row's."""
+    names: tuple[int, ...] = ()
+    """In long form, the columns that together name a row's series."""
+
+
+@dataclass
+class Plan:
+    layout: str
+    width: int
+    strands: dict[TimeColumns, list[ValueColumn]]
+    """The wanted columns, by the time that they go with."""
+    labels: list[str]
+    is_long: bool = False
+    named_by_title: bool = False

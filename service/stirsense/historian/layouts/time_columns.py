@@ -1,0 +1,197 @@
+"""Finds a table's time columns, and tells which values go with which."""
+
+import re
+from itertools import takewhile
+
+from stirsense.historian.layouts.grid import CALENDAR, Grid, Kind
+from stirsense.historian.layouts.plan import TimeColumns
+from stirsense.historian.times.dates import stated_offset
+from stirsense.historian.times.joining import DAY_FRACTION
+from stirsense.historian.values.numbers import NumberStyle
+from stirsense.historian.vocabulary import SECONDS_IN, is_plain_time, names_time, remainder, words
+
+_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_SUFFIX = re.compile(r"\s*([AaPp]\.?[Mm]\.?|(UTC|GMT)?[+-]\d\d:\d\d|UTC|GMT|[CEW]ES?T|MES?Z|[ECMP][SD]T)\s*")
+_WHEN_TAKEN = {"source", "sample", "sampled", "sampling", "collected", "collection", "taken", "drawn"}
+_PACKED_CLOCK = re.compile(r"\s*([01]?\d|2[0-3])[0-5]\d[0-5]\d\s*")
+_DAY_NUMBER = re.compile(r"\s*((19|20)\d{6}|[3-6]\d{4})\s*")
+
+
+def find_time_columns(grid: Grid, taken: set[int], tags: list[str]) -> list[TimeColumns]:
+    """From left to right. `taken` columns are wanted for their values; `tags` are their labels."""
+    if in_parts := _in_parts(grid, taken):
+        return [in_parts]
+    found: dict[int, TimeColumns] = {}
+    numeric = [
+        column for column, kind in enumerate(grid.kinds) if kind is Kind.NUMBER and column not in taken
+    ]
+    for column, kind in enumerate(grid.kinds):
+        labels = grid.labels(column)
+        named = [each for each in labels if is_plain_time(each) or any(is_time_of(each, tag) for tag in tags)]
+        # "Time" may be written T, if no sensor is.
+        named += [each for each in labels if each == "T" and column == 0]
+        if kind in CALENDAR or (column in numeric and (named or (column == 0 and not grid.has_header))):
+            found[column] = _described(grid, column, named)
+    if not found and len(rising := [each for each in numeric if _may_be_elapsed(grid, each)]) == 1:
+        return [_described(grid, rising[0], [])]
+    _join_dates_and_clocks(grid, found)
+    return [_with_neighbours(grid, time, taken) for time in found.values()]
+
+
+def _described(grid: Grid, column: int, named: list[str]) -> TimeColumns:
+    labels = grid.labels(column)
+    label = (named or [each for each in labels if names_time(each)] or labels or [""])[-1]
+    below = labels[labels.index(label) :] if label else []
+    numeric = grid.kinds[column] is Kind.NUMBER
+    if any(re.search(r"(?i)(?<![\w:])(mm?|min):(ss?|sec)", each) for each in below) and not numeric:
+        label += "" if "mm:ss" in label else " (mm:ss)"
+    return TimeColumns(
+        column,
+        label,
+        numeric,
+        seconds_per_unit=next(filter(None, map(_stated_unit, below)), None),
+        offset=next((each for each in map(stated_offset, below) if each is not None), None),
+    )
+
+
+def _may_be_elapsed(grid: Grid, column: int) -> bool:
+    """ "Batch time" and "Runtime" are times only if they rise from row to row."""
+    if not any(word.endswith(("time", "zeit")) for label in grid.labels(column) for word in words(label)):
+        return False
+    values = NumberStyle("").read(
+        [cell.replace(",", ".") for cell in grid.cells(column)], range(len(grid.cells(column)))
+    )
+    return len(values) > 1 and bool((values[1:] > values[:-1]).all())
+
+
+def _in_parts(grid: Grid, taken: set[int]) -> TimeColumns | None:
+    places = {
+        label.casefold().removesuffix("s"): k
+        for k in range(grid.width)
+        if k not in taken
+        for label in grid.labels(k)
+    }
+    names = list(takewhile(places.__contains__, _PARTS))
+    if len(names) < 4 or Kind.MOMENT in grid.kinds or "time" in places:
+        return None
+    return TimeColumns(
+        places["year"], ", ".join(names), numeric=False, parts=tuple(places[each] for each in names[1:])
+    )
+
+
+def _with_neighbours(grid: Grid, time: TimeColumns, taken: set[int]) -> TimeColumns:
+    if time.numeric:
+        beside = [each for each in (time.column - 1, time.column + 1) if 0 <= each < grid.width]
+        return time._replace(
+            date_beside=next((each for each in beside if grid.kinds[each] is Kind.DATE), None)
+        )
+    while (after := max(time.columns) + 1) < grid.width and after not in taken and grid.cells(after):
+        if any(SECONDS_IN.get(each.casefold()) == 1e-3 for each in grid.labels(after)[:1]):
+            time = time._replace(milliseconds=after)
+        elif all(map(_SUFFIX.fullmatch, grid.cells(after))):
+            time = time._replace(suffixes=(*time.suffixes, after))
+        else:
+            break
+    return time
+
+
+def is_time_of(label: str, tag: str) -> bool:
+    rest = remainder(label, tag)
+    return rest is not None and names_time(rest) and is_plain_time(rest)
+
+
+def _stated_unit(label: str) -> float | None:
+    units = [SECONDS_IN[word] for word in words(label) if word in SECONDS_IN]
+    return units[0] if len(units) == 1 else None
+
+
+def _join_dates_and_clocks(grid: Grid, found: dict[int, TimeColumns]) -> None:
+    def all_like(pattern: re.Pattern[str], column: int) -> bool:
+        return found[column].numeric and all(map(pattern.fullmatch, grid.cells(column)))
+
+    dates = [each for each in found if grid.kinds[each] is Kind.DATE or all_like(_DAY_NUMBER, each)]
+    clocks = [each for each in found if grid.kinds[each] is Kind.CLOCK]
+    clocks += [
+        each
+        for each in found
+        if each - 1 in dates
+        and all_like(_PACKED_CLOCK, each)
+        and (found[each - 1].numeric or len(grid.cells(each)[0]) == 6)
+    ]
+    clocks += [
+        each
+        for each in found
+        if each - 1 in dates and found[each - 1].numeric and all_like(DAY_FRACTION, each)
+    ]
+    alone = len(dates) == len(clocks) == 1
+    for date in dates:
+        near = clocks if alone else [each for each in (date + 1, date - 1) if each in clocks]
+        if near and near[0] in found:
+            day, clock = found[date], found.pop(near[0])
+            found[date] = TimeColumns(
+                date,
+                " ".join(filter(None, (day.label, clock.label))),
+                numeric=False,
+                clock=clock.column,
+                offset=day.offset if clock.offset is None else clock.offset,
+            )
+
+
+def main_time(times: list[TimeColumns], grid: Grid) -> TimeColumns:
+    """Of several that describe the same row, the one to go by."""
+
+    def merit(time: TimeColumns) -> tuple[bool, ...]:
+        cells = grid.cells(time.column)
+        kind = grid.kinds[time.column]
+        return (
+            time.label.strip("_# ").casefold() == "time" and kind is not Kind.CLOCK,
+            time.clock is not None or len(set(cells)) > 1,
+            kind is Kind.MOMENT or time.clock is not None,
+            kind is not Kind.DATE,
+            not _WHEN_TAKEN.isdisjoint(words(time.label)),
+            time.offset is not None,
+            is_plain_time(time.label),
+        )
+
+    return max(times, key=merit)
+
+
+def time_of_each(grid: Grid, times: list[TimeColumns], tags: dict[int, str]) -> dict[int, TimeColumns]:
+    """The time that goes with each wanted column of a wide table."""
+    own = {column: time for column, tag in tags.items() for time in times if is_time_of(time.label, tag)}
+    general = [time for time in times if time not in own.values()] or times
+    main = main_time(general, grid)
+    measured = [column for column, kind in enumerate(grid.kinds) if kind is Kind.NUMBER]
+    in_pairs = measured == [max(time.columns) + 1 for time in times]
+
+    def heads_a_group(time: TimeColumns) -> bool:
+        if set(words(time.label)) == set(words(main.label)):
+            return time.numeric == main.numeric
+        is_moment = grid.kinds[time.column] is Kind.MOMENT or time.clock is not None
+        if not is_moment or main.numeric:
+            return False
+        if names_time(time.label):
+            return in_pairs or (is_plain_time(time.label) and len(set(grid.cells(time.column))) > 1)
+        return not _is_other(grid, time, tags)
+
+    groups: list[list[TimeColumns]] = []
+    for time in filter(heads_a_group, general):
+        if groups and time.column == max(groups[-1][-1].columns) + 1:
+            groups[-1].append(time)
+        else:
+            groups.append([time])
+    heads = [main_time(group, grid) for group in groups] or [main]
+    last = max(column for column in range(grid.width) if grid.labels(column) or grid.cells(column))
+    values_come_first = heads[0].column > 0 and heads[-1].column == last
+    for column in tags.keys() - own.keys():
+        before = [time for time in heads if time.column < column]
+        after = [time for time in heads if time.column > column]
+        own[column] = after[0] if after and (values_come_first or not before) else before[-1]
+    return own
+
+
+def _is_other(grid: Grid, time: TimeColumns, tags: dict[int, str]) -> bool:
+    """A date under a name of its own, such as "Calibrated", and not under a tag's name or none."""
+    after = time.column + 1
+    beside = grid.labels(after) if after < grid.width else [""]
+    return bool(time.label) and bool(beside) and time.label != tags.get(after)

@@ -1,0 +1,1 @@
+"""Numbers and quality codes as files spell them."""

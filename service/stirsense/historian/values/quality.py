@@ -1,0 +1,98 @@
+"""Tells good readings from bad by a quality column, whose codes differ from product to product."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from stirsense.errors import StirsenseError
+from stirsense.historian.report import SheetReport, quoted
+from stirsense.historian.vocabulary import tidy, words
+
+BAD_WORD = re.compile(
+    r"(?i)(?<![a-z])(bad|uncertain|questionable|suspect|invalid|doubtful|fail|fault|err|stale|timeout"
+    r"|timed out|no ?data|not? ?(?:ok|good|valid|connected)|offline|out of serv|scan off|shutdown|reject"
+    r"|(?:over|under) ?range|schlecht|unsicher|ungültig|fehler|gestört|mauvais|incertain|malo|mala)"
+)
+_GOOD_WORD = re.compile(r"(?i)(good|ok|valid|normal|gut|gültig|bon|buen|buon|bom|boa|goed|g$)")
+_MOST_CODES = 1000
+_UA_UNCERTAIN = 0x40000000
+_DA_GOOD = range(192, 256)
+
+
+@lru_cache(_MOST_CODES)
+def _code(cell: str) -> int | None:
+    text = tidy(cell[:100]).casefold()
+    if text in ("true", "false", "wahr", "falsch", "yes", "no"):
+        return int(text in ("true", "wahr", "yes"))
+    if re.fullmatch(r"0x[0-9a-f]+", text):
+        return int(text, 16)
+    whole = re.fullmatch(r"(-?\d+)([.,]0*)?", text)
+    return int(whole[1]) % 2**32 if whole else None
+
+
+@dataclass
+class QualityStyle:
+    """The quality columns of one sheet that share a name. `observe` sees all before `settle_qualities`."""
+
+    label: str
+    whole_row: bool
+    """A lone "status" beside many values may be the batch's, so only what is clearly bad counts."""
+    _seen: Counter[str] = field(default_factory=Counter)
+    _good_code: Callable[[int], bool] = lambda code: True
+    _says_good: bool = False
+
+    def observe(self, cells: Sequence[str]) -> None:
+        if len(self._seen) < _MOST_CODES:
+            self._seen.update(cells)
+
+    def _settle(self, report: SheetReport) -> bool:
+        """False if its codes could mean either."""
+        self._says_good = not self.whole_row and any(_GOOD_WORD.match(tidy(cell)) for cell in self._seen)
+        codes: Counter[int] = Counter()
+        for cell, count in self._seen.items():
+            if (code := _code(cell)) is not None:
+                codes[code] += count
+        if codes and (scheme := self._scheme(codes, report)):
+            meaning, self._good_code = scheme
+            report.state(f"in {quoted(self.label)}, {meaning}")
+            return True
+        return self.whole_row or not codes
+
+    def is_good(self, cell: str) -> bool:
+        if (code := _code(cell)) is not None:
+            return self._good_code(code)
+        text = tidy(cell)
+        if _GOOD_WORD.match(text) or re.match(r"(?i)no (error|fault)|\d+\W+good", text):
+            return True
+        return not BAD_WORD.search(text) and not (self._says_good and text)
+
+    def _scheme(self, codes: Counter[int], report: SheetReport) -> tuple[str, Callable[[int], bool]] | None:
+        named = set(words(self.label))
+        if "questionable" in named:
+            return "0 is good", lambda code: code == 0
+        if named & {"valid", "validity", "good", "gültigkeit"} and max(codes) < 16:
+            return "1 is good", lambda code: code == 1
+        if 192 in codes or (not self.whole_row and any(code in _DA_GOOD for code in codes)):
+            return "192 and up is good (OPC DA)", lambda code: code % 256 in _DA_GOOD and code < 2**16
+        if any(_UA_UNCERTAIN <= code < 0xC0000000 for code in codes):
+            return "0 is good (OPC UA)", lambda code: code < _UA_UNCERTAIN
+        if self.whole_row:
+            return None
+        usual, count = codes.most_common(1)[0]
+        for full_marks in (128, 100):
+            usual = full_marks if full_marks in codes else usual
+        if usual in (128, 100) or count >= 0.75 * codes.total():
+            return f"{usual} is taken as good, being the usual code", lambda code: code == usual
+        return None
+
+
+def settle_qualities(styles: Sequence[QualityStyle], report: SheetReport) -> None:
+    """A product's own codes can be passed over where a standard column stands beside them."""
+    if styles and not any([style._settle(report) for style in styles]):
+        raise StirsenseError(
+            f"{report.name}: cannot tell which of the codes {sorted(styles[0]._seen)[:8]} in "
+            f"{quoted(styles[0].label)} mean good; replace them with Good and Bad, or rename the column to "
+            "have it ignored"
+        )

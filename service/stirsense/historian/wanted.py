@@ -1,0 +1,73 @@
+"""The columns that a unit needs, and how a file's labels are matched to them."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import permutations
+from typing import NamedTuple
+
+from stirsense.config import UnitConfig
+from stirsense.historian.vocabulary import tidy, without_unit
+
+EXACT, ANY_CASE, DECORATED = range(3)
+_VALUE_SUFFIX = re.compile(r"(?i)[ ._/]+(value|valuey|val)$")
+_MOST_PARTS = 6
+
+
+class Want(NamedTuple):
+    key: str
+    column: str
+    is_input: bool
+    optional: bool
+
+
+class Match(NamedTuple):
+    """`channel` is an index into `Wanted.wants`. Of two matches, the one with less `looseness` wins."""
+
+    channel: int
+    looseness: int
+
+
+class Wanted:
+    def __init__(self, unit: UnitConfig) -> None:
+        self.wants: list[Want] = []
+        self._exact: dict[str, list[int]] = {}
+        self._folded: dict[str, list[int]] = {}
+        self._node_names: dict[str, list[int]] = {}
+        for channel, (key, source) in enumerate(unit.sources.items()):
+            sensor = unit.sensors.get(key)
+            # Lab results that are typed in through /lab are seldom in a historian.
+            optional = bool(sensor and sensor.sampled and not sensor.node and not sensor.column)
+            column = source.column or key
+            self.wants.append(Want(key, column, sensor is None, optional))
+            self._exact.setdefault(tidy(column), []).append(channel)
+            self._folded.setdefault(tidy(column).casefold(), []).append(channel)
+            if source.node and not source.column:
+                for name in {source.node, re.sub(r"^(nsu?=[^;]*;)?s=", "", source.node)}:
+                    self._node_names.setdefault(name, []).append(channel)
+        self.match = lru_cache(4096)(self._match)
+
+    def _match(self, label: str) -> list[Match]:
+        label = tidy(label[:1000]).lstrip("# ")
+        if label in self._exact:
+            return [Match(channel, EXACT) for channel in self._exact[label]]
+        if channels := self._in_any_case(label) or self._node_names.get(label):
+            return [Match(channel, ANY_CASE) for channel in channels]
+        bare = without_unit(label)
+        for name in (bare, _VALUE_SUFFIX.sub("", bare), bare.rpartition("\\")[2]):
+            if channels := self._exact.get(name) or self._in_any_case(name):
+                return [Match(channel, DECORATED) for channel in channels]
+        return []
+
+    def _in_any_case(self, name: str) -> list[int]:
+        channels = self._folded.get(name.casefold(), [])
+        # Where the unit has both "Ca" and "CA", a "ca" is neither.
+        return channels if len({self.wants[each].column for each in channels}) == 1 else []
+
+    def match_parts(self, parts: Sequence[str]) -> list[Match]:
+        """For a series that several cells name: any one of them, or several joined by spaces or dots."""
+        names = list(parts)
+        for count in range(2, min(len(parts), _MOST_PARTS) + 1):
+            chosen = permutations(parts, count) if count <= 3 and len(parts) <= _MOST_PARTS else [parts]
+            names += [joint.join(each) for each in chosen for joint in " ."]
+        return sorted({match for name in names for match in self.match(name)})

@@ -1,0 +1,282 @@
+"""A mean and a covariance, and the Kalman steps that every observer is built from."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stirsense.model.compiled import Evaluation
+from stirsense.model.system import System, new_evaluation
+from stirsense.native.compiler import call, inlined, kernel
+from stirsense.native.lanes import load, store
+from stirsense.native.struct import WIDTH, Floats, Saved, Struct, floats, view_from, zeros
+from stirsense.numerics.flow import Flow, new_flow
+from stirsense.numerics.linalg import (
+    add_outer,
+    add_scaled,
+    add_transposed_product,
+    clear,
+    combine_rows,
+    copy,
+    dot,
+    propagate,
+)
+
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Sample(Struct):
+    """What the bank gives to every observer, in the model's units."""
+
+    span: float  # since the previous sample
+    inputs: Saved[Floats]  # to predict, those held over the span; to correct, the new ones
+    readings: Floats  # NaN where there is none
+
+
+class Belief(Struct):
+    system: System
+    sample: Sample
+    model: Evaluation
+    flow: Flow
+    size: int
+
+    mean: Saved[Floats]
+    covariance: Saved[Floats]
+    restarted: Saved[int]  # set when mean and covariance were replaced from outside
+    failed: int
+    unsuited: Saved[int]  # the observer cannot serve this model here
+    log_likelihood: float
+
+    # Each sensor as a straight line: reading = intercept + slopes · state + an error of this variance.
+    intercepts: Floats
+    slopes: Floats  # (sensor, size)
+    error_variances: Floats
+
+    # What the last correction did, for each sensor in turn.
+    innovations: Floats
+    innovation_variances: Floats
+    gains: Floats  # (sensor, size)
+
+    search: Floats  # working room of `assimilate_iterated`: (3, size)
+    foretold: Floats  # and (2, sensor)
+    vector: Floats
+    scratch: Floats
+
+
+class Observer(NamedTuple):
+    """Both verbs are entry points that take `struct`, and leave their result in `belief`."""
+
+    struct: Struct
+    belief: Belief
+    predict: Callable[[Any], None]
+    correct: Callable[[Any], None]
+
+
+def new_belief(system: System, sample: Sample, size: int) -> Belief:
+    model = new_evaluation(system)
+    slopes = zeros(system.sensors, size)
+    for sensor, state in enumerate(system.sensor_state):
+        if state >= 0:
+            slopes[sensor, state] = 1.0
+    return Belief(
+        system=system,
+        sample=sample,
+        model=model,
+        flow=new_flow(system, model, size),
+        size=size,
+        mean=floats(system.initial[:size]),
+        covariance=floats(np.diag(system.initial_variance[:size])),
+        restarted=1,
+        intercepts=zeros(system.sensors),
+        slopes=slopes,
+        error_variances=floats(system.sensor_variance),
+        innovations=zeros(system.sensors),
+        innovation_variances=zeros(system.sensors),
+        gains=zeros(system.sensors, size),
+        search=zeros(3, size),
+        foretold=zeros(2, system.sensors),
+        vector=zeros(size),
+        scratch=zeros(size, size),
+    )
+
+
+@inlined
+def set_constants(belief: Belief, point: Floats) -> None:
+    """Gives the model the inputs, and the constants that `point` estimates."""
+    system, constants = belief.system, belief.model.constants
+    for i in range(system.inputs):
+        constants[i] = belief.sample.inputs[i]
+    for i in range(system.states, belief.size):
+        sign = system.log_sign[i]
+        value = sign * math.exp(point[i]) if sign else point[i]
+        constants[system.constant_slot[i]] = value
+        belief.flow.chain[i] = value if sign else 1.0
+
+
+@kernel
+def follow_from(belief: Belief, point: Floats) -> None:
+    """Runs the belief's flow over the sample's span."""
+    flow = belief.flow
+    set_constants(belief, point)
+    copy(point, flow.mean, 1, belief.size)
+    for i in range(belief.system.states):
+        flow.stepper.sd[i] = math.sqrt(abs(belief.covariance[i, i]))
+    flow.span = belief.sample.span
+    call(flow.run, flow)
+    belief.failed |= flow.failed
+
+
+@inlined
+def clip(belief: Belief, point: Floats) -> None:
+    for i in range(belief.size):
+        if point[i] < belief.system.lower[i]:
+            point[i] = belief.system.lower[i]
+        elif point[i] > belief.system.upper[i]:
+            point[i] = belief.system.upper[i]
+
+
+@kernel
+def propagate_covariance(belief: Belief) -> None:
+    """Along the flow that was last followed."""
+    system, covariance, size = belief.system, belief.covariance, belief.size
+    propagate(belief.flow.transition, covariance, belief.scratch, system.states, size)
+    add_scaled(1.0, belief.flow.noise, covariance, size, size)
+    for i in range(system.states, size):
+        if covariance[i, i] > system.variance_cap[i]:
+            shrink = math.sqrt(system.variance_cap[i] / covariance[i, i])
+            for j in range(size):
+                covariance[i, j] *= shrink
+                covariance[j, i] *= shrink
+
+
+@kernel
+def linearise_sensors(belief: Belief, point: Floats) -> None:
+    system, model, slopes = belief.system, belief.model, belief.slopes
+    if system.all_direct:
+        return
+    set_constants(belief, point)
+    for i in range(system.states):
+        store(model.points, i, 0, point[i])
+    call(system.sensor_values, model)
+    call(system.sensor_slopes, model)
+    for sensor in range(system.sensors):
+        for j in range(0, belief.size, WIDTH):
+            store(slopes, sensor, j, 0.0)
+    for entry in range(system.sensor_entries):
+        column = system.sensor_columns[entry]
+        if column < belief.size:
+            slopes[system.sensor_rows[entry], column] = model.slopes[entry, 0] * belief.flow.chain[column]
+    for sensor in range(system.sensors):
+        belief.intercepts[sensor] = model.values[sensor, 0] - dot(
+            view_from(slopes, sensor, 0), point, belief.size
+        )
+        belief.error_variances[sensor] = system.sensor_variance[sensor]
+
+
+@inlined
+def is_expression_read(belief: Belief, sensor: int) -> bool:
+    return belief.system.sensor_state[sensor] < 0 and not math.isnan(belief.sample.readings[sensor])
+
+
+@inlined
+def expected_reading(belief: Belief, sensor: int) -> float:
+    state = belief.system.sensor_state[sensor]
+    if state >= 0:
+        return belief.mean[state]
+    return belief.intercepts[sensor] + dot(view_from(belief.slopes, sensor, 0), belief.mean, belief.size)
+
+
+@inlined
+def expected_variance(belief: Belief, covariance: Floats, sensor: int) -> float:
+    """Of the sensor's true value. Leaves its covariance with every state in `belief.vector`."""
+    size, state = belief.size, belief.system.sensor_state[sensor]
+    if state >= 0:
+        copy(view_from(covariance, state, 0), belief.vector, 1, size)
+        return covariance[state, state]
+    slopes = view_from(belief.slopes, sensor, 0)
+    combine_rows(slopes, covariance, belief.vector, size, size)
+    return dot(slopes, belief.vector, size)
+
+
+@inlined
+def condition(belief: Belief, covariance: Floats, innovation: float, variance: float) -> None:
+    """Takes in one number, whose covariance with the states is in `belief.vector`."""
+    add_scaled(innovation / variance, belief.vector, belief.mean, 1, belief.size)
+    add_outer(-1.0 / variance, belief.vector, belief.vector, covariance, belief.size, belief.size)
+
+
+@kernel
+def assimilate(belief: Belief) -> None:
+    """Takes in the readings one at a time: no matrix is inverted, and a missing one costs nothing."""
+    system, covariance, vector, size = belief.system, belief.covariance, belief.vector, belief.size
+    misfit = 0.0
+    for sensor in range(system.sensors):
+        reading = belief.sample.readings[sensor]
+        if math.isnan(reading):
+            clear(view_from(belief.gains, sensor, 0), 1, size)
+            continue
+        error_variance = belief.error_variances[sensor]
+        variance = expected_variance(belief, covariance, sensor) + error_variance
+        innovation = reading - expected_reading(belief, sensor)
+        condition(belief, covariance, innovation, variance)
+        state = system.sensor_state[sensor]
+        if state >= 0 and error_variance < 1e-6 * variance:
+            # After a vague start the subtraction above cancels to noise. This form is exact.
+            for j in range(size):
+                covariance[state, j] = covariance[j, state] = vector[j] * (error_variance / variance)
+        for j in range(0, size, WIDTH):
+            store(belief.gains, sensor, j, load(vector, 0, j) * (1.0 / variance))
+        belief.innovations[sensor] = innovation
+        belief.innovation_variances[sensor] = variance
+        misfit += innovation * innovation / variance + math.log(variance) + _LOG_TWO_PI
+    belief.log_likelihood = -0.5 * misfit
+
+
+@kernel
+def correct_alike(belief: Belief, points: Floats, readings: Floats, columns: int) -> None:
+    """Gives many points the belief's last correction, each with readings of its own, less the intercepts.
+
+    `readings` is (sensor, point), and comes out as the innovations; those of a missing reading are 0.
+    """
+    system, size = belief.system, belief.size
+    for sensor in range(system.sensors):
+        row, state, slopes = (
+            view_from(readings, sensor, 0),
+            system.sensor_state[sensor],
+            view_from(belief.slopes, sensor, 0),
+        )
+        if math.isnan(belief.sample.readings[sensor]):
+            clear(row, 1, columns)
+            continue
+        for i in range(max(state, 0), state + 1 if state >= 0 else size):
+            add_scaled(-slopes[i], view_from(points, i, 0), row, 1, columns)
+        # The points move only once, at the end. So allow here for how the earlier sensors will move them.
+        for earlier in range(sensor):
+            gains = view_from(belief.gains, earlier, 0)
+            coupling = gains[state] if state >= 0 else dot(slopes, gains, size)
+            if coupling != 0.0:
+                add_scaled(-coupling, view_from(readings, earlier, 0), row, 1, columns)
+    add_transposed_product(belief.gains, readings, points, size, system.sensors, columns)
+
+
+@kernel
+def constrain(belief: Belief) -> None:
+    """Moves the mean to the likeliest point within bounds, so that correlated states move along."""
+    system, mean, scratch, size = belief.system, belief.mean, belief.scratch, belief.size
+    for attempt in range(size):
+        worst, worst_excess, worst_score = -1, 0.0, 0.0
+        variances = scratch if attempt else belief.covariance
+        for i in range(size):
+            excess = max(mean[i] - system.upper[i], 0.0) + min(mean[i] - system.lower[i], 0.0)
+            if excess != 0.0 and variances[i, i] > 1e-9 * belief.covariance[i, i]:
+                score = excess * excess / variances[i, i]
+                if score > worst_score:
+                    worst, worst_excess, worst_score = i, excess, score
+        if worst < 0:
+            break
+        if attempt == 0:
+            copy(belief.covariance, scratch, size, size)
+        copy(view_from(scratch, worst, 0), belief.vector, 1, size)
+        condition(belief, scratch, -worst_excess, scratch[worst, worst])
+    clip(belief, mean)

@@ -1,0 +1,154 @@
+"""Many weighted points: sigma points, a quadrature grid or particles."""
+
+from stirsense.model.compiled import Evaluation
+from stirsense.native.compiler import address_of, call, inlined, kernel
+from stirsense.native.lanes import load, store, total
+from stirsense.native.struct import WIDTH, Floats, Struct, padded, view_from, zeros
+from stirsense.numerics.belief import Belief
+from stirsense.numerics.linalg import (
+    add_gram,
+    add_scaled,
+    clear,
+    copy,
+    solve_root,
+    solve_root_transposed,
+)
+from stirsense.numerics.stepper import MAX_ATTEMPTS, begin, take_step
+
+_ATTEMPTS_PER_GROUP = 1000
+_TILE = 136  # points: they fit the first-level cache, and their rows do not share its sets
+
+
+class Cloud(Struct):
+    """Rows are the states, then the sensors. Moments are summed about `centre`, to keep their digits."""
+
+    belief: Belief
+    points: Floats  # (row, point)
+    count: int
+    advance: int  # the address of `advance`
+    centre: Floats  # (row)
+    offset: Floats  # (row): the mean, less the centre
+    moments: Floats  # (row, row)
+    model: Evaluation  # at `points`
+    scratch: Floats  # (row, point)
+    tile: Floats  # (row, point): a few points' deviations
+    sums: Floats  # (row, row · lane)
+    first_sums: Floats  # (row, lane)
+    root: Floats  # (state, state)
+
+
+def new_cloud(belief: Belief, count: int) -> Cloud:
+    system = belief.system
+    rows = system.states + (0 if system.all_direct else system.sensors)
+    points, scratch = zeros(rows, count), zeros(rows, count)
+    return Cloud(
+        belief=belief,
+        points=points,
+        count=count,
+        advance=address_of(advance),
+        centre=zeros(rows),
+        offset=zeros(rows),
+        moments=zeros(rows, rows),
+        model=Evaluation(count=count, points=points, constants=belief.model.constants, values=scratch),
+        scratch=scratch,
+        tile=zeros(rows, min(count, _TILE)),
+        sums=zeros(rows, (padded(rows) + 1) * WIDTH),
+        first_sums=zeros(rows, WIDTH),
+        root=zeros(system.states, system.states),
+    )
+
+
+def advance(cloud: Cloud) -> None:
+    """Carries the points over the span that the belief's flow has just followed."""
+    belief = cloud.belief
+    system, flow = belief.system, belief.flow
+    n, stepper = system.states, flow.stepper
+    if system.euler:
+        call(system.rates, cloud.model)
+        add_scaled(flow.span, cloud.scratch, cloud.points, n, cloud.count)
+        return
+    # One budget for all, so that a cloud in trouble gives up as quickly as one point would.
+    budget = MAX_ATTEMPTS + _ATTEMPTS_PER_GROUP * cloud.count // WIDTH
+    for j in range(0, cloud.count, WIDTH):
+        points = view_from(cloud.points, 0, j)
+        copy(points, stepper.points, n, WIDTH)
+        begin(stepper, flow.span, flow.stiff)
+        while stepper.remaining > 0.0:
+            if stepper.attempts > budget or take_step(stepper) == 0.0:
+                belief.failed = 1
+                return
+        budget -= stepper.attempts
+        copy(stepper.points, points, n, WIDTH)
+
+
+@kernel
+def measure(cloud: Cloud) -> None:
+    """Fills the sensors' rows."""
+    system = cloud.belief.system
+    call(system.sensor_values, cloud.model)
+    copy(cloud.scratch, view_from(cloud.points, system.states, 0), system.sensors, cloud.count)
+
+
+@inlined
+def begin_moments(cloud: Cloud, rows: int) -> None:
+    clear(cloud.first_sums, rows, WIDTH)
+    for i in range(rows):
+        clear(view_from(cloud.sums, i, 0), 1, (i + 1) * WIDTH)
+
+
+@kernel
+def add_moments(cloud: Cloud, weights: Floats, rows: int) -> None:
+    for start in range(0, cloud.count, _TILE):
+        count, part = min(cloud.count - start, _TILE), view_from(weights, 0, start)
+        for i in range(rows):
+            centre, sums = cloud.centre[i], load(cloud.first_sums, i, 0)
+            for j in range(0, count, WIDTH):
+                deviation = load(cloud.points, i, start + j) - centre
+                store(cloud.tile, i, j, deviation)
+                sums += deviation * load(part, 0, j)
+            store(cloud.first_sums, i, 0, sums)
+        add_gram(cloud.tile, part, cloud.sums, rows, count)
+
+
+@kernel
+def finish_moments(cloud: Cloud, rows: int, centre_weight: float) -> None:
+    """Gives `offset`, and the covariance in `moments`. `centre_weight` is the unscented transform's β."""
+    offset = cloud.offset
+    for i in range(rows):
+        offset[i] = total(load(cloud.first_sums, i, 0))
+        for j in range(i + 1):
+            moment = total(load(cloud.sums, i, j * WIDTH)) + (centre_weight - 1.0) * offset[i] * offset[j]
+            cloud.moments[i, j] = cloud.moments[j, i] = moment
+
+
+@inlined
+def copy_state_moments(cloud: Cloud, mean: Floats, covariance: Floats) -> None:
+    n = cloud.belief.size
+    for i in range(n):
+        mean[i] = cloud.centre[i] + cloud.offset[i]
+        for j in range(n):
+            covariance[i, j] = cloud.moments[i, j]
+
+
+@kernel
+def regress_sensors(cloud: Cloud) -> None:
+    """Fits each sensor's line to the moments, given `root` of the states' covariance.
+
+    What a line leaves unexplained counts as error of that sensor.
+    """
+    belief = cloud.belief
+    system, n = belief.system, belief.size
+    for sensor in range(system.sensors):
+        if system.sensor_state[sensor] >= 0:
+            continue
+        row, slopes = n + sensor, view_from(belief.slopes, sensor, 0)
+        for i in range(n):
+            slopes[i] = cloud.moments[row, i]
+        solve_root(cloud.root, slopes, n)
+        solve_root_transposed(cloud.root, slopes, n)
+        intercept, misfit = cloud.centre[row] + cloud.offset[row], cloud.moments[row, row]
+        for i in range(n):
+            intercept -= slopes[i] * (cloud.centre[i] + cloud.offset[i])
+            misfit -= slopes[i] * cloud.moments[row, i]
+        belief.intercepts[sensor] = intercept
+        belief.error_variances[sensor] = system.sensor_variance[sensor] + max(misfit, 0.0)

@@ -1,0 +1,227 @@
+"""Small dense matrices. All are padded with zeros to whole lanes, and results never alias operands."""
+
+import math
+
+from stirsense.native.compiler import inlined, kernel
+from stirsense.native.lanes import Lanes, lanes, load, store, total
+from stirsense.native.struct import WIDTH, Floats, view_from
+
+# Shares of a state's own variance, so that they serve states of any size.
+_NEGLIGIBLE_PIVOT = 1e-12
+_NEGATIVE_PIVOT = -1e-3
+
+
+@inlined
+def copy(source: Floats, out: Floats, rows: int, columns: int) -> None:
+    for i in range(rows):
+        for j in range(0, columns, WIDTH):
+            store(out, i, j, load(source, i, j))
+
+
+@inlined
+def clear(out: Floats, rows: int, columns: int) -> None:
+    for i in range(rows):
+        for j in range(0, columns, WIDTH):
+            store(out, i, j, 0.0)
+
+
+@inlined
+def add_scaled(factor: float, source: Floats, out: Floats, rows: int, columns: int) -> None:
+    for i in range(rows):
+        for j in range(0, columns, WIDTH):
+            store(out, i, j, load(out, i, j) + factor * load(source, i, j))
+
+
+@inlined
+def add_outer(factor: float, left: Floats, right: Floats, out: Floats, rows: int, columns: int) -> None:
+    """out += factor · left rightᵀ. With left = right, a symmetric matrix stays exactly symmetric."""
+    for j in range(0, columns, WIDTH):
+        part = load(right, 0, j)
+        for i in range(rows):
+            store(out, i, j, load(out, i, j) + factor * (left[i] * part))
+
+
+@inlined
+def dot(a: Floats, b: Floats, size: int) -> float:
+    sums = lanes(0.0)
+    for j in range(0, size, WIDTH):
+        sums += load(a, 0, j) * load(b, 0, j)
+    return total(sums)
+
+
+@inlined
+def combine_rows(weights: Floats, matrix: Floats, out: Floats, rows: int, columns: int) -> None:
+    """out = weightsᵀ · matrix"""
+    for j in range(0, columns, WIDTH):
+        sums = lanes(0.0)
+        for i in range(rows):
+            sums += weights[i] * load(matrix, i, j)
+        store(out, 0, j, sums)
+
+
+@inlined
+def _product(
+    a: Floats,
+    b: Floats,
+    out: Floats,
+    rows: int,
+    inner: int,
+    columns: int,
+    lower: bool,
+    transposed: bool,
+    add: bool,
+) -> None:
+    for j in range(0, columns, WIDTH):
+        # From the bottom up, so that a triangular product may overwrite `b`.
+        for i in range(rows - 1 & ~3, -1, -4):
+            sum0 = sum1 = sum2 = sum3 = lanes(0.0)
+            if add:
+                sum0, sum1, sum2, sum3 = (
+                    load(out, i, j),
+                    load(out, i + 1, j),
+                    load(out, i + 2, j),
+                    load(out, i + 3, j),
+                )
+            for k in range(min(i + 4, inner) if lower else inner):
+                part = load(b, k, j)
+                sum0 += (a[k, i] if transposed else a[i, k]) * part
+                sum1 += (a[k, i + 1] if transposed else a[i + 1, k]) * part
+                sum2 += (a[k, i + 2] if transposed else a[i + 2, k]) * part
+                sum3 += (a[k, i + 3] if transposed else a[i + 3, k]) * part
+            store(out, i, j, sum0)
+            store(out, i + 1, j, sum1)
+            store(out, i + 2, j, sum2)
+            store(out, i + 3, j, sum3)
+
+
+@kernel
+def multiply(a: Floats, b: Floats, out: Floats, size: int, columns: int) -> None:
+    """out = a · b, for a square `a`."""
+    _product(a, b, out, size, size, columns, False, False, False)
+
+
+@kernel
+def multiply_lower(a: Floats, b: Floats, out: Floats, size: int, columns: int) -> None:
+    """The same for a lower triangular `a`, in half the time. `out` may be `b`."""
+    _product(a, b, out, size, size, columns, True, False, False)
+
+
+@kernel
+def add_transposed_product(a: Floats, b: Floats, out: Floats, rows: int, inner: int, columns: int) -> None:
+    """out += aᵀ · b"""
+    _product(a, b, out, rows, inner, columns, False, True, True)
+
+
+@inlined
+def mirror(matrix: Floats, size: int) -> None:
+    """Copies the lower triangle over the upper."""
+    for i in range(size):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
+
+
+@kernel
+def propagate(transition: Floats, covariance: Floats, scratch: Floats, rows: int, size: int) -> None:
+    """covariance = transition · covariance · transitionᵀ. Past `rows` the transition is the identity."""
+    _product(transition, covariance, scratch, rows, size, size, False, False, False)
+    for i in range(rows):
+        for j in range(size):
+            covariance[j, i] = scratch[i, j]
+    copy(scratch, covariance, rows, size)
+    for i in range(rows):
+        for j in range(i + 1):
+            covariance[i, j] = covariance[j, i] = dot(
+                view_from(scratch, i, 0), view_from(transition, j, 0), size
+            )
+
+
+@kernel
+def add_gram(a: Floats, weights: Floats, out: Floats, rows: int, columns: int) -> None:
+    """Adds a · diag(weights) · aᵀ to the lower triangle of `out`, and spills a little over its diagonal.
+
+    Entry (i, j) is the sum of the lanes at `out[i, 8·j]`, so that many calls need only one summing.
+    """
+    for i in range(0, rows, 2):
+        for j in range(0, i - 1, 4):
+            to, below = view_from(out, i, j * WIDTH), view_from(out, i + 1, j * WIDTH)
+            sum0, sum1, sum2, sum3 = _four(to)
+            sum4, sum5, sum6, sum7 = _four(below)
+            for k in range(0, columns, WIDTH):
+                first, second = load(a, i, k) * load(weights, 0, k), load(a, i + 1, k) * load(weights, 0, k)
+                a0, a1, a2, a3 = load(a, j, k), load(a, j + 1, k), load(a, j + 2, k), load(a, j + 3, k)
+                sum0, sum1 = sum0 + first * a0, sum1 + first * a1
+                sum2, sum3 = sum2 + first * a2, sum3 + first * a3
+                sum4, sum5 = sum4 + second * a0, sum5 + second * a1
+                sum6, sum7 = sum6 + second * a2, sum7 + second * a3
+            _store_four(to, sum0, sum1, sum2, sum3)
+            _store_four(below, sum4, sum5, sum6, sum7)
+        if i % 4 == 0:
+            _add_corner(view_from(a, i, 0), weights, view_from(out, i, i * WIDTH), columns)
+
+
+@inlined
+def _add_corner(a: Floats, weights: Floats, out: Floats, columns: int) -> None:
+    """The three entries on the diagonal that no block of four reaches."""
+    upper, mixed, lower = load(out, 0, 0), load(out, 1, 0), load(out, 1, WIDTH)
+    for k in range(0, columns, WIDTH):
+        first, second, weight = load(a, 0, k), load(a, 1, k), load(weights, 0, k)
+        upper += first * weight * first
+        mixed += first * weight * second
+        lower += second * weight * second
+    store(out, 0, 0, upper)
+    store(out, 1, 0, mixed)
+    store(out, 1, WIDTH, lower)
+
+
+@inlined
+def _four(row: Floats) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    return load(row, 0, 0), load(row, 0, WIDTH), load(row, 0, 2 * WIDTH), load(row, 0, 3 * WIDTH)
+
+
+@inlined
+def _store_four(row: Floats, first: Lanes, second: Lanes, third: Lanes, fourth: Lanes) -> None:
+    store(row, 0, 0, first)
+    store(row, 0, WIDTH, second)
+    store(row, 0, 2 * WIDTH, third)
+    store(row, 0, 3 * WIDTH, fourth)
+
+
+@kernel
+def cholesky(covariance: Floats, root: Floats, size: int) -> bool:
+    """The lower root, with a zero column for each direction that has no variance. False if indefinite.
+
+    `root` must be zero above its diagonal. No jitter is added: it would swamp a trace concentration.
+    """
+    valid = True
+    for j in range(size):
+        variance = pivot = covariance[j, j]
+        for k in range(j):
+            pivot -= root[j, k] * root[j, k]
+        valid &= pivot >= _NEGATIVE_PIVOT * variance
+        root[j, j] = math.sqrt(pivot) if pivot > _NEGLIGIBLE_PIVOT * abs(variance) else 0.0
+        inverse = 1.0 / root[j, j] if root[j, j] > 0.0 else 0.0
+        for i in range(j + 1, size):
+            value = covariance[i, j]
+            for k in range(j):
+                value -= root[i, k] * root[j, k]
+            root[i, j] = value * inverse
+    return valid
+
+
+@kernel
+def solve_root(root: Floats, vector: Floats, size: int) -> None:
+    """vector = root⁻¹ · vector, leaving out the directions that have no variance."""
+    for i in range(size):
+        value = vector[i]
+        for k in range(i):
+            value -= root[i, k] * vector[k]
+        vector[i] = value / root[i, i] if root[i, i] > 0.0 else 0.0
+
+
+@kernel
+def solve_root_transposed(root: Floats, vector: Floats, size: int) -> None:
+    for i in range(size - 1, -1, -1):
+        value = vector[i] / root[i, i] if root[i, i] > 0.0 else 0.0
+        vector[i] = value
+        for k in range(i):
+            vector[k] -= root[i, k] * value

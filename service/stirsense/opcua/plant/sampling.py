@@ -1,0 +1,260 @@
+"""Assembles one unit's tag changes into samples on a time grid.
+
+There is no timer here. Time passes only when the server shows that it is alive, so a dead link cannot be
+taken for a quiet plant. Stamps, times and moments are as in clock.py.
+"""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from math import floor, inf
+from operator import itemgetter
+from typing import NamedTuple
+
+from stirsense.opcua.plant.clock import PlantClock
+
+log = logging.getLogger(__name__)
+
+_JOIN_WAIT = 2.0  # for a first scan, before the plant is taken to be quiet
+_SCAN_WAIT = 0.1  # for the rest of a scan
+_QUIET_WAIT = 0.5  # for any change at all, before the held values make a sample
+
+
+class Sample(NamedTuple):
+    time: float
+    readings: dict[str, float]
+    received: float
+    after_outage: bool = False
+    missed: int = 0  # grid points before this one that got no sample
+    backdated: tuple[tuple[float, str, float], ...] = ()  # analyser results stamped before the last sample
+
+
+@dataclass(slots=True)
+class Channel:
+    """One unit's view of one tag."""
+
+    key: str
+    sampled: bool
+    is_new: bool = True  # the next value is whatever sat in the tag when it was first read
+    result: float | None = None  # an analyser's last result
+    empty_at: float = inf  # the moment since which an analyser is known to have no result yet
+    stamp: float | None = None
+    time: float = -inf
+    until: float = -inf  # its newest value is the nearest one for grid points up to here
+
+
+Change = tuple[Channel, float | None, float | None]  # the channel, its reading, the stamp
+
+
+class Sampler:
+    def __init__(
+        self, unit: str, period: float, sampled: Mapping[str, bool], deliver: Callable[[Sample], None]
+    ) -> None:
+        self.unit = unit
+        self.period = period
+        self.channels = {key: Channel(key, each) for key, each in sampled.items()}
+        self.clock = PlantClock(period, 0.0)
+        self.delivery = 0.0  # how long the server may sit on a change; 0 for a complete read
+        self._deliver = deliver
+        self._continuous = [each for each in self.channels.values() if not each.sampled]
+        self._held: dict[str, float] = {}
+        self._results: dict[str, float] = {}
+        self._backdated: list[tuple[float, str, float]] = []
+        self._pending: list[tuple[float, Channel, float | None]] = []
+        self._running = False
+        self._joining_since: float | None = None
+        self._server_offset = 0.0
+        self._newest_stamp = -inf
+        self._origin = 0.0
+        self._index = 0
+        self._until = -inf
+        self._reached_at: float | None = None
+        self._elapsed_until = -inf
+        self._has_news = self._after_outage = False
+        self._is_clock_sound = True
+        self._missed = 0
+        self._shift = 0.0
+
+    @property
+    def is_running(self) -> bool:
+        return self._running
+
+    def suspend(self) -> None:
+        """Takes no samples until `resume`. Values are still followed."""
+        self._running, self._joining_since = False, None
+        self._apply(inf)
+
+    def forget(self, channel: Channel) -> None:
+        """The tag is about to be read anew, and its first value may be of any age."""
+        channel.is_new, channel.result, channel.empty_at = True, None, inf
+        self._pending = [each for each in self._pending if each[1] is not channel]
+        self._results.pop(channel.key, None)
+        self._held.pop(channel.key, None)
+
+    def resume(self, moment: float, local_time: float, server_time: float) -> None:
+        self.suspend()
+        self._joining_since = moment
+        self.clock.local_offset = local_time - moment
+        self._server_offset = server_time - moment
+
+    def feed(self, changes: Sequence[Change], moment: float, overflowed: bool = False) -> None:
+        """Takes the changes of one response, in the server's order. Call `advance` afterwards."""
+        fresh: list[Change] = []
+        stamps = set()
+        regular = False
+        for channel, value, stamp in changes:
+            is_new, channel.is_new = channel.is_new, False
+            previous, channel.stamp = channel.stamp, stamp
+            if channel.sampled:
+                if value is None or value == channel.result:
+                    continue
+                known, channel.result = channel.result, value
+                if known is None and moment - channel.empty_at < _JOIN_WAIT:
+                    continue  # it may have sat there for hours
+            if is_new and stamp is not None and not self._running:
+                self._newest_stamp = max(self._newest_stamp, stamp)
+            if stamp is None or is_new or stamp == previous:
+                stamp = None  # says nothing about the time now
+            else:
+                stamps.add(stamp)
+                regular = regular or not channel.sampled
+            fresh.append((channel, value, stamp))
+        if self._running:
+            self._place(fresh, sorted(stamps), regular, moment, overflowed)
+        else:
+            self._join(fresh, max(stamps) if regular else None, moment)
+
+    def advance(self, complete_at: float, moment: float) -> None:
+        """Delivers the samples that are due, given that every change before `complete_at` has been fed."""
+        if self._joining_since is not None and complete_at - self._joining_since >= _JOIN_WAIT:
+            self._join_quiet_plant(complete_at)
+        while self._running:
+            due = round(self._origin + self._index * self.period, 6)
+            now = self.clock.now(complete_at)
+            if self._until < due:
+                if now < due + max(_QUIET_WAIT, self.period / 2) + self.delivery:
+                    return
+            elif not self._is_scan_complete(due, now):
+                return
+            self._apply(due)
+            if self._has_news or not self._pending or due <= self._elapsed_until:
+                self._emit(due, moment)
+            else:  # the plant's time has leapt, and held values would be made up
+                index = max(self._index + 1, floor((self._pending[0][0] - self._origin) / self.period))
+                self._after_outage |= self.clock.has_leapt
+                self.clock.has_leapt = False
+                self._missed += 0 if self._after_outage else index - self._index
+                self._index = index
+
+    def _join(self, changes: list[Change], stamp: float | None, moment: float) -> None:
+        for channel, value, _ in changes:
+            if not channel.sampled:
+                self._take(channel, value)
+        results = [each for each in changes if each[0].sampled]
+        if stamp is None:
+            self.clock.is_ticking(self._newest_stamp, inf)
+        elif (
+            self.clock.is_ticking(stamp, moment + self._server_offset)
+            and self._joining_since is not None
+            and not any(each.is_new for each in self._continuous)
+        ):
+            self._start(self.clock.join(stamp, moment))
+        if self._running and results:
+            self._place(results, [], False, moment, False)
+
+    def _join_quiet_plant(self, moment: float) -> None:
+        server_time = moment + self._server_offset
+        age = server_time - self._newest_stamp
+        if 0 <= age <= self.period and self.clock.floor == -inf:
+            self._start(self.clock.join(self._newest_stamp, moment - age))  # a slow scan: keep its phase
+        elif self._index:
+            self._start(self.clock.now(moment))
+        else:
+            self._start(self.clock.join(server_time, moment))
+
+    def _start(self, time: float) -> None:
+        self._running, self._joining_since = True, None
+        time = self._origin = self._until = round(time, 3)  # as /estimate shows it
+        self._index = 0
+        if time < self.clock.floor + self.period / 2:
+            self._index = floor((self.clock.floor - time) / self.period + 1.5)
+        self._after_outage = self.clock.floor > -inf
+        self._has_news, self._reached_at, self._newest_stamp = True, None, -inf
+        for channel in self.channels.values():
+            channel.time, channel.until = time - self.period, time
+        self._report_shift()
+
+    def _place(
+        self, changes: list[Change], stamps: list[float], regular: bool, moment: float, overflowed: bool
+    ) -> None:
+        clock, period = self.clock, self.period
+        before = clock.now(moment)
+        low, high = clock.observe(stamps, moment, regular) if stamps else (clock.floor - period, before)
+        now = clock.now(moment)
+        self._elapsed_until = -inf if overflowed or clock.has_leapt else before + period / 2
+        self._report_shift()
+        if signals := [
+            stamp for channel, value, stamp in changes if not channel.sampled and value is not None
+        ]:
+            self._is_clock_sound = any(each and low <= each + clock.shift <= high for each in signals)
+        for channel, value, stamp in changes:
+            time = now if stamp is None else stamp + clock.shift
+            if channel.sampled and value is not None and time < low and self._is_clock_sound:
+                self._backdated.append((time, channel.key, value))
+                continue
+            time = max(time if low <= time <= high else now, channel.time)
+            reach = min(period, time - channel.time) / 2
+            channel.time, channel.until = time, time + reach
+            self._pending.append((time - reach, channel, value))
+            if not channel.sampled and channel.until > self._until:
+                self._until = channel.until
+        self._pending.sort(key=itemgetter(0))
+
+    def _is_scan_complete(self, due: float, now: float) -> bool:
+        """Whether each tag that changed for the last sample has changed again, or has had its time to."""
+        last = due - self.period
+        if not self.delivery or not any(last <= each.until < due for each in self._continuous):
+            return True
+        if self._reached_at is None:
+            self._reached_at = min(max(due, now), due + self.period / 2)
+        return now >= self._reached_at + min(_SCAN_WAIT, self.period / 2) + self.delivery
+
+    def _apply(self, due: float) -> None:
+        count = 0
+        for start, channel, value in self._pending:
+            if start > due:
+                break
+            self._take(channel, value)
+            count += 1
+        del self._pending[:count]
+
+    def _take(self, channel: Channel, value: float | None) -> None:
+        self._has_news = True
+        if value is None:
+            self._held.pop(channel.key, None)
+        else:
+            (self._results if channel.sampled else self._held)[channel.key] = value
+
+    def _emit(self, time: float, moment: float) -> None:
+        readings = self._held | self._results
+        sample = Sample(time, readings, moment, self._after_outage, self._missed, tuple(self._backdated))
+        self._results.clear()
+        self._backdated.clear()
+        self._has_news = self._after_outage = False
+        self._reached_at, self._missed = None, 0
+        self._index += 1
+        self.clock.floor = time
+        self._deliver(sample)
+
+    def _report_shift(self) -> None:
+        if self.clock.shift == self._shift:
+            return
+        self._shift = self.clock.shift
+        if self._shift:
+            log.warning(
+                "%s: the plant's clock has jumped; estimates keep their time, %+.1f s from its stamps",
+                self.unit,
+                self._shift,
+            )
+        else:
+            log.info("%s: estimates follow the plant's timestamps again", self.unit)

@@ -1,1 +1,0 @@
-"""Recorded data in, results out, and the store."""

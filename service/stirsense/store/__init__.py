@@ -1,0 +1,1 @@
+"""The SQLite file that keeps checkpoints, lab results and history."""

@@ -1,0 +1,288 @@
+"""What outlasts the process: each unit's checkpoint, lab results and recent history."""
+
+import logging
+import sqlite3
+import threading
+import zlib
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from itertools import groupby
+from time import monotonic
+from time import time as wall_time
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from stirsense.config.store import StoreConfig
+from stirsense.errors import ReadingRefused, StirsenseError
+from stirsense.estimation.estimate import Estimate
+from stirsense.store.database import Database
+from stirsense.store.history import Series, is_intact, prune
+
+if TYPE_CHECKING:
+    from stirsense.estimation.estimator import Estimator
+
+logger = logging.getLogger(__name__)
+
+ROUND_SECONDS = 1.0
+CHECKPOINT_SECONDS = 5.0
+# With many units each waits its turn, which spares the disk.
+CHECKPOINTS_PER_ROUND = 3
+HISTORIES_PER_ROUND = 20
+MAX_UNSAVED = 2000  # estimates of one unit, while the writer is behind; shared out among many units
+MAX_LAB_VALUES = 1_000_000
+MAX_LAB_LISTED = 10_000
+UNUSED_CHECKPOINT_SECONDS = 90 * 86400
+IN_MEMORY_MB = 50
+
+
+class LabResult(NamedTuple):
+    time: float
+    values: dict[str, float]
+
+
+class Store:
+    """Writes on a thread of its own, so that no disk ever delays a sample."""
+
+    def __init__(self, config: StoreConfig | None) -> None:
+        """In memory for None. It fails only if another service holds the file; see `problem` for the rest."""
+        self._config = config
+        self._database = Database(config.path if config else None)
+        self._units: list[UnitStore] = []
+        self._closing = threading.Event()
+        self._writer = threading.Thread(target=self._write_for_ever, name="store", daemon=True)
+        self._writer.start()
+
+    @property
+    def problem(self) -> str | None:
+        """Why nothing is being saved at the moment."""
+        return self._database.problem
+
+    def attach(self, estimator: "Estimator") -> "UnitStore":
+        """Restores the estimator's checkpoint, if it has one, and keeps it from now on."""
+        unit = UnitStore(self._database, estimator)
+        self._units.append(unit)
+        return unit
+
+    def flush(self) -> None:
+        """Saves now whatever is waiting."""
+        self._write(list(self._units), list(self._units))
+
+    def close(self) -> None:
+        if not self._closing.is_set():
+            self._closing.set()
+            self._writer.join()
+            self.flush()
+            self._database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _write_for_ever(self) -> None:
+        crashed = False
+        while not self._closing.wait(ROUND_SECONDS):
+            try:
+                self._database.reconnect()
+                waiting = sorted(self._units, key=lambda unit: len(unit._unsaved), reverse=True)
+                due = sorted(filter(UnitStore._is_due, self._units), key=lambda unit: unit._saved_at)
+                self._write(
+                    waiting[: max(HISTORIES_PER_ROUND, len(waiting) // 5)], due[:CHECKPOINTS_PER_ROUND]
+                )
+            except Exception:
+                logger.log(logging.DEBUG if crashed else logging.ERROR, "the store failed", exc_info=True)
+                crashed = True
+
+    def _write(self, histories: Sequence["UnitStore"], checkpoints: Sequence["UnitStore"]) -> None:
+        """A failure is in `problem`, and the next round tries again."""
+        with suppress(OSError):
+            self._write_histories(histories)
+        for unit in checkpoints if self._database.on_disk else ():
+            with suppress(OSError):
+                unit._checkpoint()
+
+    def _write_histories(self, units: Sequence["UnitStore"]) -> None:
+        now, config = wall_time(), self._config
+        max_mb = config.max_size_mb if config and self._database.on_disk else IN_MEMORY_MB
+        try:
+            with self._database.transaction() as db:
+                prune(db, now - config.max_age if config else 0.0, max_mb * 10**6)
+                batches = [(unit, unit._unsaved.copy()) for unit in units if unit._unsaved]
+                for unit, batch in batches:
+                    unit._series.append(db, batch, now)
+        except OSError:
+            for unit in self._units:
+                while len(unit._unsaved) > 10 * MAX_UNSAVED // len(self._units):
+                    unit._unsaved.popleft()
+            raise
+        for unit, batch in batches:
+            written = set(map(id, batch))
+            while unit._unsaved and id(unit._unsaved[0]) in written:
+                unit._unsaved.popleft()
+
+
+class UnitStore:
+    """All but `record` block, and may be called from any thread."""
+
+    def __init__(self, database: Database, estimator: "Estimator") -> None:
+        self._database = database
+        self._estimator = estimator
+        self._name = estimator.layout.unit
+        self._key = (self._name, estimator._fingerprint)
+        self._series = Series(estimator.layout)
+        self._unsaved: deque[Estimate] = deque(maxlen=MAX_UNSAVED)
+        # Held from a change of the late readings to its commit, so that no checkpoint falls between.
+        self._mutex = threading.Lock()
+        self._synced_generation: int | None = None  # of the database that has all but the latest changes
+        self._saved_at = -CHECKPOINT_SECONDS
+        self.restored_from = 0.0  # the Unix time at which the restored checkpoint was written
+        with suppress(OSError):
+            self._restore()
+        self._saved_time = estimator.time
+
+    def record(self, estimate: Estimate) -> None:
+        self._unsaved.append(estimate)
+
+    def history(self, start: float, end: float, limit: int) -> list[Estimate]:
+        """Oldest first, thinned evenly to `limit`."""
+        unsaved = self._unsaved.copy()
+        return self._database.read(lambda db: self._series.read(db, start, end, limit, unsaved))
+
+    def lab_results(self) -> list[LabResult]:
+        """Oldest first, without those that were withdrawn."""
+        query = (
+            "SELECT time, sensor, value FROM lab WHERE unit = ? AND withdrawn IS NULL "
+            "ORDER BY time DESC, sensor DESC LIMIT ?"
+        )
+        rows = self._select(query, self._name, MAX_LAB_LISTED)
+        return [
+            LabResult(time, {sensor: value for _, sensor, value in group})
+            for time, group in groupby(reversed(rows), key=lambda row: row[0])
+        ]
+
+    def add_lab(self, time: float, values: Mapping[str, float]) -> bool:
+        """Applies a result and returns once it is on the disk. False if it was known already."""
+        with self._mutex:
+            self._database.require_durability()
+            known = self._lab_at(time)
+            fresh = {sensor: value for sensor, value in values.items() if known.get(sensor) != value}
+            for sensor in sorted(fresh.keys() & known.keys()):
+                raise ReadingRefused(
+                    f"{sensor} already has {known[sensor]:g} for that time; withdraw it first"
+                )
+            if not fresh:
+                return False
+            applied = self._estimator.add_late(time, fresh)
+            try:
+                with self._saving() as db:
+                    db.executemany(
+                        "INSERT INTO lab (unit, time, sensor, value, entered) VALUES (?, ?, ?, ?, ?)",
+                        [(self._name, time, sensor, value, wall_time()) for sensor, value in fresh.items()],
+                    )
+                    db.execute("DELETE FROM lab WHERE id <= (SELECT max(id) FROM lab) - ?", (MAX_LAB_VALUES,))
+            except OSError:
+                if applied:
+                    with suppress(ReadingRefused):  # it has just left the window
+                        self._estimator.withdraw_late(time, list(fresh))
+                raise
+            return True
+
+    def withdraw_lab(self, time: float, sensors: Sequence[str] | None = None) -> None:
+        """Takes a result out of the estimate and the list. Its row stays in the file, marked."""
+        with self._mutex:
+            self._database.require_durability()
+            known = self._lab_at(time)
+            if not known or set(sensors or ()) - known.keys():
+                raise ReadingRefused("there is no such lab result at that time")
+            values = {sensor: known[sensor] for sensor in sensors or known}
+            self._estimator.withdraw_late(time, list(values))
+            try:
+                with self._saving() as db:
+                    db.executemany(
+                        "UPDATE lab SET withdrawn = ? WHERE unit = ? AND time = ? AND sensor = ? "
+                        "AND withdrawn IS NULL",
+                        [(wall_time(), self._name, time, sensor) for sensor in values],
+                    )
+            except OSError:
+                with suppress(ReadingRefused):
+                    self._estimator.add_late(time, values)
+                raise
+
+    def _lab_at(self, time: float) -> dict[str, float]:
+        query = "SELECT sensor, value FROM lab WHERE unit = ? AND time = ? AND withdrawn IS NULL"
+        return dict(self._select(query, self._name, time))
+
+    def _select(self, query: str, *arguments: object) -> list[Any]:
+        return self._database.read(lambda db: db.execute(query, arguments).fetchall())
+
+    def _is_due(self) -> bool:
+        return monotonic() - self._saved_at >= CHECKPOINT_SECONDS and self._has_news()
+
+    def _has_news(self) -> bool:
+        time, synced = self._estimator.time, self._synced_generation == self._database.generation
+        return time is not None and (time != self._saved_time or not synced)
+
+    def _checkpoint(self) -> None:
+        with self._mutex:
+            if self._has_news():
+                with self._saving():
+                    pass
+
+    @contextmanager
+    def _saving(self) -> Iterator[sqlite3.Connection]:
+        """A transaction that ends with a checkpoint."""
+        synced, self._synced_generation = self._synced_generation, None
+        self._saved_at, time = monotonic(), self._estimator.time
+        with self._database.transaction() as db:
+            self._database.require_durability()
+            generation = self._database.generation
+            yield db
+            if self._database.on_disk:
+                self._write_parts(db, everything=synced != generation)
+        self._synced_generation, self._saved_time = generation, time
+
+    def _write_parts(self, db: sqlite3.Connection, everything: bool) -> None:
+        changed, current = self._estimator._save(everything)
+        stored = db.execute("SELECT part FROM checkpoint WHERE unit = ? AND model = ?", self._key).fetchall()
+        db.executemany(
+            "DELETE FROM checkpoint WHERE unit = ? AND model = ? AND part = ?",
+            [(*self._key, part) for (part,) in stored if part not in current],
+        )
+        db.executemany(
+            "INSERT OR REPLACE INTO checkpoint VALUES (?, ?, ?, ?, ?, ?)",
+            [(*self._key, part, wall_time(), zlib.crc32(data), data) for part, data in changed.items()],
+        )
+        if everything:
+            db.execute(
+                "DELETE FROM checkpoint WHERE unit = ?1 AND model IN "
+                "(SELECT model FROM checkpoint WHERE unit = ?1 GROUP BY model HAVING max(saved) < ?2)",
+                (self._name, wall_time() - UNUSED_CHECKPOINT_SECONDS),
+            )
+
+    def _restore(self) -> None:
+        rows = self._select(
+            "SELECT part, crc, data, saved FROM checkpoint WHERE unit = ? AND model = ?", *self._key
+        )
+        if not rows:
+            if self._select("SELECT 1 FROM checkpoint WHERE unit = ? LIMIT 1", self._name):
+                logger.warning(
+                    "%s: the model has changed since its checkpoint, so the estimate starts afresh. The old "
+                    "checkpoint is kept, and is used again if the change is undone",
+                    self._name,
+                )
+            return
+        try:
+            if not all(is_intact(data, crc) for _, crc, data, _ in rows):
+                raise StirsenseError("it is damaged")
+            self._estimator._restore({part: data for part, _, data, _ in rows})
+        except StirsenseError as error:
+            logger.error(
+                "%s: its checkpoint is set aside and the estimate starts afresh: %s", self._name, error
+            )
+            with self._database.transaction() as db:
+                query = "UPDATE checkpoint SET model = model || ? WHERE unit = ? AND model = ?"
+                db.execute(query, (f" unreadable {wall_time()}", *self._key))
+        else:
+            self.restored_from = max(saved for *_, saved in rows)
+            logger.info("%s: resumed from its checkpoint", self._name)

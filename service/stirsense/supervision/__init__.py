@@ -1,0 +1,1 @@
+"""The explanations of the readings, their weights, the posterior and the quality."""

@@ -1,0 +1,106 @@
+"""Turns raw readings into model units, and notices those that are out of range or have stopped coming."""
+
+import math
+
+from stirsense.config import UnitConfig
+from stirsense.config.unit import SensorConfig, Source
+from stirsense.model.definition import ModelDefinition
+from stirsense.native.compiler import inlined, kernel
+from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
+from stirsense.supervision.verdicts import Health
+
+# Historians and transmitters write numbers like 1e30 to mean "no value".
+_ABSURD = 1e20
+# Others write a row of nines, or the end of a 16-bit word. Only a tag that was already near one means it.
+_NINES, _WORD_ENDS = (9999.0, 99999.0, 999999.0), (32767.0, 32768.0, 65535.0)
+# Nothing foretells an input, so one is refused only if it is this large and this many times any before it.
+_VAST, _VAST_FACTOR = 1e9, 1e4
+_SDS_PAST_BOUND = 10.0
+# A channel is lost after this many of its usual gaps between readings.
+_INPUT_PATIENCE, _SENSOR_PATIENCE = 2.0, 4.0
+
+
+class Intake(Struct):
+    """Channels are the measured inputs, then the sensors."""
+
+    channels: int
+    inputs: int
+    scales: Floats
+    offsets: Floats
+    lows: Floats
+    highs: Floats
+    patience: Floats
+    ranged: Ints  # the configuration says what is plausible
+
+    misses: Saved[Floats]  # samples since the last reading
+    usual_gaps: Saved[Floats]  # in samples
+    arrivals: Saved[Floats]
+    largest: Saved[Floats]  # raw reading, in size
+
+    values: Floats  # NaN where there is no usable reading
+    health: Ints
+
+
+def plausible_range(name: str, source: Source, model: ModelDefinition) -> tuple[float, float]:
+    """The configured `range`. Without one, what noise could carry past the measured state's bounds."""
+    if source.range:
+        return source.range
+    for state in model.states:
+        if isinstance(source, SensorConfig) and model.sensors[name] == state.name:
+            margin = _SDS_PAST_BOUND * source.sd
+            return max(state.min - margin, -_ABSURD), min(state.max + margin, _ABSURD)
+    return -_ABSURD, _ABSURD
+
+
+def new_intake(unit: UnitConfig, model: ModelDefinition) -> Intake:
+    sources = unit.sources
+    ranges = [plausible_range(name, source, model) for name, source in sources.items()]
+    patience = [math.inf if each.sampled else _SENSOR_PATIENCE for each in unit.sensors.values()]
+    return Intake(
+        channels=len(sources),
+        inputs=len(model.inputs),
+        ranged=ints([bool(each.range) for each in sources.values()]),
+        scales=floats([each.scale for each in sources.values()]),
+        offsets=floats([each.offset for each in sources.values()]),
+        lows=floats([low for low, _ in ranges]),
+        highs=floats([high for _, high in ranges]),
+        patience=floats([_INPUT_PATIENCE] * len(model.inputs) + patience),
+        usual_gaps=floats([1.0] * len(sources)),
+        health=ints([0] * len(sources)),
+        **{name: zeros(len(sources)) for name in ("misses", "arrivals", "largest", "values")},
+    )
+
+
+@inlined
+def _is_marker(intake: Intake, channel: int, size: float) -> bool:
+    """Whether a raw reading of this size stands for "no value"."""
+    largest = intake.largest[channel]
+    if size <= 2.0 * largest or intake.ranged[channel]:
+        return False
+    vast = channel < intake.inputs and largest > 0.0 and size >= max(_VAST, _VAST_FACTOR * largest)
+    return vast or size in _NINES or size in _WORD_ENDS
+
+
+@kernel
+def take_in(intake: Intake, raw: Floats) -> None:
+    for i in range(intake.channels):
+        value = raw[i] * intake.scales[i] + intake.offsets[i]
+        intake.health[i] = Health.OK.value
+        if intake.lows[i] <= value <= intake.highs[i] and not _is_marker(intake, i, abs(raw[i])):
+            intake.largest[i] = max(intake.largest[i], abs(raw[i]))
+            intake.values[i] = value
+            # A slow tag in a fast file is not lost. One long outage must not make gaps seem usual, though.
+            gap = intake.misses[i] + 1.0
+            if intake.arrivals[i] == 1.0:
+                intake.usual_gaps[i] = gap
+            elif intake.arrivals[i] > 1.0:
+                intake.usual_gaps[i] += 0.2 * (min(gap, 3.0 * intake.usual_gaps[i]) - intake.usual_gaps[i])
+            intake.arrivals[i] += 1.0
+            intake.misses[i] = 0.0
+            continue
+        intake.values[i] = math.nan
+        intake.misses[i] += 1.0
+        if not math.isnan(value):
+            intake.health[i] = Health.OUT_OF_RANGE.value
+        elif intake.misses[i] > intake.patience[i] * intake.usual_gaps[i]:
+            intake.health[i] = Health.MISSING.value

@@ -1,0 +1,205 @@
+# ruff: noqa: E501 - a configuration reads best on one line
+
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from stirsense import Estimator, StirsenseError
+from stirsense.config import parse_config
+from stirsense.examples import example_text
+from stirsense.historian.recording import open_recording
+from stirsense.offline.fitting.fit import fit_unit
+from stirsense.offline.fitting.rewriting import rewrite
+from stirsense.offline.fitting.samples import gather
+from tests.support import reactors
+
+WRONG = example_text("exothermic").replace("7.2e10", "5.4e10").replace("T = { sd = 0.2", "T = { sd = 0.02")
+LAG = """
+[units.lag.model]
+kind = "equations"
+time_unit = "s"
+parameters = { k = { value = 0.3, sd = 1 } }
+states = { x = { rate = "k * (u - x)", initial = 0, initial_sd = 1, noise = 0.02 } }
+[units.lag.inputs]
+u = {}
+[units.lag.sensors]
+x = { sd = 0.03 }
+"""
+
+
+@pytest.fixture
+def fit(tmp_path):
+    def fit(text, columns):
+        ((name, unit),) = parse_config(text).units.items()
+        with open_recording([reactors.write_csv(tmp_path / "data.csv", columns)], unit) as recording:
+            samples, _ = gather(recording, unit, 50_000)
+        result = fit_unit(name, unit, samples, lambda _: None)
+        return {each.unknown.name: each for each in result.findings}, result
+
+    return fit
+
+
+def noisy_lag(seed, count, k=0.1, noise=0.1, sd=0.2):
+    rng = np.random.default_rng(seed)
+    u, x, decay = reactors.steps(rng, count, 25, -3, 3), np.zeros(count), np.exp(-k)
+    for i in range(1, count):
+        x[i] = (
+            u[i - 1]
+            + decay * (x[i - 1] - u[i - 1])
+            + rng.normal(0, noise * np.sqrt((1 - decay**2) / (2 * k)))
+        )
+    return {"time": np.arange(count), "u": u, "x": x + rng.normal(0, sd, count)}
+
+
+def test_command_recovers_a_rate_constant_and_a_noise_ten_times_too_small(tmp_path):
+    (tmp_path / "old.toml").write_bytes(WRONG.replace("\n", "\r\n").encode("utf-16"))
+    reactors.write_csv(tmp_path / "data.csv", reactors.exothermic(1, 1500)[0])
+    command = [sys.executable, "-m", "stirsense", "fit", "old.toml", "data.csv", "-o", "new.toml"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    new = (tmp_path / "new.toml").read_text()
+    unit = tomllib.loads(new)["units"]["cstr"]
+    assert unit["model"]["parameters"]["k0"]["value"] == pytest.approx(7.2e10, rel=0.005)
+    assert unit["sensors"]["T"]["sd"] == pytest.approx(0.2, rel=0.08)
+    assert 1e9 < unit["model"]["parameters"]["k0"]["sd"] < 2e10
+    assert Estimator.from_file(tmp_path / "new.toml").layout.parameters[0].name == "k0"
+    assert [line.partition("#")[2] for line in new.split("\n")] == [
+        line.partition("#")[2] for line in WRONG.split("\n")
+    ]
+    before, after = map(
+        float, next(line for line in done.stdout.split("\n") if "held out" in line).split()[-2:]
+    )
+    # The entropy of a normal error of 0.2 K is the best that any model can do.
+    assert before < -100 and after == pytest.approx(-0.5 * np.log(2 * np.pi * np.e * 0.04), abs=0.12)
+
+
+def test_agrees_with_the_exact_likelihood_of_a_linear_model(fit):
+    data = noisy_lag(0, 1200)
+
+    def cost(point):
+        k, sd, noise = np.exp(point)
+        mean, variance, total, decay = 0.0, 1.0, 0.0, np.exp(-k)
+        for u, reading in zip(data["u"][:900], data["x"][:900], strict=True):
+            spread = variance + sd**2
+            total += 0.5 * (np.log(2 * np.pi * spread) + (reading - mean) ** 2 / spread)
+            mean, variance = mean + variance / spread * (reading - mean), variance * sd**2 / spread
+            mean, variance = u + decay * (mean - u), decay**2 * variance + noise**2 * (1 - decay**2) / (2 * k)
+        return total
+
+    best = minimize(cost, np.log([0.1, 0.2, 0.1]), method="Nelder-Mead")
+    steps = 0.01 * np.eye(3)
+    curvature = [
+        [sum(a * b * cost(best.x + a * i + b * j) for a in (1, -1) for b in (1, -1)) / 4e-4 for j in steps]
+        for i in steps
+    ]
+    errors = np.exp(best.x) * np.sqrt(np.diag(np.linalg.inv(curvature)))
+    found, result = fit(LAG, data)
+    for name, value, error in zip(("k", "x.sd", "x.noise"), np.exp(best.x), errors, strict=True):
+        assert found[name].value == pytest.approx(value, abs=0.3 * error)
+        assert found[name].error == pytest.approx(error, rel=0.2)
+    assert result.after.fitted == pytest.approx(-best.fun / 900, abs=1e-3)
+    assert result.counts == (900, 300) and result.converged and not result.indistinct
+
+
+def test_the_held_out_data_do_not_move_the_fit(fit):
+    data = noisy_lag(1, 400)
+    changed = data | {"x": np.where(data["time"] >= 300, -data["x"], data["x"])}
+    (found, result), (other, worse) = fit(LAG, data), fit(LAG, changed)
+    assert other["k"].value == pytest.approx(found["k"].value, rel=1e-3)
+    assert worse.after.held_out < result.after.held_out - 0.2
+
+
+def test_faults_of_a_sensor_stay_out(fit):
+    data, _ = reactors.exothermic(2, 1200)
+    data["T"][[50, 200, 300, 301, 1000]] += [20, 2, -8, -8, 30]
+    data["T"][500:560] = data["T"][500]
+    data["T"][650:670] += 15
+    data["T"][400] = data["qc"][123] = 1e30
+    found, result = fit(WRONG.replace(", range = [250, 600]", "").replace("range = [0, 500], ", ""), data)
+    assert found["k0"].value == pytest.approx(7.2e10, rel=0.005)
+    assert found["T.sd"].value == pytest.approx(0.2, rel=0.1)
+    assert found["Ca.noise"].value < 3e-4 and result.after.held_out > 0
+
+
+def test_factors_of_one_product_are_named_and_stay_near_their_guesses(fit):
+    text = WRONG.replace("k0 * exp", "k0 * active * exp").replace(
+        "ER = {", "active = { value = 1, sd = 0.3 }\nER = {"
+    )
+    found, result = fit(text, reactors.exothermic(3, 600)[0])
+    assert result.indistinct == [["k0", "active"]]
+    assert found["k0"].value * found["active"].value == pytest.approx(7.2e10, rel=0.005)
+    assert 1 < found["active"].value < 1.33 and found["active"].online_sd == 0.3
+
+
+def test_an_unmeasured_input_from_a_delayed_analyser_alone(fit):
+    rng = np.random.default_rng(4)
+    u = reactors.steps(rng, 1500, 25, -3, 3)
+    (x,) = reactors.simulate(lambda x, u: [0.1 * (u + 0.7 - x)], [0], 1, u).T
+    # A result every 10 s, 7 s late, in tenths, which the tag holds.
+    held = np.concatenate([np.full(7, np.nan), np.repeat(10 * (x[::10] + rng.normal(0, 0.05, 150)), 10)[:-7]])
+    text = LAG.replace("u - x", "u + bias - x").replace("u = {}", "u = {}\nbias = { value = 0, sd = 1 }")
+    text = text.replace("sd = 0.03", 'sd = 0.01, scale = 0.1, sampled = true, delay = "7s"')
+    found, _ = fit(text, {"time": np.arange(1500), "u": u, "x": held})
+    assert found["bias"].value == pytest.approx(0.7, abs=0.03)
+    assert found["k"].value == pytest.approx(0.1, rel=0.03)
+    assert found["x.sd"].value == pytest.approx(0.05, rel=0.25)
+
+
+def test_a_bound_holds(fit):
+    found, _ = fit(LAG.replace("sd = 1 }", "sd = 1, min = 0.15 }"), noisy_lag(5, 400))
+    assert found["k"].value == 0.15 and found["k"].at_limit
+
+
+def test_too_few_readings(fit):
+    with pytest.raises(StirsenseError, match="only 5 samples"):
+        fit(LAG, noisy_lag(0, 5))
+
+
+CHANGES = {
+    ("model", "parameters", "k0_1", "value"): 4.5e11,
+    ("model", "parameters", "k0_1", "sd"): 2.5e-7,
+    ("model", "states", "T1", "noise"): 0.25,
+    ("sensors", "T1", "sd"): 0.5,
+}
+OTHER = '\n[units.other]  # last\nmodel = { kind = "cstr_train", reactors = 2 }'
+STYLES = [
+    '[units."a b".model]  # one\nkind = "cstr_train"\nreactors = 1\n[units."a b".sensors]\nT1 = {sd=1}  # two\n',
+    '[units."a b"]\nmodel = { kind = "cstr_train", reactors = 1 }  # one\nsensors.T1.sd = 1  # two\n',
+    '[units."a b"]\nmodel.kind = "cstr_train"  # one\nmodel.reactors = 1\nsensors = { T1 = { sd = 1 } }  # two\n',
+    '[units."a b".model]\nkind = "cstr_train"\nreactors = 1\n[units."a b".sensors.T1]\nsd = 1  # two\n'
+    '[units."a b".model.parameters]\nk0_1 = 5e5  # one\n[http]\n[units."a b".model.states.T1]\ninitial = 300\n',
+    '[units."a b".model]\nkind = "cstr_train"\nreactors = 1\nparameters.k0_1.value = 5e5  # one\n'
+    'states.T1 = { initial = 300 }  # two\nstates.Tj1.initial = 300\n[units."a b".sensors]\nT1.sd = 1\n',
+]
+
+
+@pytest.mark.parametrize("text", STYLES)
+def test_any_style_of_toml_is_rewritten_with_its_comments(text):
+    new = rewrite(text + OTHER, "a b", CHANGES)
+    unit = parse_config(new).units["a b"]
+    k0 = unit.model.parameters["k0_1"]
+    assert (k0.value, k0.sd, unit.model.states["T1"].noise, unit.sensors["T1"].sd) == tuple(CHANGES.values())
+    assert "# one" in new and "# two" in new and OTHER in new and "4.5e11" in new
+
+
+def test_the_tutorial_ends_with_a_good_estimate(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/tutorial.md").read_text(encoding="utf-8")
+    model, live = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    (tmp_path / "tank.toml").write_text(model)
+    for line in re.findall(r"(?m)^(?:plant-sim .*--record|stirsense (?:fit|replay tuned)).*", page):
+        program, *arguments = line.replace("2h", "40min").split()
+        subprocess.run(
+            [sys.executable, "-m", program.replace("-", "_"), *arguments], cwd=tmp_path, check=True
+        )
+    out, history = (reactors.read_csv(tmp_path / name)[1000:] for name in ("after.csv", "history.csv"))
+    error = out["CA"] - history["truthCA1"]
+    assert (out["quality"] == "good").mean() > 0.95
+    assert np.sqrt(np.mean(error**2)) < 0.03 and np.mean(np.abs(error) < 1.96 * out["CA_sd"]) > 0.85
+    assert (
+        "CA" in Estimator.from_config(parse_config((tmp_path / "tuned.toml").read_text() + live)).config.write
+    )
