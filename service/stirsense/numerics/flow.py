@@ -1,102 +1,93 @@
-"""Carries a mean over one interval, with the transition matrix and the process noise along its path."""
+"""Carries a mean over one interval, with the transition matrix and the process noise along its path.
+
+The path is cut into pieces along which the Jacobian is nearly constant. The integrator only watches the
+error of the mean, so a sub-step is also taken back if the slopes changed too much within it.
+"""
 
 import math
+
+import numpy as np
 
 from stirsense.model.compiled import Evaluation
 from stirsense.model.system import System
 from stirsense.native.compiler import address_of, call, inlined, kernel
-from stirsense.native.lanes import store
-from stirsense.native.struct import Floats, Struct, floats, zeros
-from stirsense.numerics.linalg import add_scaled, clear, copy, multiply, propagate
-from stirsense.numerics.stepper import Stepper, begin, new_stepper, take_step
+from stirsense.native.functions import maximum
+from stirsense.native.lanes import absolute, lanes, load, store, total
+from stirsense.native.struct import WIDTH, Floats, Struct, floats, zeros
+from stirsense.numerics.linalg import add_scaled, clear, copy
+from stirsense.numerics.stepper import Stepper, begin, new_stepper, point_within, take_back, take_step
+from stirsense.numerics.transition import Discretiser, close_piece, fastest_rate, new_discretiser, write_out
 
 _STIFF_ABOVE = 3.0  # the interval times the fastest rate
 _SLOPE_CHANGE = 0.05  # the share by which a slope may change within one piece of the path
-_SERIES_NORM = 0.25
+_HARMLESS = 0.01  # or by more, if that moves a state by less than this share of its spread
+_PATIENCE = 400  # sub-steps. A slope that chatters at a kink, or has no limit, never settles
+# The eight lanes take the slopes at eight points of a sub-step, its end first. With its start they
+# make Simpson's rule.
+_NODES = np.array([np.arange(WIDTH, 0, -1) / WIDTH, np.array([1, 4, 2, 4, 2, 4, 2, 4]) / 24])
+_START_WEIGHT = 1 / 24
 
 
 class Flow(Struct):
     system: System
     model: Evaluation
+    slope_model: Evaluation  # gives the slopes of `transition` and `noise`, with its own constants
     stepper: Stepper
+    discretiser: Discretiser
     size: int  # the states alone, or with the estimated constants
     entries: int
     run: int  # the address of `follow`
 
     span: float
     mean: Floats  # goes in and comes out
+    lag: Floats  # those slopes are taken at the path's states plus this
     chain: Floats  # the slope of each constant by its entry in `mean`; 1 for a state
     transition: Floats
     noise: Floats
+    slopes: Floats  # (entry): at the end of the path
     stiff: int
     failed: int
 
-    slopes: Floats  # (entry): now
-    piece_slopes: Floats  # at the start of the current piece
-    exponent: Floats  # their integral over it
-    matrix: Floats
-    piece_transition: Floats
-    piece_noise: Floats
-    change: Floats
-    scratch: Floats
-    scale: Floats
-    next_scale: Floats
+    nodes: Floats  # (2, lane): shares of a sub-step, and their weights
+    piece_slopes: Floats  # (entry): at the start of the open piece
+    end_slopes: Floats  # at the end of the last sub-step
+    step_exponent: Floats  # their integral over it
+    memory: Floats  # (state): for how long a push on it lasts
+    spread: Floats  # (state): roughly, its sd at the end of the span
 
 
-def new_flow(system: System, model: Evaluation, size: int) -> Flow:
+def new_flow(system: System, model: Evaluation, size: int, slope_model: Evaluation | None = None) -> Flow:
     entries = system.rate_entries if size > system.states else system.state_entries
-    squares = ("transition", "noise", "matrix", "piece_transition", "piece_noise", "change", "scratch")
     return Flow(
         system=system,
         model=model,
+        slope_model=slope_model or model,
         stepper=new_stepper(system, model),
+        discretiser=new_discretiser(system, size, entries),
         size=size,
         entries=entries,
         run=address_of(follow),
         chain=floats([1.0] * size),
-        **{name: zeros(size) for name in ("mean", "scale", "next_scale")},
-        **{name: zeros(entries) for name in ("slopes", "piece_slopes", "exponent")},
-        **{name: zeros(size, size) for name in squares},
+        transition=floats(np.eye(size)),
+        noise=zeros(size, size),
+        nodes=floats(_NODES),
+        **{name: zeros(size) for name in ("mean", "lag", "memory", "spread")},
+        **{name: zeros(entries) for name in ("slopes", "piece_slopes", "end_slopes", "step_exponent")},
     )
 
 
 def follow(flow: Flow) -> None:
-    system, model, stepper = flow.system, flow.model, flow.stepper
+    system, slope_model = flow.system, flow.slope_model
     for i in range(system.states):
-        store(model.points, i, 0, flow.mean[i])
-        store(stepper.points, i, 0, flow.mean[i])
-    call(system.rate_slopes, model)
+        store(slope_model.points, i, 0, flow.mean[i] + flow.lag[i])
+    call(system.rate_slopes, slope_model)
     for entry in range(flow.entries):
-        slope = model.slopes[entry, 0] * flow.chain[system.rate_columns[entry]]
-        flow.slopes[entry] = flow.piece_slopes[entry] = slope
-        flow.exponent[entry] = 0.0
+        flow.slopes[entry] = slope_model.slopes[entry, 0] * flow.chain[system.rate_columns[entry]]
     flow.failed = 0
     if system.euler:
         _euler_step(flow)
-        return
-
-    flow.stiff = flow.span * _fastest_rate(flow, flow.slopes) > _STIFF_ABOVE
-    begin(stepper, flow.span, flow.stiff)
-    # The path is cut into pieces along which the Jacobian is nearly constant. Each is then exact.
-    pieces, piece_span = 0, 0.0
-    while stepper.remaining > 0.0:
-        step = take_step(stepper)
-        if step == 0.0:
-            flow.failed = 1
-            return
-        piece_span += step
-        call(system.rate_slopes, model)
-        changed = False
-        for entry in range(flow.entries):
-            slope = model.slopes[entry, 0] * flow.chain[system.rate_columns[entry]]
-            flow.exponent[entry] += 0.5 * step * (flow.slopes[entry] + slope)
-            flow.slopes[entry] = slope
-            changed |= abs(slope - flow.piece_slopes[entry]) > _SLOPE_CHANGE * abs(slope)
-        if changed or stepper.remaining <= 0.0:
-            _close_piece(flow, piece_span, pieces)
-            pieces, piece_span = pieces + 1, 0.0
-    for i in range(system.states):
-        flow.mean[i] = stepper.points[i, 0]
+    else:
+        _integrate(flow)
 
 
 @inlined
@@ -109,95 +100,121 @@ def _euler_step(flow: Flow) -> None:
     for entry in range(flow.entries):
         row, column = system.rate_rows[entry], system.rate_columns[entry]
         flow.transition[row, column] = flow.slopes[entry] * flow.span + (row == column)
+    for i in range(system.states):
+        store(flow.model.points, i, 0, flow.mean[i])
     call(system.rates, flow.model)
     for i in range(system.states):
         flow.mean[i] += flow.span * flow.model.values[i, 0]
 
 
-@kernel
-def _fastest_rate(flow: Flow, slopes: Floats) -> float:
-    """A bound on the Jacobian's eigenvalues that does not depend on the units of the states."""
-    system, scale, next_scale = flow.system, flow.scale, flow.next_scale
+@inlined
+def _integrate(flow: Flow) -> None:
+    stepper, discretiser, n, entries = flow.stepper, flow.discretiser, flow.system.states, flow.entries
+    for i in range(n):
+        store(stepper.points, i, 0, flow.mean[i])
+    flow.stiff = flow.span * fastest_rate(discretiser, flow.slopes) > _STIFF_ABOVE
+    begin(stepper, flow.span, flow.stiff)
+    copy(flow.slopes, flow.piece_slopes, 1, entries)
+    clear(discretiser.exponent, 1, entries)
+    discretiser.whole.span = piece_span = 0.0
+    shortened = 0
+    while stepper.remaining > 0.0:
+        step = take_step(stepper)
+        if step == 0.0:
+            flow.failed = 1
+            return
+        excess = _take_slopes(flow, step)
+        # The more often the slopes have shortened a step, the less they may.
+        shortest = flow.span * ((shortened + 1) / _PATIENCE) ** 4
+        allowed = max(step * max(0.8 / excess, 0.1), shortest)
+        if excess > 1.0 and step > 1.5 * shortest:
+            take_back(stepper, flow.mean, step, allowed)
+            shortened += 1
+            continue
+        if allowed < stepper.step and stepper.remaining > 0.0:
+            stepper.step = allowed
+            shortened += 1
+
+        if piece_span > 0.0 and _left_piece(flow):
+            close_piece(discretiser, piece_span)
+            copy(flow.slopes, flow.piece_slopes, 1, entries)
+            piece_span = 0.0
+        piece_span += step
+        add_scaled(1.0, flow.step_exponent, discretiser.exponent, 1, entries)
+        copy(flow.end_slopes, flow.slopes, 1, entries)
+        for i in range(n):
+            flow.mean[i] = stepper.points[i, 0]
+    close_piece(discretiser, piece_span)
+    write_out(discretiser, flow.transition, flow.noise)
+
+
+@inlined
+def _take_slopes(flow: Flow, step: float) -> float:
+    """Along the last sub-step. Returns how much they changed, where 1 is tolerable."""
+    system, model = flow.system, flow.slope_model
+    shares, weights = load(flow.nodes, 0, 0), step * load(flow.nodes, 1, 0)
     for i in range(system.states):
-        scale[i] = system.typical[i]
-    bound = 0.0
-    # Power iteration on the absolute values, with a shift that keeps every scale above zero.
-    for _ in range(6):
-        for i in range(system.states):
-            next_scale[i] = 0.0
-        for entry in range(system.state_entries):
-            next_scale[system.rate_rows[entry]] += abs(slopes[entry]) * scale[system.rate_columns[entry]]
-        previous, bound = bound, 0.0
-        for i in range(system.states):
-            bound = max(bound, next_scale[i] / scale[i])
-        if bound == 0.0 or 0.5 * previous < bound <= previous:
-            break
-        for i in range(system.states):
-            scale[i] = next_scale[i] / bound + 0.01 * scale[i]
-    return bound
-
-
-@inlined
-def _close_piece(flow: Flow, span: float, earlier_pieces: int) -> None:
-    size = flow.size
-    _discretise(flow, span)
-    if earlier_pieces:
-        multiply(flow.piece_transition, flow.transition, flow.scratch, size, size)
-        copy(flow.scratch, flow.transition, size, size)
-        propagate(flow.piece_transition, flow.noise, flow.scratch, flow.system.states, size)
-        add_scaled(1.0, flow.piece_noise, flow.noise, size, size)
-    else:
-        copy(flow.piece_transition, flow.transition, size, size)
-        copy(flow.piece_noise, flow.noise, size, size)
+        store(model.points, i, 0, point_within(flow.stepper, i, flow.mean[i], shares) + flow.lag[i])
+    call(system.rate_slopes, model)
+    beyond = lanes(0.0)
     for entry in range(flow.entries):
-        flow.piece_slopes[entry] = flow.slopes[entry]
-        flow.exponent[entry] = 0.0
+        start, chain = flow.slopes[entry], flow.chain[system.rate_columns[entry]]
+        slopes = load(model.slopes, entry, 0) * chain
+        flow.end_slopes[entry] = model.slopes[entry, 0] * chain
+        flow.step_exponent[entry] = total(weights * slopes) + _START_WEIGHT * step * start
+        beyond += maximum(absolute(slopes - start) - 0.2 * _SLOPE_CHANGE * abs(start), lanes(0.0))
+    return _excess_change(flow, step) if total(beyond) > 0.0 else 0.0
 
 
-@inlined
-def _discretise(flow: Flow, span: float) -> None:
-    """exp(A) and the noise that it gathers, from series over a fraction of the span, then by doubling."""
-    system, size = flow.system, flow.size
-    matrix, change, noise, scratch = flow.matrix, flow.change, flow.piece_noise, flow.scratch
-    norm, fraction, doublings = _fastest_rate(flow, flow.exponent), 1.0, 0
-    while norm * fraction > _SERIES_NORM and doublings < 200:
-        fraction, doublings = 0.5 * fraction, doublings + 1
-    terms = 3 if norm < 0.01 else 5 if norm < 0.08 else 8
+@kernel
+def _excess_change(flow: Flow, step: float) -> float:
+    """The factor by which the sub-step was too long for the slope that minds most."""
+    system, worst = flow.system, 0.0
+    _foresee_spreads(flow)
     for entry in range(flow.entries):
-        matrix[system.rate_rows[entry], system.rate_columns[entry]] = flow.exponent[entry] * fraction
-
-    # `change` is exp(A) - I. Without the I, a slow state beside a fast one is not lost to rounding.
-    clear(change, size, size)
-    clear(noise, size, size)
-    for order in range(terms, -1, -1):
-        share = 1.0 / (order + 2)
-        multiply(matrix, noise, scratch, size, size)
-        for i in range(size):
-            for j in range(i + 1):
-                noise[i, j] = noise[j, i] = (scratch[i, j] + scratch[j, i]) * share
-            noise[i, i] += system.noise_density[i] * span * fraction
-        multiply(matrix, change, scratch, size, size)
-        clear(change, size, size)
-        add_scaled(1.0, matrix, scratch, size, size)
-        add_scaled(1.0 / (order + 1), scratch, change, size, size)
-
-    for doubling in range(doublings + 1):
-        copy(change, flow.piece_transition, size, size)
-        for i in range(size):
-            flow.piece_transition[i, i] += 1.0
-        if doubling < doublings:
-            _double(flow)
-    for i in range(size):
-        noise[i, i] = math.fabs(noise[i, i])
+        row, column, start = system.rate_rows[entry], system.rate_columns[entry], flow.slopes[entry]
+        change = 0.0
+        for lane in range(WIDTH):
+            change = max(change, abs(flow.slope_model.slopes[entry, lane] * flow.chain[column] - start))
+        if not change > worst * _SLOPE_CHANGE * abs(start):
+            continue
+        excess, harm = change / (_SLOPE_CHANGE * abs(start)), change * min(step, flow.memory[row])
+        if column >= system.states:
+            harm *= math.sqrt(system.initial_variance[column]) / flow.spread[row]
+        elif column != row:
+            harm *= max(flow.stepper.sd[column], flow.spread[column]) / flow.spread[row]
+        # The harm grows with the square of the step. Where a spread is unknown, so is the harm.
+        worst = max(worst, min(excess, math.sqrt(harm / _HARMLESS)) if harm > 0.0 else excess)
+    return worst
 
 
 @inlined
-def _double(flow: Flow) -> None:
-    size, change, scratch = flow.size, flow.change, flow.scratch
-    multiply(change, change, scratch, size, size)
-    add_scaled(1.0, change, change, size, size)
-    add_scaled(1.0, scratch, change, size, size)
-    copy(flow.piece_noise, flow.matrix, size, size)
-    propagate(flow.piece_transition, flow.matrix, scratch, flow.system.states, size)
-    add_scaled(1.0, flow.matrix, flow.piece_noise, size, size)
-    clear(flow.matrix, size, size)
+def _foresee_spreads(flow: Flow) -> None:
+    """What is left of each state's own spread, and what its noise and its neighbours add."""
+    system, sd, memory, spread = flow.system, flow.stepper.sd, flow.memory, flow.spread
+    for i in range(system.states):
+        memory[i], spread[i] = flow.span, sd[i]
+    for entry in range(system.state_entries):
+        row, decay = system.rate_rows[entry], -min(flow.slopes[entry], flow.end_slopes[entry])
+        if row == system.rate_columns[entry] and decay > 0.0:
+            memory[row] = min(flow.span, 1.0 / decay)
+            spread[row] *= math.exp(-decay * flow.span)
+    for i in range(system.states):
+        spread[i] += math.sqrt(system.noise_density[i] * memory[i])
+    for entry in range(system.state_entries):
+        row, column = system.rate_rows[entry], system.rate_columns[entry]
+        if row != column:
+            spread[row] += (
+                min(abs(flow.slopes[entry]), abs(flow.end_slopes[entry])) * memory[row] * sd[column]
+            )
+
+
+@inlined
+def _left_piece(flow: Flow) -> bool:
+    """Whether the last sub-step ended with other slopes than the open piece began with."""
+    beyond = lanes(0.0)
+    for entry in range(0, flow.entries, WIDTH):
+        slopes = load(flow.end_slopes, 0, entry)
+        change = absolute(slopes - load(flow.piece_slopes, 0, entry))
+        beyond += maximum(change - _SLOPE_CHANGE * absolute(slopes), lanes(0.0))
+    return total(beyond) > 0.0

@@ -4,7 +4,7 @@ import math
 
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.lanes import Lanes, lanes, load, store, total
-from stirsense.native.struct import WIDTH, Floats, view_from
+from stirsense.native.struct import WIDTH, Floats, Ints, view_from
 
 # Shares of a state's own variance, so that they serve states of any size.
 _NEGLIGIBLE_PIVOT = 1e-12
@@ -30,6 +30,24 @@ def add_scaled(factor: float, source: Floats, out: Floats, rows: int, columns: i
     for i in range(rows):
         for j in range(0, columns, WIDTH):
             store(out, i, j, load(out, i, j) + factor * load(source, i, j))
+
+
+@inlined
+def set_scaled(factor: float, source: Floats, out: Floats, rows: int, columns: int) -> None:
+    """`out` may be `source`."""
+    for i in range(rows):
+        for j in range(0, columns, WIDTH):
+            store(out, i, j, factor * load(source, i, j))
+
+
+@inlined
+def add_sparse_product(
+    rows: Ints, columns: Ints, values: Floats, entries: int, b: Floats, out: Floats, width: int
+) -> None:
+    """out += a · b, where a[rows[k], columns[k]] = values[k] and the rest of `a` is zero."""
+    for j in range(0, width, WIDTH):
+        for k in range(entries):
+            store(out, rows[k], j, load(out, rows[k], j) + values[k] * load(b, columns[k], j))
 
 
 @inlined
@@ -98,6 +116,12 @@ def _product(
 def multiply(a: Floats, b: Floats, out: Floats, size: int, columns: int) -> None:
     """out = a · b, for a square `a`."""
     _product(a, b, out, size, size, columns, False, False, False)
+
+
+@kernel
+def multiply_tall(a: Floats, b: Floats, out: Floats, rows: int, size: int) -> None:
+    """out = a · b, for a square `b`."""
+    _product(a, b, out, rows, size, size, False, False, False)
 
 
 @kernel

@@ -11,7 +11,7 @@ from stirsense.model.compiled import Evaluation
 from stirsense.model.system import System
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.functions import maximum, minimum
-from stirsense.native.lanes import absolute, if_less, lanes, load, store, total
+from stirsense.native.lanes import Lanes, absolute, if_less, lanes, load, store, total
 from stirsense.native.struct import WIDTH, Floats, Struct, view_from, zeros
 from stirsense.numerics.linalg import clear, copy
 
@@ -118,6 +118,24 @@ def take_step(stepper: Stepper) -> float:
             return step
         stepper.step = step * (0.9 * error ** (-1 / 6) if error < 1e6 else 0.1)
     return 0.0
+
+
+@inlined
+def point_within(stepper: Stepper, state: int, start: float, shares: Lanes) -> Lanes:
+    """A state at these shares of the last sub-step, on a parabola from where it started."""
+    end = load(stepper.points, state, 0)
+    # The first stage gives the rate at the start, with what is stiff in it damped.
+    bend = load(stepper.stages, state, 0) * (1.0 / _GAMMA) - (end - start)
+    return end + (1.0 - shares) * (start - end + shares * bend)
+
+
+@inlined
+def take_back(stepper: Stepper, start: Floats, step: float, next_step: float) -> None:
+    """Undoes the last sub-step, which took every lane from `start`."""
+    for i in range(stepper.system.states):
+        store(stepper.points, i, 0, start[i])
+    stepper.remaining += step
+    stepper.step = next_step
 
 
 @inlined
