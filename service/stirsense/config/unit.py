@@ -101,11 +101,11 @@ class UnitConfig(Table):
     sample_period: Duration = Field(1.0, ge=0.001, le=86400)
     """The time between live samples."""
     observers: tuple[ObserverName, ...] | None = Field(None, min_length=1)
-    """The bank. Default: `elo`, `ekf`, `ukf`, `qkf`, `pf`, and `adaptive` if anything has an `sd`."""
+    """The bank. Default: `elo`, `ekf`, `ukf`, `qkf`, `pf` and `adaptive`, which brings the rivals with it."""
     supervisor: Literal["evidence", "paper"] = "evidence"
     """The rule that selects an observer."""
     screening: Flag = True
-    """Whether to look for spikes, frozen and drifting sensors, and readings that no observer explains."""
+    """Whether to doubt the readings and the equations. With `false` both are taken as declared."""
     late_window: Duration = Field(7200.0, le=30 * 86400)
     """How far back a late reading can be applied."""
     model: ModelConfig

@@ -8,17 +8,23 @@ from stirsense.model.definition import ModelDefinition, Variable
 from stirsense.model.system import build_system
 from stirsense.native.compiler import address_of, callable_from_python
 from stirsense.native.struct import floats, ints, zeros
-from stirsense.numerics.belief import Sample
-from stirsense.observers.adaptive import Adaptive
+from stirsense.numerics.belief import Observer, Sample, new_belief
+from stirsense.observers import ekf
 from stirsense.observers.catalog import BUILDERS
 from stirsense.observers.pf import ParticleFilter
+from stirsense.supervision import priors
 from stirsense.supervision import step as kernels
+from stirsense.supervision.decisions import new_decisions
+from stirsense.supervision.events import new_events
+from stirsense.supervision.inputs import new_inputs
 from stirsense.supervision.intake import new_intake
-from stirsense.supervision.sceptic import new_sceptic
-from stirsense.supervision.screen import new_screen
+from stirsense.supervision.readings import new_readings
+from stirsense.supervision.rivals import new_rivals
+from stirsense.supervision.scales import new_scales
+from stirsense.supervision.selection import new_selection
 from stirsense.supervision.state import Step
-from stirsense.supervision.supervisor import new_supervisor
 from stirsense.supervision.verdicts import READINGS
+from stirsense.supervision.weights import new_weights
 
 PAPER_OBSERVERS = ("elo", "ekf", "ukf", "qkf", "pf")
 
@@ -34,7 +40,7 @@ def layout_of(name: str, unit: UnitConfig, model: ModelDefinition) -> Layout:
     for key, sensor in unit.sensors.items():
         state = next((each for each in uoms if each == model.sensors[key]), None)
         channels.append(Channel(key, sensor.uom or uoms.get(state or ""), False, sensor.sampled, state))
-    observers = unit.observers or PAPER_OBSERVERS + (("adaptive",) if model.estimated else ())
+    observers = unit.observers or (*PAPER_OBSERVERS, "adaptive")
     time_unit = unit.model.time_unit or "min"
     return Layout(
         name, quantities(model.states), quantities(model.estimated), tuple(channels), observers, time_unit
@@ -45,54 +51,72 @@ class Bank:
     """Not thread-safe: a thread that replays history builds one of its own."""
 
     def __init__(self, unit: UnitConfig, model: ModelDefinition, layout: Layout, seed: int) -> None:
-        system = build_system(unit, model)
+        system, augmented = build_system(unit, model), build_system(unit, model, augmented=True)
         sample = Sample(inputs=zeros(system.inputs), readings=zeros(system.sensors))
-        names = layout.observers
-        self.observers = {name: BUILDERS[name](system, sample, unit.tuning, seed) for name in names}
-        observers = list(self.observers.values())
-        by_trust = [names.index(name) for name in BUILDERS if name in names]
+        names, by_evidence = layout.observers, unit.supervisor == "evidence"
+        has_rivals = "adaptive" in names and by_evidence and unit.screening
+        rivals = new_rivals(augmented, sample) if has_rivals else ()
+        as_observers = [Observer(each.belief, each.belief, ekf.predict, ekf.correct) for each in rivals]
+        # Where rivals run, the declared one is the adaptive observer.
+        self.observers = {
+            name: as_observers[priors.DECLARED]
+            if rivals and name == "adaptive"
+            else BUILDERS[name](system, sample, unit.tuning, seed)
+            for name in names
+        }
+        members = [*self.observers.values(), *as_observers[1:]]
+        places = [names.index("adaptive"), *range(len(names), len(members))] if rivals else []
         learner = next((names.index(name) for name in ("adaptive", "mhe") if name in names), -1)
+        selection = new_selection(
+            tuple(each.belief for each in members),
+            unit,
+            [names.index(name) for name in BUILDERS if name in names],
+            learner if model.estimated else -1,
+        )
+        weights = new_weights(selection, places, mixes=by_evidence and learner >= 0)
+        scales, readings = new_scales(system), new_readings(system, weights, unit)
         published = layout.states + layout.parameters
-        self._step = Step(
+        combined = augmented if rivals else system
+        step = self._step = Step(
             system=system,
+            screening=unit.screening,
+            seconds_per_time_unit=model.seconds_per_time_unit,
             sample=sample,
             intake=new_intake(unit, model),
-            screen=new_screen(system, unit),
-            supervisor=new_supervisor(
-                tuple(each.belief for each in observers),
-                unit,
-                by_trust,
-                learner if model.estimated else -1,
-            ),
-            structs=ints([each.struct.address for each in observers]),
-            predicts=ints([address_of(each.predict) for each in observers]),
-            corrects=ints([address_of(each.correct) for each in observers]),
-            adaptive=-1,
-            sceptic=new_sceptic(system, sample),
-            seconds_per_time_unit=model.seconds_per_time_unit,
+            inputs=new_inputs(system, new_belief(augmented, sample, augmented.size)),
+            scales=scales,
+            readings=readings,
+            selection=selection,
+            weights=weights,
+            decisions=new_decisions(readings, scales, combined.size),
+            posterior=new_belief(combined, sample, combined.size, room=rivals[0].belief if rivals else None),
+            structs=ints([each.struct.address for each in members]),
+            predicts=ints([address_of(each.predict) for each in members]),
+            corrects=ints([address_of(each.correct) for each in members]),
             lowest=floats([each.min for each in published]),
             highest=floats([each.max for each in published]),
             widest=floats([each.max_sd for each in model.states + model.estimated]),
             assumed=ints([each.is_assumed for each in model.states]),
-            # Nominal parameters may well be right. An input that nobody measures does not stay nominal.
-            doubt_share=1.0 if any(each.is_input for each in model.estimated) else 0.25,
-            misplaced_until=-np.inf,
-            held_rates=zeros(system.states),
             last_mean=floats(system.initial),
-            **{name: zeros(len(names)) for name in ("failures", "backoff", "rest")},
+            **{name: zeros(len(members)) for name in ("failures", "backoff", "rest", "hopeless")},
         )
-        self._live = self._step.saved("bank")
-        for place, (name, observer) in enumerate(self.observers.items()):
-            self._live |= observer.struct.saved(name)
-            if isinstance(observer.struct, Adaptive) and unit.screening:
-                self._step.adaptive, self._step.changes = place, observer.struct.changes
-                self._step.screen.doubt = observer.struct.changes.doubt
-                observer.struct.changes.enabled = 1
+        self._live = step.saved("bank")
+        for name, observer in self.observers.items():
+            if not (rivals and name == "adaptive"):
+                self._live |= observer.struct.saved(name)
+        if rivals:
+            step.rivals = step.decisions.rivals = rivals
+            step.events = step.decisions.events = new_events(augmented, readings, scales)
+            step.transition = floats(np.eye(system.states, augmented.size))
+            self._live |= step.events.saved("events")
+            for prior, rival in zip(priors.RIVALS, rivals, strict=True):
+                self._live |= rival.saved(f"rival.{prior.name}")
         self._sample = np.empty(
             (1, READINGS + len(layout.channels) + sum(each.sampled for each in layout.channels))
         )
         self._estimate = np.empty((1, layout.width))
         self._single = False
+        self._inputs = tuple(model.inputs)
         self._run, self._address = callable_from_python(kernels.run), self._step.address
 
     @property
@@ -116,7 +140,15 @@ class Bank:
 
     def expected(self, sensor: int) -> tuple[float, float]:
         """The mean and the variance that the last sample's reading was expected to have."""
-        return 0.0, 1.0
+        readings = self._step.readings
+        return readings.expected.item(sensor), readings.expected_variances.item(sensor)
+
+    def held_inputs(self) -> dict[str, float]:
+        """The measured inputs as they stand, as raw readings."""
+        intake, values = self._step.intake, self._step.sample.inputs
+        return {
+            name: (values[i] - intake.offsets[i]) / intake.scales[i] for i, name in enumerate(self._inputs)
+        }
 
     def snapshot(self) -> Floats:
         return np.concatenate(list(self._live.values()), dtype=np.float64)
@@ -129,13 +161,3 @@ class Bank:
         for observer in self.observers.values():
             if isinstance(observer.struct, ParticleFilter):
                 observer.struct.drawn = 0
-
-    def continue_from(self, other: "Bank") -> None:
-        """Gives this bank's only observer the other's inputs, and its best belief of that size."""
-        (belief,), supervisor = self._step.supervisor.beliefs, other._step.supervisor
-        source = supervisor.beliefs[supervisor.selected]
-        if source.size < belief.size:
-            source = supervisor.beliefs[supervisor.learner]
-        belief.mean[:], belief.covariance[:] = source.mean, source.covariance
-        for name in ("bank.time", "bank.started", "bank.sample.inputs", "bank.intake.arrivals"):
-            self._live[name][:] = other._live[name]

@@ -15,11 +15,12 @@ import numpy as np
 
 from stirsense.config import UnitConfig
 from stirsense.errors import StirsenseError
+from stirsense.estimation import snapshots
 from stirsense.estimation.estimate import Floats, Layout
 from stirsense.estimation.history import BLOCK_ROWS, History, Mark
 from stirsense.model.definition import ModelDefinition, Variable
 
-FORMAT = 1
+FORMAT = 2
 
 
 class SavedParts(NamedTuple):
@@ -53,7 +54,8 @@ def fingerprint(unit: UnitConfig, model: ModelDefinition, layout: Layout) -> str
         [[*meaning(each), each.value] for each in model.constants],
         [[name, each.scale, each.offset] for name, each in unit.sources.items()],
         [each.sampled for each in unit.sensors.values()],
-        layout.observers,
+        # The default bank once lacked `adaptive` where nothing was estimated.
+        layout.observers if unit.observers or model.estimated else layout.observers[:-1],
         unit.tuning.mhe_horizon if "mhe" in layout.observers else None,
     ]
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
@@ -62,8 +64,10 @@ def fingerprint(unit: UnitConfig, model: ModelDefinition, layout: Layout) -> str
 class Checkpoints:
     """Knows what has been saved already."""
 
-    def __init__(self, fingerprint: str, sizes: dict[str, int], blank: Floats) -> None:
-        self.fingerprint, self._sizes, self._blank = fingerprint, sizes, blank
+    def __init__(
+        self, fingerprint: str, model: ModelDefinition, sizes: dict[str, int], blank: Floats
+    ) -> None:
+        self.fingerprint, self._model, self._sizes, self._blank = fingerprint, model, sizes, blank
         self._saved_rows = 0
         self._saved_marks: dict[int, Floats] = {}
 
@@ -110,7 +114,9 @@ class Checkpoints:
             for key in facts["blocks"]:
                 block = history.blocks[key] = np.full((BLOCK_ROWS, history.width), math.nan)
                 filled = block[: history.rows - key * BLOCK_ROWS]
-                filled[:] = _unpack(parts[f"rows.{key}"])[1].reshape(filled.shape)
+                # Rows of format 1 lack the last columns, which say that a result is confirmed.
+                stored = _unpack(parts[f"rows.{key}"])[1].reshape(len(filled), -1)
+                filled[:, : stored.shape[1]] = stored
             return Head(self._snapshot(facts, numbers), dict(facts["held"]))
         except StirsenseError:
             raise
@@ -118,9 +124,10 @@ class Checkpoints:
             raise StirsenseError(f"the checkpoint is damaged ({type(error).__name__}: {error})") from None
 
     def _snapshot(self, facts: dict[str, Any], numbers: Floats) -> Floats:
-        snapshot, stored = self._blank.copy(), _split(numbers, facts["sizes"])
-        for name, stretch in _split(snapshot, self._sizes).items():
-            stretch[:] = stored.get(name, stretch).reshape(stretch.shape)
+        snapshot, stored = self._blank.copy(), snapshots.split(numbers, facts["sizes"])
+        if facts["format"] == 1:
+            stored = snapshots.from_format_1(stored, self._model)
+        snapshots.fill(snapshots.split(snapshot, self._sizes), stored, self._model)
         return snapshot
 
 
@@ -136,7 +143,3 @@ def _unpack(part: bytes) -> Draft:
     if facts["format"] > FORMAT:
         raise StirsenseError("the checkpoint was written by a newer release")
     return facts, np.frombuffer(numbers, "<f8")
-
-
-def _split(numbers: Floats, sizes: dict[str, int]) -> dict[str, Floats]:
-    return dict(zip(sizes, np.split(numbers, np.cumsum(list(sizes.values()))[:-1]), strict=True))

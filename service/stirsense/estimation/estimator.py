@@ -48,7 +48,9 @@ class Estimator:
         self._blank = self._bank.snapshot()
         self._history = self._new_history()
         self._fingerprint = checkpoint.fingerprint(config, self._model, self.layout)
-        self._checkpoints = checkpoint.Checkpoints(self._fingerprint, self._bank.sizes, self._blank)
+        self._checkpoints = checkpoint.Checkpoints(
+            self._fingerprint, self._model, self._bank.sizes, self._blank
+        )
         self._latest: Estimate | None = None
         self._outage = False
         self._same_time = min(1e-3, config.sample_period / 10)  # times in JSON are rounded to 1 ms
@@ -156,19 +158,18 @@ class Estimator:
         """The estimates over the next `horizon` seconds, if the inputs stay as they are."""
         if not 0 < horizon <= MAX_HORIZON or not 1 <= points <= MAX_FORECAST_POINTS:
             raise StirsenseError(f"a forecast looks up to a week ahead, in 1 to {MAX_FORECAST_POINTS} points")
-        learns = self._model.estimated and {"adaptive", "mhe"} & set(self.layout.observers)
-        layout = replace(self.layout, observers=("adaptive" if learns else "ekf",))
         # One Euler step would not reach from one point to the next.
-        bank = Bank(
-            self.config.model_copy(update={"screening": False}), replace(self._model, euler=False), layout, 0
+        layout, bank = (
+            self.layout,
+            Bank(self.config, replace(self._model, euler=False), self.layout, self._seed),
         )
         with self._lock:
             if self._latest is None or self._latest.quality == "bad":
                 raise StirsenseError("there is no estimate to forecast from")
-            bank.continue_from(self._bank)
+            bank.load(self._bank.snapshot())
             times = self._history.time + horizon * np.arange(1, points + 1) / points
         rows = np.empty((points, layout.width))
-        bank.run(self._samples.many(times, {}), rows)
+        bank.run(self._samples.many(times, bank.held_inputs()), rows)
         if (rows[:, CAUSE] == Cause.DIVERGED).any():
             raise StirsenseError("the model cannot be followed that far; try a shorter horizon")
         result = Result(layout, rows)

@@ -54,7 +54,7 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
 
 
 def generate(shape: Shape) -> tuple[str, tuple[Entries, Entries]]:
-    """The source of the four model functions, and where the two Jacobians are not zero."""
+    """The source of the five model functions, and where the two Jacobians are not zero."""
     states = [sympy.Symbol(f"x{index}") for index in range(len(shape.rates))]
     estimated = [sympy.Symbol(f"p{index}") for index in shape.estimated]
     # Nonlinear terms see a state at its bound when a point strays past it: a negative concentration would
@@ -90,6 +90,7 @@ def generate(shape: Shape) -> tuple[str, tuple[Entries, Entries]]:
         source.append(_print_function(name, "values", expressions, shape))
         source.append(_print_function(slopes_name, "slopes", list(slopes.values()), shape))
         entries.append(tuple(slopes))
+    source.append(_print_function("terms", "values", [_to_sympy(tree) for tree in shape.terms], shape))
     return "\n\n".join(source), (entries[0], entries[1])
 
 

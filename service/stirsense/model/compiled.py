@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from stirsense.model.definition import ModelDefinition
 from stirsense.model.expression import Node, Operation
+from stirsense.model.terms import largest_term
 from stirsense.native import functions, lanes
 from stirsense.native.compiler import load_or_compile
 from stirsense.native.struct import Floats, Struct
@@ -18,7 +19,7 @@ class Evaluation(Struct):
 
     count: int
     points: Floats  # (state, point)
-    constants: Floats  # measured inputs, then constants, then each state's min and max
+    constants: Floats  # measured inputs, constants, offsets, biases, then each state's min and max
     values: Floats  # (rate or sensor, point)
     slopes: Floats  # (entry, point)
 
@@ -28,8 +29,10 @@ class Shape(NamedTuple):
 
     rates: tuple[Node, ...]
     sensors: tuple[Node, ...]
+    terms: tuple[Node, ...]
     constants: int
     estimated: tuple[int, ...]
+    """The constants that have slopes: those with an `sd`, the offsets, the biases, the measured inputs."""
     bounded: tuple[bool, ...]
 
 
@@ -38,31 +41,37 @@ Entries = tuple[tuple[int, int], ...]
 
 
 class CompiledModel(NamedTuple):
-    """The addresses of four functions of an Evaluation."""
+    """The addresses of five functions of an Evaluation."""
 
     rates: int
     rate_slopes: int
     sensors: int
     sensor_slopes: int
+    terms: int
     rate_entries: Entries
     sensor_entries: Entries
 
 
 def shape_of(model: ModelDefinition) -> Shape:
+    """Each rate gains an offset and each sensor a bias: constants that are 0 unless a rival estimates them."""
     constants = [*model.inputs, *(each.name for each in model.constants)]
-    symbols = {each.name: f"x{index}" for index, each in enumerate(model.states)}
-    symbols |= {name: f"p{index}" for index, name in enumerate(constants)}
+    states = {each.name: f"x{index}" for index, each in enumerate(model.states)}
+    symbols = states | {name: f"p{index}" for index, name in enumerate(constants)}
 
     def renamed(node: Node) -> Node:
         if isinstance(node, Operation):
             return Operation(node.name, tuple(map(renamed, node.operands)))
         return symbols[node] if isinstance(node, str) else node
 
+    trees = dict(enumerate((*model.rates, *model.sensors.values()), len(constants)))
+    with_offsets = tuple(Operation("sum", (renamed(tree), f"p{slot}")) for slot, tree in trees.items())
+    estimated = [constants.index(each.name) for each in model.estimated]
     return Shape(
-        rates=tuple(map(renamed, model.rates)),
-        sensors=tuple(map(renamed, model.sensors.values())),
-        constants=len(constants),
-        estimated=tuple(constants.index(each.name) for each in model.estimated),
+        rates=with_offsets[: len(states)],
+        sensors=with_offsets[len(states) :],
+        terms=tuple(renamed(largest_term(rate, set(states))) for rate in model.rates),
+        constants=len(constants) + len(trees),
+        estimated=(*estimated, *trees, *range(len(model.inputs))),
         bounded=tuple(math.isfinite(each.min) or math.isfinite(each.max) for each in model.states),
     )
 
@@ -79,7 +88,7 @@ def compile_model(shape: Shape) -> CompiledModel:
         namespace: dict[str, Any] = vars(lanes) | vars(functions)
         namespace |= {"Evaluation": Evaluation, "__name__": name}
         exec(compile(source, f"<{name}>", "exec"), namespace)
-        return [namespace[function] for function in CompiledModel._fields[:4]], entries
+        return [namespace[function] for function in CompiledModel._fields[:5]], entries
 
-    (rates, rate_slopes, sensors, sensor_slopes), entries = load_or_compile(name, build)
-    return CompiledModel(rates, rate_slopes, sensors, sensor_slopes, *entries)
+    (rates, rate_slopes, sensors, sensor_slopes, terms), entries = load_or_compile(name, build)
+    return CompiledModel(rates, rate_slopes, sensors, sensor_slopes, terms, *entries)

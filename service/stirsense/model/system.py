@@ -9,14 +9,16 @@ from stirsense.model.compiled import Evaluation, compile_model, shape_of
 from stirsense.model.definition import ModelDefinition, Variable
 from stirsense.native.struct import WIDTH, Floats, Ints, Struct, floats, ints, zeros
 
-_DAY = 86400.0
-
 
 class System(Struct):
     """Vectors of `size` hold the states, then the estimated constants, some of those as logarithms."""
 
     states: int
     size: int
+    # Where the entries that an augmented system adds begin.
+    offsets: int
+    biases: int
+    input_errors: int
     inputs: int
     sensors: int
     euler: int
@@ -36,6 +38,7 @@ class System(Struct):
 
     rates: int
     rate_slopes: int
+    terms: int  # the largest term in each rate
     rate_rows: Ints
     rate_columns: Ints
     rate_entries: int
@@ -46,28 +49,39 @@ class System(Struct):
     sensor_rows: Ints
     sensor_columns: Ints
     sensor_entries: int
+    most_entries: int  # that either function of slopes writes
     sensor_variance: Floats
-    sensor_state: Ints  # the state that a sensor reads directly, or -1
+    sensor_state: Ints  # the state that a sensor reads directly and without a bias, or -1
     sampled: Ints
-    all_direct: int
+    all_direct: int  # no sensor has an expression, so their slopes are all 1
 
 
-def build_system(unit: UnitConfig, model: ModelDefinition) -> System:
+def build_system(unit: UnitConfig, model: ModelDefinition, augmented: bool = False) -> System:
+    """`augmented` adds an offset for each rate, a bias for each sensor and an error for each measured input."""
     shape = shape_of(model)
     compiled = compile_model(shape)
     names = [each.name for each in model.states]
-    signs = [0.0] * len(names) + [_log_sign(each) for each in model.estimated]
+    declared = model.states + model.estimated
+    size = len(names) + len(shape.estimated) if augmented else len(declared)
+    added = (Variable("", 0.0, 0.0, 0.0, -math.inf, math.inf, None),) * (size - len(declared))
+    signs = [0.0] * len(names) + [_log_sign(each) for each in model.estimated + added]
     variables = [
-        _as_logarithm(each) if sign else each
-        for each, sign in zip(model.states + model.estimated, signs, strict=True)
+        _as_logarithm(each) if sign else each for each, sign in zip(declared + added, signs, strict=True)
     ]
     direct = [names.index(tree) if tree in names else -1 for tree in model.sensors.values()]
     bounds = [bound for each in model.states for bound in (each.min, each.max)]
-    day = _DAY / model.seconds_per_time_unit
+    constants = [0.0] * len(model.inputs) + [each.value for each in model.constants]
+    rate_entries, sensor_entries = (
+        [entry for entry in entries if entry[1] < size]
+        for entries in (compiled.rate_entries, compiled.sensor_entries)
+    )
     period = unit.sample_period / model.seconds_per_time_unit
     return System(
         states=len(names),
-        size=len(variables),
+        size=size,
+        offsets=len(declared),
+        biases=len(declared) + len(names),
+        input_errors=len(declared) + len(names) + len(direct),
         inputs=len(model.inputs),
         sensors=len(direct),
         euler=model.euler,
@@ -75,13 +89,7 @@ def build_system(unit: UnitConfig, model: ModelDefinition) -> System:
         initial=floats([each.value for each in variables]),
         initial_variance=floats([each.sd**2 for each in variables]),
         noise_density=floats([each.noise**2 for each in variables]),
-        # A constant that no sensor sees would otherwise drift to an endless spread over the months.
-        variance_cap=floats(
-            [
-                each.sd**2 + min(each.noise**2 * day, 1.0 if sign else math.inf)
-                for each, sign in zip(variables, signs, strict=True)
-            ]
-        ),
+        variance_cap=floats([_variance_cap(*each) for each in zip(variables, signs, strict=True)]),
         lower=floats([each.min for each in variables]),
         upper=floats([each.max for each in variables]),
         typical=floats(
@@ -90,20 +98,22 @@ def build_system(unit: UnitConfig, model: ModelDefinition) -> System:
         log_sign=floats(signs),
         constant_slot=ints([-1] * len(names) + list(shape.estimated)),
         is_input=ints([each.is_input for each in variables]),
-        constants=floats([0.0] * len(model.inputs) + [each.value for each in model.constants] + bounds),
+        constants=floats(constants + [0.0] * (shape.constants - len(constants)) + bounds),
         rates=compiled.rates,
         rate_slopes=compiled.rate_slopes,
-        rate_rows=ints([row for row, _ in compiled.rate_entries]),
-        rate_columns=ints([column for _, column in compiled.rate_entries]),
-        rate_entries=len(compiled.rate_entries),
-        state_entries=sum(column < len(names) for _, column in compiled.rate_entries),
+        terms=compiled.terms,
+        rate_rows=ints([row for row, _ in rate_entries]),
+        rate_columns=ints([column for _, column in rate_entries]),
+        rate_entries=len(rate_entries),
+        state_entries=sum(column < len(names) for _, column in rate_entries),
         sensor_values=compiled.sensors,
         sensor_slopes=compiled.sensor_slopes,
-        sensor_rows=ints([row for row, _ in compiled.sensor_entries]),
-        sensor_columns=ints([column for _, column in compiled.sensor_entries]),
-        sensor_entries=len(compiled.sensor_entries),
+        sensor_rows=ints([row for row, _ in sensor_entries]),
+        sensor_columns=ints([column for _, column in sensor_entries]),
+        sensor_entries=len(sensor_entries),
+        most_entries=max(len(compiled.rate_entries), len(compiled.sensor_entries)),
         sensor_variance=floats([each.sd**2 for each in unit.sensors.values()]),
-        sensor_state=ints(direct),
+        sensor_state=ints([-1] * len(direct) if augmented else direct),
         sampled=ints([each.sampled for each in unit.sensors.values()]),
         all_direct=-1 not in direct,
     )
@@ -115,15 +125,23 @@ def new_evaluation(system: System) -> Evaluation:
         points=zeros(system.states, WIDTH),
         constants=np.array(system.constants),
         values=zeros(max(system.states, system.sensors), WIDTH),
-        slopes=zeros(max(system.rate_entries, system.sensor_entries), WIDTH),
+        slopes=zeros(system.most_entries, WIDTH),
     )
 
 
 def _log_sign(constant: Variable) -> float:
-    """One that cannot change its sign is a factor, and is estimated on a log scale."""
-    if constant.value != 0 and (constant.min >= 0 or constant.max <= 0):
+    """A parameter that cannot change its sign is a factor, and is estimated on a log scale.
+
+    An input is not: a feed can fall to zero and return, and a logarithm would never come back.
+    """
+    if not constant.is_input and constant.value != 0 and (constant.min >= 0 or constant.max <= 0):
         return math.copysign(1.0, constant.value)
     return 0.0
+
+
+def _variance_cap(constant: Variable, log_sign: float) -> float:
+    """Unseen, a constant drifts until it could be anywhere within its bounds, or a factor of e further."""
+    return constant.sd**2 + (1.0 if log_sign else (constant.max - constant.min) ** 2 / 4)
 
 
 def _as_logarithm(constant: Variable) -> Variable:

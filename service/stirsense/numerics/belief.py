@@ -17,7 +17,6 @@ from stirsense.numerics.linalg import (
     add_scaled,
     add_transposed_product,
     clear,
-    combine_rows,
     copy,
     dot,
     propagate,
@@ -44,10 +43,13 @@ class Belief(Struct):
     mean: Saved[Floats]
     covariance: Saved[Floats]
     restarted: Saved[int]  # set when mean and covariance were replaced from outside
+    play: float  # by how many standard deviations the anchor may lag the mean
+    anchor: Saved[Floats]  # where the slopes of the rates are taken, if there is any play
     failed: int
     unsuited: Saved[int]  # the observer cannot serve this model here
     log_likelihood: float
 
+    sensor_variances: Floats  # the noise that this belief puts on each sensor
     # Each sensor as a straight line: reading = intercept + slopes · state + an error of this variance.
     intercepts: Floats
     slopes: Floats  # (sensor, size)
@@ -73,21 +75,27 @@ class Observer(NamedTuple):
     correct: Callable[[Any], None]
 
 
-def new_belief(system: System, sample: Sample, size: int) -> Belief:
-    model = new_evaluation(system)
-    slopes = zeros(system.sensors, size)
-    for sensor, state in enumerate(system.sensor_state):
-        if state >= 0:
-            slopes[sensor, state] = 1.0
+def new_belief(
+    system: System, sample: Sample, size: int, play: float = 0.0, room: Belief | None = None
+) -> Belief:
+    """Beliefs that never step at the same time can share the working `room` of one of them."""
+    model = room.model if room else new_evaluation(system)
+    slopes, count = zeros(system.sensors, size), system.sensor_entries
+    for sensor, column in zip(system.sensor_rows[:count], system.sensor_columns[:count], strict=True):
+        if column < size and (system.all_direct or system.sensor_state[sensor] >= 0):
+            slopes[sensor, column] = 1.0
     return Belief(
         system=system,
         sample=sample,
         model=model,
-        flow=new_flow(system, model, size),
+        flow=room.flow if room else new_flow(system, model, size, new_evaluation(system) if play else None),
         size=size,
         mean=floats(system.initial[:size]),
         covariance=floats(np.diag(system.initial_variance[:size])),
         restarted=1,
+        play=play,
+        anchor=floats(system.initial[:size]),
+        sensor_variances=floats(system.sensor_variance),
         intercepts=zeros(system.sensors),
         slopes=slopes,
         error_variances=floats(system.sensor_variance),
@@ -97,17 +105,22 @@ def new_belief(system: System, sample: Sample, size: int) -> Belief:
         search=zeros(3, size),
         foretold=zeros(2, system.sensors),
         vector=zeros(size),
-        scratch=zeros(size, size),
+        scratch=room.scratch if room else zeros(size, size),
     )
 
 
 @inlined
 def set_constants(belief: Belief, point: Floats) -> None:
     """Gives the model the inputs, and the constants that `point` estimates."""
-    system, constants = belief.system, belief.model.constants
+    _fill_constants(belief, point, belief.model.constants)
+
+
+@kernel
+def _fill_constants(belief: Belief, point: Floats, constants: Floats) -> None:
+    system = belief.system
     for i in range(system.inputs):
         constants[i] = belief.sample.inputs[i]
-    for i in range(system.states, belief.size):
+    for i in range(system.states, min(belief.size, system.input_errors)):
         sign = system.log_sign[i]
         value = sign * math.exp(point[i]) if sign else point[i]
         constants[system.constant_slot[i]] = value
@@ -119,12 +132,30 @@ def follow_from(belief: Belief, point: Floats) -> None:
     """Runs the belief's flow over the sample's span."""
     flow = belief.flow
     set_constants(belief, point)
+    if belief.play:
+        _drag_anchor(belief, point)
     copy(point, flow.mean, 1, belief.size)
     for i in range(belief.system.states):
         flow.stepper.sd[i] = math.sqrt(abs(belief.covariance[i, i]))
     flow.span = belief.sample.span
     call(flow.run, flow)
     belief.failed |= flow.failed
+
+
+@inlined
+def _drag_anchor(belief: Belief, point: Floats) -> None:
+    """Slopes that followed every wobble of the estimate would pass for an experiment on the plant.
+
+    The filter would then tell constants apart that only act together. So the slopes are taken at an anchor
+    that moves only when the estimate has moved by more than its own uncertainty.
+    """
+    anchor = belief.anchor
+    for i in range(belief.system.offsets):
+        reach = belief.play * math.sqrt(abs(belief.covariance[i, i]))
+        anchor[i] = min(max(anchor[i], point[i] - reach), point[i] + reach)
+    for i in range(belief.system.states):
+        belief.flow.lag[i] = anchor[i] - point[i]
+    _fill_constants(belief, anchor, belief.flow.slope_model.constants)
 
 
 @inlined
@@ -171,7 +202,7 @@ def linearise_sensors(belief: Belief, point: Floats) -> None:
         belief.intercepts[sensor] = model.values[sensor, 0] - dot(
             view_from(slopes, sensor, 0), point, belief.size
         )
-        belief.error_variances[sensor] = system.sensor_variance[sensor]
+        belief.error_variances[sensor] = belief.sensor_variances[sensor]
 
 
 @inlined
@@ -195,7 +226,10 @@ def expected_variance(belief: Belief, covariance: Floats, sensor: int) -> float:
         copy(view_from(covariance, state, 0), belief.vector, 1, size)
         return covariance[state, state]
     slopes = view_from(belief.slopes, sensor, 0)
-    combine_rows(slopes, covariance, belief.vector, size, size)
+    clear(belief.vector, 1, size)
+    for i in range(size):
+        if slopes[i] != 0.0:
+            add_scaled(slopes[i], view_from(covariance, i, 0), belief.vector, 1, size)
     return dot(slopes, belief.vector, size)
 
 
@@ -250,7 +284,8 @@ def correct_alike(belief: Belief, points: Floats, readings: Floats, columns: int
             clear(row, 1, columns)
             continue
         for i in range(max(state, 0), state + 1 if state >= 0 else size):
-            add_scaled(-slopes[i], view_from(points, i, 0), row, 1, columns)
+            if slopes[i] != 0.0:
+                add_scaled(-slopes[i], view_from(points, i, 0), row, 1, columns)
         # The points move only once, at the end. So allow here for how the earlier sensors will move them.
         for earlier in range(sensor):
             gains = view_from(belief.gains, earlier, 0)

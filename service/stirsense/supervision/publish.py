@@ -1,39 +1,30 @@
-"""Writes one row of an estimate."""
+"""Writes one row of an estimate from the posterior and the weights."""
 
 import math
 
 from stirsense.native.compiler import inlined
-from stirsense.native.struct import Floats
-from stirsense.supervision.state import Step, learner_of
-from stirsense.supervision.supervisor import is_active
-from stirsense.supervision.verdicts import (
-    CAUSE,
-    HEADER,
-    LOG_LIKELIHOOD,
-    OBSERVER,
-    Cause,
-)
+from stirsense.native.struct import Floats, view_from
+from stirsense.supervision import priors
+from stirsense.supervision.events import probability
+from stirsense.supervision.lab_level import level_weight
+from stirsense.supervision.state import Step
+from stirsense.supervision.verdicts import CAUSE, HEADER, LOG_LIKELIHOOD, OBSERVER, Cause, Explanation, Health
+
+_EXPLANATIONS = len(Explanation)
+_OF_RIVALS = tuple(each.explanation.value for each in priors.RIVALS)
 
 
 @inlined
 def publish(step: Step, out: Floats) -> None:
     """In the order of `Layout.spans`."""
-    system, intake, supervisor = step.system, step.intake, step.supervisor
-    selected, learner, size = supervisor.beliefs[supervisor.selected], learner_of(supervisor), system.size
-    out[OBSERVER], out[LOG_LIKELIHOOD] = supervisor.selected, selected.log_likelihood
+    system, intake, selection, posterior = step.system, step.intake, step.selection, step.posterior
+    out[OBSERVER], out[LOG_LIKELIHOOD] = (
+        selection.selected,
+        selection.beliefs[selection.selected].log_likelihood,
+    )
+    size = system.size
     for i in range(size):
-        if i < system.states:
-            value, variance = selected.mean[i], selected.covariance[i, i]
-            if supervisor.by_evidence:
-                # Evidence sees only what is measured, so the learner's doubts about the rest still count.
-                doubt = max(learner.covariance[i, i], (learner.mean[i] - value) ** 2)
-                variance = max(variance, step.doubt_share * doubt)
-        elif i < learner.size:
-            value, variance = learner.mean[i], learner.covariance[i, i]
-        else:
-            value, variance = system.initial[i], system.initial_variance[i]
-        if step.adaptive >= 0 and supervisor.by_evidence and is_active(supervisor, step.adaptive):
-            variance += step.changes.doubt[i]
+        value, variance = posterior.mean[i], max(posterior.covariance[i, i], 0.0)
         if system.log_sign[i]:
             value = system.log_sign[i] * math.exp(value)
             variance *= value * value
@@ -41,12 +32,54 @@ def publish(step: Step, out: Floats) -> None:
         out[HEADER + size + i] = math.sqrt(variance)
         if variance > step.widest[i] ** 2:
             out[CAUSE] = max(out[CAUSE], float(Cause.IMPRECISE.value))
-    start, channels, count = HEADER + 2 * size, intake.channels, supervisor.count
+    start, channels, count = HEADER + 2 * size, intake.channels, selection.count
     for i in range(channels):
         out[start + i], out[start + channels + i] = intake.values[i], intake.health[i]
     start += 2 * channels
     for i in range(count):
-        out[start + i], out[start + count + i] = supervisor.scores[i], supervisor.standing[i]
+        out[start + i], out[start + count + i] = selection.scores[i], selection.standing[i]
         out[start + 2 * count + i] = step.failures[i]
-    for i in range(7 + 2 * system.states):
-        out[start + 3 * count + i] = i == 0
+    start += 3 * count
+    _explain(step, view_from(out, 0, start))
+    start += _EXPLANATIONS
+    for i in range(system.states):
+        entry, runs = system.offsets + i, step.weights.rivals > 0
+        out[start + i] = posterior.mean[entry] if runs else 0.0
+        out[start + system.states + i] = (
+            math.sqrt(max(posterior.covariance[entry, entry], 0.0)) if runs else 0.0
+        )
+
+
+@inlined
+def _explain(step: Step, out: Floats) -> None:
+    """What is wrong just now comes first, and the lasting explanations share what it leaves."""
+    system, readings, weights = step.system, step.readings, step.weights
+    for i in range(_EXPLANATIONS):
+        out[i] = 0.0
+    out[Explanation.EQUATIONS_HOLD.value] = not weights.rivals
+    for rival in range(weights.rivals):
+        out[_OF_RIVALS[rival]] += weights.of_rivals[rival]
+    level = 0.0
+    for sensor in range(system.sensors):
+        level = max(level, level_weight(readings.lab, sensor))
+    _put_first(out, Explanation.LAB_LEVEL_ONLY.value, level)
+    if weights.rivals:
+        process = probability(step.events, -1)
+        sensors = max(1.0 - math.exp(-step.events.evidence) - process, 0.0)
+        _put_first(out, Explanation.SUDDEN_CHANGE.value, min(process / max(1.0 - sensors, 1e-12), 1.0))
+        _put_first(out, Explanation.SENSOR_FAULT.value, sensors)
+    for sensor in range(system.sensors):
+        wrong = 1.0 / (1.0 + math.exp(-readings.odds[sensor]))
+        if readings.is_lab[sensor] and readings.withheld[sensor]:
+            _put_first(out, Explanation.LAB_RESULT_WRONG.value, wrong)
+        elif readings.left_out[sensor] or (readings.withheld[sensor] and not weights.rivals):
+            _put_first(out, Explanation.SENSOR_FAULT.value, wrong)
+        elif step.intake.health[system.inputs + sensor] == Health.FROZEN.value:
+            _put_first(out, Explanation.SENSOR_FAULT.value, 1.0 - math.exp(-priors.PROOF))
+
+
+@inlined
+def _put_first(out: Floats, explanation: int, probability: float) -> None:
+    for i in range(_EXPLANATIONS):
+        out[i] *= 1.0 - probability
+    out[explanation] += probability

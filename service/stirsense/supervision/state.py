@@ -1,58 +1,58 @@
 """What the compiled step works on, and carries from one sample to the next."""
 
 from stirsense.model.system import System
-from stirsense.native.compiler import inlined
 from stirsense.native.struct import Floats, Ints, Saved, Struct
 from stirsense.numerics.belief import Belief, Sample
-from stirsense.supervision.changes import Changes
+from stirsense.supervision.decisions import Decisions
+from stirsense.supervision.events import Events
+from stirsense.supervision.inputs import Inputs
 from stirsense.supervision.intake import Intake
-from stirsense.supervision.screen import Screen
-from stirsense.supervision.supervisor import Supervisor, is_active
+from stirsense.supervision.readings import Readings
+from stirsense.supervision.rivals import Rival
+from stirsense.supervision.scales import Scales
+from stirsense.supervision.selection import Selection
+from stirsense.supervision.weights import Weights
 
 
 class Step(Struct):
     system: System
+    screening: int
+    seconds_per_time_unit: float
     sample: Saved[Sample]
     intake: Saved[Intake]
-    screen: Saved[Screen]
-    supervisor: Saved[Supervisor]
-    structs: Ints  # addresses, for each observer
+    inputs: Saved[Inputs]
+    scales: Saved[Scales]
+    readings: Saved[Readings]
+    selection: Saved[Selection]
+    weights: Saved[Weights]
+    decisions: Saved[Decisions]
+    rivals: tuple[Rival, ...]  # this and the next only where rivals run
+    events: Events
+    transition: Floats  # (state, size): the host's, over the last span
+    posterior: Belief
+
+    # For each member: the addresses of its struct and its two verbs.
+    structs: Ints
     predicts: Ints
     corrects: Ints
-    adaptive: int  # that observer's place, or -1
-    changes: Changes  # its own
-    sceptic: Saved[Belief]
-    doubting: Saved[int]  # whether the sceptic is running
-    seconds_per_time_unit: float
+    failures: Saved[Floats]
+    backoff: Saved[Floats]
+    rest: Saved[Floats]  # samples that it still sits out
+    hopeless: Saved[Floats]  # samples in a row at which it was far behind
+
     lowest: Floats  # the bounds of what is published
     highest: Floats
-    doubt_share: float
     widest: Floats  # standard deviation that is still good
+    assumed: Ints  # for each state: whether its start is only a default
 
     time: Saved[float]
     started: Saved[int]
     settled_samples: Saved[int]
-    blind_span: Saved[float]  # for how long an input has been unknown, in the model's unit
-    held_rates: Floats
-    assumed: Ints  # for each state: whether its start is only a default
-    misplaced_until: Saved[float]
+    misplaced_for: Saved[int]  # samples
     last_mean: Saved[Floats]
     collapses: Saved[int]  # samples in a row at which every observer failed
-
-    failures: Saved[Floats]  # for each observer
-    backoff: Saved[Floats]
-    rest: Saved[Floats]  # samples that it still sits out
 
     samples: Floats  # (row, column)
     sample_count: int
     estimates: Floats
     keep_all: int  # or only the last estimate
-
-
-@inlined
-def learner_of(supervisor: Supervisor) -> Belief:
-    """The belief that knows the constants best."""
-    selected = supervisor.beliefs[supervisor.selected]
-    if selected.size > selected.system.states or supervisor.learner < 0:
-        return selected
-    return supervisor.beliefs[supervisor.learner] if is_active(supervisor, supervisor.learner) else selected

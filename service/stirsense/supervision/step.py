@@ -1,39 +1,30 @@
-"""One sample through the whole bank."""
+"""One sample through the whole bank: predict, judge the readings, correct, weigh, combine."""
 
 import math
 
-from stirsense.native.compiler import call, inlined, kernel
-from stirsense.native.struct import Floats, Ints, view_from
-from stirsense.numerics.belief import Belief, linearise_sensors
+from stirsense.native.compiler import inlined, kernel
+from stirsense.native.struct import Floats, view_from
+from stirsense.supervision.decisions import decide
+from stirsense.supervision.events import forget, test_changes
+from stirsense.supervision.inputs import hold_input, learn_input, probe_inputs, release_input, widen
 from stirsense.supervision.intake import take_in
-from stirsense.supervision.publish import publish
-from stirsense.supervision.recovery import (
-    act_on_changes,
-    allow_for_moved_inputs,
-    allow_for_outage,
-    doubt_leaps,
-    note_held_rates,
+from stirsense.supervision.members import (
+    correct_members,
+    predict_members,
+    prepare_rivals,
     restart_all,
+    restart_stragglers,
+    select_any_active,
 )
-from stirsense.supervision.repair import is_sound, open_up, restart_from
-from stirsense.supervision.sceptic import predict_sceptic
-from stirsense.supervision.screen import is_in_use, screen_readings
-from stirsense.supervision.state import Step, learner_of
-from stirsense.supervision.supervisor import Supervisor, is_active, is_hopeless, select
-from stirsense.supervision.verdicts import (
-    CAUSE,
-    OUTAGE,
-    READINGS,
-    SEQUENCE,
-    TIME,
-    Cause,
-    Health,
-    Standing,
-)
-
-_CONVERGING_SAMPLES = 5
-_LONGEST_CONVERGENCE = 1800.0  # seconds
-_LONGEST_REST = 256  # samples
+from stirsense.supervision.posterior import allow_for_changes, mix_lab_levels, mix_members
+from stirsense.supervision.publish import publish
+from stirsense.supervision.quality import cause_of_doubt, converge_again
+from stirsense.supervision.readings import judge
+from stirsense.supervision.scales import gauge
+from stirsense.supervision.selection import select
+from stirsense.supervision.state import Step
+from stirsense.supervision.verdicts import CAUSE, OUTAGE, READINGS, SEQUENCE, TIME, Cause, Health
+from stirsense.supervision.weights import choose_host, leader, score_sample, weigh
 
 
 def run(step: Step) -> None:
@@ -43,58 +34,57 @@ def run(step: Step) -> None:
 
 @inlined
 def _take_sample(step: Step, row: Floats, out: Floats) -> None:
-    system, sample, intake, supervisor = step.system, step.sample, step.intake, step.supervisor
-    take_in(intake, view_from(row, 0, READINGS))
-    sample.span = (row[TIME] - step.time) / step.seconds_per_time_unit if step.started else 0.0
+    take_in(step.intake, view_from(row, 0, READINGS))
+    step.sample.span = (row[TIME] - step.time) / step.seconds_per_time_unit if step.started else 0.0
     step.time = row[TIME]
-    for i in range(supervisor.count):
-        belief = supervisor.beliefs[i]
-        belief.failed, belief.log_likelihood = 0, 0.0
-        supervisor.standing[i] = Standing.FAILED.value if step.rest[i] else Standing.ACTIVE.value
-    if sample.span > 0.0:
-        _each_observer(step, step.predicts)
-        if step.doubting:
-            predict_sceptic(step.sceptic, sample.span)
-            step.doubting = is_sound(step.sceptic)
-    if row[OUTAGE] > 0.0:
-        allow_for_outage(step, row[OUTAGE])
-
-    if step.blind_span > 0.0:
-        note_held_rates(step)
+    # A restart that has lost no sample is no outage.
+    outage = row[OUTAGE] > 1.5 * step.system.period * step.seconds_per_time_unit
+    _predict(step, outage)
     cause = _take_inputs(step)
-    if cause == Cause.LOST_INPUT.value:
-        step.blind_span += sample.span
-    elif step.blind_span > 0.0:
-        allow_for_moved_inputs(step)
     if cause != Cause.NO_INPUT.value:
         step.started = 1
-        for sensor in range(system.sensors):
-            sample.readings[sensor] = intake.values[system.inputs + sensor]
-        if step.screen.enabled and _select_any_active(supervisor):
-            _screen(step)
-        _each_observer(step, step.corrects)
-        cause = max(cause, _conclude(step))
+        collapsed = not select_any_active(step.selection)
+        if collapsed:
+            # The readings may yet put the states where the model can be computed.
+            restart_all(step)
+        if collapsed or outage:
+            converge_again(step)
+        _correct(step, view_from(row, 0, READINGS + step.intake.channels))
+        if not select_any_active(step.selection):
+            collapsed = True
+            restart_all(step)
+        _combine(step, collapsed)
+        cause = Cause.DIVERGED.value if collapsed else max(cause, cause_of_doubt(step))
     out[TIME], out[SEQUENCE], out[CAUSE] = row[TIME], row[SEQUENCE], cause
     publish(step, out)
 
 
+@inlined
+def _predict(step: Step, outage: bool) -> None:
+    """With the inputs of the sample before. Those that are lost are held, and widen every belief."""
+    inputs, any_lost = step.inputs, False
+    for which in range(step.system.inputs):
+        any_lost |= _is_lost(step, which, outage)
+    if any_lost and step.sample.span > 0.0:
+        probe_inputs(inputs, leader(step.weights))
+    predict_members(step)
+    for which in range(step.system.inputs if step.sample.span > 0.0 else 0):
+        if _is_lost(step, which, outage):
+            _widen_all(step, hold_input(inputs, which, step.sample.span / step.scales.period))
+    for sensor in range(step.system.sensors):
+        step.readings.lab.ages[sensor] += step.sample.span
+
+
+@inlined
+def _is_lost(step: Step, which: int, outage: bool) -> bool:
+    return outage or step.intake.health[which] != Health.OK.value or step.inputs.unknown_for[which] > 0.0
+
+
 @kernel
-def _each_observer(step: Step, verbs: Ints) -> None:
-    supervisor = step.supervisor
-    for i in range(supervisor.count):
-        if supervisor.standing[i] == Standing.FAILED.value:
-            continue
-        call(verbs[i], step.structs[i])
-        if supervisor.beliefs[i].unsuited:
-            supervisor.standing[i] = Standing.UNSUITED.value
-        elif is_sound(supervisor.beliefs[i]):
-            supervisor.standing[i] = Standing.ACTIVE.value
-        else:
-            # One that keeps failing sits out ever longer, so that it does not cost the others time.
-            supervisor.standing[i] = Standing.FAILED.value
-            step.failures[i] += 1.0
-            step.backoff[i] = min(2.0 * step.backoff[i] + 1.0, _LONGEST_REST)
-            step.rest[i] = math.floor(step.backoff[i])
+def _widen_all(step: Step, variance: float) -> None:
+    for member in range(step.weights.members if variance else 0):
+        widen(step.selection.beliefs[member], step.inputs.column, variance)
+        step.selection.beliefs[member].restarted = 1
 
 
 @inlined
@@ -102,7 +92,11 @@ def _take_inputs(step: Step) -> int:
     intake, cause = step.intake, Cause.NONE.value
     for i in range(step.system.inputs):
         if not math.isnan(intake.values[i]):
-            step.sample.inputs[i] = intake.values[i]
+            change, step.sample.inputs[i] = intake.values[i] - step.sample.inputs[i], intake.values[i]
+            learn_input(step.inputs, i, intake.values[i], change)
+            if step.inputs.unknown_for[i]:
+                release_input(step.inputs, i)
+                _widen_all(step, change * change)
         elif intake.arrivals[i] == 0.0:
             intake.health[i] = max(intake.health[i], Health.MISSING.value)
             cause = Cause.NO_INPUT.value
@@ -111,78 +105,37 @@ def _take_inputs(step: Step) -> int:
     return cause
 
 
-@kernel
-def _select_any_active(supervisor: Supervisor) -> bool:
-    for i in range(supervisor.count):
-        if is_active(supervisor, i) and not is_active(supervisor, supervisor.selected):
-            supervisor.selected = i
-    return is_active(supervisor, supervisor.selected)
+@inlined
+def _correct(step: Step, confirmed: Floats) -> None:
+    system, weights = step.system, step.weights
+    for sensor in range(system.sensors):
+        step.sample.readings[sensor] = step.intake.values[system.inputs + sensor]
+    if step.screening:
+        gauge(step.scales, leader(weights), step.sample.span)
+        prepare_rivals(step)
+        judge(step.readings, confirmed, view_from(step.intake.health, 0, system.inputs))
+    correct_members(step)
 
 
 @inlined
-def _screen(step: Step) -> None:
-    screen, supervisor = step.screen, step.supervisor
-    selected, learner = supervisor.beliefs[supervisor.selected], learner_of(supervisor)
-    linearise_sensors(selected, selected.mean)
-    linearise_sensors(learner, learner.mean)
-    health = view_from(step.intake.health, 0, step.system.inputs)
-    remembered = step.time < screen.leaper_until
-    screen_readings(screen, selected, learner, health, step.time)
-    if supervisor.learner >= 0:
-        doubt_leaps(step, learner, remembered)
-    for i in range(supervisor.count if screen.any_jump else 0):
-        open_up(supervisor.beliefs[i], screen.jumps)
-    if step.adaptive >= 0:
-        for sensor in range(step.system.sensors):
-            step.changes.blamable[sensor] = screen.may_set_aside and is_in_use(health[sensor])
-        # While a real jump is still taken for a spike, its neighbours look wrong.
-        step.changes.wait = screen.on_probation | screen.any_spike
-        step.changes.redundancy = screen.redundancy
-
-
-@inlined
-def _conclude(step: Step) -> int:
-    """Selects an observer, starts the failed ones again, and returns the cause of any doubt."""
-    supervisor = step.supervisor
-    if not _select_any_active(supervisor):
-        restart_all(step)
-        return Cause.DIVERGED.value
-    select(supervisor)
-    unexplained = step.screen.unexplained
-    if step.adaptive >= 0 and is_active(supervisor, step.adaptive):
-        act_on_changes(step)
-        unexplained |= step.changes.alarmed > 0
-    selected = supervisor.beliefs[supervisor.selected]
-    for i in range(supervisor.count):
-        step.rest[i] = max(step.rest[i] - 1.0, 0.0)
-        step.backoff[i] *= 0.9 if is_active(supervisor, i) else 1.0
-        if i != supervisor.selected and (not is_active(supervisor, i) or is_hopeless(supervisor, i)):
-            supervisor.hopeless[i] = 0.0
-            restart_from(supervisor.beliefs[i], selected)
-    for i in range(step.system.states):
-        step.last_mean[i] = selected.mean[i]
-    step.collapses = 0
-    converging = _is_converging(step, learner_of(supervisor))
-
-    if unexplained:
-        return Cause.UNEXPLAINED.value
-    for channel in range(step.system.inputs, step.intake.channels):
-        if step.intake.health[channel]:
-            return Cause.SUSPECT_SENSOR.value
-    return Cause.CONVERGING.value if converging else Cause.NONE.value
-
-
-@inlined
-def _is_converging(step: Step, belief: Belief) -> bool:
-    """For a few samples. If the plant is found far from an assumed start, until that guess has worn off."""
-    system, wide = step.system, False
-    step.settled_samples += 1
-    early = step.settled_samples <= _CONVERGING_SAMPLES
-    for i in range(system.states):
-        if step.assumed[i]:
-            wide |= belief.covariance[i, i] > system.initial_variance[i] / 9.0
-            if early and (belief.mean[i] - system.initial[i]) ** 2 > system.initial_variance[i] / 4.0:
-                step.misplaced_until = step.time + _LONGEST_CONVERGENCE
-    if not wide:
-        step.misplaced_until = -math.inf
-    return early or step.time < step.misplaced_until
+def _combine(step: Step, collapsed: bool) -> None:
+    weights, posterior = step.weights, step.posterior
+    select(step.selection)
+    if weights.rivals:
+        score_sample(weights)
+        host = step.rivals[weights.host]
+        test_changes(step.events, host.belief, step.transition, host.bias_memory)
+        if choose_host(weights, step.events.evidence) or collapsed or not math.isfinite(step.events.evidence):
+            forget(step.events, host.belief)
+    if step.screening:
+        decide(step.decisions, leader(weights))
+    weigh(weights, step.events.evidence if weights.rivals else 0.0)
+    mix_members(posterior, weights)
+    restart_stragglers(step, leader(weights))
+    if not collapsed:
+        step.collapses = 0
+        for i in range(step.system.states):
+            step.last_mean[i] = posterior.mean[i]
+    if weights.rivals:
+        allow_for_changes(posterior, step.events)
+        mix_lab_levels(posterior, step.readings.lab)

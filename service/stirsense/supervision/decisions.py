@@ -1,0 +1,174 @@
+"""Ends the doubt about a sudden change: takes it into every filter, or leaves the sensor out."""
+
+import math
+
+from stirsense.native.compiler import inlined, kernel
+from stirsense.native.struct import WIDTH, Floats, Saved, Struct, zeros
+from stirsense.numerics.belief import Belief, constrain
+from stirsense.numerics.linalg import add_outer, add_scaled, clear
+from stirsense.supervision import priors
+from stirsense.supervision.events import Events, forget
+from stirsense.supervision.readings import Readings, follow, forget_misfits
+from stirsense.supervision.rivals import Rival
+from stirsense.supervision.scales import Scales
+
+ALARM = 4.0  # odds against no change
+_DECISIVE = 3.0  # odds against the other side
+_ONSET_SLACK = 0.15
+_EXPLAINED = 0.7  # the share of a surprise that a hypothesis must account for
+_SHORTEST, _LONGEST = 20.0, 1000.0  # samples of doubt
+_PROBATION = 200.0  # samples
+
+
+class Decisions(Struct):
+    readings: Readings
+    scales: Scales
+    events: Events
+    rivals: tuple[Rival, ...]
+    doubted_for: Saved[float]  # samples
+    shift: Floats  # (size): the mean of the change's effect
+    spread: Floats  # (size, size): and its second moment
+    vector: Floats
+
+
+def new_decisions(readings: Readings, scales: Scales, size: int) -> Decisions:
+    return Decisions(
+        readings=readings, scales=scales, shift=zeros(size), spread=zeros(size, size), vector=zeros(size)
+    )
+
+
+@kernel
+def decide(decisions: Decisions, host: Belief) -> None:
+    """Without rivals nothing is tested, and a surprise that lasts is followed."""
+    readings, tested = decisions.readings, decisions.readings.weights.rivals > 0
+    fewest = math.inf  # readings withheld, of the sensors that have any
+    for sensor in range(host.system.sensors):
+        if (
+            readings.withheld[sensor]
+            and not readings.is_lab[sensor]
+            and (tested or not host.system.sampled[sensor])
+        ):
+            fewest = min(fewest, readings.withheld[sensor])
+    alarmed = tested and decisions.events.evidence > (1.0 if decisions.doubted_for else ALARM)
+    decisions.doubted_for = decisions.doubted_for + 1.0 if alarmed or fewest < math.inf else 0.0
+    # A spike must be able to end, and the neighbours of a real jump need time to answer it.
+    shortest = min(max(0.5 * decisions.scales.settling, 3.0), _SHORTEST if tested else 7.0)
+    if decisions.doubted_for <= shortest or fewest < 2.0:
+        return
+    if not tested or decisions.events.evidence < _EXPLAINED * decisions.events.surprise - 2.0 * priors.PROOF:
+        _end_doubt(decisions, host, True)
+    elif alarmed:
+        _decide_between(decisions, host)
+    elif decisions.doubted_for > _SHORTEST:
+        _end_doubt(decisions, host, True)
+
+
+@inlined
+def _decide_between(decisions: Decisions, host: Belief) -> None:
+    events, readings = decisions.events, decisions.readings
+    best, process = -1, 0
+    for j in range(events.hypotheses * WIDTH):
+        if events.sensors[j // WIDTH] < 0:
+            process = j if events.odds[j] > events.odds[process] else process
+        elif best < 0 or events.odds[j] > events.odds[best]:
+            best = j
+    sensor, blame = (events.sensors[best // WIDTH], events.odds[best]) if best >= 0 else (-1, -math.inf)
+    others = events.odds[process]
+    for j in range(events.hypotheses * WIDTH):
+        others = max(others, events.odds[j]) if events.sensors[j // WIDTH] != sensor else others
+    # Only the readings can convict a sensor: its lead must be more than its fault's head start.
+    if blame > max(others + 2.0 * _DECISIVE, 2.5 * ALARM):
+        _take_in(decisions, host, sensor, best)
+        readings.error[sensor] = readings.error[sensor] if readings.withheld[sensor] else _fault(events, best)
+        readings.left_out[sensor], readings.odds[sensor], readings.withheld[sensor] = 1.0, priors.PROOF, 0.0
+        return
+    # Blaming the process makes the estimate good again, so it takes more: no onset is quite right, and what
+    # that costs the sensor's hypothesis grows with the evidence.
+    clear_cut = events.odds[process] > blame + _DECISIVE + _ONSET_SLACK * max(blame, 0.0)
+    if clear_cut or decisions.doubted_for > min(3.0 * decisions.scales.settling, _LONGEST):
+        _take_in(decisions, host, -1, process)
+        _end_doubt(decisions, host, False)
+
+
+@inlined
+def _fault(events: Events, column: int) -> float:
+    grown = events.ages[column] / priors.RAMP_SAMPLES if events.ramps[column // WIDTH] else 1.0
+    return events.sizes[column] * grown
+
+
+@kernel
+def _end_doubt(decisions: Decisions, host: Belief, unexplained: bool) -> None:
+    readings = decisions.readings
+    for sensor in range(host.system.sensors):
+        if readings.withheld[sensor] and not readings.is_lab[sensor]:
+            if unexplained:
+                follow(readings, sensor, readings.error[sensor])
+            readings.withheld[sensor] = 0.0
+            readings.followed[sensor] = min(max(decisions.scales.settling, 5.0), _PROBATION)
+    if readings.weights.rivals:
+        forget(decisions.events, host)
+    decisions.doubted_for = 0.0
+    forget_misfits(readings)
+
+
+@kernel
+def add_effect(events: Events, column: int, weight: float, spread: Floats, vector: Floats, size: int) -> None:
+    """Adds the second moment of what one hypothesis says that the host is off by. `vector` gets its direction."""
+    for i in range(size):
+        vector[i] = events.errors[i, column]
+    add_outer(
+        weight * (events.sizes[column] ** 2 + events.variances[column]), vector, vector, spread, size, size
+    )
+
+
+@kernel
+def _take_in(decisions: Decisions, host: Belief, sensor: int, best: int) -> None:
+    """Moves every filter by the mixture of the hypotheses about this sensor, or about the process for -1."""
+    events, weights, size = decisions.events, decisions.readings.weights, host.system.biases
+    # The odds are tempered: no onset is quite right, so none deserves all of the weight.
+    temperature, total = max(2.0, 0.05 * events.odds[best]), 0.0
+    for j in range(events.hypotheses * WIDTH):
+        events.scratch[j] = math.exp((events.odds[j] - events.odds[best]) / temperature)
+        events.scratch[j] = events.scratch[j] if events.sensors[j // WIDTH] == sensor else 0.0
+        total += events.scratch[j]
+    clear(decisions.shift, 1, size)
+    clear(decisions.spread, size, size)
+    for j in range(events.hypotheses * WIDTH):
+        if events.scratch[j] > 1e-6:
+            add_effect(events, j, events.scratch[j] / total, decisions.spread, decisions.vector, size)
+            add_scaled(
+                events.scratch[j] / total * events.sizes[j], decisions.vector, decisions.shift, 1, size
+            )
+
+    for i in range(weights.selection.count):
+        if i != weights.places[priors.DECLARED]:
+            _move(decisions, weights.selection.beliefs[i], decisions.rivals[priors.DECLARED].free)
+    entry, hosts_fit = events.entries[best // WIDTH], weights.fits[weights.host]
+    for i in range(weights.rivals):
+        rival = decisions.rivals[i]
+        _move(decisions, rival.belief, rival.free)
+        # What a rival gained by giving way to the change is no merit. One that cannot hold it has lost.
+        holds = sensor >= 0 or rival.free[entry]
+        weights.fits[i] = min(weights.fits[i] - hosts_fit, 0.0) - (0.0 if holds else events.odds[best])
+    forget(events, host)
+    decisions.doubted_for = 0.0
+    forget_misfits(decisions.readings)
+
+
+@kernel
+def _move(decisions: Decisions, belief: Belief, free: Floats) -> None:
+    """The spread is that about the old mean, which also serves a filter that has given way already."""
+    system, scale = belief.system, decisions.vector
+    size = min(belief.size, system.biases)
+    for i in range(size):
+        shift, scale[i] = free[i] * decisions.shift[i], free[i]
+        if system.log_sign[i] and shift > 0.0:
+            # The test is linear in the factor, and not in its logarithm.
+            shift, scale[i] = math.log1p(shift), 1.0 / (1.0 + shift)
+        belief.mean[i] += shift
+        belief.anchor[i] += shift
+    for i in range(size):
+        for j in range(size):
+            belief.covariance[i, j] += scale[i] * scale[j] * decisions.spread[i, j]
+    belief.restarted = 1
+    constrain(belief)

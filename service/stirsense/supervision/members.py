@@ -1,0 +1,106 @@
+"""Steps the observers and the rivals, and starts again those that fail or fall hopelessly behind."""
+
+import math
+
+from stirsense.native.compiler import call, inlined, kernel
+from stirsense.native.struct import Ints
+from stirsense.numerics.belief import Belief
+from stirsense.numerics.linalg import copy
+from stirsense.supervision.inputs import add_input_noise
+from stirsense.supervision.restarts import is_sound, restart_at, restart_from
+from stirsense.supervision.rivals import begin, set_sensor_noise, wander
+from stirsense.supervision.selection import WORST_SAMPLE, Selection, is_active
+from stirsense.supervision.state import Step
+from stirsense.supervision.verdicts import Standing
+
+_LONGEST_REST = 256  # samples
+_HOPELESS_AFTER = 50
+
+
+@kernel
+def predict_members(step: Step) -> None:
+    weights, selection = step.weights, step.selection
+    for member in range(weights.members):
+        selection.beliefs[member].failed, selection.beliefs[member].log_likelihood = 0, 0.0
+        selection.standing[member] = Standing.FAILED.value if step.rest[member] else Standing.ACTIVE.value
+    if not step.sample.span > 0.0:
+        return
+    for member in range(selection.count):
+        if not weights.rivals or member != weights.places[0]:
+            _call(step, step.predicts, member)
+    for i in range(weights.rivals):
+        rival = step.rivals[i]
+        wander(rival, step.scales, step.sample.span)
+        _call(step, step.predicts, weights.places[i])
+        if rival.noise:
+            add_input_noise(step.inputs, rival.belief)
+        if i == weights.host:
+            copy(rival.belief.flow.transition, step.transition, step.system.states, rival.belief.size)
+
+
+@inlined
+def prepare_rivals(step: Step) -> None:
+    for i in range(step.weights.rivals):
+        if not step.rivals[i].begun:
+            begin(step.rivals[i], step.scales)
+        set_sensor_noise(step.rivals[i], step.readings.shown)
+
+
+@inlined
+def correct_members(step: Step) -> None:
+    for member in range(step.weights.members):
+        _call(step, step.corrects, member)
+
+
+@kernel
+def _call(step: Step, verbs: Ints, member: int) -> None:
+    selection = step.selection
+    if selection.standing[member] == Standing.FAILED.value:
+        return
+    call(verbs[member], step.structs[member])
+    if selection.beliefs[member].unsuited:
+        selection.standing[member] = Standing.UNSUITED.value
+    elif is_sound(selection.beliefs[member]):
+        selection.standing[member] = Standing.ACTIVE.value
+    else:
+        # One that keeps failing sits out ever longer, so that it does not cost the others time.
+        selection.standing[member] = Standing.FAILED.value
+        step.failures[member] += 1.0
+        step.backoff[member] = min(2.0 * step.backoff[member] + 1.0, _LONGEST_REST)
+        step.rest[member] = math.floor(step.backoff[member])
+
+
+@kernel
+def select_any_active(selection: Selection) -> bool:
+    for i in range(selection.count):
+        if is_active(selection, i) and not is_active(selection, selection.selected):
+            selection.selected = i
+    return is_active(selection, selection.selected)
+
+
+@inlined
+def restart_stragglers(step: Step, lead: Belief) -> None:
+    """From the posterior."""
+    selection, weights = step.selection, step.weights
+    for member in range(weights.members):
+        belief, active = selection.beliefs[member], is_active(selection, member)
+        step.rest[member] = max(step.rest[member] - 1.0, 0.0)
+        step.backoff[member] *= 0.9 if active else 1.0
+        behind = selection.by_evidence and belief.log_likelihood < lead.log_likelihood - WORST_SAMPLE
+        step.hopeless[member] = step.hopeless[member] + 1.0 if behind else 0.0
+        if not active or step.hopeless[member] >= _HOPELESS_AFTER:
+            step.hopeless[member] = 0.0
+            restart_from(belief, step.posterior)
+            for i in range(weights.rivals):
+                step.rivals[i].begun &= weights.places[i] != member
+
+
+@kernel
+def restart_all(step: Step) -> None:
+    """From the last good estimate, or from the configuration's if that one fails too."""
+    for member in range(step.weights.members):
+        restart_at(step.selection.beliefs[member], step.system.initial if step.collapses else step.last_mean)
+        step.selection.standing[member], step.rest[member] = Standing.ACTIVE.value, 0.0
+    for i in range(step.weights.rivals):
+        step.rivals[i].begun = 0
+    step.collapses += 1

@@ -1,0 +1,90 @@
+"""One mean and one full covariance from all explanations, by their weights."""
+
+import math
+
+from stirsense.native.compiler import inlined, kernel
+from stirsense.native.struct import WIDTH, view_from
+from stirsense.numerics.belief import Belief, expected_reading, expected_variance, linearise_sensors
+from stirsense.numerics.linalg import add_outer, add_scaled, clear
+from stirsense.supervision.decisions import add_effect
+from stirsense.supervision.events import Events
+from stirsense.supervision.lab_level import LabLevels, level_variance, level_weight
+from stirsense.supervision.selection import is_active
+from stirsense.supervision.weights import Weights
+
+_NEGLIGIBLE_MEMBER = 1e-12
+_NEGLIGIBLE_CHANGE = -9.0  # as a logarithm
+
+
+@kernel
+def mix_members(posterior: Belief, weights: Weights) -> None:
+    """An observer that takes the constants as exact is given the learner's, and their doubt."""
+    selection, size, states = weights.selection, posterior.size, posterior.system.states
+    learner = selection.beliefs[selection.selected]
+    if learner.size == states and selection.learner >= 0 and is_active(selection, selection.learner):
+        learner = selection.beliefs[selection.learner]
+    # Moments are summed about the selected observer's mean, to keep their digits.
+    centre, distance, nominal = view_from(posterior.search, 0, 0), posterior.vector, 0.0
+    for i in range(size):
+        source = selection.beliefs[selection.selected] if i < states else learner
+        centre[i] = source.mean[i] if i < source.size else posterior.system.initial[i]
+    clear(posterior.mean, 1, size)
+    clear(posterior.covariance, size, size)
+    for member in range(weights.members):
+        belief, weight = selection.beliefs[member], weights.of_members[member]
+        if weight > _NEGLIGIBLE_MEMBER:
+            own = min(belief.size, size)
+            nominal += weight if belief.size == states else 0.0
+            add_scaled(weight, belief.covariance, posterior.covariance, own, own)
+            if weights.mixes:
+                for i in range(size):
+                    distance[i] = belief.mean[i] - centre[i] if i < own else 0.0
+                add_scaled(weight, distance, posterior.mean, 1, size)
+                add_outer(weight, distance, distance, posterior.covariance, own, own)
+    if weights.mixes:
+        add_outer(-1.0, posterior.mean, posterior.mean, posterior.covariance, size, size)
+    add_scaled(1.0, centre, posterior.mean, 1, size)
+    for i in range(states, posterior.system.offsets):
+        if learner.size == states:
+            posterior.covariance[i, i] += nominal * posterior.system.initial_variance[i]
+        for j in range(states, min(learner.size, posterior.system.offsets)):
+            posterior.covariance[i, j] += nominal * learner.covariance[i, j]
+
+
+@kernel
+def allow_for_changes(posterior: Belief, events: Events) -> None:
+    """Each change that is possible, but not yet taken in, widens the spread by its probability."""
+    size = posterior.system.biases
+    clear(posterior.vector, 1, posterior.size)
+    for j in range(events.hypotheses * WIDTH):
+        if events.odds[j] - events.evidence > _NEGLIGIBLE_CHANGE:
+            weight = math.exp(events.odds[j] - events.evidence)
+            add_effect(events, j, weight, posterior.covariance, posterior.vector, size)
+
+
+@kernel
+def mix_lab_levels(posterior: Belief, lab: LabLevels) -> None:
+    for sensor in range(posterior.system.sensors):
+        weight = level_weight(lab, sensor)
+        if weight > _NEGLIGIBLE_MEMBER:
+            _mix_level(posterior, sensor, weight, lab.levels[sensor], level_variance(lab, sensor))
+
+
+@inlined
+def _mix_level(posterior: Belief, sensor: int, weight: float, level: float, variance: float) -> None:
+    """With this weight, the level stands in for what the sensor measures. All else stays as it is."""
+    covariance, size, gain = posterior.covariance, posterior.size, view_from(posterior.search, 0, 0)
+    linearise_sensors(posterior, posterior.mean)
+    distance = level - expected_reading(posterior, sensor)
+    own_variance = expected_variance(posterior, covariance, sensor)
+    clear(gain, 1, size)
+    seen = 0.0
+    for i in range(posterior.system.states):
+        gain[i] = covariance[i, i] * posterior.slopes[sensor, i]
+        seen += gain[i] * posterior.slopes[sensor, i]
+    if seen > 0.0:
+        add_scaled(weight * distance / seen, gain, posterior.mean, 1, size)
+        add_outer(-weight / seen, gain, posterior.vector, covariance, size, size)
+        add_outer(-weight / seen, posterior.vector, gain, covariance, size, size)
+        added = weight * (own_variance + variance + (1.0 - weight) * distance * distance)
+        add_outer(added / (seen * seen), gain, gain, covariance, size, size)

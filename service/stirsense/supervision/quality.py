@@ -1,0 +1,56 @@
+"""The quality of an estimate, and which sensor is named, from the weights and the plain checks."""
+
+from stirsense.native.compiler import inlined
+from stirsense.native.struct import view_from
+from stirsense.supervision.decisions import ALARM
+from stirsense.supervision.events import probability
+from stirsense.supervision.readings import standing_health, worst_misfit
+from stirsense.supervision.state import Step
+from stirsense.supervision.verdicts import Cause, Health
+
+_SUSPECT = 0.8  # the probability of its fault at which a sensor is named
+_CONVERGING_SAMPLES = 5
+_LONGEST_CONVERGENCE = 3000  # samples
+
+
+@inlined
+def cause_of_doubt(step: Step) -> int:
+    system, readings = step.system, step.readings
+    health, cause = view_from(step.intake.health, 0, system.inputs), Cause.NONE.value
+    if _is_converging(step):
+        cause = Cause.CONVERGING.value
+    for sensor in range(system.sensors):
+        if health[sensor] in (Health.OK.value, Health.SPIKE.value, Health.DISAGREES.value):
+            health[sensor] = standing_health(readings, sensor)
+        alarmed = step.weights.rivals and step.events.evidence > ALARM
+        if not health[sensor] and alarmed and probability(step.events, sensor) > _SUSPECT:
+            health[sensor] = Health.DISAGREES.value
+        if health[sensor]:
+            cause = Cause.SUSPECT_SENSOR.value
+    # One fault pulls its neighbours off too, so only the worst is named, and none beside another suspect.
+    worst = worst_misfit(readings, health)
+    if worst >= 0 and cause != Cause.SUSPECT_SENSOR.value and not step.weights.rivals:
+        health[worst] = Health.DISAGREES.value
+    return Cause.UNEXPLAINED.value if worst >= 0 else cause
+
+
+@inlined
+def converge_again(step: Step) -> None:
+    step.settled_samples = 0
+    for sensor in range(step.system.sensors):
+        step.readings.agreed[sensor] *= step.system.sampled[sensor]
+
+
+@inlined
+def _is_converging(step: Step) -> bool:
+    """For a few samples. If the plant is found far from an assumed start, until that guess has worn off."""
+    system, belief, wide = step.system, step.posterior, False
+    step.settled_samples += 1
+    early = step.settled_samples <= _CONVERGING_SAMPLES
+    for i in range(system.states):
+        if step.assumed[i]:
+            wide |= belief.covariance[i, i] > system.initial_variance[i] / 9.0
+            if early and (belief.mean[i] - system.initial[i]) ** 2 > system.initial_variance[i] / 4.0:
+                step.misplaced_for = _LONGEST_CONVERGENCE
+    step.misplaced_for = max(step.misplaced_for - 1, 0) if wide else 0
+    return early or step.misplaced_for > 0

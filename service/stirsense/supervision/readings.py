@@ -1,0 +1,247 @@
+"""Judges each reading before any filter takes it. All get the same ones, so their scores stay comparable.
+
+A reading that no explanation foresaw is withheld. It was a spike, or a wrong result, if the next one is as
+foreseen. If it lasts, `events` says whether the process or the sensor has changed.
+"""
+
+import math
+
+from stirsense.config import UnitConfig
+from stirsense.model.system import System
+from stirsense.native.compiler import inlined, kernel
+from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
+from stirsense.numerics.belief import Belief, expected_reading, expected_variance, linearise_sensors
+from stirsense.supervision import priors
+from stirsense.supervision.lab_level import LabLevels, level_surprise, new_lab_levels, take_result
+from stirsense.supervision.repeats import Repeats, is_news, is_stuck, new_repeats
+from stirsense.supervision.restarts import open_states, open_to_result
+from stirsense.supervision.selection import is_active
+from stirsense.supervision.verdicts import Health
+from stirsense.supervision.weights import Weights, foresee, leader, least_surprise, score_result
+
+_ABSURD = 1000.0  # times the expected size: never followed
+_AVERAGING = 0.02
+_BIAS_LIMIT, _POWER_LIMIT = 0.7, 4.0  # seven standard deviations of the average; twice the stated noise
+_MENDING = 1.0  # odds a reading that a fault has ended: so a sensor within 1.4 sd is taken back
+
+
+class Readings(Struct):
+    """Arrays are by sensor."""
+
+    system: System
+    weights: Weights
+    repeats: Saved[Repeats]
+    lab: Saved[LabLevels]
+    is_lab: Ints  # each of its results errs on its own, where an instrument's fault lasts
+
+    agreed: Saved[Floats]  # whether a reading has been taken since the start or an outage
+    withheld: Saved[Floats]  # readings in a row
+    left_out: Saved[Floats]  # whether it was found at fault
+    odds: Saved[Floats]  # that it is wrong, while withheld or left out
+    error: Saved[Floats]  # by which it was then wrong
+    followed: Saved[Floats]  # samples for which a jump still lowers the quality
+    overruled: Saved[Floats]  # whether its last result was believed against a model that cannot learn from it
+
+    # Running means of the innovations, in standard deviations.
+    last: Saved[Floats]
+    roughness: Saved[Floats]  # the variance of the noise, as a multiple of the declared one
+    shown: Saved[Floats]  # the same, where it is clearly above 1
+    bias: Saved[Floats]
+    power: Saved[Floats]
+
+    # This sample's.
+    innovations: Floats  # against the leader; NaN unless the reading is withheld
+    variances: Floats
+    expected: Floats  # by all members together
+    expected_variances: Floats
+
+
+def new_readings(system: System, weights: Weights, unit: UnitConfig) -> Readings:
+    count = system.sensors
+    names = "agreed withheld left_out odds error followed overruled last bias innovations variances expected"
+    return Readings(
+        system=system,
+        weights=weights,
+        repeats=new_repeats(count),
+        lab=new_lab_levels(system),
+        is_lab=ints([each.sampled and not each.node and not each.delay for each in unit.sensors.values()]),
+        **{name: floats([1.0] * count) for name in ("roughness", "power", "shown", "expected_variances")},
+        **{name: zeros(count) for name in names.split()},
+    )
+
+
+@kernel
+def judge(readings: Readings, confirmed: Floats, health: Ints) -> None:
+    """Blanks the readings that must not be used. `confirmed` is by sampled sensor."""
+    system, lead, place = readings.system, leader(readings.weights), 0
+    values = lead.sample.readings
+    linearise_sensors(lead, lead.mean)
+    for sensor in range(system.sensors):
+        readings.innovations[sensor] = math.nan
+        readings.followed[sensor] = max(readings.followed[sensor] - 1.0, 0.0)
+        if not math.isnan(values[sensor]):
+            is_confirmed = system.sampled[sensor] and confirmed[place] == 1.0
+            used, health[sensor] = _examine(readings, lead, sensor, is_confirmed)
+            values[sensor] = values[sensor] if used else math.nan
+        if health[sensor] == Health.OK.value:
+            health[sensor] = standing_health(readings, sensor)
+        place += system.sampled[sensor]
+
+
+@inlined
+def standing_health(readings: Readings, sensor: int) -> int:
+    if readings.left_out[sensor]:
+        return Health.DRIFTING.value
+    if readings.withheld[sensor] or readings.overruled[sensor]:
+        return Health.DISAGREES.value if readings.system.sampled[sensor] else Health.SPIKE.value
+    return Health.JUMPED.value if readings.followed[sensor] else Health.OK.value
+
+
+@inlined
+def _examine(readings: Readings, lead: Belief, sensor: int, confirmed: bool) -> tuple[bool, int]:
+    """Whether to use the reading, and what is plainly wrong with it."""
+    system, reading = readings.system, lead.sample.readings[sensor]
+    expected, noise = expected_reading(lead, sensor), lead.error_variances[sensor]
+    variance = max(expected_variance(lead, lead.covariance, sensor), 0.0) + noise
+    innovation, state = reading - expected, system.sensor_state[sensor]
+    readings.expected[sensor], readings.expected_variances[sensor] = expected, variance
+    size = abs(expected) + math.sqrt(variance) + (system.typical[state] if state >= 0 else 0.0)
+    if abs(innovation) > _ABSURD * size * (1.0 if readings.agreed[sensor] else _ABSURD) and not confirmed:
+        return False, Health.OUT_OF_RANGE.value
+    if not system.sampled[sensor]:
+        if is_stuck(readings.repeats, sensor, reading):
+            readings.withheld[sensor] = 0.0
+            return False, Health.FROZEN.value
+        if readings.weights.rivals and not is_news(readings.repeats, sensor):
+            return False, Health.OK.value
+        _learn_noise(
+            readings, sensor, innovation / math.sqrt(variance), noise / system.sensor_variance[sensor]
+        )
+        variance += max(readings.shown[sensor] * system.sensor_variance[sensor] - noise, 0.0)
+    if (
+        readings.left_out[sensor]
+        and not confirmed
+        and _is_still_wrong(readings, sensor, innovation, variance)
+    ):
+        return False, Health.OK.value
+
+    odds = _odds_of_error(readings, sensor, reading, innovation * innovation / variance)
+    ratio = innovation / readings.error[sensor] if readings.withheld[sensor] else 0.0
+    as_before = 1 / 3 < ratio < 3.0 and innovation * innovation > 0.25 * priors.GATE**2 * variance
+    readings.overruled[sensor] = 0.0
+    if odds > 0.0 or (as_before and not system.sampled[sensor]):
+        if not (confirmed or _is_believed(readings, sensor, as_before)):
+            readings.withheld[sensor] += 1.0
+            readings.odds[sensor], readings.error[sensor] = max(odds, 1.0), innovation
+            readings.innovations[sensor], readings.variances[sensor] = innovation, variance
+            return False, Health.OK.value
+    if system.sampled[sensor]:
+        _take_result(readings, sensor, reading, odds > 0.0)
+    elif odds > 0.0:
+        follow(readings, sensor, innovation)
+    else:
+        surprise = innovation / math.sqrt(readings.expected_variances[sensor])
+        readings.bias[sensor] += _AVERAGING * (surprise - readings.bias[sensor])
+        readings.power[sensor] += _AVERAGING * (surprise * surprise - readings.power[sensor])
+    readings.agreed[sensor] = 1.0
+    readings.withheld[sensor] = readings.left_out[sensor] = 0.0
+    return True, Health.OK.value
+
+
+@inlined
+def _learn_noise(readings: Readings, sensor: int, surprise: float, assumed: float) -> None:
+    """From the differences of the innovations, which a wrong model hardly raises."""
+    if readings.agreed[sensor] and not readings.withheld[sensor] + readings.left_out[sensor]:
+        shown = min(
+            0.5 * assumed * (surprise - readings.last[sensor]) ** 2, 10.0 * readings.roughness[sensor]
+        )
+        readings.roughness[sensor] += 0.5 * _AVERAGING * (shown - readings.roughness[sensor])
+        readings.last[sensor] = surprise
+    readings.shown[sensor] = max(readings.roughness[sensor] - 0.3, 1.0)
+
+
+@inlined
+def _is_still_wrong(readings: Readings, sensor: int, innovation: float, variance: float) -> bool:
+    """A sequential test of the error that the sensor has had against none."""
+    error = readings.error[sensor]
+    evidence = 0.5 * (innovation * innovation - (innovation - error) ** 2) / variance
+    near = innovation * innovation < priors.GATE**2 * variance
+    readings.odds[sensor] = (
+        min(readings.odds[sensor] + evidence - _MENDING, priors.PROOF) if near else priors.PROOF
+    )
+    readings.error[sensor] += (0.1 if near else 1.0) * (innovation - error)
+    return readings.odds[sensor] > 0.0
+
+
+@inlined
+def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_distance: float) -> float:
+    weights, surprise = readings.weights, 0.5 * squared_distance
+    if readings.system.sampled[sensor]:
+        foresee(weights, sensor)
+        _note_expectation(readings, sensor)
+        surprise = min(
+            least_surprise(weights, reading, math.inf), level_surprise(readings.lab, sensor, reading)
+        )
+    elif squared_distance > priors.GATE**2:
+        foresee(weights, sensor)
+        surprise = min(surprise, least_surprise(weights, reading, priors.HANDICAP))
+    return surprise - 0.5 * priors.GATE**2
+
+
+@inlined
+def _note_expectation(readings: Readings, sensor: int) -> None:
+    weights, mean, variance = readings.weights, 0.0, 0.0
+    for member in range(weights.members):
+        mean += weights.of_members[member] * weights.means[member]
+    for member in range(weights.members):
+        if is_active(weights.selection, member):
+            variance += weights.of_members[member] * (
+                weights.variances[member] + (weights.means[member] - mean) ** 2
+            )
+    readings.expected[sensor], readings.expected_variances[sensor] = mean, variance
+
+
+@inlined
+def _is_believed(readings: Readings, sensor: int, as_before: bool) -> bool:
+    """Of a surprising reading. Before the first, there is only the configuration's guess to set against it."""
+    if not readings.system.sampled[sensor]:
+        return not readings.agreed[sensor]
+    is_tested = readings.weights.rivals and readings.agreed[sensor] and not readings.is_lab[sensor]
+    return not is_tested and (as_before or readings.withheld[sensor] > 1.0)
+
+
+@kernel
+def _take_result(readings: Readings, sensor: int, result: float, surprising: bool) -> None:
+    weights = readings.weights
+    if weights.rivals:
+        take_result(readings.lab, sensor, result, score_result(weights, result))
+    for member in range(weights.members if surprising else 0):
+        if is_active(weights.selection, member):
+            open_to_result(weights.selection.beliefs[member], sensor, result)
+    readings.overruled[sensor] = surprising and not weights.rivals
+
+
+@kernel
+def follow(readings: Readings, sensor: int, innovation: float) -> None:
+    """Has every filter take a jump in this reading as real, where nothing better explains it."""
+    for member in range(readings.weights.members):
+        open_states(readings.weights.selection.beliefs[member], sensor, innovation)
+    readings.withheld[sensor] = readings.last[sensor] = 0.0
+
+
+@kernel
+def worst_misfit(readings: Readings, health: Ints) -> int:
+    """The sensor in use whose innovations are most biased or too large, or -1 if all are as they should be."""
+    worst, worst_misfit = -1, 1.0
+    for sensor in range(readings.system.sensors):
+        misfit = max(readings.bias[sensor] ** 2 / _BIAS_LIMIT**2, readings.power[sensor] / _POWER_LIMIT)
+        if misfit > worst_misfit and health[sensor] == Health.OK.value:
+            worst, worst_misfit = sensor, misfit
+    return worst
+
+
+@inlined
+def forget_misfits(readings: Readings) -> None:
+    """Once the beliefs are mended, their earlier misfit says nothing about the sensors."""
+    for sensor in range(readings.system.sensors):
+        readings.bias[sensor], readings.power[sensor] = 0.0, 1.0

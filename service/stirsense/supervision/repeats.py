@@ -1,0 +1,89 @@
+"""Tells a stuck or pegged transmitter from one that is quiet, rounded or held.
+
+Each sensor learns how long its runs of equal readings usually are. A run is evidence of a fault only as far
+as the sensor used to show noise, and as far as the run is longer than its usual ones.
+"""
+
+import math
+
+from stirsense.native.compiler import inlined
+from stirsense.native.struct import Floats, Saved, Struct, floats, zeros
+from stirsense.supervision import priors
+
+_AVERAGING = 0.05
+_RUNS_OF_EVIDENCE = 6.0  # for a signal that turns at every change. White noise turns at two in three
+_FEWEST_REPEATS = 0.25
+
+
+class Repeats(Struct):
+    """Arrays are by sensor."""
+
+    last: Saved[Floats]
+    last_change: Saved[Floats]
+    counts: Saved[Floats]  # repeats of the last reading
+    repeated: Saved[Floats]  # the last value that came twice
+    stuck_at: Saved[Floats]
+    # Running means, over runs.
+    lengths: Saved[Floats]
+    squares: Saved[Floats]
+    turns: Saved[Floats]
+    changes: Saved[Floats]
+    resolution: Saved[Floats]  # the smallest change
+
+
+def new_repeats(sensors: int) -> Repeats:
+    return Repeats(
+        resolution=floats([math.inf] * sensors),
+        lengths=floats([1.0] * sensors),
+        **{name: floats([math.nan] * sensors) for name in ("last", "repeated", "stuck_at")},
+        **{name: zeros(sensors) for name in ("last_change", "counts", "squares", "turns", "changes")},
+    )
+
+
+@inlined
+def _usual(repeats: Repeats, sensor: int) -> float:
+    """The number of repeats in the run that a typical reading belongs to."""
+    return repeats.squares[sensor] / repeats.lengths[sensor]
+
+
+@inlined
+def is_stuck(repeats: Repeats, sensor: int, reading: float) -> bool:
+    change = reading - repeats.last[sensor]
+    if change == 0.0:
+        repeats.counts[sensor] += 1.0
+    else:
+        if not math.isnan(change):
+            _end_run(repeats, sensor, change)
+        repeats.last[sensor], repeats.counts[sensor] = reading, 0.0
+    # The chance that a run lasts this long, where the mean length is known only from a few (Lomax's law).
+    runs = _RUNS_OF_EVIDENCE * repeats.turns[sensor] + 1e-9
+    odds = runs * math.log1p(repeats.counts[sensor] / (runs * (_usual(repeats, sensor) + _FEWEST_REPEATS)))
+    if odds > priors.PROOF:
+        repeats.stuck_at[sensor] = reading
+    return reading == repeats.stuck_at[sensor]
+
+
+@inlined
+def _end_run(repeats: Repeats, sensor: int, change: float) -> None:
+    value, count = repeats.last[sensor], repeats.counts[sensor]
+    repeats.resolution[sensor] = min(repeats.resolution[sensor], abs(change))
+    repeats.changes[sensor] += _AVERAGING * (abs(change) - repeats.changes[sensor])
+    repeats.turns[sensor] += _AVERAGING * (
+        (change * repeats.last_change[sensor] < 0.0) - repeats.turns[sensor]
+    )
+    repeats.last_change[sensor] = change
+    # A finely resolved signal that keeps returning to one value is pegged there, which must not become usual.
+    is_fine = repeats.resolution[sensor] < 0.3 * repeats.changes[sensor]
+    if not (is_fine and value in (repeats.repeated[sensor], repeats.stuck_at[sensor])):
+        repeats.lengths[sensor] += _AVERAGING * (count + 1.0 - repeats.lengths[sensor])
+        repeats.squares[sensor] += _AVERAGING * (count * count - repeats.squares[sensor])
+    if count:
+        repeats.repeated[sensor] = value
+    if count or not is_fine:
+        repeats.stuck_at[sensor] = value if is_fine and value == repeats.stuck_at[sensor] else math.nan
+
+
+@inlined
+def is_news(repeats: Repeats, sensor: int) -> bool:
+    """A held value counts once in each usual run, and not at every sample."""
+    return repeats.counts[sensor] % math.floor(1.0 + 1.2 * _usual(repeats, sensor)) == 0.0

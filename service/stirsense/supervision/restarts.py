@@ -1,0 +1,74 @@
+"""What is done to a belief from outside: checking it, opening it up and starting it again."""
+
+import math
+
+from stirsense.native.compiler import kernel
+from stirsense.native.struct import Floats
+from stirsense.numerics.belief import Belief, expected_reading, expected_variance, linearise_sensors
+from stirsense.numerics.linalg import add_outer, clear, copy
+
+_HUGE = 1e150  # its square is still finite
+
+
+@kernel
+def is_sound(belief: Belief) -> bool:
+    covariance, sound = belief.covariance, not belief.failed and math.isfinite(belief.log_likelihood)
+    for i in range(belief.size):
+        if covariance[i, i] < 0.0 and covariance[i, i] > -((1e-7 * belief.system.typical[i]) ** 2):
+            # A state that is known exactly, and rounding.
+            for j in range(belief.size):
+                covariance[i, j] = covariance[j, i] = 0.0
+        sound &= abs(belief.mean[i]) < _HUGE and 0.0 <= covariance[i, i] < _HUGE
+    return sound
+
+
+@kernel
+def restart_from(belief: Belief, source: Belief) -> None:
+    """With the source's states and constants. What it does not estimate starts again from the configuration."""
+    restart_at(belief, belief.system.initial)
+    shared = min(belief.size, source.size, belief.system.offsets)
+    for i in range(shared):
+        belief.mean[i] = belief.anchor[i] = source.mean[i]
+        for j in range(shared):
+            belief.covariance[i, j] = source.covariance[i, j]
+
+
+@kernel
+def restart_at(belief: Belief, point: Floats) -> None:
+    """At these states, and at least as unsure of them as at the start."""
+    system = belief.system
+    clear(belief.mean, 1, belief.size)
+    clear(belief.covariance, belief.size, belief.size)
+    # A NaN that got into the padding would stay there.
+    clear(belief.scratch, belief.size + 7 & ~7, belief.size)
+    copy(belief.mean, belief.vector, 1, belief.size)
+    for i in range(belief.size):
+        belief.mean[i] = belief.anchor[i] = point[i] if i < system.states else system.initial[i]
+        belief.covariance[i, i] = system.initial_variance[i] + (belief.mean[i] - system.initial[i]) ** 2
+    belief.failed, belief.restarted, belief.log_likelihood = 0, 1, 0.0
+
+
+@kernel
+def open_states(belief: Belief, sensor: int, innovation: float) -> None:
+    """Lets a belief follow a reading that has jumped. What moved those states may have moved the others."""
+    system, spread, seen = belief.system, belief.vector, 0.0
+    linearise_sensors(belief, belief.mean)
+    for i in range(system.states):
+        spread[i] = max(system.initial_variance[i], (1e-3 * system.typical[i]) ** 2)
+        seen += belief.slopes[sensor, i] ** 2 * spread[i]
+    for i in range(system.states if seen > 0.0 else 0):
+        share = innovation * innovation / seen
+        belief.covariance[i, i] += (share if belief.slopes[sensor, i] != 0.0 else min(share, 1.0)) * spread[i]
+    belief.restarted = 1
+
+
+@kernel
+def open_to_result(belief: Belief, sensor: int, result: float) -> None:
+    """Lets a belief reach a result, along the direction in which the other sensors leave it uncertain."""
+    linearise_sensors(belief, belief.mean)
+    innovation = result - expected_reading(belief, sensor)
+    variance = expected_variance(belief, belief.covariance, sensor)
+    if variance > 0.0:
+        factor = (innovation / variance) ** 2
+        add_outer(factor, belief.vector, belief.vector, belief.covariance, belief.size, belief.size)
+        belief.restarted = 1

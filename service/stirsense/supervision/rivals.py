@@ -1,0 +1,91 @@
+"""Rival explanations of the readings: one extended Kalman filter for each row of `priors.RIVALS`.
+
+All estimate the states, the constants that have an `sd`, an offset on each rate and a bias on each sensor.
+They differ only in how far they let those wander, and in what they think a reading is worth.
+"""
+
+import math
+
+from stirsense.model.system import System
+from stirsense.native.compiler import inlined, kernel
+from stirsense.native.struct import Floats, Saved, Struct, floats
+from stirsense.numerics.belief import Belief, Sample, new_belief
+from stirsense.supervision import priors
+from stirsense.supervision.scales import Scales
+
+
+class Rival(Struct):
+    belief: Saved[Belief]
+    begun: Saved[int]  # whether the offsets and biases have been given their first spread
+    # As in `priors.RivalPrior`.
+    offset: float
+    wander: float
+    drift: float
+    bias: float
+    bias_memory: float
+    noise: float
+    free: Floats  # (size): 1 for each entry that this rival estimates
+
+
+def new_rivals(system: System, sample: Sample) -> tuple[Rival, ...]:
+    """For an augmented system."""
+    rivals: list[Rival] = []
+    for prior in priors.RIVALS:
+        belief = new_belief(system, sample, system.size, priors.PLAY, rivals[0].belief if rivals else None)
+        free = [1.0] * system.offsets + [float(prior.offset > 0)] * system.states
+        settings = {name: getattr(prior, name) for name in priors.RivalPrior._field_defaults}
+        rivals.append(Rival(belief=belief, free=floats(free + [0.0] * (system.size - len(free))), **settings))
+    return tuple(rivals)
+
+
+@kernel
+def begin(rival: Rival, scales: Scales) -> None:
+    """Gives the offsets and the biases their first spread, once the size of the terms is known."""
+    system, covariance = rival.belief.system, rival.belief.covariance
+    for state in range(system.states):
+        i = system.offsets + state
+        covariance[i, i] = (rival.offset * scales.terms[state]) ** 2
+    for sensor in range(system.sensors):
+        i = system.biases + sensor
+        covariance[i, i] = 0.0 if system.sampled[sensor] else rival.bias**2 * system.sensor_variance[sensor]
+    rival.begun = 1
+
+
+@kernel
+def wander(rival: Rival, scales: Scales, span: float) -> None:
+    """Lets the offsets, the constants and the biases move for the time to the next sample."""
+    belief, system = rival.belief, rival.belief.system
+    for state in range(system.states):
+        speed = (rival.wander / priors.LARGEST_OFFSET) ** 2 / (2000.0 * scales.paces[state])
+        _revert(
+            belief, system.offsets + state, speed * span, (priors.LARGEST_OFFSET * scales.terms[state]) ** 2
+        )
+    paces = span / (scales.period * max(0.1 * scales.settling, 1.0))
+    for i in range(system.states, system.offsets):
+        belief.covariance[i, i] += rival.drift**2 * system.initial_variance[i] * paces / 1000.0
+    memories = span / (rival.bias_memory * scales.period)
+    for sensor in range(system.sensors):
+        if not system.sampled[sensor]:
+            _revert(belief, system.biases + sensor, memories, rival.bias**2 * system.sensor_variance[sensor])
+
+
+@kernel
+def _revert(belief: Belief, entry: int, time_constants: float, variance: float) -> None:
+    """A step of the Ornstein-Uhlenbeck process that settles at zero with this variance."""
+    if time_constants > 0.0:
+        kept = math.exp(-time_constants)
+        belief.mean[entry] *= kept
+        for j in range(belief.size):
+            belief.covariance[entry, j] *= kept
+            belief.covariance[j, entry] *= kept
+        belief.covariance[entry, entry] -= variance * math.expm1(-2.0 * time_constants)
+
+
+@inlined
+def set_sensor_noise(rival: Rival, shown: Floats) -> None:
+    """`shown` is the variance that each sensor's readings show, as a multiple of the declared one."""
+    belief = rival.belief
+    for sensor in range(belief.system.sensors):
+        factor = rival.noise * shown[sensor] if rival.noise and not belief.system.sampled[sensor] else 1.0
+        variance = factor * belief.system.sensor_variance[sensor]
+        belief.sensor_variances[sensor] = belief.error_variances[sensor] = variance

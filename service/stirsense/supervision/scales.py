@@ -1,0 +1,59 @@
+"""The unit's own scales of time and size, so that no prior is in seconds or in kelvin."""
+
+import math
+
+from stirsense.model.system import System
+from stirsense.native.compiler import call, kernel
+from stirsense.native.lanes import store
+from stirsense.native.struct import Floats, Saved, Struct, zeros
+from stirsense.numerics.belief import Belief, set_constants
+
+_AVERAGING = 0.02
+_SLOWEST = 1000.0  # samples: the longest time constant that is told from none at all
+
+
+class Scales(Struct):
+    counted: Saved[float]
+    period: Saved[float]  # the usual time between samples, which a recording need not declare
+    terms: Saved[Floats]  # (state): the size of what its rate may lack; 0 where its equation is exact
+    speeds: Saved[Floats]  # (state): one over its time constant
+    paces: Saved[Floats]  # (state): a tenth of that time constant, and at least one sample
+    settling: Saved[float]  # the longest time constant, in samples
+
+
+def new_scales(system: System) -> Scales:
+    return Scales(
+        period=system.period,
+        settling=1.0,
+        **{name: zeros(system.states) for name in ("terms", "speeds", "paces")},
+    )
+
+
+@kernel
+def gauge(scales: Scales, belief: Belief, span: float) -> None:
+    """Averages the scales along the belief's path."""
+    system, model = belief.system, belief.model
+    scales.counted += 1.0
+    share = max(_AVERAGING, 1.0 / scales.counted)
+    if span > 0.0:
+        scales.period *= (span / scales.period) ** max(_AVERAGING, 1.0 / max(scales.counted - 1.0, 1.0))
+    set_constants(belief, belief.mean)
+    for i in range(system.states):
+        store(model.points, i, 0, belief.mean[i])
+    call(system.terms, model)
+    call(system.rate_slopes, model)
+    for entry in range(system.state_entries):
+        i, speed = system.rate_rows[entry], abs(model.slopes[entry, 0])
+        if i == system.rate_columns[entry] and math.isfinite(speed):
+            scales.speeds[i] += share * (min(speed, 1.0 / scales.period) - scales.speeds[i])
+    scales.settling = 1.0
+    for i in range(system.states):
+        samples = 1.0 / max(scales.speeds[i] * scales.period, 1.0 / _SLOWEST)
+        scales.settling = max(scales.settling, samples)
+        scales.paces[i] = max(0.1 * samples, 1.0) * scales.period
+        # Where every term is zero, the state's range or its noise still says what a rate could be.
+        by_range = math.sqrt(system.initial_variance[i]) * scales.speeds[i]
+        by_noise = math.sqrt(system.noise_density[i] / scales.paces[i])
+        size = max(model.values[i, 0], min(by_range, abs(belief.mean[i]) * scales.speeds[i]), by_noise)
+        if system.noise_density[i] > 0.0 and math.isfinite(size):
+            scales.terms[i] += share * (size - scales.terms[i])

@@ -1,0 +1,204 @@
+"""The weight of each observer and each rival in the posterior, with the lab as judge.
+
+A rival is scored twice, on what it foretold: `fits` for the readings that come all the time, and `labs` for
+sampled results. Thermometers can show that equations are wrong, but a wrong rival can follow them best.
+So once there are results, the thermometers' thousands of readings count like a few of those.
+"""
+
+import math
+
+from stirsense.native.compiler import inlined, kernel
+from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
+from stirsense.numerics.belief import Belief, expected_reading, expected_variance, linearise_sensors
+from stirsense.supervision import priors
+from stirsense.supervision.selection import LOWEST_SCORE, WORST_SAMPLE, Selection, is_active
+
+_LOWEST_LAB_SCORE = -20.0
+_FIT_WITHOUT_LAB, _FIT_WITH_LAB = 100.0, 1.5  # the lead in fit beyond which only its logarithm counts
+_TINY = 1e-300
+
+
+class Weights(Struct):
+    """Members are the observers, then the rivals. The declared rival is the observer `adaptive`."""
+
+    selection: Selection
+    members: int
+    mixes: int  # or the selected observer stands alone
+    rivals: int  # how many run
+    places: Ints  # (rival): its place among the members
+    prior_odds: Floats
+
+    fits: Saved[Floats]  # (rival): log-likelihoods, 0 for the best
+    labs: Saved[Floats]
+    results: Saved[float]  # how many the lab has judged by
+    host: Saved[int]  # the rival that follows the readings best, and on which sudden changes are tested
+
+    shares: Saved[Floats]  # (observer): of the weight of the declared equations
+    of_rivals: Saved[Floats]
+    of_members: Saved[Floats]
+    means: Floats  # (member): what it foresees of one reading
+    variances: Floats
+    scratch: Floats
+
+
+def new_weights(selection: Selection, places: list[int], mixes: bool) -> Weights:
+    members = len(selection.beliefs)
+    weights = Weights(
+        selection=selection,
+        members=members,
+        mixes=mixes,
+        rivals=len(places),
+        places=ints(places),
+        prior_odds=floats([each.odds for each in priors.RIVALS]),
+        **{name: zeros(len(priors.RIVALS)) for name in ("fits", "labs", "of_rivals", "scratch")},
+        **{name: zeros(members) for name in ("shares", "of_members", "means", "variances")},
+    )
+    weights.shares[selection.selected] = weights.of_members[selection.selected] = weights.of_rivals[0] = 1.0
+    return weights
+
+
+@inlined
+def leader(weights: Weights) -> Belief:
+    """The belief against which readings are judged."""
+    selection = weights.selection
+    if weights.rivals and is_active(selection, weights.places[weights.host]):
+        return selection.beliefs[weights.places[weights.host]]
+    return selection.beliefs[selection.selected]
+
+
+@kernel
+def foresee(weights: Weights, sensor: int) -> None:
+    for member in range(weights.members):
+        belief = weights.selection.beliefs[member]
+        weights.means[member], weights.variances[member] = 0.0, math.inf
+        if is_active(weights.selection, member):
+            linearise_sensors(belief, belief.mean)
+            weights.means[member] = expected_reading(belief, sensor)
+            variance = expected_variance(belief, belief.covariance, sensor)
+            weights.variances[member] = max(variance, 0.0) + belief.error_variances[sensor]
+
+
+@kernel
+def least_surprise(weights: Weights, reading: float, handicap: float) -> float:
+    """Half the squared distance to the member that best foresaw the reading, plus the odds against that one."""
+    least = math.inf
+    for member in range(weights.members):
+        if is_active(weights.selection, member):
+            against = min(-math.log(weights.of_members[member] + _TINY), handicap)
+            least = min(
+                least, against + 0.5 * (reading - weights.means[member]) ** 2 / weights.variances[member]
+            )
+    return least
+
+
+@inlined
+def _density(weights: Weights, member: int, reading: float) -> float:
+    variance = weights.variances[member]
+    return math.exp(-0.5 * (reading - weights.means[member]) ** 2 / variance) / math.sqrt(
+        2 * math.pi * variance
+    )
+
+
+@kernel
+def score_result(weights: Weights, reading: float) -> float:
+    """After `foresee`. Returns the log-likelihood that all rivals together gave the result."""
+    together = declared = _TINY
+    for member in range(weights.members):
+        together += weights.of_members[member] * _density(weights, member, reading)
+        declared += weights.shares[member] * _density(weights, member, reading)
+    for rival in range(weights.rivals):
+        density = declared if rival == priors.DECLARED else _density(weights, weights.places[rival], reading)
+        weights.scratch[rival] = math.log(density + _TINY)
+    _add_scores(weights, weights.labs, 1.0 - 1.0 / priors.LAB_MEMORY, _LOWEST_LAB_SCORE)
+    weights.results += 1.0
+    return math.log(together)
+
+
+@kernel
+def score_sample(weights: Weights) -> None:
+    """After the correction."""
+    selection = weights.selection
+    for rival in range(weights.rivals):
+        member = weights.places[rival]
+        likelihood = selection.beliefs[member].log_likelihood
+        weights.scratch[rival] = likelihood if is_active(selection, member) else -math.inf
+    best, together = -math.inf, _TINY
+    for i in range(selection.count):
+        best = max(best, selection.beliefs[i].log_likelihood if is_active(selection, i) else -math.inf)
+    for i in range(selection.count):
+        if is_active(selection, i):
+            together += weights.shares[i] * math.exp(selection.beliefs[i].log_likelihood - best)
+    weights.scratch[priors.DECLARED] = best + math.log(together)
+    _add_scores(weights, weights.fits, selection.retention, LOWEST_SCORE)
+
+
+@kernel
+def _add_scores(weights: Weights, scores: Floats, retention: float, lowest: float) -> None:
+    """Adds the log-likelihoods in `scratch`. No one reading buries a rival, and none is buried for ever."""
+    best = top = -math.inf
+    for rival in range(weights.rivals):
+        best = max(best, weights.scratch[rival])
+    for rival in range(weights.rivals):
+        scores[rival] = retention * scores[rival] - min(best - weights.scratch[rival], WORST_SAMPLE)
+        top = max(top, scores[rival])
+    for rival in range(weights.rivals):
+        scores[rival] = max(scores[rival] - top, lowest)
+
+
+@kernel
+def choose_host(weights: Weights, changes: float) -> bool:
+    """True if it is another. `changes` is what its sudden changes add to the host's log-likelihood."""
+    host, selection = weights.host, weights.selection
+    top = weights.fits[host] + weights.prior_odds[host] + changes + selection.margin
+    top = top if is_active(selection, weights.places[host]) else -math.inf
+    for rival in range(weights.rivals):
+        score = weights.fits[rival] + weights.prior_odds[rival]
+        if score > top and is_active(selection, weights.places[rival]):
+            weights.host, top = rival, score
+    return weights.host != host
+
+
+@kernel
+def weigh(weights: Weights, changes: float) -> None:
+    selection = weights.selection
+    _share_among_observers(weights)
+    if weights.rivals:
+        top = max(weights.fits[weights.host] + changes, 0.0)
+        scale = _FIT_WITH_LAB + _FIT_WITHOUT_LAB / (1.0 + weights.results) ** 2
+        for rival in range(weights.rivals):
+            behind = min(
+                top - weights.fits[rival] - (changes if rival == weights.host else 0.0), -LOWEST_SCORE
+            )
+            odds = weights.prior_odds[rival] + weights.labs[rival] - scale * math.log1p(behind / scale)
+            runs = rival == priors.DECLARED or is_active(selection, weights.places[rival])
+            weights.of_rivals[rival] = math.exp(odds) if runs else 0.0
+        _normalise(weights.of_rivals, weights.rivals)
+    for rival in range(weights.rivals):
+        weights.of_members[weights.places[rival]] = weights.of_rivals[rival]
+    for i in range(selection.count):
+        weights.of_members[i] = weights.of_rivals[priors.DECLARED] * weights.shares[i]
+
+
+@inlined
+def _share_among_observers(weights: Weights) -> None:
+    selection, shares, learner = weights.selection, weights.shares, weights.selection.learner
+    for i in range(selection.count):
+        mixed = weights.mixes and is_active(selection, i)
+        shares[i] = math.exp(selection.scores[i]) if mixed else i == selection.selected
+    _normalise(shares, selection.count)
+    if weights.mixes and learner >= 0 and is_active(selection, learner):
+        # Evidence sees only what is measured, so the learner's doubts about the rest still count.
+        others, most = 1.0 - shares[learner], priors.NOMINAL_SHARE
+        if others > most:
+            for i in range(selection.count):
+                shares[i] *= most / others
+            shares[learner] = 1.0 - most
+
+
+@inlined
+def _normalise(values: Floats, count: int) -> None:
+    total = 0.0
+    for i in range(count):
+        total += values[i]
+    for i in range(count):
+        values[i] /= total
