@@ -18,8 +18,8 @@ _FAULTS_HELP = "\n".join(
     [
         "\b",
         "A fault is KIND [TAG] [NUMBER] [at=30s] [for=10s], in plant time. TAG may hold * and ?.",
-        *(f"  {usage(name):<22}{kind.help}" for name, kind in KINDS.items()),
-        f"  {'clear [KIND [TAG]]':<22}ends faults (for --stdin)",
+        *(f"  {usage(name):<25}{kind.help}" for name, kind in KINDS.items()),
+        f"  {'clear [KIND [TAG]]':<25}ends faults (for --stdin)",
     ]
 )
 

@@ -6,12 +6,16 @@ from difflib import get_close_matches
 from math import inf, isfinite
 from typing import Literal, NamedTuple
 
+MAX_NUMBER = 1e9
+
 
 class Kind(NamedTuple):
     help: str
-    tags: Literal["none", "any", "instrument", "process"] = "none"
+    tags: Literal["none", "any", "instrument", "process", "concentration", "temperature"] = "none"
     number: float | Literal["needed"] | None = None  # its default, if it takes one
     once: bool = False
+    least: float = -MAX_NUMBER
+    most: float = MAX_NUMBER
 
 
 KINDS = {
@@ -20,7 +24,7 @@ KINDS = {
     "stall": Kind("the server answers, but the tags and the heartbeat stand still"),
     "shift": Kind("restarts with another namespace index, and decoys in the old one", once=True),
     "missing": Kind("the tag does not exist", "any"),
-    "limit": Kind("refuses calls with more nodes than this", number=10),
+    "limit": Kind("refuses calls with more nodes than this", number=10, least=1),
     "refuse-writes": Kind("writes are refused; without TAG, all of them", "any"),
     "slow-writes": Kind("a write takes this many seconds", number=5),
     "no-timestamps": Kind("values carry no timestamp"),
@@ -38,8 +42,13 @@ KINDS = {
     "offset": Kind("readings are off by this much", "instrument", 2),
     "drift": Kind("readings drift by this much a minute", "instrument", 1),
     "set": Kind("really changes a feed or a state", "process", "needed", once=True),
+    "side-reaction": Kind(
+        "uses up this share of a concentration a minute", "concentration", 0.1, least=0, most=10
+    ),
+    "heat-loss": Kind(
+        "loses this share a minute of its warmth over the room", "temperature", 0.02, least=0, most=10
+    ),
 }
-MAX_NUMBER = 1e9
 _DURATION = re.compile(r"(\d{1,9}\.?\d{0,9}|\.\d{1,9}) ?(ms|s|min|h|d|)")
 _SECONDS = {"ms": 1e-3, "s": 1, "": 1, "min": 60, "h": 3600, "d": 86400}
 
@@ -84,9 +93,9 @@ def parse_fault(text: str, now: float) -> Fault:
     if kind.tags != "none" and words:
         fault.pattern = words.pop(0)
     elif kind.tags != "none" and name != "refuse-writes":
-        raise ValueError(f"{name} needs a tag, as in: {name} train1.T1")
+        raise ValueError(f"{name} needs a tag, as in: {name} {example_tag(name)}")
     if kind.number is not None and words:
-        fault.number = _parse_number(words.pop(0), least=1 if name == "limit" else -MAX_NUMBER)
+        fault.number = _parse_number(words.pop(0), kind.least, kind.most)
     elif kind.number == "needed":
         raise ValueError(f"{name} needs a number after the tag")
     else:
@@ -96,17 +105,21 @@ def parse_fault(text: str, now: float) -> Fault:
     return fault
 
 
+def example_tag(name: str) -> str:
+    return "train1.CA1" if KINDS[name].tags == "concentration" else "train1.T1"
+
+
 def usage(name: str) -> str:
     kind = KINDS[name]
     number = "" if kind.number is None else " NUMBER" if kind.number == "needed" else f" [{kind.number:g}]"
     return f"{name}{'' if kind.tags == 'none' else ' TAG'}{number}"
 
 
-def _parse_number(word: str, least: float) -> float:
+def _parse_number(word: str, least: float, most: float) -> float:
     try:
         number = float(word)
     except ValueError:
         number = inf
-    if not (isfinite(number) and least <= number <= MAX_NUMBER):
-        raise ValueError(f"{word!r:.40} is not a number from {least:g} to {MAX_NUMBER:g}")
+    if not (isfinite(number) and least <= number <= most):
+        raise ValueError(f"{word!r:.40} is not a number from {least:g} to {most:g}")
     return number

@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 from math import nan
 from typing import NamedTuple
 
-from plant_sim.faults import KINDS, Fault, check_kind, parse_fault
+from plant_sim.faults import KINDS, Fault, check_kind, example_tag, parse_fault
 from plant_sim.train import DECAY_PER_HOUR, Train
 
 MAX_FAULTS = 1000
@@ -29,14 +29,23 @@ class Plant:
         self._faults: list[Fault] = []
         self.instruments: list[str] = []
         self.outputs: list[str] = []  # what the soft sensor writes
-        self._process: list[str] = []
+        feeds: list[str] = []
+        states: list[str] = []
         for unit, train in self.trains.items():
             self.instruments += [
                 f"{unit}.{name}" for name in [*train.feeds, *train.thermometers, *train.analysers]
             ]
             self.outputs += [f"{unit}.{name}_estimate" for name in train.states if name.startswith("C")]
             self.outputs += [f"{unit}.estimate_quality", f"{unit}.estimate_heartbeat"]
-            self._process += [f"{unit}.{name}" for name in [*train.feeds, *train.states]]
+            feeds += [f"{unit}.{name}" for name in train.feeds]
+            states += [f"{unit}.{name}" for name in train.states]
+        self._tags_of_kind = {
+            "any": [*self.instruments, *self.outputs, "heartbeat"],
+            "instrument": self.instruments,
+            "process": feeds + states,
+            "concentration": [tag for tag in states if ".C" in tag],
+            "temperature": [tag for tag in states if ".T" in tag],
+        }
 
     @property
     def next_time(self) -> float:
@@ -87,6 +96,7 @@ class Plant:
             for unit, train in self.trains.items()
             for name, value in train.scan().items()
         }
+        self._set_losses(now)
         for fault in self._faults:
             if KINDS[fault.kind].tags == "instrument" and fault.start <= now:
                 for tag in fault.tags & readings.keys():
@@ -94,6 +104,16 @@ class Plant:
                 if not fault.tags:
                     fault.end = now
         return readings
+
+    def _set_losses(self, now: float) -> None:
+        """Like the feeds, they hold from this scan to the next."""
+        losses: dict[str, dict[str, float]] = {unit: {} for unit in self.trains}
+        for fault in self.active("side-reaction", now) + self.active("heat-loss", now):
+            for tag in fault.tags:
+                unit, name = tag.split(".")
+                losses[unit][name] = fault.number
+        for unit, train in self.trains.items():
+            train.set_losses(losses[unit])
 
     def _add(self, fault: Fault) -> None:
         if len(self._faults) >= MAX_FAULTS:
@@ -106,10 +126,11 @@ class Plant:
         self._faults.append(fault)
 
     def _matching(self, kind: str, pattern: str) -> set[str]:
-        everything = [*self.instruments, *self.outputs, "heartbeat"]
-        known = {"instrument": self.instruments, "process": self._process}.get(KINDS[kind].tags, everything)
+        known, example = self._tags_of_kind[KINDS[kind].tags], example_tag(kind)
         if not (tags := {tag for tag in known if fnmatchcase(tag, pattern[:200])}):
-            raise ValueError(f"{kind}: no tag fits {pattern!r:.60}; write one like train1.T1, or train1.T*")
+            raise ValueError(
+                f"{kind}: no tag fits {pattern!r:.60}; write one like {example}, or {example[:-1]}*"
+            )
         return tags
 
 

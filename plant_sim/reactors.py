@@ -13,6 +13,7 @@ ACTIVATION_KELVIN = 1.0e4 / 1.987
 HEAT_RELEASED = 4.0e4
 HEAT_CAPACITY = 1.0e3 * 4.18  # of a litre, in the tank and in the jacket
 HEAT_TRANSFER = 1.0e5
+ROOM = 293.0
 
 _HEATING = HEAT_RELEASED / HEAT_CAPACITY
 _TANK_EXCHANGE = HEAT_TRANSFER / (HEAT_CAPACITY * VOLUME)
@@ -30,7 +31,10 @@ def initial_state(reactors: int) -> list[float]:
     return state
 
 
-def rates(state: Sequence[float], feeds: Mapping[str, float], activity: float) -> list[float]:
+def rates(
+    state: Sequence[float], feeds: Mapping[str, float], activity: float, losses: Mapping[int, float]
+) -> list[float]:
+    """`losses` are first-order rate constants, by place in the state, which the paper's equations lack."""
     # Two feeds of F0 each meet at the inlet, so each is diluted by half.
     dilution = 2 * feeds["F0"] / VOLUME
     a_in, b_in, c_in, t_in = feeds["CA0"] / 2, feeds["CB0"] / 2, 0.0, feeds["T0"]
@@ -46,21 +50,30 @@ def rates(state: Sequence[float], feeds: Mapping[str, float], activity: float) -
             _JACKET_DILUTION * (feeds["Tj0"] - jacket) + _JACKET_EXCHANGE * (t - jacket),
         )
         a_in, b_in, c_in, t_in = a, b, c, t
+    for place, constant in losses.items():
+        floor = ROOM if TANK_STATES[place % 5].startswith("T") else 0.0
+        change[place] -= constant * (state[place] - floor)
     return change
 
 
-def advance(state: list[float], feeds: Mapping[str, float], activity: float, minutes: float) -> list[float]:
+def advance(
+    state: list[float],
+    feeds: Mapping[str, float],
+    activity: float,
+    losses: Mapping[int, float],
+    minutes: float,
+) -> list[float]:
     """Classical Runge–Kutta, in steps that shorten as the reaction speeds up."""
     while minutes > 0:
         reacting = (
             RATE_FACTOR * exp(-ACTIVATION_KELVIN / max(state[3::5])) * (max(state[::5]) + max(state[1::5]))
         )
         fastest = 2 * feeds["F0"] / VOLUME + reacting + _JACKET_DILUTION + _JACKET_EXCHANGE
-        h = min(minutes, _STEP_SHARE / fastest)
-        k1 = rates(state, feeds, activity)
-        k2 = rates([x + h / 2 * k for x, k in zip(state, k1, strict=True)], feeds, activity)
-        k3 = rates([x + h / 2 * k for x, k in zip(state, k2, strict=True)], feeds, activity)
-        k4 = rates([x + h * k for x, k in zip(state, k3, strict=True)], feeds, activity)
+        h = min(minutes, _STEP_SHARE / (fastest + max(losses.values(), default=0.0)))
+        k1 = rates(state, feeds, activity, losses)
+        k2 = rates([x + h / 2 * k for x, k in zip(state, k1, strict=True)], feeds, activity, losses)
+        k3 = rates([x + h / 2 * k for x, k in zip(state, k2, strict=True)], feeds, activity, losses)
+        k4 = rates([x + h * k for x, k in zip(state, k3, strict=True)], feeds, activity, losses)
         slopes = zip(state, k1, k2, k3, k4, strict=True)
         state = [x + h / 6 * (p + 2 * (q + r) + s) for x, p, q, r, s in slopes]
         minutes -= h

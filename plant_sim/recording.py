@@ -11,7 +11,7 @@ def record_csv(plant: Plant, path: Path, seconds: float) -> None:
     """The first unit: `time` in seconds, the instruments by name, then `truth.NAME` for all that is so."""
     unit, train = next(iter(plant.trains.items()))
     for fault in plant.faults:
-        if KINDS[fault.kind].tags not in ("instrument", "process"):
+        if KINDS[fault.kind].tags in ("none", "any"):
             raise ValueError(f"{fault.kind} is a fault of the link, which a recording does not have")
     names = ["F0", "T0", "Tj0", *train.thermometers, *train.analysers]
     with path.open("w", newline="", encoding="utf-8") as file:

@@ -1,5 +1,6 @@
 """One unit of the plant: its tanks, its changing feeds and its instruments. No clock and no socket."""
 
+from collections.abc import Mapping
 from math import ceil, exp, nan
 from random import Random
 from typing import NamedTuple
@@ -54,6 +55,7 @@ class Train:
         self._noise, self._chance = Random(f"{seed} noise"), Random(f"{seed} feeds")
         self._scheduled = dict(_SCHEDULED) if feed_changes else {}
         self._change_at, self._changes = _FIRST_CHANGE, 0
+        self._losses: dict[int, float] = {}
         self._orders: dict[str, float] = {}
         self._in_analyser: list[float] = []
         self._plan_analysis()
@@ -81,6 +83,13 @@ class Train:
         low, high = _LIMITS[name[0]]
         if not low <= value <= high:
             raise ValueError(f"{name} must be from {low:g} to {high:g}")
+
+    def set_losses(self, per_minute: Mapping[str, float]) -> None:
+        """From now on, side reactions use up these concentrations, and these temperatures fall to the room's.
+
+        Each number is a first-order rate constant. States that are not named lose nothing.
+        """
+        self._losses = {self.states.index(name): constant for name, constant in per_minute.items()}
 
     def scan(self) -> dict[str, float]:
         """Moves on by a period, and reads the feeds, the thermometers and, when it reports, the analyser."""
@@ -119,7 +128,8 @@ class Train:
         return SPENT_ACTIVITY + losable * exp(-self._decay / losable * seconds / 3600)
 
     def _integrate(self, start: float, end: float) -> None:
-        self._state = advance(self._state, self.feeds, self._activity((start + end) / 2), (end - start) / 60)
+        activity = self._activity((start + end) / 2)
+        self._state = advance(self._state, self.feeds, activity, self._losses, (end - start) / 60)
 
     def _plan_analysis(self) -> None:
         self._report_scan = max(self._scan, 0) + ceil(ANALYSER_SECONDS / self.period - 1e-6)

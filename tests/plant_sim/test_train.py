@@ -52,6 +52,35 @@ def test_it_follows_the_papers_equations(reactors, period, feeds):
     np.testing.assert_allclose(states, exact.y, rtol=1e-6, atol=1e-6)
 
 
+def test_a_side_reaction_and_a_heat_loss_are_first_order_and_keep_their_times():
+    plant = Plant([2, 2], 5.0, seed=0, steady=True)
+    plant.command("side-reaction train2.CA? 0.3 at=1min for=2min", now=0)
+    plant.command("heat-loss train2.T2 at=1min for=2min", now=0)
+    healthy, flawed = plant.trains.values()
+
+    def flawed_rates(minutes, state, feeds):
+        lost = np.zeros(10)
+        lost[[0, 5, 8]] = 0.3 * state[0], 0.3 * state[5], 0.02 * (state[8] - 293)
+        return papers_rates(minutes, state, feeds) - lost
+
+    def follow(state, *stretches):
+        for rates, minutes in stretches:
+            state = solve_ivp(rates, (0, minutes), state, args=(healthy.feeds,), rtol=1e-10, atol=1e-12).y[
+                :, -1
+            ]
+        return state
+
+    def state_of(train):
+        return [train.truth[name] for name in train.states]
+
+    start = state_of(healthy)
+    while plant.next_time <= 240:
+        plant.scan()
+    assert state_of(healthy) == pytest.approx(follow(start, (papers_rates, 4)), abs=1e-5)
+    expected = follow(start, (papers_rates, 1), (flawed_rates, 2), (papers_rates, 1))
+    assert state_of(flawed) == pytest.approx(expected, abs=1e-5)
+
+
 def test_it_starts_from_the_papers_state_and_moves_at_once():
     truth = Train().record(60).truth
     first = [truth[name][0] for name in ("CA1", "CB1", "CC1", "CA2", "T1", "T2", "T3", "Tj3")]
@@ -114,7 +143,7 @@ def test_sensor_faults_keep_their_size_and_their_times():
 @given(
     st.sampled_from([*KINDS, "clear", "frieze"]),
     st.lists(
-        st.sampled_from(["*", "train1.T1", "[", "at=", "at=1", "for=0", "nan", "-5", "300", "1e99"])
+        st.sampled_from(["*", "train1.T1", "10", "[", "at=", "at=1", "for=0", "nan", "-5", "300", "1e99"])
         | st.text()
     ),
 )
@@ -153,6 +182,8 @@ def test_a_recording_has_readings_faults_and_truth(tmp_path):
         (["--fault", "frieze"], "did you mean 'freeze'"),
         (["--fault", "nan train9.T1"], "no tag fits"),
         (["--fault", "set train1.F0 -1"], "from 0 to 60"),
+        (["--fault", "side-reaction train1.T1"], "like train1.CA1"),
+        (["--fault", "heat-loss train1.T1 -1"], "from 0 to 10"),
         (["--user", "me"], "PLANT_SIM_PASSWORD"),
         (["--record", "no/such/folder.csv"], "No such file"),
         (["--record", "no/such/folder.csv", "--fault", "down"], "fault of the link"),
