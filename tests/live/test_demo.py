@@ -7,6 +7,9 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
+from plant_sim.plant import Plant
+from stirsense import Estimator
+from stirsense.runtime.demo import FLAW, REACTORS, demo_config
 from tests.support.plant import free_port
 from tests.support.service import Running, wait_until
 
@@ -35,6 +38,7 @@ def test_the_demo_shows_three_units_beside_the_truth_and_ctrl_c_leaves_nothing(t
         assert [len(running.estimate(name)["states"]) for name in names] == [15, 10, 5]
         _, truth = wait_until(lambda: running.http.get("/page/truth").json())[-1]
         estimate = running.estimate()
+        assert estimate["unit"] == "train1"
         assert estimate["states"]["CA1"]["value"] == pytest.approx(
             truth["CA1"], abs=3 * estimate["states"]["CA1"]["sd"] + 0.02
         )
@@ -42,11 +46,37 @@ def test_the_demo_shows_three_units_beside_the_truth_and_ctrl_c_leaves_nothing(t
         assert running.http.post("/lab", json=result).status_code == 200  # with no store
         assert running.http.get("/history").json()
         (plant,) = psutil.Process(running.process.pid).children()
+        assert FLAW in plant.cmdline() and "watch train3" in running.log
         os.killpg(running.process.pid, signal.SIGINT)  # as a terminal does
         assert running.process.wait(30) == 0
         assert is_gone(plant)
         assert "Traceback" not in running.log
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])  # the demo's own is 0
+def test_within_five_minutes_the_demo_names_its_heat_loss_and_the_estimate_is_back(seed):
+    config = demo_config(1, 2, 3)
+    unit, estimator = config.units["train3"], Estimator.from_config(config, "train3")
+    plant = Plant(REACTORS, unit.sample_period, seed)
+    plant.command(FLAW, now=0)
+    tags = {f"train3.{name}": name for name, each in (unit.inputs | unit.sensors).items() if each.node}
+
+    def estimate_at(seconds):
+        while (now := plant.next_time) <= seconds:
+            estimator.step(now, {tags[tag]: each.value for tag, each in plant.scan().items() if tag in tags})
+        return estimator.latest
+
+    assert estimate_at(60).explanations["equations_hold"] > 0.5
+    last, truth = estimate_at(300), plant.trains["train3"].truth
+    assert last.explanations["equations_lack_something"] > 0.5
+    assert last.quality == "good" and last.health["T1"] == last.health["Tj1"] == "ok"
+    clearest = max(
+        last.corrections, key=lambda name: abs(last.corrections[name].value) / last.corrections[name].sd
+    )
+    assert clearest == "T1"
+    assert last.corrections["T1"].value == pytest.approx(-0.02 * (truth["T1"] - 293), rel=0.5)
+    assert abs(last.states["CA1"].value - truth["CA1"]) < 3 * last.states["CA1"].sd < 0.05
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])

@@ -1,6 +1,7 @@
 """The service, wired to a simulated plant that runs as its child process."""
 
 import asyncio
+import logging
 import subprocess
 import sys
 from contextlib import AsyncExitStack
@@ -12,7 +13,11 @@ from stirsense.errors import StirsenseError
 from stirsense.ports import listen
 from stirsense.runtime.service import Service
 
+log = logging.getLogger(__name__)
+
 REACTORS = (3, 2, 1)
+# The single tank settles soonest. The loss is a twelfth of its jacket's heat transfer, and not in its model.
+FLAW = "heat-loss train3.T1 0.02 at=1min"
 _PERIOD = "0.6s"
 _TAG = "nsu=urn:plant-sim;s="
 
@@ -65,7 +70,7 @@ async def run_demo(http_port: int, opcua_port: int, plant_port: int) -> None:
     # The plant exits when its standard input closes, so it does not outlive even a killed parent. In a
     # session of its own it misses Ctrl-C, and is still there to be told that the estimates have stopped.
     command = [sys.executable, "-P", "-m", "plant_sim", "--stdin", "--port", str(plant_port)]
-    command += ["--period", _PERIOD, "--units", ",".join(map(str, REACTORS))]
+    command += ["--period", _PERIOD, "--units", ",".join(map(str, REACTORS)), "--fault", FLAW]
     async with AsyncExitStack() as stack:
 
         async def start_plant() -> None:
@@ -76,6 +81,7 @@ async def run_demo(http_port: int, opcua_port: int, plant_port: int) -> None:
             stack.push_async_callback(_stop, plant)
             if not (plant.stdout and await plant.stdout.readline()):
                 raise StirsenseError("the simulated plant did not start")
+            log.info("watch train3: in a minute its tank starts to lose heat, which its equations leave out")
 
         await Service(demo_config(http_port, opcua_port, plant_port)).run(start_plant)
 
