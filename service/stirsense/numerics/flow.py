@@ -176,7 +176,8 @@ def _excess_change(flow: Flow, step: float) -> float:
         change = 0.0
         for lane in range(WIDTH):
             change = max(change, abs(flow.slope_model.slopes[entry, lane] * flow.chain[column] - start))
-        if not change > worst * _SLOPE_CHANGE * abs(start):
+        # What an augmented system adds has no spread of its own to go by.
+        if column >= system.offsets or not change > worst * _SLOPE_CHANGE * abs(start):
             continue
         excess, harm = change / (_SLOPE_CHANGE * abs(start)), change * min(step, flow.memory[row])
         if column >= system.states:

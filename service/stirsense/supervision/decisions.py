@@ -14,7 +14,6 @@ from stirsense.supervision.scales import Scales
 
 ALARM = 4.0  # odds against no change
 _DECISIVE = 3.0  # odds against the other side
-_ONSET_SLACK = 0.15
 _EXPLAINED = 0.7  # the share of a surprise that a hypothesis must account for
 _SHORTEST, _LONGEST = 20.0, 1000.0  # samples of doubt
 _PROBATION = 200.0  # samples
@@ -84,7 +83,7 @@ def _decide_between(decisions: Decisions, host: Belief) -> None:
         return
     # Blaming the process makes the estimate good again, so it takes more: no onset is quite right, and what
     # that costs the sensor's hypothesis grows with the evidence.
-    clear_cut = events.odds[process] > blame + _DECISIVE + _ONSET_SLACK * max(blame, 0.0)
+    clear_cut = events.odds[process] > blame + _DECISIVE + math.sqrt(max(blame, 0.0))
     if clear_cut or decisions.doubted_for > min(3.0 * decisions.scales.settling, _LONGEST):
         _take_in(decisions, host, -1, process)
         _end_doubt(decisions, host, False)

@@ -57,7 +57,7 @@ def new_events(system: System, readings: Readings, scales: Scales) -> Events:
     kinds = [(i, False, priors.STATE_JUMP) for i in range(system.states)]
     for i in range(system.states, system.offsets):
         kinds.append((i, False, priors.INPUT_STEP if system.is_input[i] else priors.CONSTANT_STEP))
-    for i in system.offsets + np.flatnonzero(system.noise_density[: system.states]):
+    for i in (system.offsets + np.flatnonzero(system.noise_density[: system.states])).tolist():
         kinds += [(i, False, priors.OFFSET_STEP), (i, True, priors.OFFSET_RAMP)]
     for i, (is_sampled, is_lab) in enumerate(
         zip(system.sampled, readings.is_lab, strict=True), system.biases

@@ -48,11 +48,13 @@ RIVALS = (
     RivalPrior("deaf", _WORTH_LESS, -4.0, offset=0.03, wander=0.005, bias=3.0, noise=16.0),
     RivalPrior("noisy", _WORTH_LESS, -4.0, noise=1.5),
     RivalPrior("coloured", _WORTH_LESS, -4.0, bias=1.5, bias_memory=20.0, noise=0.5),
+    RivalPrior("coloured_slow", _LACK, -5.0, offset=0.03, wander=0.01, bias=1.5, bias_memory=20.0, noise=0.5),
 )
 DECLARED = 0
 
 LARGEST_OFFSET = 0.3  # of the largest term: an offset that no reading sees wanders no further
 PLAY = 1.0  # standard deviations by which a rival's slopes may lag its estimate
+LEARNER_ODDS = 5.5  # the head start of an observer that estimates the constants over those that do not
 NOMINAL_SHARE = (
     0.75  # the most weight for observers that take the constants as exact, where an `sd` doubts it
 )
@@ -80,3 +82,8 @@ RAMP_SAMPLES = 400.0  # in which a ramp grows to the size of a step
 # The lab as judge.
 LAB_MEMORY = 20.0  # results
 LAB_LEVEL_ODDS = -3.0
+
+# Inexact equations get a tenth or so of each move of the plant wrong. Each share, and its chance:
+DISCREPANCIES = {0.0: 0.0, 0.03: 0.1, 0.06: 0.2, 0.12: 0.3, 0.25: 0.3, 0.5: 0.08, 1.0: 0.02}
+USUAL_SAMPLES = 1000.0  # over which the plant's usual operating point is taken
+UNSEEN_FLAW = 0.5  # the chance of a flaw that only the lab can see

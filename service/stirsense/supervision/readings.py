@@ -12,6 +12,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
 from stirsense.numerics.belief import Belief, expected_reading, expected_variance, linearise_sensors
 from stirsense.supervision import priors
+from stirsense.supervision.discrepancy import Discrepancy, excursion_seen, new_discrepancy, score_discrepancy
 from stirsense.supervision.lab_level import LabLevels, level_surprise, new_lab_levels, take_result
 from stirsense.supervision.repeats import Repeats, is_news, is_stuck, new_repeats
 from stirsense.supervision.restarts import open_states, open_to_result
@@ -32,6 +33,7 @@ class Readings(Struct):
     weights: Weights
     repeats: Saved[Repeats]
     lab: Saved[LabLevels]
+    discrepancy: Saved[Discrepancy]
     is_lab: Ints  # each of its results errs on its own, where an instrument's fault lasts
 
     agreed: Saved[Floats]  # whether a reading has been taken since the start or an outage
@@ -54,6 +56,7 @@ class Readings(Struct):
     variances: Floats
     expected: Floats  # by all members together
     expected_variances: Floats
+    excursion: float  # of what the last sampled sensor measures
 
 
 def new_readings(system: System, weights: Weights, unit: UnitConfig) -> Readings:
@@ -64,6 +67,7 @@ def new_readings(system: System, weights: Weights, unit: UnitConfig) -> Readings
         weights=weights,
         repeats=new_repeats(count),
         lab=new_lab_levels(system),
+        discrepancy=new_discrepancy(system),
         is_lab=ints([each.sampled and not each.node and not each.delay for each in unit.sensors.values()]),
         **{name: floats([1.0] * count) for name in ("roughness", "power", "shown", "expected_variances")},
         **{name: zeros(count) for name in names.split()},
@@ -179,8 +183,11 @@ def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_dist
     if readings.system.sampled[sensor]:
         foresee(weights, sensor)
         _note_expectation(readings, sensor)
+        together = 0.5 * (reading - readings.expected[sensor]) ** 2 / readings.expected_variances[sensor]
         surprise = min(
-            least_surprise(weights, reading, math.inf), level_surprise(readings.lab, sensor, reading)
+            together,
+            least_surprise(weights, reading, math.inf),
+            level_surprise(readings.lab, sensor, reading),
         )
     elif squared_distance > priors.GATE**2:
         foresee(weights, sensor)
@@ -198,7 +205,9 @@ def _note_expectation(readings: Readings, sensor: int) -> None:
             variance += weights.of_members[member] * (
                 weights.variances[member] + (weights.means[member] - mean) ** 2
             )
-    readings.expected[sensor], readings.expected_variances[sensor] = mean, variance
+    readings.excursion = excursion_seen(readings.discrepancy, leader(weights), sensor)
+    readings.expected[sensor] = mean
+    readings.expected_variances[sensor] = variance + readings.discrepancy.square * readings.excursion
 
 
 @inlined
@@ -214,6 +223,10 @@ def _is_believed(readings: Readings, sensor: int, as_before: bool) -> bool:
 def _take_result(readings: Readings, sensor: int, result: float, surprising: bool) -> None:
     weights = readings.weights
     if weights.rivals:
+        variance = readings.expected_variances[sensor] - readings.discrepancy.square * readings.excursion
+        score_discrepancy(
+            readings.discrepancy, result - readings.expected[sensor], variance, readings.excursion
+        )
         take_result(readings.lab, sensor, result, score_result(weights, result))
     for member in range(weights.members if surprising else 0):
         if is_active(weights.selection, member):

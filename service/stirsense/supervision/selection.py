@@ -21,6 +21,7 @@ class Selection(Struct):
     margin: float
     by_trust: Ints  # the observers, the most trusted first
     learner: int  # the observer that estimates the constants, or -1
+    learns_input: int  # nominal parameters may well be right, but an input that nobody measures moves
 
     selected: Saved[int]
     scores: Saved[Floats]  # 0 for the best
@@ -39,6 +40,7 @@ def new_selection(
         retention=1 - 1 / unit.tuning.evidence_memory,
         margin=unit.tuning.evidence_margin,
         learner=learner,
+        learns_input=any(each.sd for each in unit.inputs.values()),
         by_trust=ints(by_trust),
         selected=by_trust[0],
         standing=ints([0] * len(beliefs)),
@@ -69,7 +71,9 @@ def select(selection: Selection) -> None:
     margin = selection.margin if selection.by_evidence else 0.0
     if selection.by_evidence and selection.learner >= 0:
         # However long the model was right, the learner stays close enough to take over when it no longer is.
-        scores[selection.learner] = max(scores[selection.learner], -2.0 * margin)
+        scores[selection.learner] = max(
+            scores[selection.learner], -(0.5 if selection.learns_input else 2.0) * margin
+        )
     if scores[selection.selected] < -margin or not is_active(selection, selection.selected):
         # Of those that are as good as level with the best, the most trusted.
         for place in range(selection.count - 1, -1, -1):

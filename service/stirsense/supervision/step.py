@@ -5,6 +5,7 @@ import math
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, view_from
 from stirsense.supervision.decisions import decide
+from stirsense.supervision.discrepancy import add_discrepancy
 from stirsense.supervision.events import forget, test_changes
 from stirsense.supervision.inputs import hold_input, learn_input, probe_inputs, release_input, widen
 from stirsense.supervision.intake import take_in
@@ -24,7 +25,7 @@ from stirsense.supervision.scales import gauge
 from stirsense.supervision.selection import select
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import CAUSE, OUTAGE, READINGS, SEQUENCE, TIME, Cause, Health
-from stirsense.supervision.weights import choose_host, leader, score_sample, weigh
+from stirsense.supervision.weights import chance_of_flaw, choose_host, leader, score_sample, weigh
 
 
 def run(step: Step) -> None:
@@ -138,4 +139,5 @@ def _combine(step: Step, collapsed: bool) -> None:
             step.last_mean[i] = posterior.mean[i]
     if weights.rivals:
         allow_for_changes(posterior, step.events)
+        add_discrepancy(step.readings.discrepancy, posterior, chance_of_flaw(weights, step.events.evidence))
         mix_lab_levels(posterior, step.readings.lab)

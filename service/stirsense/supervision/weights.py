@@ -24,6 +24,7 @@ class Weights(Struct):
     selection: Selection
     members: int
     mixes: int  # or the selected observer stands alone
+    nominal_share: float
     rivals: int  # how many run
     places: Ints  # (rival): its place among the members
     prior_odds: Floats
@@ -47,6 +48,7 @@ def new_weights(selection: Selection, places: list[int], mixes: bool) -> Weights
         selection=selection,
         members=members,
         mixes=mixes,
+        nominal_share=0.0 if selection.learns_input else priors.NOMINAL_SHARE,
         rivals=len(places),
         places=ints(places),
         prior_odds=floats([each.odds for each in priors.RIVALS]),
@@ -180,15 +182,24 @@ def weigh(weights: Weights, changes: float) -> None:
 
 
 @inlined
+def chance_of_flaw(weights: Weights, changes: float) -> float:
+    """Equations that the thermometers refute are flawed, however well they please the lab."""
+    fit = weights.fits[priors.DECLARED] + (changes if weights.host == priors.DECLARED else 0.0)
+    exact = weights.of_rivals[priors.DECLARED] * math.exp(min(fit + weights.selection.margin, 0.0))
+    return 1.0 - exact * (1.0 - priors.UNSEEN_FLAW if weights.results else 1.0)
+
+
+@inlined
 def _share_among_observers(weights: Weights) -> None:
     selection, shares, learner = weights.selection, weights.shares, weights.selection.learner
     for i in range(selection.count):
         mixed = weights.mixes and is_active(selection, i)
-        shares[i] = math.exp(selection.scores[i]) if mixed else i == selection.selected
+        odds = selection.scores[i] + (priors.LEARNER_ODDS if i == learner else 0.0)
+        shares[i] = math.exp(odds) if mixed else i == selection.selected
     _normalise(shares, selection.count)
     if weights.mixes and learner >= 0 and is_active(selection, learner):
         # Evidence sees only what is measured, so the learner's doubts about the rest still count.
-        others, most = 1.0 - shares[learner], priors.NOMINAL_SHARE
+        others, most = 1.0 - shares[learner], weights.nominal_share
         if others > most:
             for i in range(selection.count):
                 shares[i] *= most / others
