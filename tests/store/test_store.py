@@ -1,5 +1,6 @@
 """A healthy store."""
 
+import json
 import sqlite3
 import subprocess
 import sys
@@ -16,7 +17,8 @@ from stirsense.config.store import StoreConfig
 from stirsense.errors import ReadingRefused, StirsenseError
 from stirsense.estimation.estimate import degrade
 from stirsense.store import file as store_file
-from stirsense.store.store import Store
+from stirsense.store.series import describe, reader_for
+from stirsense.store.store import LabResult, Store
 from stirsense.supervision.verdicts import Cause
 from tests.store.tank import TANK, Tank, make_estimator
 
@@ -39,7 +41,7 @@ def test_a_restart_resumes_with_what_was_learnt(config):
         before = tank.run(5).states["C"]
     with Store(config) as store:
         tank = Tank(store)
-        assert tank.kept.lab_results() == [(10.0, {"lab": 0.5})]
+        assert tank.kept.lab_results() == [LabResult(10.0, {"lab": 0.5})]
         assert not tank.kept.add_lab(10.0, {"lab": 0.5})
         after = tank.estimator.step(27.0, {}).states["C"]
         assert after.value == pytest.approx(before.value, abs=0.02) and before.sd < after.sd < 0.1
@@ -66,13 +68,46 @@ def test_a_lab_result_counts_once_and_can_be_withdrawn(config, on_disk):
                 tank.kept.add_lab(moment, {"lab": value})
         tank.kept.withdraw_lab(10.0, ["lab"])
         assert tank.kept.add_lab(10.0, {"lab": 0.5}) and tank.kept.add_lab(4.0, {"lab": 0.6})
-        assert tank.kept.lab_results() == [(4.0, {"lab": 0.6}), (10.0, {"lab": 0.5, "titration": 0.5})]
+        assert tank.kept.lab_results() == [
+            LabResult(4.0, {"lab": 0.6}),
+            LabResult(10.0, {"lab": 0.5, "titration": 0.5}),
+        ]
         tank.kept.withdraw_lab(10.0)
         tank.kept.withdraw_lab(4.0)
         with pytest.raises(ReadingRefused, match="no such"):
             tank.kept.withdraw_lab(4.0)
         assert tank.kept.lab_results() == []
         assert tank.estimator.latest.states["C"].value == pytest.approx(untouched, abs=1e-9)
+
+
+def test_a_confirmation_is_news_once_and_is_kept(config):
+    with Store(config) as store:
+        tank = Tank(store)
+        tank.run(20)
+        assert tank.kept.add_lab(10.0, {"lab": 0.5, "titration": 0.6})
+        assert [tank.kept.add_lab(10.0, {"lab": 0.5}, each) for each in (True, True, False)] == [1, 0, 0]
+        assert tank.kept.add_lab(12.0, {"lab": 0.4}, confirmed=True)
+    with Store(config) as store:
+        kept = Tank(store).kept
+        assert kept.lab_results() == [
+            (10.0, {"titration": 0.6}, False), (10.0, {"lab": 0.5}, True), (12.0, {"lab": 0.4}, True)
+        ]  # fmt: skip
+        kept.withdraw_lab(12.0)
+        assert kept.add_lab(12.0, {"lab": 0.4})
+        assert kept.lab_results()[-1] == (12.0, {"lab": 0.4}, False)
+
+
+def test_a_result_that_has_left_the_window_can_be_sent_again_but_not_confirmed():
+    with Store(None) as store:
+        tank = Tank(store)
+        tank.run(20)
+        tank.kept.add_lab(10.0, {"lab": 0.5})
+        tank.run(700)
+        assert tank.kept.expect_lab(10.0, {"lab": 0.5}) == ({}, ())
+        assert not tank.kept.add_lab(10.0, {"lab": 0.5})
+        for method in (tank.kept.expect_lab, tank.kept.add_lab):
+            with pytest.raises(ReadingRefused, match="too old"):
+                method(10.0, {"lab": 0.5}, confirmed=True)
 
 
 def test_history_gives_back_the_very_estimates(config):
@@ -126,6 +161,21 @@ def test_history_keeps_to_its_size_and_age_and_lab_results_stay(tmp_path, monkey
         assert len(tank.kept.lab_results()) == 1
 
 
+def test_history_is_read_by_its_description_wherever_the_columns_were():
+    layout = make_estimator().layout
+    then = json.loads(describe(layout)) | {
+        "observers": ["pf", "ukf"],
+        "explanations": ["since_dropped", "sensor_fault"],
+        "spans": {"sds": [5, 7], "since_dropped": [7, 8], "explanations": [8, 10], "values": [10, 12]},
+    }
+    row = np.array([60.0, 9, 1, 0, 0, 0.1, 0.2, 99, 0.75, 0.25, 0.5, 301])
+    estimate = reader_for(json.dumps(then), layout).estimate(row.tobytes(), None)
+    assert (estimate.time, estimate.sequence, estimate.observer) == (60, 9, "ukf")
+    assert [each[:2] for each in estimate.states.values()] == [(0.5, 0.1), (301, 0.2)]
+    assert {name: each for name, each in estimate.explanations.items() if each >= 0} == {"sensor_fault": 0.25}
+    assert reader_for(json.dumps(then | {"unit": "another"}), layout) is None
+
+
 def test_a_changed_model_starts_afresh_and_the_old_one_can_return(config, caplog):
     with Store(config) as store:
         tank = Tank(store)
@@ -176,7 +226,7 @@ def test_every_release_opens_format_1(format_1):
         tank = Tank(store)
         kept = tank.kept
         assert store.problem is None
-        assert kept.lab_results() == [(2.0, {"lab": 0.5})]
+        assert kept.lab_results() == [LabResult(2.0, {"lab": 0.5})]
         rows = kept.history(-inf, inf, 10)
         assert [(each.time, each.observer, each.readings["T"]) for each in rows[:1]] == [(1, "ekf", 300.1)]
         assert rows[0].states["C"][:2] == (1, 0.3)
@@ -186,13 +236,32 @@ def test_every_release_opens_format_1(format_1):
         assert resumed.states["C"][:2] == pytest.approx((0.5, 0.01), abs=0.002)
 
 
+@pytest.mark.parametrize("damage", ["cut short", "checkpoint", "lab_standing", "history"])
+def test_a_damaged_file_of_format_1_gives_up_its_lab_results(format_1, damage):
+    data = format_1.path.read_bytes()
+    if damage == "cut short":
+        data = data[:-4096]
+    else:
+        ((page,),) = query(format_1, f"SELECT rootpage FROM sqlite_master WHERE name = '{damage}'")
+        data = data[: (page - 1) * 4096] + Random(0).randbytes(4096) + data[page * 4096 :]
+    format_1.path.write_bytes(data)
+    with Store(format_1) as store:
+        tank = Tank(store)
+        tank.kept.history(-inf, inf, 10)
+        assert tank.kept.lab_results() == [LabResult(2.0, {"lab": 0.5})]
+        assert tank.kept.add_lab(tank.run(1).time, {"lab": 0.5}, confirmed=True)
+        assert (tank.estimator.time > 1) == (damage != "checkpoint")
+    assert len(list(format_1.path.parent.glob("*.damaged-*[0-9]"))) == 1
+    assert query(format_1, "PRAGMA user_version") == [(2,)]
+
+
 def test_a_migration_runs_once(format_1, monkeypatch):
     monkeypatch.setattr(
         store_file, "MIGRATIONS", [*store_file.MIGRATIONS, "UPDATE lab SET value = value * 2"]
     )
     for _ in range(2):
         with Store(format_1) as store:
-            assert Tank(store).kept.lab_results() == [(2.0, {"lab": 1.0})]
+            assert Tank(store).kept.lab_results() == [LabResult(2.0, {"lab": 1.0})]
 
 
 def test_a_failed_migration_changes_nothing(format_1, monkeypatch):

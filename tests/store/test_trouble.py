@@ -13,10 +13,10 @@ from random import Random
 import pytest
 
 from stirsense.config.store import StoreConfig
-from stirsense.store.store import Store
-from tests.store.tank import Tank
+from stirsense.store.store import LabResult, Store
+from tests.store.tank import TANK, Tank
 
-RESULTS = [(10.0, {"lab": 0.5})]
+RESULTS = [LabResult(10.0, {"lab": 0.5})]
 
 
 @pytest.fixture
@@ -160,6 +160,24 @@ def test_a_full_disk_refuses_lab_results_and_then_recovers(config, caplog):
         tank = Tank(store)
         assert tank.estimator.time == len(tank.kept.history(-inf, inf, 1000)) == 340
         assert tank.run(1).states["C"].value == pytest.approx(before, abs=0.01)
+
+
+def test_a_full_disk_neither_confirms_a_result_nor_loses_a_confirmation(tmp_path):
+    with Store(StoreConfig(path=tmp_path / "s.db")) as store:
+        tank = Tank(store, TANK.replace("screening = false", ""))
+        tank.run(20)
+        tank.kept.add_lab(10.0, {"lab": 0.9})
+        tank.kept.add_lab(15.0, {"lab": 9.0})
+        set_aside = tank.estimator.latest.as_dict()
+        with full_disk(), pytest.raises(OSError, match="disk is full"):
+            tank.kept.add_lab(15.0, {"lab": 9.0}, confirmed=True)
+        assert tank.estimator.latest.as_dict() == set_aside
+        assert tank.kept.add_lab(15.0, {"lab": 9.0}, confirmed=True)
+        believed = tank.estimator.latest.as_dict()
+        with full_disk(), pytest.raises(OSError, match="disk is full"):
+            tank.kept.withdraw_lab(15.0)
+        assert tank.estimator.latest.as_dict() == believed
+        assert set_aside["states"]["C"]["value"] < 1 and believed["states"]["C"]["value"] > 8
 
 
 def test_a_disk_that_is_full_at_the_first_start(tmp_path):

@@ -34,6 +34,7 @@ MIGRATIONS = [
     CREATE INDEX history_by_time ON history (series, time);
     CREATE INDEX history_sampled ON history (series, time) WHERE sampled;
     """,
+    "ALTER TABLE lab ADD COLUMN confirmed REAL",
 ]
 _PRECIOUS_TABLES = ("lab", "checkpoint")
 _BUSY_SECONDS = 2
@@ -129,12 +130,15 @@ def _format_of(connection: sqlite3.Connection) -> int:
     return version
 
 
-def _migrate(connection: sqlite3.Connection) -> None:
-    if pending := MIGRATIONS[_format_of(connection) :]:
-        stamp = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {len(MIGRATIONS)};"
+def _migrate(connection: sqlite3.Connection, to_format: int | None = None) -> None:
+    scripts = MIGRATIONS[:to_format]
+    if pending := scripts[_format_of(connection) :]:
+        stamp = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {len(scripts)};"
         try:
             connection.executescript(f"BEGIN; {';'.join(pending)}; {stamp} COMMIT;")
         except sqlite3.Error as error:
+            if _code(error) == sqlite3.SQLITE_CORRUPT:
+                raise
             raise Unusable(f"{explain(error)}; it was left untouched") from None
 
 
@@ -160,21 +164,39 @@ def start_afresh(path: Path, damage: Exception) -> sqlite3.Connection:
 
 def salvage(path: Path, target: sqlite3.Connection) -> dict[str, int]:
     """Copies the lab results and checkpoints that can be read. Returns how many rows, by table."""
-    rows: dict[str, dict[int, tuple]] = {table: {} for table in _PRECIOUS_TABLES}
-    with suppress(*SQLITE_ERRORS, Unusable), closing(_connect(_uri(path, "ro"))) as source:
+    rows: dict[str, list[tuple]] = {table: [] for table in _PRECIOUS_TABLES}
+    with (
+        suppress(*SQLITE_ERRORS, Unusable),
+        closing(_connect(_uri(path, "ro"))) as source,
+        closing(_connect(":memory:")) as sound,
+    ):
         source.execute("PRAGMA writable_schema = ON")  # reads on in a file that was cut short
-        for table in rows if _format_of(source) == len(MIGRATIONS) else ():
-            for order in ("ASC", "DESC"):  # from both ends, up to the damage
-                with suppress(sqlite3.Error):
-                    for key, *row in source.execute(f"SELECT rowid, * FROM {table} ORDER BY rowid {order}"):
-                        rows[table][key] = tuple(row)
+        # By way of a sound store of the same format, so that the rows are migrated like any others.
+        _migrate(sound, _format_of(source))
+        _insert(sound, {table: _readable_rows(source, table) for table in rows})
+        _migrate(sound)
+        rows = {table: _readable_rows(sound, table) for table in rows}
+    _insert(target, rows)
+    return {table: len(found) for table, found in rows.items()}
+
+
+def _readable_rows(source: sqlite3.Connection, table: str) -> list[tuple]:
+    rows = {}
+    for order in ("ASC", "DESC"):  # from both ends, up to the damage
+        with suppress(*SQLITE_ERRORS):
+            for key, *row in source.execute(f"SELECT rowid, * FROM {table} ORDER BY rowid {order}"):
+                rows[key] = tuple(row)
+    return list(rows.values())
+
+
+def _insert(target: sqlite3.Connection, rows: dict[str, list[tuple]]) -> None:
     target.execute("BEGIN")
     with target:
         for table, found in rows.items():
-            for row in found.values():
+            width = len(target.execute(f"PRAGMA table_info({table})").fetchall())
+            for row in (each for each in found if len(each) == width):
                 with suppress(sqlite3.IntegrityError):
-                    target.execute(f"INSERT INTO {table} VALUES ({','.join('?' * len(row))})", row)
-    return {table: len(found) for table, found in rows.items()}
+                    target.execute(f"INSERT INTO {table} VALUES ({','.join('?' * width)})", row)
 
 
 def _code(error: Exception) -> int:

@@ -1,36 +1,28 @@
 """Past estimates in the store: one row of numbers each."""
 
-import json
 import sqlite3
 import zlib
 from collections.abc import Sequence
-from hashlib import blake2b
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
 from stirsense.estimation.estimate import Estimate, Layout
+from stirsense.store.series import Reader, describe, reader_for, series_id
 
 _PRUNED_AT_ONCE = 200
 _MOST_BATCHES = 50  # bounds the time for which one pruning holds the store
 _IN_SPAN = "series = ? AND time >= ? AND time <= ?"
 
 
-class Series:
-    """One unit's rows. Those written with other states, sensors or observers are another series."""
+class History:
+    """One unit's rows. It writes one series, and reads all that have today's states and sensors."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        self._description = json.dumps(
-            {
-                "unit": layout.unit,
-                "values": layout.names,
-                "readings": [channel.name for channel in layout.channels],
-                "observers": layout.observers,
-                "spans": {name: [span.start, span.stop] for name, span in layout.spans.items()},
-            }
-        )
-        self._id = int.from_bytes(blake2b(self._description.encode(), digest_size=6).digest())
+        self._description = describe(layout)
+        self._id = series_id(self._description)
+        self._readers: dict[int, Reader | None] = {self._id: reader_for(self._description, layout)}
         first = layout.spans["readings"].start
         self._sampled = [first + index for index, channel in enumerate(layout.channels) if channel.sampled]
 
@@ -52,22 +44,38 @@ class Series:
     ) -> list[Estimate]:
         """Up to `limit` from the file and from `unsaved`, in a time that depends on `limit` alone."""
         recent = [each for each in unsaved if start <= each.time <= end]
-        query = f"SELECT time, id FROM history WHERE {_IN_SPAN} ORDER BY time LIMIT ?"
-        stored = db.execute(query, (self._id, start, end, limit + 1)).fetchall()
+        series = self._series_between(db, start, end)
+        query = f"SELECT id FROM history WHERE {_IN_SPAN} ORDER BY time LIMIT ?"
+        stored = [key for each in series for (key,) in db.execute(query, (each, start, end, limit + 1))]
         if len(stored) + len(recent) <= limit:
-            found = self._fetch(db, [key for _, key in stored]) + recent
+            found = self._fetch(db, sorted(stored)) + recent
         else:
-            found = self._thin(db, start, end, limit, recent)
+            found = self._thin(db, series, start, end, limit, recent)
         return [each for _, each in sorted({each.time: each for each in found}.items())]
 
+    def _series_between(self, db: sqlite3.Connection, start: float, end: float) -> list[int]:
+        for key, description in db.execute("SELECT id, layout FROM series").fetchall():
+            # The id is a hash of the description, so it shows damage too.
+            if key not in self._readers and series_id(str(description)) == key:
+                self._readers[key] = reader_for(description, self._layout)
+        query = f"SELECT 1 FROM history WHERE {_IN_SPAN} LIMIT 1"
+        readable = (key for key, reader in self._readers.items() if reader)
+        return [key for key in readable if db.execute(query, (key, start, end)).fetchone()]
+
     def _thin(
-        self, db: sqlite3.Connection, start: float, end: float, limit: int, recent: list[Estimate]
+        self,
+        db: sqlite3.Connection,
+        series: list[int],
+        start: float,
+        end: float,
+        limit: int,
+        recent: list[Estimate],
     ) -> list[Estimate]:
         """The newest, and one from each equal share of the span: one with an analyser's result if any."""
         ends = list(recent)
-        for order in ("ASC", "DESC"):
+        for each, order in product(series, ("ASC", "DESC")):
             query = f"SELECT id FROM history WHERE {_IN_SPAN} ORDER BY time {order} LIMIT 3"
-            ends += self._fetch(db, [key for (key,) in db.execute(query, (self._id, start, end))])
+            ends += self._fetch(db, [key for (key,) in db.execute(query, (each, start, end))])
         if not ends:
             return []
         newest = max(ends, key=lambda each: each.time)
@@ -75,22 +83,23 @@ class Series:
         seek = (
             "SELECT id FROM history WHERE series = ?1 AND time >= ?2 AND time < ?3 {} ORDER BY time LIMIT 1"
         )
-        query = f"SELECT coalesce(({seek.format('AND sampled')}), ({seek.format('')}))"
+        choice = f"coalesce(({seek.format('AND sampled')}), ({seek.format('')}))"
+        query = f"SELECT sampled IS NOT 1, id FROM history WHERE id = {choice}"
         recent = sorted(recent, key=lambda each: each.time)
         positions = np.searchsorted([each.time for each in recent], edges).tolist()
         found = []
         for (low, high), (first, stop) in zip(pairwise(edges), pairwise(positions), strict=True):
-            (key,) = db.execute(query, (self._id, low, high)).fetchone()
-            found += self._fetch(db, [key]) if key else recent[first:stop][:1]
+            best = min((row for each in series for row in db.execute(query, (each, low, high))), default=None)
+            found += self._fetch(db, [best[-1]]) if best else recent[first:stop][:1]
         return [*found, newest]
 
     def _fetch(self, db: sqlite3.Connection, keys: Sequence[int]) -> list[Estimate]:
-        query = "SELECT reason, crc, row FROM history WHERE id = ?"
+        query = "SELECT series, reason, crc, row FROM history WHERE id = ?"
         return [
-            Estimate(self._layout, np.frombuffer(row, "<f8"), reason)
+            reader.estimate(row, reason)
             for key in keys
-            for reason, crc, row in db.execute(query, (key,))
-            if is_intact(row, crc, self._id)
+            for series, reason, crc, row in db.execute(query, (key,))
+            if (reader := self._readers.get(series)) and is_intact(row, crc, series)
         ]
 
 

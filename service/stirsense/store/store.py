@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from stirsense.config.store import StoreConfig
 from stirsense.errors import ReadingRefused, StirsenseError
-from stirsense.estimation.estimate import Estimate
+from stirsense.estimation.estimate import Estimate, Expectation
 from stirsense.store.database import Database
-from stirsense.store.history import Series, is_intact, prune
+from stirsense.store.history import History, is_intact, prune
 
 if TYPE_CHECKING:
     from stirsense.estimation.estimator import Estimator
@@ -38,6 +38,12 @@ IN_MEMORY_MB = 50
 class LabResult(NamedTuple):
     time: float
     values: dict[str, float]
+    confirmed: bool = False
+
+
+class _LabValue(NamedTuple):
+    value: float
+    confirmed: bool
 
 
 class Store:
@@ -110,7 +116,7 @@ class Store:
                 prune(db, now - config.max_age if config else 0.0, max_mb * 10**6)
                 batches = [(unit, unit._unsaved.copy()) for unit in units if unit._unsaved]
                 for unit, batch in batches:
-                    unit._series.append(db, batch, now)
+                    unit._history.append(db, batch, now)
         except OSError:
             for unit in self._units:
                 while len(unit._unsaved) > 10 * MAX_UNSAVED // len(self._units):
@@ -130,7 +136,7 @@ class UnitStore:
         self._estimator = estimator
         self._name = estimator.layout.unit
         self._key = (self._name, estimator._fingerprint)
-        self._series = Series(estimator.layout)
+        self._history = History(estimator.layout)
         self._unsaved: deque[Estimate] = deque(maxlen=MAX_UNSAVED)
         # Held from a change of the late readings to its commit, so that no checkpoint falls between.
         self._mutex = threading.Lock()
@@ -147,44 +153,59 @@ class UnitStore:
     def history(self, start: float, end: float, limit: int) -> list[Estimate]:
         """Oldest first, thinned evenly to `limit`."""
         unsaved = self._unsaved.copy()
-        return self._database.read(lambda db: self._series.read(db, start, end, limit, unsaved))
+        return self._database.read(lambda db: self._history.read(db, start, end, limit, unsaved))
 
     def lab_results(self) -> list[LabResult]:
-        """Oldest first, without those that were withdrawn."""
+        """Oldest first, without those that were withdrawn. Confirmed values are listed apart."""
         query = (
-            "SELECT time, sensor, value FROM lab WHERE unit = ? AND withdrawn IS NULL "
+            "SELECT time, confirmed IS NOT NULL, sensor, value FROM lab WHERE unit = ? AND withdrawn IS NULL "
             "ORDER BY time DESC, sensor DESC LIMIT ?"
         )
-        rows = self._select(query, self._name, MAX_LAB_LISTED)
+        rows = sorted(reversed(self._select(query, self._name, MAX_LAB_LISTED)), key=lambda row: row[:2])
         return [
-            LabResult(time, {sensor: value for _, sensor, value in group})
-            for time, group in groupby(reversed(rows), key=lambda row: row[0])
+            LabResult(time, dict(row[2:] for row in group), bool(confirmed))
+            for (time, confirmed), group in groupby(rows, key=lambda row: row[:2])
         ]
 
-    def add_lab(self, time: float, values: Mapping[str, float]) -> bool:
-        """Applies a result and returns once it is on the disk. False if it was known already."""
+    def expect_lab(self, time: float, values: Mapping[str, float], confirmed: bool = False) -> Expectation:
+        """What `add_lab` would make of a result, with the same refusals. It changes nothing."""
         with self._mutex:
             self._database.require_durability()
             known = self._lab_at(time)
-            fresh = {sensor: value for sensor, value in values.items() if known.get(sensor) != value}
-            for sensor in sorted(fresh.keys() & known.keys()):
-                raise ReadingRefused(
-                    f"{sensor} already has {known[sensor]:g} for that time; withdraw it first"
-                )
-            if not fresh:
+            news = _news(known, values, confirmed)
+            try:
+                expected, surprising = self._estimator._expect(time, values, confirmed)
+            except ReadingRefused:
+                if news:
+                    raise
+                return Expectation({}, ())  # it may be sent again after it has left the window
+        believed = values if confirmed else [sensor for sensor, each in known.items() if each.confirmed]
+        return Expectation(expected, tuple(sensor for sensor in surprising if sensor not in believed))
+
+    def add_lab(self, time: float, values: Mapping[str, float], confirmed: bool = False) -> bool:
+        """Applies or confirms a result and returns once it is on the disk. False if that was no news."""
+        with self._mutex:
+            self._database.require_durability()
+            known = self._lab_at(time)
+            news = _news(known, values, confirmed)
+            if not news:
                 return False
-            applied = self._estimator.add_late(time, fresh)
+            applied = self._estimator.add_late(time, news, confirmed)
+            now = wall_time()
             try:
                 with self._saving() as db:
                     db.executemany(
-                        "INSERT INTO lab (unit, time, sensor, value, entered) VALUES (?, ?, ?, ?, ?)",
-                        [(self._name, time, sensor, value, wall_time()) for sensor, value in fresh.items()],
+                        "INSERT INTO lab (unit, time, sensor, value, entered, confirmed) "
+                        "VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (unit, time, sensor) WHERE withdrawn IS NULL "
+                        "DO UPDATE SET confirmed = excluded.confirmed",
+                        [(self._name, time, *each, now, now if confirmed else None) for each in news.items()],
                     )
                     db.execute("DELETE FROM lab WHERE id <= (SELECT max(id) FROM lab) - ?", (MAX_LAB_VALUES,))
             except OSError:
                 if applied:
                     with suppress(ReadingRefused):  # it has just left the window
-                        self._estimator.withdraw_late(time, list(fresh))
+                        self._estimator.withdraw_late(time, list(news))
+                    self._put_back(time, {sensor: known[sensor] for sensor in news if sensor in known})
                 raise
             return True
 
@@ -205,13 +226,18 @@ class UnitStore:
                         [(wall_time(), self._name, time, sensor) for sensor in values],
                     )
             except OSError:
-                with suppress(ReadingRefused):
-                    self._estimator.add_late(time, values)
+                self._put_back(time, values)
                 raise
 
-    def _lab_at(self, time: float) -> dict[str, float]:
-        query = "SELECT sensor, value FROM lab WHERE unit = ? AND time = ? AND withdrawn IS NULL"
-        return dict(self._select(query, self._name, time))
+    def _put_back(self, time: float, values: Mapping[str, _LabValue]) -> None:
+        for sensor, (value, confirmed) in values.items():
+            with suppress(ReadingRefused):
+                self._estimator.add_late(time, {sensor: value}, confirmed)
+
+    def _lab_at(self, time: float) -> dict[str, _LabValue]:
+        query = "SELECT sensor, value, confirmed FROM lab WHERE unit = ? AND time = ? AND withdrawn IS NULL"
+        rows = self._select(query, self._name, time)
+        return {sensor: _LabValue(value, confirmed is not None) for sensor, value, confirmed in rows}
 
     def _select(self, query: str, *arguments: object) -> list[Any]:
         return self._database.read(lambda db: db.execute(query, arguments).fetchall())
@@ -286,3 +312,15 @@ class UnitStore:
         else:
             self.restored_from = max(saved for *_, saved in rows)
             logger.info("%s: resumed from its checkpoint", self._name)
+
+
+def _news(known: Mapping[str, _LabValue], values: Mapping[str, float], confirmed: bool) -> dict[str, float]:
+    """The values that are not yet known, or not yet known as confirmed."""
+    news = {}
+    for sensor, value in values.items():
+        before = known.get(sensor)
+        if before and before.value != value:
+            raise ReadingRefused(f"{sensor} already has {before.value:g} for that time; withdraw it first")
+        if not before or (confirmed and not before.confirmed):
+            news[sensor] = value
+    return news

@@ -1,0 +1,76 @@
+"""A series is the rows of history that share one layout. Its description says what each column holds.
+
+Rows are read through that description, so a release may add, move or drop columns and still read the old.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from hashlib import blake2b
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stirsense.estimation.estimate import EXPLANATIONS, Estimate, Layout
+
+# Which of a description's lists names the columns of a span. Those of any other span go by their place.
+_NAMED_BY = {
+    **dict.fromkeys(("values", "sds", "corrections", "correction_sds"), "values"),
+    **dict.fromkeys(("readings", "health"), "readings"),
+    **dict.fromkeys(("scores", "standing", "failures"), "observers"),
+    "explanations": "explanations",
+}
+
+
+class Reader(NamedTuple):
+    """Makes estimates of a series' rows. They keep the observers that ran then."""
+
+    layout: Layout
+    sources: NDArray[np.int64]
+    """For each column of `layout`, its place in a stored row, or -1 if it was not stored."""
+
+    def estimate(self, row: bytes, reason: str | None) -> Estimate:
+        return Estimate(self.layout, np.append(np.frombuffer(row, "<f8"), np.nan)[self.sources], reason)
+
+
+def describe(layout: Layout) -> str:
+    return json.dumps(
+        {
+            "unit": layout.unit,
+            "values": layout.names,
+            "readings": [channel.name for channel in layout.channels],
+            "observers": layout.observers,
+            "explanations": EXPLANATIONS,
+            "spans": {name: [span.start, span.stop] for name, span in layout.spans.items()},
+        }
+    )
+
+
+def series_id(description: str) -> int:
+    return int.from_bytes(blake2b(description.encode(), digest_size=6).digest())
+
+
+def reader_for(description: str, layout: Layout) -> Reader | None:
+    """None for a series of another unit, or of this one when it had other states or sensors."""
+    then, now = json.loads(description), json.loads(describe(layout))
+    if any(then[key] != now[key] for key in ("unit", "values", "readings")):
+        return None
+    layout = replace(layout, observers=tuple(then["observers"]))
+    stored, sources = _columns(then), np.full(layout.width, -1)
+    for column, place in _columns(json.loads(describe(layout))).items():
+        sources[place] = stored.get(column, -1)
+    return Reader(layout, sources)
+
+
+def _columns(description: Mapping[str, Any]) -> dict[tuple[str, str | int], int]:
+    """The place in a row of each column, by its span and its name."""
+    spans = description["spans"]
+    header = [0, min(start for start, _ in spans.values())]
+    return {
+        (span, name): place
+        for span, (start, stop) in {"header": header, **spans}.items()
+        for name, place in zip(
+            description.get(_NAMED_BY.get(span, ""), range(stop - start)), range(start, stop), strict=False
+        )
+    }

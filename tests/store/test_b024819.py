@@ -1,0 +1,112 @@
+"""A real store of commit b024819, against what that commit published from it."""
+
+import json
+import sqlite3
+from contextlib import closing
+from datetime import datetime
+from math import inf
+from pathlib import Path
+
+import pytest
+
+from stirsense import Estimator
+from stirsense.config.store import StoreConfig
+from stirsense.store.store import LabResult, Store
+from stirsense.web.answers import encode
+
+FOLDER = Path(__file__).with_name("b024819")
+PUBLISHED = json.loads((FOLDER / "published.json").read_text())
+
+
+class Upgraded:
+    def __init__(self, store, name):
+        self.then = PUBLISHED[name]
+        self.estimator = Estimator.from_file(FOLDER / "units.toml", name)
+        self.kept = store.attach(self.estimator)
+        self.measured = next(each.state for each in self.estimator.layout.channels if each.name == "lab")
+
+    def step(self):
+        """So soon after the last that the plant has not moved."""
+        self.kept.record(self.estimator.step(self.estimator.time + 0.01, self.then["last_readings"]))
+        return self.estimator.latest
+
+
+@pytest.fixture
+def config(tmp_path):
+    config = StoreConfig(path=tmp_path / "old.db")
+    with closing(sqlite3.connect(config.path)) as db:
+        db.executescript((FOLDER / "store.sql").read_text())
+    return config.model_copy(update={"max_age": 1e10})
+
+
+@pytest.fixture
+def store(config):
+    with Store(config) as store:
+        yield store
+        assert store.problem is None
+
+
+@pytest.fixture(params=PUBLISHED)
+def unit(request, store):
+    return Upgraded(store, request.param)
+
+
+def assert_as_published(estimate, published):
+    for table in ("states", "parameters"):
+        assert getattr(estimate, table).keys() == published[table].keys()
+        for name, (value, sd, _) in getattr(estimate, table).items():
+            then = published[table][name]
+            assert value == pytest.approx(then["value"], abs=then["sd"]), name
+            # What the rate of C may lack looks just like its feed, and that doubt is new.
+            assert 0.4 < sd / then["sd"] < (20 if name == "feed" else 2), name
+
+
+def test_old_history_is_as_it_was_published_and_joins_the_new(store, unit):
+    new = [unit.step().as_dict() for _ in range(3)]
+    store.flush()
+    rows = [json.loads(encode(each.as_dict())) for each in unit.kept.history(-inf, inf, 100)]
+    assert rows[4:] == json.loads(encode(new))
+    for row, published in zip(rows[:4], unit.then["history"], strict=True):
+        assert set(row.pop("explanations").values()) == {None}
+        assert {(each["value"], each["sd"]) for each in row.pop("corrections").values()} == {(None, None)}
+        assert row == json.loads(encode(published))
+    thinned = [each.sequence for each in unit.kept.history(-inf, inf, 4)]
+    assert (len(thinned), thinned[0], thinned[-1]) == (4, rows[0]["sequence"], rows[-1]["sequence"])
+
+
+def test_what_was_learnt_comes_back(unit):
+    latest = unit.then["latest"]
+    assert unit.estimator.time == pytest.approx(datetime.fromisoformat(latest["time"]).timestamp(), abs=1e-3)
+    resumed = unit.step()
+    assert resumed.sequence == latest["sequence"] + 1
+    assert_as_published(resumed, latest)
+    fresh = Estimator.from_file(FOLDER / "units.toml", resumed.unit).step(0.0, unit.then["last_readings"])
+    with pytest.raises(AssertionError):
+        assert_as_published(fresh, latest)
+
+
+def test_old_lab_results_can_be_withdrawn_and_a_late_one_added(unit):
+    results = [LabResult(*each) for each in unit.then["lab"]]
+    assert unit.kept.lab_results() == results and len(results) == 2
+    assert not unit.kept.add_lab(*results[0])
+    unit.step()
+    unit.kept.withdraw_lab(results[1].time)
+    with_one = unit.estimator.latest.states[unit.measured]
+    unit.kept.withdraw_lab(results[0].time)
+    assert unit.kept.lab_results() == []
+    assert unit.estimator.latest.states[unit.measured].sd > with_one.sd
+
+    assert unit.kept.add_lab(*results[0])
+    assert unit.estimator.latest.states[unit.measured][:2] == pytest.approx(with_one[:2], rel=1e-6)
+    assert unit.kept.add_lab(*results[1])
+    assert_as_published(unit.estimator.latest, unit.then["latest"])
+
+
+def test_the_converted_store_opens_again(config):
+    for count in (1, 2):
+        with Store(config) as store:
+            for name, then in PUBLISHED.items():
+                unit = Upgraded(store, name)
+                assert unit.step().sequence == then["latest"]["sequence"] + count
+                assert_as_published(unit.estimator.latest, then["latest"])
+                assert len(unit.kept.history(-inf, inf, 100)) == 4 + count
