@@ -251,6 +251,21 @@ def test_an_analysers_first_result_counts_if_the_tag_was_long_empty(empty_for, c
     assert len(results(rig.run(2))) == count
 
 
+def test_a_result_is_not_new_because_a_server_stamps_it_again_or_has_restarted():
+    rig = Rig().run(6)
+    for _ in range(3):
+        rig.send(("X", 0.7, rig.plant_time))
+        rig.run(3)
+    channel = rig.sampler.channels["X"]
+    rig.sampler.forget(channel)
+    channel.empty_at = rig.moment
+    rig.send(("X", None, None))
+    for value in (0.7, 0.8):
+        rig.run(5)
+        rig.send(("X", value, rig.plant_time))
+    assert [value for _, value in results(rig.run(2))] == [0.7, 0.8]
+
+
 def test_a_result_stamped_in_the_past_is_handed_over_with_its_time():
     rig = Rig().run(60)
     rig.send(("X", 0.7, NOW + 20))

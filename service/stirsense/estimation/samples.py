@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +19,28 @@ DelayedResult = tuple[float, int, float]
 Delayed = dict[int, list[DelayedResult]]
 """By the row that brought them."""
 
+_HOLD_MEMORY = 2  # a column seen to hold one result is taken to hold the next too, even across a gap
+
+
+@dataclass(slots=True)
+class _LastResult:
+    """Tells a column that holds its last result from one that is blank between results."""
+
+    value: float = math.nan
+    seen_at: float = -math.inf
+    holds_for: float = 0
+    """For how many results, this one included, an equal entry is taken to be the same result."""
+
+    def is_new(self, value: float, follows_on: bool) -> bool:
+        return value != self.value or not (follows_on or self.holds_for)
+
+    def take(self, time: float, value: float, follows_on: bool) -> bool:
+        """Whether this entry is a new result. It `follows_on` if no blank lies between it and the last."""
+        is_new = self.is_new(value, follows_on)
+        self.holds_for = max(self.holds_for - 1, 0) if is_new else _HOLD_MEMORY
+        self.value, self.seen_at = value, time
+        return is_new
+
 
 class SampleMaker:
     def __init__(self, unit: UnitConfig, model: ModelDefinition) -> None:
@@ -31,8 +54,30 @@ class SampleMaker:
         self.width = first + len(self._sampled)
         self._blank = [math.nan] * self.width
         self._blank[OUTAGE] = 0.0
-        self.held: dict[int, float] = {}
-        """The last result of each sampled sensor, by column."""
+        self._last = {self.columns[name]: _LastResult() for name in self._sampled}
+        self._time = -math.inf  # of the last row
+
+    @property
+    def held(self) -> dict[int, float]:
+        """For a checkpoint: each last result by its column, and what else is known of it by keys below 0."""
+        held = {TIME: self._time}
+        for column, last in self._last.items():
+            if not math.isnan(last.value):
+                held |= {column: last.value, -2 * column: last.seen_at, -2 * column - 1: last.holds_for}
+        return held
+
+    @held.setter
+    def held(self, held: Mapping[int, float]) -> None:
+        self._time = held.get(TIME, -math.inf)
+        for column in self._last.keys() & held.keys():
+            # An older checkpoint has only the result, which may then still be held.
+            self._last[column] = _LastResult(
+                held[column], held.get(-2 * column, -math.inf), held.get(-2 * column - 1, 1)
+            )
+
+    def last_results(self) -> dict[str, float]:
+        """By sampled sensor; NaN if it has had none."""
+        return {name: self._last[self.columns[name]].value for name in self._sampled}
 
     def one(self, time: float, readings: Mapping[str, float | None]) -> Floats:
         row, columns = self._blank.copy(), self.columns
@@ -66,31 +111,33 @@ class SampleMaker:
     def separate_results(self, rows: Floats) -> Delayed:
         """Blanks the results that a tag merely holds, and takes out those that describe an earlier time."""
         delayed: Delayed = {}
+        if not self._sampled or not len(rows):
+            return delayed
+        times = [self._time, *rows[:, TIME].tolist()]
+        self._time = times[-1]
+        # Where each tag has its own timestamps, other tags' rows lie between two scans of this one.
+        one_scan = 1.5 * self._unit.sample_period
         for name, sensor in self._sampled.items():
             column = self.columns[name]
-            values = rows[:, column]
-            if len(values) == 1 and (math.isnan(value := values.item()) or value == self.held.get(column)):
-                values[0] = math.nan
-                continue
-            (places,) = np.nonzero(self._in_range(name, values))
-            if not len(places):
-                continue
-            results = values[places]
-            new = results != np.concatenate([[self.held.get(column, math.nan)], results[:-1]])
-            self.held[column] = float(results[-1])
-            values[places if sensor.delay else places[~new]] = math.nan
-            for place, result in zip(places[new].tolist(), results[new].tolist(), strict=True):
-                if sensor.delay:
-                    delayed.setdefault(place, []).append(
-                        (rows.item(place, TIME) - sensor.delay, column, result)
-                    )
+            last = self._last[column]
+            for place, value in enumerate(rows[:, column].tolist()):
+                if math.isnan(value) or not self._in_range(name, value):
+                    continue
+                before, time = times[place], times[place + 1]
+                is_new = last.take(time, value, last.seen_at >= min(before, time - one_scan))
+                if sensor.delay or not is_new:
+                    rows[place, column] = math.nan
+                if sensor.delay and is_new:
+                    delayed.setdefault(place, []).append((time - sensor.delay, column, value))
         return delayed
 
     def brings_delayed_result(self, readings: Mapping[str, float | None]) -> bool:
+        """Whether the next row may. It errs only towards yes."""
         for name, sensor in self._sampled.items():
-            value = readings.get(name)
-            new = sensor.delay and value is not None and value != self.held.get(self.columns[name])
-            if new and self._in_range(name, value):
+            value, last = readings.get(name), self._last[self.columns[name]]
+            if not sensor.delay or value is None:
+                continue
+            if self._in_range(name, value) and last.is_new(value, last.seen_at == self._time):
                 return True
         return False
 
@@ -111,11 +158,9 @@ class SampleMaker:
             raise ReadingRefused(f"{name} = {number:g} is out of range: {low:g} to {high:g} in model units")
         return number
 
-    def _in_range(self, name: str, raw: ArrayLike | None) -> Floats:
+    def _in_range(self, name: str, raw: float) -> bool:
         sensor, (low, high) = self._unit.sensors[name], self._ranges[name]
-        with np.errstate(over="ignore"):
-            value = np.asarray(raw) * sensor.scale + sensor.offset
-        return (low <= value) & (value <= high)
+        return low <= float(raw) * sensor.scale + sensor.offset <= high
 
     def _refuse_unless_given(self, name: str) -> None:
         if name not in self._unit.inputs:

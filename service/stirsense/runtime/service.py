@@ -99,6 +99,9 @@ class Service:
         sampler = self._samplers[name] = self._link.add_unit(name, estimator.config, unit.take)
         if estimator.time is not None:
             sampler.clock.restore(estimator.time, time.time() - kept.restored_from, monotonic())
+        for key, result in estimator._samples.last_results().items():
+            if key in sampler.channels:
+                sampler.channels[key].result = result  # the plant may send it again
         self._link.writer.add(Outlet(estimator.layout, estimator.config.write, metrics.write_failures.inc))
         return unit
 

@@ -36,7 +36,8 @@ class Channel:
     key: str
     sampled: bool
     is_new: bool = True  # the next value is whatever sat in the tag when it was first read
-    result: float | None = None  # an analyser's last result
+    result: float | None = None  # an analyser's last result, also from before the tag was read anew
+    has_shown_result: bool = False  # since it was last read anew
     empty_at: float = inf  # the moment since which an analyser is known to have no result yet
     stamp: float | None = None
     time: float = -inf
@@ -86,7 +87,7 @@ class Sampler:
 
     def forget(self, channel: Channel) -> None:
         """The tag is about to be read anew, and its first value may be of any age."""
-        channel.is_new, channel.result, channel.empty_at = True, None, inf
+        channel.is_new, channel.has_shown_result, channel.empty_at = True, False, inf
         self._pending = [each for each in self._pending if each[1] is not channel]
         self._results.pop(channel.key, None)
         self._held.pop(channel.key, None)
@@ -106,10 +107,14 @@ class Sampler:
             is_new, channel.is_new = channel.is_new, False
             previous, channel.stamp = channel.stamp, stamp
             if channel.sampled:
-                if value is None or value == channel.result:
+                if value is None:
                     continue
-                known, channel.result = channel.result, value
-                if known is None and moment - channel.empty_at < _JOIN_WAIT:
+                # An equal value is no news even with a new stamp, which a scan or a reconnection gives.
+                is_first, is_same = not channel.has_shown_result, value == channel.result
+                channel.has_shown_result, channel.result = True, value
+                if is_same:
+                    continue
+                if is_first and moment - channel.empty_at < _JOIN_WAIT:
                     continue  # it may have sat there for hours
             if is_new and stamp is not None and not self._running:
                 self._newest_stamp = max(self._newest_stamp, stamp)
