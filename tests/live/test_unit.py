@@ -2,8 +2,11 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from math import hypot
 from time import monotonic
+from types import SimpleNamespace
 
+import httpx
 import pytest
 
 from plant_sim.train import Train
@@ -14,6 +17,7 @@ from stirsense.opcua.plant.sampling import Sample
 from stirsense.runtime.unit import LiveUnit, Workers
 from stirsense.store.store import Store
 from stirsense.supervision.verdicts import Cause
+from stirsense.web.app import create_app
 from stirsense.web.metrics import Metrics
 
 
@@ -54,6 +58,45 @@ def test_the_service_gives_the_numbers_of_the_python_estimator(scans):
     expected = [direct.step(*each) for each in scans][-1]
     served = serve(*([(*each, 0)] for each in scans))
     assert served.as_dict() == expected.as_dict()
+
+
+def test_a_mistyped_lab_result_is_questioned_set_aside_and_believed_once_confirmed(scans):
+    async def main(store, pool):
+        ours = Estimator.from_config(parse_config(example_text("train")))
+        unit = LiveUnit(ours, store.attach(ours), Metrics().unit("u"), Workers(*[pool] * 3), id, 600)
+        for time, readings in scans:
+            unit.take(Sample(time, readings, monotonic()))
+            while unit._drain:  # noqa: ASYNC110
+                await asyncio.sleep(0.001)
+        app = create_app(SimpleNamespace(units={"train1": unit}), Metrics(), {})
+        async with httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://localhost") as http:
+
+            async def post(value, **flags):
+                body = {"time": scans[-1][0], "values": {"lab": value}, **flags}
+                return (await http.post("/lab", json=body)).raise_for_status().json()
+
+            before = ours.latest
+            value, sd, _ = before.states["CA1"]
+            plausible, typo = await post(value + sd, dry_run=True), await post(3 * value, dry_run=True)
+            assert ours.latest is before and not await unit.lab_results()
+            assert plausible["warning"] is None and "far from the expected" in typo["warning"]
+            assert typo["expected"]["lab"]["value"] == pytest.approx(value, abs=sd)
+            assert typo["expected"]["lab"]["sd"] == pytest.approx(hypot(sd, 0.01), rel=0.3)
+
+            assert await post(3 * value) == typo | {"status": "accepted"}
+            assert (unit.latest.quality, unit.latest.health["lab"]) == ("uncertain", "disagrees")
+            assert unit.latest.explanations["lab_result_wrong"] > 0.5
+            assert unit.latest.states["CA1"].value == pytest.approx(value, abs=sd)
+            assert await post(3 * value) == typo | {"status": "duplicate"}
+
+            confirmed, again = await post(3 * value, confirmed=True), await post(3 * value)
+            assert [(each["status"], each["warning"]) for each in (confirmed, again)] == [
+                ("accepted", None), ("duplicate", None)
+            ]  # fmt: skip
+            assert unit.latest.states["CA1"].value == pytest.approx(3 * value, rel=0.05)
+
+    with Store(None) as store, ThreadPoolExecutor(1) as pool:
+        asyncio.run(main(store, pool))
 
 
 def test_an_analyser_result_in_a_sample_that_is_shed_still_counts(scans):

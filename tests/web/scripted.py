@@ -13,7 +13,7 @@ from stirsense.config import UnitConfig
 from stirsense.config.http import HttpConfig
 from stirsense.errors import ReadingRefused
 from stirsense.estimation import estimate as rows
-from stirsense.estimation.estimate import Channel, Estimate, Forecast, Layout, Quantity
+from stirsense.estimation.estimate import Channel, Estimate, Expectation, Forecast, Layout, Quantity, Value
 from stirsense.supervision.verdicts import Cause
 from stirsense.web.backend import Status
 from stirsense.web.metrics import Metrics
@@ -26,6 +26,7 @@ START = 1767607200.0  # 2026-01-05T10:00:00Z, far from the machine's clock on pu
 class Entry(NamedTuple):
     time: float
     values: dict
+    confirmed: bool = False
 
 
 class ScriptedUnit:
@@ -50,9 +51,11 @@ class ScriptedUnit:
                 Channel("lab", uom, False, True, "Ca"),
             ),
             ("ekf", "ukf", "adaptive"),
+            "min",
         )
         self.latest = self.stepped_at = self.store_error = None
         self.truth, self.past, self.lab = [], [], []
+        self.weights, self.corrections = (0.9, 0.06, 0.04, 0, 0, 0, 0), ((1e-4, -0.01), (0.002, 0.05))
         self._changed = asyncio.Event()
 
     def step(self, ca=0.412, cause=Cause.NONE, health=(0, 0, 0), observer=1, at=None):
@@ -62,6 +65,8 @@ class ScriptedUnit:
         row[spans["values"]], row[spans["sds"]] = (ca, 350.25, 7.2e10), (0.011, 0.04, 2e9)
         row[spans["readings"]], row[spans["health"]] = (6.0, 350.3, math.nan), health
         row[spans["scores"]], row[spans["failures"]] = (-3.5, 0, -12), (2, 0, 0)
+        row[spans["explanations"]] = self.weights
+        row[spans["corrections"]], row[spans["correction_sds"]] = self.corrections
         self.stepped_at = time.monotonic()
         self.publish(Estimate(self.layout, row))
         self.past.append(self.latest)
@@ -87,13 +92,17 @@ class ScriptedUnit:
     async def lab_results(self):
         return sorted(self.lab, key=lambda each: each.time)
 
-    async def add_lab(self, time, values):
+    async def expect_lab(self, time, values, confirmed):
         if self.store_error:
             raise self.store_error
         if time < START - 7200:
             raise ReadingRefused("that sample is too old")
-        if is_new := Entry(time, values) not in self.lab:
-            self.lab.append(Entry(time, values))
+        surprising = tuple(name for name, value in values.items() if value > 2 and not confirmed)
+        return Expectation(dict.fromkeys(values, Value(0.41234, 0.015)), surprising)
+
+    async def add_lab(self, time, values, confirmed):
+        if is_new := Entry(time, values, confirmed) not in self.lab:
+            self.lab.append(Entry(time, values, confirmed))
         return is_new
 
     async def withdraw_lab(self, time, sensors):

@@ -1,5 +1,6 @@
 """The page in a real Chromium, against a scripted backend. tests/deploy shows it against the real one."""
 
+import math
 from contextlib import ExitStack
 
 import pytest
@@ -111,6 +112,57 @@ def test_a_lab_result_is_entered_at_plant_time_and_withdrawn(serve, open_page, m
     page.get_by_role("button", name="Withdraw").click()
     expect(page.locator("#lab-results")).to_have_text("")
     assert unit.lab == []
+
+
+def test_a_surprising_lab_value_is_questioned_before_it_is_sent(service, unit, open_page):
+    page = open_page(service.url)
+    expect(page.locator("#lab-time")).to_have_value("2026-01-05T11:00")
+
+    def enter_and_be_asked(typed):
+        page.fill("#lab-value", typed)
+        expect(page.locator("#lab-choice")).to_be_hidden()
+        page.press("#lab-value", "Enter")
+        expect(page.locator("#lab-answer")).to_have_text(
+            f"▲ Not sent: {typed} is far from the expected 0.412 ± 0.029 mol/L. Is it right?"
+        )
+
+    enter_and_be_asked("43")
+    page.get_by_role("button", name="Correct it").click()
+    expect(page.locator("#lab-value")).to_be_focused()
+    expect(page.locator("#lab-answer")).to_be_empty()
+    enter_and_be_asked("4.4")
+    enter_and_be_asked("4.3")
+    assert unit.lab == []
+    page.get_by_role("button", name="Send as confirmed").click()
+    expect(page.locator("#lab-results")).to_contain_text("4.3 mol/Lconfirmed")
+    expect(page.locator("#lab-choice")).to_be_hidden()
+    assert unit.lab == [Entry(START, {"lab": 4.3}, confirmed=True)]
+
+
+def test_explanations_and_clear_corrections_are_put_in_words(serve, open_page):
+    unit = ScriptedUnit()
+    for weights, corrections in [(math.nan, (math.nan, math.nan)), (unit.weights, unit.corrections)]:
+        unit.weights, unit.corrections = weights, corrections  # at first as in an older release's history
+        for _ in range(30):
+            unit.step()
+    service = serve([unit])
+    page = open_page(service.url)
+    leading = page.locator("#explanations [aria-current=true]")
+    expect(leading).to_have_text("Equations hold90%")
+    expect(page.locator("#correction-advice")).to_have_text("No balance is clearly off.")
+    expect(page.locator("#weight-span")).to_have_text("Last 59 s")
+    filled = """(canvas) => [0.25, 0.75].map((at) => {
+      const { data } = canvas.getContext('2d').getImageData(canvas.width * at, 0, 1, canvas.height);
+      return data.filter((alpha, k) => k % 4 == 3 && alpha > 0).length / canvas.height;
+    })"""
+    assert leading.locator("canvas").evaluate(filled) == pytest.approx([0, 0.9], abs=0.05)
+
+    unit.weights, unit.corrections = (0.02, 0.98, 0, 0, 0, 0, 0), ((0.003, -2.7), (0.002, 0.2))
+    service.call(unit.step)
+    expect(leading).to_have_text("Equations lack a term98%")
+    expect(page.locator("#corrections")).to_have_text("The balance of T lacks a loss of 2.70 ± 0.39 K/min.")
+    expect(page.locator("#explanations tbody tr")).to_have_count(len(unit.latest.explanations))
+    expect(page.locator("#explanations")).not_to_contain_text("–")
 
 
 def test_the_hour_that_comes_twice_is_told_apart(serve, open_page):

@@ -152,6 +152,24 @@ def test_a_lab_result_counts_once_and_can_be_withdrawn_by_its_listed_time(servic
     assert refused(client.delete("/lab")) == (422, "time: is missing")
 
 
+def test_a_dry_run_says_what_is_expected_and_a_confirmed_result_is_listed_so(service, unit):
+    typo = RESULT | {"time": "2026-01-05T09:40:00.000Z", "values": {"lab": 4.3}}
+    asked = service.client.post("/lab", json=typo | {"dry_run": True}).json()
+    assert (asked["status"], asked["expected"]) == ("dry_run", {"lab": {"value": 0.41234, "sd": 0.015}})
+    assert asked["warning"].startswith("lab = 4.3 is far from the expected 0.412 ± 0.029.")
+    assert unit.lab == []
+    sent = service.client.post("/lab", json=typo | {"confirmed": True}).json()
+    assert (sent["status"], sent["expected"], sent["warning"]) == ("accepted", asked["expected"], None)
+    assert service.client.get("/lab").json() == [typo | {"confirmed": True}]
+
+
+def test_a_dry_run_needs_the_token(serve, monkeypatch):
+    monkeypatch.setenv("LAB_TOKEN", "a-long-enough-token")
+    assert (
+        serve(token_env="LAB_TOKEN").client.post("/lab", json=RESULT | {"dry_run": True}).status_code == 401
+    )
+
+
 @pytest.mark.parametrize("headers", [{}, {"Content-Type": "application/x-www-form-urlencoded"}])
 def test_curl_needs_no_content_type_and_a_file_may_have_a_byte_order_mark(service, headers):
     response = service.client.post("/lab", content=json.dumps(RESULT).encode("utf-8-sig"), headers=headers)
@@ -173,6 +191,8 @@ def test_curl_needs_no_content_type_and_a_file_may_have_a_byte_order_mark(servic
         (RESULT | {"time": START * 1000}, "Unix seconds"),
         (RESULT | {"time": "0001-01-01T00:00:00+10:00"}, "between 1970"),
         (RESULT | {"time": "2025-01-01T00:00:00Z"}, "too old"),
+        (RESULT | {"confirmed": "no"}, "confirmed"),
+        (RESULT | {"dry_run": 1}, "dry_run"),
         (RESULT | {"value": 1}, "did you mean 'values'"),
         ({"unit": "r1", "values": {"lab": 1}}, "time: is missing"),
         ([RESULT], "JSON like"),

@@ -11,7 +11,7 @@ from time import monotonic, perf_counter
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from stirsense.errors import ReadingRefused
-from stirsense.estimation.estimate import Estimate, Forecast, degrade
+from stirsense.estimation.estimate import Estimate, Expectation, Forecast, degrade
 from stirsense.opcua.plant.sampling import Sample
 from stirsense.store.store import LabResult, UnitStore
 from stirsense.supervision.verdicts import Cause
@@ -112,9 +112,13 @@ class LiveUnit:
     async def lab_results(self) -> Sequence[LabResult]:
         return await self._loop.run_in_executor(self._workers.queries, self._kept.lab_results)
 
-    async def add_lab(self, time: float, values: Mapping[str, float]) -> bool:
+    async def expect_lab(self, time: float, values: Mapping[str, float], confirmed: bool) -> Expectation:
         await self._catch_up_with(time)
-        return await self._revise(self._kept.add_lab, time, values)
+        return await self._revise(self._kept.expect_lab, time, values, confirmed)
+
+    async def add_lab(self, time: float, values: Mapping[str, float], confirmed: bool) -> bool:
+        await self._catch_up_with(time)
+        return await self._revise(self._kept.add_lab, time, values, confirmed)
 
     async def withdraw_lab(self, time: float, sensors: Sequence[str] | None) -> None:
         await self._revise(self._kept.withdraw_lab, time, sensors)

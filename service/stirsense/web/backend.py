@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from stirsense.config import UnitConfig
-from stirsense.estimation.estimate import Estimate, Forecast, Layout
+from stirsense.estimation.estimate import Estimate, Expectation, Forecast, Layout
 
 
 class LabEntry(Protocol):
@@ -20,6 +20,10 @@ class LabEntry(Protocol):
     @property
     def values(self) -> Mapping[str, float]:
         """As entered, before scale and offset."""
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether it is believed, however surprising."""
 
 
 class Status(NamedTuple):
@@ -64,8 +68,11 @@ class Unit(Protocol):
     async def lab_results(self) -> Sequence[LabEntry]:
         """Oldest first, without those that were withdrawn."""
 
-    async def add_lab(self, time: float, values: Mapping[str, float]) -> bool:
-        """Returns once the result is stored; False if it was known already. OSError if it cannot be kept."""
+    async def expect_lab(self, time: float, values: Mapping[str, float], confirmed: bool) -> Expectation:
+        """What `add_lab` would make of a result, with the same refusals. It changes nothing."""
+
+    async def add_lab(self, time: float, values: Mapping[str, float], confirmed: bool) -> bool:
+        """Returns once the result is stored; False if it was no news. OSError if it cannot be kept."""
 
     async def withdraw_lab(self, time: float, sensors: Sequence[str] | None) -> None:
         """All of that time's values for None."""

@@ -1,17 +1,18 @@
-"""Routes for lab results: enter, list, withdraw."""
+"""Routes for lab results: enter, confirm, list, withdraw."""
 
 from collections.abc import Iterable, Mapping
+from math import floor, isfinite, log10
 from typing import Annotated, Any
 
 from fastapi import FastAPI, HTTPException, Query, Request, Response
 from pydantic import Field, ValidationError
 
-from stirsense.config.base import Number, Table
+from stirsense.config.base import Flag, Number, Table
 from stirsense.config.loading import describe_problems
 from stirsense.errors import suggestion
-from stirsense.estimation.estimate import iso_time
+from stirsense.estimation.estimate import Expectation, Value, iso_time
 from stirsense.web.answers import Gate, Time, UnitName, answer, find_unit
-from stirsense.web.backend import Backend, Unit
+from stirsense.web.backend import Backend, LabEntry, Unit
 
 _EXAMPLE = '{"unit": "train1", "time": "2026-01-05T09:40:00Z", "values": {"lab": 0.43}}'
 
@@ -23,6 +24,10 @@ class LabResult(Table):
     """When the sample was taken, by the plant's clock."""
     values: dict[str, Number] = Field(min_length=1, max_length=200)
     """Results by sensor, before `scale` and `offset`."""
+    confirmed: Flag = False
+    """Has a surprising result believed. It can also be said of one that was sent before."""
+    dry_run: Flag = False
+    """Answers with `expected` and `warning`, but neither applies nor stores the result."""
 
 
 def _parse_result(body: bytes) -> LabResult:
@@ -46,8 +51,25 @@ def _unit_to_change(backend: Backend, name: str | None, sensors: Iterable[str]) 
     return unit
 
 
-def _describe(unit: Unit, time: float, values: Mapping[str, float]) -> dict[str, Any]:
-    return {"unit": unit.layout.unit, "time": iso_time(time), "values": dict(values)}
+def _describe(unit: Unit, result: LabEntry) -> dict[str, Any]:
+    body = {"unit": unit.layout.unit, "time": iso_time(result.time), "values": dict(result.values)}
+    return body | ({"confirmed": True} if result.confirmed else {})
+
+
+def _with_interval(expected: Value) -> str:
+    """To the second digit of the 95% interval, as on the page."""
+    half = 1.96 * expected.sd
+    places = 1 - floor(log10(half)) if half > 0 and isfinite(half) else 6
+    return f"{round(expected.value, places):.10g} ± {round(half, places):g}"
+
+
+def _warning(values: Mapping[str, float], expectation: Expectation) -> str | None:
+    surprises = "; ".join(
+        f"{name} = {values[name]:.10g} is far from the expected {_with_interval(expectation.expected[name])}"
+        for name in expectation.surprising
+    )
+    advice = "Such a result is set aside until it is confirmed, or the next one bears it out"
+    return f"{surprises}. {advice}" if surprises else None
 
 
 def add_routes(app: FastAPI, backend: Backend) -> None:
@@ -61,15 +83,21 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
         result = _parse_result(await request.body())
         unit = _unit_to_change(backend, result.unit, result.values)
         async with gate.turn():
-            is_new = await unit.add_lab(result.time, result.values)
-        status = "accepted" if is_new else "duplicate"
-        return answer({**_describe(unit, result.time, result.values), "status": status})
+            expectation = await unit.expect_lab(result.time, result.values, result.confirmed)
+            if result.dry_run:
+                status = "dry_run"
+            else:
+                is_new = await unit.add_lab(result.time, result.values, result.confirmed)
+                status = "accepted" if is_new else "duplicate"
+        expected = {name: {"value": each.value, "sd": each.sd} for name, each in expectation.expected.items()}
+        warning = _warning(result.values, expectation)
+        return answer(_describe(unit, result) | {"status": status, "expected": expected, "warning": warning})
 
     @app.get("/lab")
     async def lab_results(unit: UnitName = None) -> Response:
         """The accepted results, oldest first."""
         found = find_unit(backend, unit)
-        return answer([_describe(found, each.time, each.values) for each in await found.lab_results()])
+        return answer([_describe(found, each) for each in await found.lab_results()])
 
     @app.delete("/lab")
     async def withdraw_lab_result(

@@ -151,6 +151,25 @@ def _unit_families(units: list[_UnitView]) -> Iterator[Metric]:
         values, sds = ((key, each.value) for key, each in rows), ((key, each.sd) for key, each in rows)
         yield _family(name, f"The estimated {label}, in the model's unit.", f"unit {label}", values)
         yield _family(f"{name}_sd", f"The estimated {label}'s standard deviation.", f"unit {label}", sds)
+    yield _family(
+        "explanation_weight",
+        "The weight of an explanation of the readings. A unit's weights sum to 1.",
+        "unit explanation",
+        (((e.unit, name), weight) for e in estimates for name, weight in e.explanations.items()),
+    )
+    corrections = [((e.unit, name), each) for e in estimates for name, each in e.corrections.items()]
+    yield _family(
+        "correction",
+        "What had to be added to the state's rate, in the model's units.",
+        "unit state",
+        ((key, each.value) for key, each in corrections),
+    )
+    yield _family(
+        "correction_sd",
+        "The correction's standard deviation.",
+        "unit state",
+        ((key, each.sd) for key, each in corrections),
+    )
     codes = ", ".join(f"{each.value} {each.name.lower()}" for each in Health)
     yield _family(
         "sensor_health",

@@ -11,6 +11,8 @@ import {
   setState,
   setText,
   toIso,
+  toSeconds,
+  withInterval,
   zoneName,
 } from "./display.js";
 
@@ -34,6 +36,8 @@ function parseValue(text) {
   return Number(text.replace(",", "."));
 }
 
+const entryInForm = () =>
+  [unitInForm, ...[sensorField, timeField, zoneField, valueField].map((field) => field.value)].join();
 const wallClock = () => Date.parse(`${timeField.value}Z`) / 1000;
 
 // When the clocks go back an hour comes twice, and the user must be able to say which is meant.
@@ -55,6 +59,12 @@ function sampleTime() {
 function uomOf(sensor) {
   if (!sensor) return "";
   return sensor.scale === 1 && sensor.offset === 0 ? (sensor.uom ?? "") : "unscaled";
+}
+
+// The question about a surprising value is void once anything in the form changes.
+function dropQuestion() {
+  if (!byId("lab-choice").hidden) setState(byId("lab-answer"), "good", "");
+  byId("lab-choice").hidden = true;
 }
 
 async function write(method, query, body) {
@@ -83,6 +93,7 @@ export function buildLab(record, reload) {
   if (!names.includes(kept)) {
     valueField.value = "";
     followsPlantTime = true;
+    dropQuestion();
     setState(byId("lab-answer"), "good", "");
   }
   unitInForm = unit;
@@ -92,10 +103,12 @@ export function buildLab(record, reload) {
   sensorField.onchange = () => setText(byId("lab-uom"), uomOf(own(sensors, sensorField.value)));
   sensorField.onchange();
 
+  // `action` gives the quality and the text of the answer.
   async function attempt(button, action) {
     button.disabled = true;
+    dropQuestion();
     try {
-      setState(byId("lab-answer"), "good", await action());
+      setState(byId("lab-answer"), ...(await action()));
     } catch (error) {
       setState(byId("lab-answer"), "uncertain", error.message);
     }
@@ -103,24 +116,49 @@ export function buildLab(record, reload) {
     reload();
   }
 
+  async function enter(result) {
+    const { status, warning } = await write("POST", {}, result);
+    valueField.value = "";
+    valueField.blur();
+    followsPlantTime = true;
+    const outcome = status === "duplicate" ? "Known already" : "Accepted";
+    const text = `${outcome} for ${unit} at ${fullTime(toSeconds(result.time))}.`;
+    return warning ? ["uncertain", `${text} ${warning}.`] : ["good", text];
+  }
+
+  function question(result, sensor, expected) {
+    const [correct, send] = [byId("lab-correct"), byId("lab-confirm")];
+    correct.onclick = () => {
+      dropQuestion();
+      valueField.focus();
+      valueField.select();
+    };
+    send.onclick = () => attempt(send, () => enter({ ...result, confirmed: true }));
+    byId("lab-choice").hidden = false;
+    const amount = [...withInterval(expected), uomOf(own(sensors, sensor))].join(" ").trim();
+    return ["uncertain", `Not sent: ${result.values[sensor]} is far from the expected ${amount}. Is it right?`];
+  }
+
   form.onsubmit = (event) => {
     event.preventDefault();
     attempt(form.querySelector("button"), async () => {
-      const [time, values] = [sampleTime(), { [sensorField.value]: parseValue(valueField.value.trim()) }];
-      const { status } = await write("POST", {}, { unit, time: toIso(time), values });
-      valueField.value = "";
-      valueField.blur();
-      followsPlantTime = true;
-      return `${status === "duplicate" ? "Known already" : "Accepted"} for ${unit} at ${fullTime(time)}.`;
+      const [sensor, typed] = [sensorField.value, entryInForm()];
+      const values = { [sensor]: parseValue(valueField.value.trim()) };
+      const result = { unit, time: toIso(sampleTime()), values };
+      const { expected, warning } = await write("POST", {}, { ...result, dry_run: true });
+      if (!warning) return enter(result);
+      if (entryInForm() !== typed) return ["uncertain", "Not sent, since the form has changed."];
+      return question(result, sensor, expected[sensor]);
     });
   };
 
-  function resultRow({ at, sensor, value }) {
+  function resultRow({ at, sensor, value, confirmed }) {
     const amount = `${value} ${uomOf(own(sensors, sensor))}`.trim();
     const button = element("button", "Withdraw");
     button.onclick = () => {
       if (!confirm(`Withdraw ${sensor} = ${amount} of ${fullTime(at)} from ${unit}?`)) return;
-      attempt(button, () => write("DELETE", { unit, time: toIso(at), sensor }).then(() => "Withdrawn."));
+      const query = { unit, time: toIso(at), sensor };
+      attempt(button, () => write("DELETE", query).then(() => ["good", "Withdrawn."]));
     };
     const time = element("td.quiet", localDateTime(at).slice(5, 16).replace("T", " "));
     time.title = fullTime(at);
@@ -128,7 +166,7 @@ export function buildLab(record, reload) {
       "tr",
       time,
       element("th", sensor),
-      element("td.number", amount),
+      element("td.number", amount, confirmed ? element("small.mark", "confirmed") : ""),
       element("td.number", button),
     );
   }
@@ -148,4 +186,5 @@ export function buildLab(record, reload) {
 
 form.addEventListener("focusin", () => (followsPlantTime = false));
 form.addEventListener("input", () => (followsPlantTime = false));
+form.addEventListener("input", dropQuestion);
 timeField.addEventListener("input", () => offerZones());

@@ -2,6 +2,7 @@
 
 import { Refusal, SILENCE_MS, follow, repeat, request } from "./api.js";
 import { byId, duration, element, fullTime, setState, setText, toIso } from "./display.js";
+import { buildExplanations } from "./explanations.js";
 import { buildLab } from "./lab.js";
 import { buildObservers, buildParameters, buildSensors } from "./panels.js";
 import { buildProcess } from "./process.js";
@@ -10,6 +11,7 @@ import { buildTrends } from "./trends.js";
 import { linkTo, showUnits } from "./units.js";
 
 const REDRAW_MS = 500;
+const BUILDERS = [buildProcess, buildTrends, buildExplanations, buildObservers, buildParameters, buildSensors];
 
 const service = { units: [], health: {}, problem: null, heardAt: null };
 let watched = null; // {name, stop, record, updates, problem, live}
@@ -113,9 +115,8 @@ async function connect(view) {
       if (!record) {
         record = view.record = new UnitRecord(description, Number(byId("window").value));
         document.querySelector("main").hidden = false;
-        const builders = [buildProcess, buildTrends, buildObservers, buildParameters, buildSensors];
         const reloadLab = fetchDetails(record, connection.signal);
-        view.updates = [...builders.map((build) => build(record)), buildLab(record, reloadLab)];
+        view.updates = [...BUILDERS.map((build) => build(record)), buildLab(record, reloadLab)];
       }
       estimates.forEach((estimate) => record.add(estimate));
       [view.live, view.problem] = [true, null];

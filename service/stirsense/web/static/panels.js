@@ -13,16 +13,20 @@ const OBSERVERS = {
   mhe: "Moving-horizon estimator",
 };
 
-function fill(id, items) {
+export function fill(id, items) {
   byId(id).tBodies[0].replaceChildren(...items.map(([row]) => row));
   return (shared) => items.forEach(([, update]) => update(shared));
 }
 
-function drawLane(canvas, runs, { start, end }) {
+export function clearLane(canvas, { start, end }) {
   canvas.width = Math.round(canvas.clientWidth * devicePixelRatio); // which also clears it
   const context = canvas.getContext("2d");
-  const x = (at) => ((at - start) / (end - start)) * (canvas.width - 1);
   context.fillStyle = "#3a4048";
+  return { context, x: (at) => ((at - start) / (end - start)) * (canvas.width - 1) };
+}
+
+function drawLane(canvas, runs, span) {
+  const { context, x } = clearLane(canvas, span);
   for (const { from, to } of runs) context.fillRect(x(from), 0, Math.max(x(to) - x(from), 1), canvas.height);
 }
 

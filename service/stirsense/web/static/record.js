@@ -23,7 +23,7 @@ export class UnitRecord {
   estimates = []; // bodies of /estimate, with `at` in seconds
   results = new Map(); // by sampled sensor: {at, value}, at the time that the sample was drawn
   truth = []; // {at, values}
-  lab = []; // {at, sensor, value}, as entered
+  lab = []; // {at, sensor, value, confirmed}, as entered
   forecast = null;
 
   constructor(description, window) {
@@ -83,8 +83,8 @@ export class UnitRecord {
   }
 
   setLab(entries) {
-    this.lab = entries.flatMap(({ time, values }) =>
-      Object.entries(values).map(([sensor, value]) => ({ at: toSeconds(time), sensor, value })),
+    this.lab = entries.flatMap(({ time, values, confirmed }) =>
+      Object.entries(values).map(([sensor, value]) => ({ at: toSeconds(time), sensor, value, confirmed })),
     );
   }
 
@@ -118,11 +118,16 @@ export class UnitRecord {
     return index > 0 && step(index) > 5 * Math.max(usual, Math.min(step(index + 1), step(index + 2)));
   }
 
+  // The time until which the estimate at `index` stands.
+  lastsUntil(index) {
+    return (this.estimates[this.gapAfter(index) ? index : index + 1] ?? this.latest).at;
+  }
+
   // The stretches {from, to, value} over which a field of the estimate stays the same.
   runs(field) {
     const runs = [];
     this.estimates.forEach((estimate, index) => {
-      const to = this.gapAfter(index) ? estimate.at : (this.estimates[index + 1] ?? estimate).at;
+      const to = this.lastsUntil(index);
       const last = runs.at(-1);
       if (last?.value === estimate[field] && last.to === estimate.at) last.to = to;
       else runs.push({ from: estimate.at, to, value: estimate[field] });
