@@ -22,6 +22,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from stirsense.native import cache as disk
+from stirsense.native.bounds import CHECKED
 from stirsense.native.pipeline import EntryCompiler, KernelCompiler
 
 log = logging.getLogger("stirsense")
@@ -121,7 +122,7 @@ def _package_of(name: str) -> str:
 @cache
 def _fingerprint(processor: tuple[str, ...], top: str) -> str:
     """Covers the sources up to `top`: numba's own cache misses an edit to a function that is called."""
-    digest = hashlib.sha256(repr((processor, numba.__version__, sys.version_info[:2])).encode())
+    digest = hashlib.sha256(repr((processor, numba.__version__, sys.version_info[:2], CHECKED)).encode())
     package = Path(__file__).parent.parent
     for folder in _KERNEL_PACKAGES[: _KERNEL_PACKAGES.index(top) + 1]:
         for path in sorted((package / folder).glob("*.py")):

@@ -86,12 +86,16 @@ def _llvm(builder: Any, name: str, value: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"{name}.v8f64"), [value])
 
 
+def _lanes_pointer(builder: Any, view: Any, row: Any, column: Any) -> Any:
+    return builder.bitcast(element_pointer(builder, view, row, column, WIDTH), _DOUBLES.as_pointer())
+
+
 @intrinsic
 def load(_: Any, view: Any, row: Any, column: Any) -> Any:
     """`view[row, column : column + 8]`. A vector has only row 0."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(builder.bitcast(element_pointer(builder, *args), _DOUBLES.as_pointer()), align=8)
+        return builder.load(_lanes_pointer(builder, *args), align=8)
 
     return _LANES(view, types.int64, types.int64), emit
 
@@ -99,8 +103,7 @@ def load(_: Any, view: Any, row: Any, column: Any) -> Any:
 @intrinsic
 def store(_: Any, view: Any, row: Any, column: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = builder.bitcast(element_pointer(builder, *args[:3]), _DOUBLES.as_pointer())
-        builder.store(_broadcast(builder, args[3]), pointer, align=8)
+        builder.store(_broadcast(builder, args[3]), _lanes_pointer(builder, *args[:3]), align=8)
         return context.get_dummy_value()
 
     return types.none(view, types.int64, types.int64, _operand(value)), emit

@@ -18,6 +18,8 @@ from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, inf
 from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
 
+from stirsense.native import bounds
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 T = TypeVar("T")
@@ -27,6 +29,7 @@ Saved = Annotated[T, "saved"]
 WIDTH = 8
 """The number of doubles that kernels work on at once."""
 _WORD = ir.IntType(64)
+_SLOTS = 3 if bounds.CHECKED else 2  # for each field. An array has its address, its columns and its rows
 
 
 def padded(size: int) -> int:
@@ -92,14 +95,14 @@ class Struct:
             if get_origin(hint) is Annotated:
                 cls._saved_fields.append(name)
                 hint = get_args(hint)[0]
-            slot = 2 * len(members)
+            slot = _SLOTS * len(members)
             members[name] = (slot, _numba_type_of(hint))
             if hint in (int, float):
                 setattr(cls, name, _Scalar(slot, "_table" if hint is int else "_float_table"))
         cls.numba_type = StructType(f"{cls.__module__}.{cls.__name__}", members)
 
     def __init__(self, **fields: Any) -> None:
-        table = np.zeros(2 * len(self.numba_type.members), np.int64)
+        table = np.zeros(_SLOTS * len(self.numba_type.members), np.int64)
         self.__dict__.update(_table=table, _float_table=table.view(np.float64), _address=table.ctypes.data)
         for name, value in fields.items():
             setattr(self, name, value)
@@ -122,6 +125,8 @@ class Struct:
                 raise TypeError(f"{name} must be a contiguous array of {expected.__name__}")
             table[slot] = array.ctypes.data
             table[slot + 1] = array.shape[-1]
+            if bounds.CHECKED:
+                table[slot + 2] = math.prod(array.shape[:-1])
         object.__setattr__(self, name, value)
 
     def saved(self, prefix: str) -> dict[str, NDArray[Any]]:
@@ -156,7 +161,10 @@ class _StructModel(models.PrimitiveModel):
 @register_model(ViewType)
 class _ViewModel(models.StructModel):
     def __init__(self, manager: Any, kind: ViewType) -> None:
-        super().__init__(manager, kind, [("data", types.CPointer(kind.dtype)), ("stride", types.int64)])
+        members = [("data", types.CPointer(kind.dtype)), ("stride", types.int64)]
+        if bounds.CHECKED:
+            members += [("rows", types.int64), ("columns", types.int64), ("name", types.voidptr)]
+        super().__init__(manager, kind, members)
 
 
 @infer_getattr
@@ -185,6 +193,8 @@ def _get_field(context: Any, builder: Any, struct: StructType, table: Any, name:
     if not isinstance(kind, ViewType):
         return load(slot, kind)
     parts = [load(slot, types.CPointer(kind.dtype)), load(slot + 1, types.int64)]
+    if bounds.CHECKED:
+        parts += [load(slot + 2, types.int64), parts[1], bounds.text(builder, f"{struct.name}.{name}")]
     return cgutils.make_anonymous_struct(builder, parts)
 
 
@@ -197,7 +207,9 @@ def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str)
     builder.store(value, _slot_pointer(builder, args[0], slot, value.type))
 
 
-def element_pointer(builder: Any, view: Any, row: Any, column: Any) -> Any:
+def element_pointer(builder: Any, view: Any, row: Any, column: Any, width: int = 1) -> Any:
+    if bounds.CHECKED:
+        bounds.check(builder, view, row, column, width)
     offset = builder.add(builder.mul(row, builder.extract_value(view, 1)), column)
     return builder.gep(builder.extract_value(view, 0), [offset], inbounds=True)
 
@@ -244,6 +256,10 @@ def view_from(_: Any, view: Any, row: Any, column: Any) -> Any:
     """`view[row:, column:]`. With one index, the result reads as the rest of that row."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.insert_value(args[0], element_pointer(builder, *args), 0)
+        view, row, column = args
+        rest = builder.insert_value(view, element_pointer(builder, view, row, column, width=0), 0)
+        for place, skipped in ((2, row), (3, column)) if bounds.CHECKED else ():
+            rest = builder.insert_value(rest, builder.sub(builder.extract_value(view, place), skipped), place)
+        return rest
 
     return view(view, types.int64, types.int64), emit

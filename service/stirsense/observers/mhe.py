@@ -78,7 +78,7 @@ def new_mhe(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> 
         stride=padded(size),
         arrival_mean=zeros(size),
         arrival_covariance=zeros(size, size),
-        spans=np.zeros((horizon, 1)),
+        spans=np.zeros(horizon),
         inputs=zeros(horizon, system.inputs),
         readings=zeros(horizon, system.sensors),
         root=zeros(size, size),

@@ -1,0 +1,7 @@
+#!/bin/sh
+# Runs the core tests with every access of every kernel checked against its array.
+set -eu
+export STIRSENSE_BOUNDS_CHECK=1
+.venv/bin/python -m tests.support.precompile
+# A violation ends its process, and pytest's usual capture would take the message with it.
+.venv/bin/python -m pytest -q -n 2 --capture=sys tests/core
