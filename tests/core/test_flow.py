@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 from stirsense.model.system import new_evaluation
 from stirsense.native.compiler import callable_from_python
 from stirsense.numerics.flow import follow, new_flow
+from tests.support import textbook
 from tests.support.models import estimator, state
-from tests.support.textbook import jacobian
 
 
 def system_of(states, **more):
@@ -25,17 +24,8 @@ def followed(system, span, flow=None):
 
 
 def variational(rates, start, density, span, slopes=None):
-    """The mean, Φ from Φ' = AΦ, and Q from Q' = AQ + QAᵀ + density."""
-    n = len(start)
-
-    def all_rates(_, y):
-        x, (transition, noise) = y[:n], y[n:].reshape(2, n, n)
-        a = slopes(x) if slopes else jacobian(lambda x: rates(*x), x)
-        return np.concatenate([rates(*x), a @ transition, a @ noise + noise @ a.T + np.diag(density)], None)
-
-    first = np.concatenate([start, np.eye(n), np.zeros((n, n))], None)
-    y = solve_ivp(all_rates, (0, span), first, "LSODA", rtol=1e-8, atol=1e-12, max_step=span / 50).y[:, -1]
-    return y[:n], *y[n:].reshape(2, n, n)
+    finely = {"method": "LSODA", "rtol": 1e-8, "atol": 1e-12, "max_step": span / 50}
+    return textbook.variational(lambda x: rates(*x), start, density, span, slopes, **finely)
 
 
 # Name: each state's rate, start, sd and noise; the rates in Python; the span.
@@ -126,7 +116,7 @@ def test_estimated_constants_get_their_columns_and_their_noise(count, span):
     np.testing.assert_allclose(flow.noise[:n, :n], noise, atol=3e-3 * noise.max())
     np.testing.assert_array_equal(flow.noise, flow.noise.T)
     np.testing.assert_array_equal(flow.transition[count:n, :n], np.eye(n)[count:])
-    slopes = jacobian(lambda x: rates(*x), mean)[system.rate_rows, system.rate_columns]
+    slopes = textbook.jacobian(lambda x: rates(*x), mean)[system.rate_rows, system.rate_columns]
     np.testing.assert_allclose(flow.slopes[: len(slopes)], slopes, rtol=1e-3)
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import norm
 
 from stirsense import ConfigError
-from stirsense.observers.sigma import full_grid, sparse_grid
+from stirsense.observers.qkf import full_grid, sparse_grid
 from tests.support.models import EVERY_OBSERVER, KALMAN, LinearPlant, columns, estimator, state
 
 

@@ -5,14 +5,7 @@ from stirsense.native.compiler import address_of, call, inlined, kernel
 from stirsense.native.lanes import load, store, total
 from stirsense.native.struct import WIDTH, Floats, Struct, padded, view_from, zeros
 from stirsense.numerics.belief import Belief
-from stirsense.numerics.linalg import (
-    add_gram,
-    add_scaled,
-    clear,
-    copy,
-    solve_root,
-    solve_root_transposed,
-)
+from stirsense.numerics.linalg import add_gram, add_scaled, clear, copy
 from stirsense.numerics.stepper import MAX_ATTEMPTS, begin, take_step
 
 _ATTEMPTS_PER_GROUP = 1000
@@ -35,6 +28,7 @@ class Cloud(Struct):
     sums: Floats  # (row, row · lane)
     first_sums: Floats  # (row, lane)
     root: Floats  # (state, state)
+    residuals: Floats  # (sensor, sensor): the covariance of what straight lines leave of the sensors
 
 
 def new_cloud(belief: Belief, count: int) -> Cloud:
@@ -55,6 +49,7 @@ def new_cloud(belief: Belief, count: int) -> Cloud:
         sums=zeros(rows, (padded(rows) + 1) * WIDTH),
         first_sums=zeros(rows, WIDTH),
         root=zeros(system.states, system.states),
+        residuals=zeros(system.sensors, system.sensors),
     )
 
 
@@ -97,13 +92,13 @@ def begin_moments(cloud: Cloud, rows: int) -> None:
 
 
 @kernel
-def add_moments(cloud: Cloud, weights: Floats, rows: int) -> None:
-    for start in range(0, cloud.count, _TILE):
-        count, part = min(cloud.count - start, _TILE), view_from(weights, 0, start)
+def add_moments(cloud: Cloud, points: Floats, weights: Floats, rows: int, columns: int) -> None:
+    for start in range(0, columns, _TILE):
+        count, part = min(columns - start, _TILE), view_from(weights, 0, start)
         for i in range(rows):
             centre, sums = cloud.centre[i], load(cloud.first_sums, i, 0)
             for j in range(0, count, WIDTH):
-                deviation = load(cloud.points, i, start + j) - centre
+                deviation = load(points, i, start + j) - centre
                 store(cloud.tile, i, j, deviation)
                 sums += deviation * load(part, 0, j)
             store(cloud.first_sums, i, 0, sums)
@@ -128,27 +123,3 @@ def copy_state_moments(cloud: Cloud, mean: Floats, covariance: Floats) -> None:
         mean[i] = cloud.centre[i] + cloud.offset[i]
         for j in range(n):
             covariance[i, j] = cloud.moments[i, j]
-
-
-@kernel
-def regress_sensors(cloud: Cloud) -> None:
-    """Fits each sensor's line to the moments, given `root` of the states' covariance.
-
-    What a line leaves unexplained counts as error of that sensor.
-    """
-    belief = cloud.belief
-    system, n = belief.system, belief.size
-    for sensor in range(system.sensors):
-        if system.sensor_state[sensor] >= 0:
-            continue
-        row, slopes = n + sensor, view_from(belief.slopes, sensor, 0)
-        for i in range(n):
-            slopes[i] = cloud.moments[row, i]
-        solve_root(cloud.root, slopes, n)
-        solve_root_transposed(cloud.root, slopes, n)
-        intercept, misfit = cloud.centre[row] + cloud.offset[row], cloud.moments[row, row]
-        for i in range(n):
-            intercept -= slopes[i] * (cloud.centre[i] + cloud.offset[i])
-            misfit -= slopes[i] * cloud.moments[row, i]
-        belief.intercepts[sensor] = intercept
-        belief.error_variances[sensor] = system.sensor_variance[sensor] + max(misfit, 0.0)

@@ -10,7 +10,8 @@ from stirsense.observers.ekf import new_ekf
 from stirsense.observers.elo import new_elo
 from stirsense.observers.mhe import new_mhe
 from stirsense.observers.pf import new_pf
-from stirsense.observers.sigma import new_qkf, new_ukf
+from stirsense.observers.qkf import new_qkf
+from stirsense.observers.ukf import new_ukf
 
 # In the order in which they are trusted before there is any evidence.
 BUILDERS: dict[str, Callable[[System, Sample, TuningConfig, int], Observer]] = {

@@ -1,4 +1,10 @@
-"""The extended Kalman filter."""
+"""The extended Kalman filter (Jazwinski, 1970), with the model's slopes along the path of the mean.
+
+    predict   x = f(x);  P = Φ P Φᵀ + Q
+    correct   S = H P Hᵀ + R;  K = P Hᵀ S⁻¹;  x += K (y - h(x));  P -= K S Kᵀ
+
+Where a sensor's slopes H do not hold as far as the correction reaches, it is iterated.
+"""
 
 from stirsense.config.unit import TuningConfig
 from stirsense.model.system import System
@@ -24,6 +30,14 @@ def new_ekf(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> 
     return Observer(belief, belief, predict, correct)
 
 
+def predict(belief: Belief) -> None:
+    predict_linearised(belief)
+
+
+def correct(belief: Belief) -> None:
+    correct_linearised(belief)
+
+
 @kernel
 def predict_linearised(belief: Belief) -> None:
     follow_from(belief, belief.mean)
@@ -40,11 +54,3 @@ def correct_linearised(belief: Belief) -> None:
     else:
         assimilate(belief)
     constrain(belief)
-
-
-def predict(belief: Belief) -> None:
-    predict_linearised(belief)
-
-
-def correct(belief: Belief) -> None:
-    correct_linearised(belief)

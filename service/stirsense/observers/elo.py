@@ -1,4 +1,7 @@
-"""The extended Luenberger observer: the nonlinear model with a steady-state Kalman gain.
+"""The extended Luenberger observer (Zeitz, 1987): the nonlinear model, here with a steady Kalman gain.
+
+    predict   x = f(x);  P = Φ P Φᵀ + Q
+    correct   x += L (y - h(x));  P = (I - L H) P (I - L H)ᵀ + L R Lᵀ
 
 The gain is fixed by a design covariance, from which the gain for any subset of sensors follows. The
 reported spread is the true one under that gain, so it stays honest where the gain is poor.

@@ -1,4 +1,6 @@
-"""The moving-horizon estimator: the likeliest path through the last samples that stays within bounds.
+"""The moving-horizon estimator (Rao, Rawlings and Mayne, 2003): the likeliest recent path within bounds.
+
+    minimise   |x₀ - arrival mean|² / P  +  Σ |xₖ - f(xₖ₋₁)|² / Q  +  Σ |yₖ - h(xₖ)|² / R
 
 Each Gauss-Newton iteration is one Kalman smoother along the current path. A bound that the path would
 cross enters as a very precise reading of that bound, until the path no longer presses on it. Samples
