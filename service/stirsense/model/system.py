@@ -18,7 +18,7 @@ class System(Struct):
     # Where the entries that an augmented system adds begin.
     offsets: int
     biases: int
-    input_errors: int
+    lags: int
     inputs: int
     sensors: int
     euler: int
@@ -57,7 +57,7 @@ class System(Struct):
 
 
 def build_system(unit: UnitConfig, model: ModelDefinition, augmented: bool = False) -> System:
-    """`augmented` adds an offset for each rate, a bias for each sensor and an error for each measured input."""
+    """`augmented` adds an offset for each rate, a bias for each sensor and a lag for each input."""
     shape = shape_of(model)
     compiled = compile_model(shape)
     names = [each.name for each in model.states]
@@ -81,7 +81,7 @@ def build_system(unit: UnitConfig, model: ModelDefinition, augmented: bool = Fal
         size=size,
         offsets=len(declared),
         biases=len(declared) + len(names),
-        input_errors=len(declared) + len(names) + len(direct),
+        lags=len(declared) + len(names) + len(direct),
         inputs=len(model.inputs),
         sensors=len(direct),
         euler=model.euler,

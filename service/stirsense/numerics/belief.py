@@ -45,6 +45,7 @@ class Belief(Struct):
     restarted: Saved[int]  # set when mean and covariance were replaced from outside
     play: float  # by how many standard deviations the anchor may lag the mean
     anchor: Saved[Floats]  # where the slopes of the rates are taken, if there is any play
+    trails: Saved[Floats]  # (input): how far it is ahead of a lagged copy. The plant may be that far behind
     failed: int
     unsuited: Saved[int]  # the observer cannot serve this model here
     log_likelihood: float
@@ -95,6 +96,7 @@ def new_belief(
         restarted=1,
         play=play,
         anchor=floats(system.initial[:size]),
+        trails=zeros(system.inputs),
         sensor_variances=floats(system.sensor_variance),
         intercepts=zeros(system.sensors),
         slopes=slopes,
@@ -120,7 +122,10 @@ def _fill_constants(belief: Belief, point: Floats, constants: Floats) -> None:
     system = belief.system
     for i in range(system.inputs):
         constants[i] = belief.sample.inputs[i]
-    for i in range(system.states, min(belief.size, system.input_errors)):
+    for i in range(belief.size - system.lags):
+        constants[i] -= point[system.lags + i] * belief.trails[i]
+        belief.flow.chain[system.lags + i] = -belief.trails[i]
+    for i in range(system.states, min(belief.size, system.lags)):
         sign = system.log_sign[i]
         value = sign * math.exp(point[i]) if sign else point[i]
         constants[system.constant_slot[i]] = value
@@ -153,6 +158,8 @@ def _drag_anchor(belief: Belief, point: Floats) -> None:
     for i in range(belief.system.offsets):
         reach = belief.play * math.sqrt(abs(belief.covariance[i, i]))
         anchor[i] = min(max(anchor[i], point[i] - reach), point[i] + reach)
+    for i in range(belief.system.offsets, belief.size):
+        anchor[i] = point[i]
     for i in range(belief.system.states):
         belief.flow.lag[i] = anchor[i] - point[i]
     _fill_constants(belief, anchor, belief.flow.slope_model.constants)

@@ -11,8 +11,9 @@ from stirsense.supervision.events import Events, forget
 from stirsense.supervision.readings import Readings, follow, forget_misfits
 from stirsense.supervision.rivals import Rival
 from stirsense.supervision.scales import Scales
+from stirsense.supervision.selection import LOWEST_SCORE
+from stirsense.supervision.weights import alarm_odds
 
-ALARM = 4.0  # odds against no change
 _DECISIVE = 3.0  # odds against the other side
 _EXPLAINED = 0.7  # the share of a surprise that a hypothesis must account for
 _SHORTEST, _LONGEST = 20.0, 1000.0  # samples of doubt
@@ -48,7 +49,9 @@ def decide(decisions: Decisions, host: Belief) -> None:
             and (tested or not host.system.sampled[sensor])
         ):
             fewest = min(fewest, readings.withheld[sensor])
-    alarmed = tested and decisions.events.evidence > (1.0 if decisions.doubted_for else ALARM)
+    alarmed = tested and decisions.events.evidence > alarm_odds(readings.weights) - (
+        _DECISIVE if decisions.doubted_for else 0.0
+    )
     decisions.doubted_for = decisions.doubted_for + 1.0 if alarmed or fewest < math.inf else 0.0
     # A spike must be able to end, and the neighbours of a real jump need time to answer it.
     shortest = min(max(0.5 * decisions.scales.settling, 3.0), _SHORTEST if tested else 7.0)
@@ -72,21 +75,37 @@ def _decide_between(decisions: Decisions, host: Belief) -> None:
         elif best < 0 or events.odds[j] > events.odds[best]:
             best = j
     sensor, blame = (events.sensors[best // WIDTH], events.odds[best]) if best >= 0 else (-1, -math.inf)
-    others = events.odds[process]
-    for j in range(events.hypotheses * WIDTH):
-        others = max(others, events.odds[j]) if events.sensors[j // WIDTH] != sensor else others
-    # Only the readings can convict a sensor: its lead must be more than its fault's head start.
-    if blame > max(others + 2.0 * _DECISIVE, 2.5 * ALARM):
-        _take_in(decisions, host, sensor, best)
+    lead = _lead_in_likelihood(events, best) if best >= 0 else -math.inf
+    if lead > 2.0 * _DECISIVE and blame > alarm_odds(readings.weights) + 2.0 * _DECISIVE:
         readings.error[sensor] = readings.error[sensor] if readings.withheld[sensor] else _fault(events, best)
+        _take_in(decisions, host, sensor, best)
         readings.left_out[sensor], readings.odds[sensor], readings.withheld[sensor] = 1.0, priors.PROOF, 0.0
         return
     # Blaming the process makes the estimate good again, so it takes more: no onset is quite right, and what
     # that costs the sensor's hypothesis grows with the evidence.
     clear_cut = events.odds[process] > blame + _DECISIVE + math.sqrt(max(blame, 0.0))
-    if clear_cut or decisions.doubted_for > min(3.0 * decisions.scales.settling, _LONGEST):
+    patience = min(3.0 * decisions.scales.settling, _LONGEST) * (1.0 if lead < 1.0 else _DECISIVE)
+    if clear_cut or decisions.doubted_for > patience:
         _take_in(decisions, host, -1, process)
         _end_doubt(decisions, host, False)
+
+
+@inlined
+def _lead_in_likelihood(events: Events, column: int) -> float:
+    """Of a sensor's fault over all else. Only readings can convict it, so its head start does not count."""
+    readings, hypothesis = events.readings, column // WIDTH
+    sensor, system, witnesses = events.sensors[hypothesis], readings.system, 0
+    for other in range(system.sensors):
+        witnesses += other != sensor and not system.sampled[other] and not readings.left_out[other]
+    if not witnesses and not readings.withheld[sensor]:
+        return 0.0  # slowly enough, a process can do anything to one sensor
+    others = -math.inf
+    for each in range(events.hypotheses):
+        if events.sensors[each] != sensor:
+            head_start = math.log(min(events.chances[hypothesis], priors.SENSOR_DRIFT) / events.chances[each])
+            for j in range(each * WIDTH, (each + 1) * WIDTH):
+                others = max(others, events.odds[j] + max(head_start, 0.0))
+    return events.odds[column] - others
 
 
 @inlined
@@ -138,17 +157,20 @@ def _take_in(decisions: Decisions, host: Belief, sensor: int, best: int) -> None
             add_scaled(
                 events.scratch[j] / total * events.sizes[j], decisions.vector, decisions.shift, 1, size
             )
+    if sensor >= 0:
+        # Kept whole, the spread would be wide enough for the faulty reading to be taken back at once.
+        add_outer(-0.95, decisions.shift, decisions.shift, decisions.spread, size, size)
 
     for i in range(weights.selection.count):
         if i != weights.places[priors.DECLARED]:
             _move(decisions, weights.selection.beliefs[i], decisions.rivals[priors.DECLARED].free)
-    entry, hosts_fit = events.entries[best // WIDTH], weights.fits[weights.host]
+    entry = events.entries[best // WIDTH]
     for i in range(weights.rivals):
         rival = decisions.rivals[i]
         _move(decisions, rival.belief, rival.free)
         # What a rival gained by giving way to the change is no merit. One that cannot hold it has lost.
         holds = sensor >= 0 or rival.free[entry]
-        weights.fits[i] = min(weights.fits[i] - hosts_fit, 0.0) - (0.0 if holds else events.odds[best])
+        weights.fits[i] = weights.calm_fits[i] - (0.0 if holds else min(events.odds[best], -LOWEST_SCORE))
     forget(events, host)
     decisions.doubted_for = 0.0
     forget_misfits(decisions.readings)

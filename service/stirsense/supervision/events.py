@@ -12,7 +12,7 @@ import numpy as np
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.functions import exp, log, maximum, minimum
-from stirsense.native.lanes import if_less, lanes, load, store, total
+from stirsense.native.lanes import absolute, if_less, lanes, load, store, total
 from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, floats, ints, view_from, zeros
 from stirsense.numerics.belief import Belief, correct_alike
 from stirsense.numerics.linalg import add_scaled, clear, copy
@@ -41,7 +41,7 @@ class Events(Struct):
     matches: Saved[Floats]  # (2, column): the pattern times the innovations, summed. Row 1: of withheld ones
     energies: Saved[Floats]  # the pattern squared, likewise
     surprise: Saved[float]  # half the sum of the withheld innovations' squares
-    until_onset: Saved[int]
+    until_onset: Saved[int]  # what is there from the start is no sudden change, but one for the rivals
     calm: Saved[int]  # samples since a startling reading
 
     odds: Saved[Floats]  # (column): against no change, as logarithms
@@ -76,19 +76,21 @@ def new_events(system: System, readings: Readings, scales: Scales) -> Events:
         sensors=ints([max(entry - system.biases, -1) for entry in entries]),
         ramps=ints(ramps),
         chances=floats(chances),
+        until_onset=_ONSET_EVERY,
+        odds=floats(np.full(columns, -math.inf)),
         ages=floats(np.full(columns, -math.inf)),
         errors=zeros(system.size, columns),
         scratch=zeros(system.states, columns),
         patterns=zeros(system.sensors, columns),
         **{name: np.zeros((2, columns)) for name in ("matches", "energies")},
-        **{name: zeros(columns) for name in ("odds", "sizes", "variances")},
+        **{name: zeros(columns) for name in ("sizes", "variances")},
     )
 
 
 @kernel
 def forget(events: Events, host: Belief) -> None:
     columns = events.hypotheses * WIDTH
-    events.until_onset, events.evidence, events.surprise = 0, 0.0, 0.0
+    events.until_onset, events.evidence, events.surprise = _ONSET_EVERY, 0.0, 0.0
     clear(events.errors, host.size, columns)
     clear(events.matches, 2, columns)
     clear(events.energies, 2, columns)
@@ -131,7 +133,7 @@ def _add_onsets(events: Events, host: Belief) -> None:
         events.ages[column] = 0.0
         for row in range(2):
             events.matches[row, column] = events.energies[row, column] = 0.0
-        for i in range(host.system.input_errors):
+        for i in range(host.size):
             events.errors[i, column] = 0.0
         if events.sensors[hypothesis] < 0 and not events.ramps[hypothesis]:
             events.errors[events.entries[hypothesis], column] = 1.0
@@ -176,7 +178,7 @@ def _propagate(events: Events, host: Belief, transition: Floats, bias_memory: fl
     # Only the states' rows change, and most of their transition is zero.
     clear(events.scratch, system.states, columns)
     for i in range(system.states):
-        for k in range(system.biases):
+        for k in range(host.size):
             if transition[i, k] != 0.0:
                 add_scaled(
                     transition[i, k], view_from(errors, k, 0), view_from(events.scratch, i, 0), 1, columns
@@ -208,7 +210,7 @@ def _match_withheld(events: Events, host: Belief) -> None:
         lasts |= readings.withheld[sensor] > 0.0 and not readings.is_lab[sensor]
         if not math.isnan(readings.innovations[sensor]) and not readings.is_lab[sensor]:
             pattern = view_from(events.patterns, sensor, 0)
-            for i in range(host.system.input_errors):
+            for i in range(host.size):
                 if host.slopes[sensor, i] != 0.0:
                     add_scaled(-host.slopes[sensor, i], view_from(events.errors, i, 0), pattern, 1, columns)
             _match(events, 1, sensor, readings.innovations[sensor], readings.variances[sensor])
@@ -272,6 +274,15 @@ def _take_odds(events: Events, host: Belief) -> None:
         ages = minimum(load(events.ages, 0, j) + 1.0, lanes(_OLDEST_ONSET))
         chance = maximum(0.5 * events.chances[hypothesis] * (usual > 0.0) * ages, lanes(0.0))
         odds = 0.5 * (match * match * prior / gain + log(chance * chance / gain))
+        if events.sensors[hypothesis] >= 0:
+            # An error within the sensor's own noise is a matter of calibration, and one for the rivals.
+            grown = (
+                load(events.ages, 0, j) * (1.0 / priors.RAMP_SAMPLES)
+                if events.ramps[hypothesis]
+                else lanes(1.0)
+            )
+            fault = absolute(match * prior / gain * grown)
+            chance = if_less(fault, usual / priors.SENSOR_STEP_SIZE, 0.0, chance)
         odds = if_less(0.0, chance, odds, -math.inf)
         store(events.odds, 0, j, odds)
         store(events.variances, 0, j, prior / gain)

@@ -41,21 +41,11 @@ def new_inputs(system: System, probe: Belief) -> Inputs:
 def learn_input(inputs: Inputs, which: int, value: float, change: float) -> None:
     inputs.counts[which] += 1.0
     share = max(_AVERAGING, 1.0 / inputs.counts[which])
-    change = change if inputs.counts[which] > 1.0 else 0.0
     distance = value - inputs.means[which]
     inputs.means[which] += share * distance
     inputs.variances[which] = (1.0 - share) * (inputs.variances[which] + share * distance * distance)
     inputs.noises[which] += share * (-change * inputs.last_changes[which] - inputs.noises[which])
     inputs.last_changes[which] = change
-
-
-@kernel
-def add_input_noise(inputs: Inputs, belief: Belief) -> None:
-    """For a belief of the augmented system that has just predicted."""
-    for which in range(belief.system.inputs):
-        if inputs.noises[which] > 0.0:
-            _take_column(inputs, belief.flow.transition, which)
-            widen(belief, inputs.column, inputs.noises[which])
 
 
 @kernel
@@ -65,6 +55,8 @@ def probe_inputs(inputs: Inputs, lead: Belief) -> None:
     for i in range(probe.size):
         probe.mean[i] = lead.mean[i] if i < lead.size else probe.system.initial[i]
         probe.covariance[i, i] = lead.covariance[i, i] if i < lead.size else 0.0
+    for which in range(probe.system.inputs):
+        probe.mean[probe.system.lags + which], probe.trails[which] = 0.0, -1.0
     probe.failed = 0
     follow_from(probe, probe.mean)
 
@@ -80,7 +72,7 @@ def hold_input(inputs: Inputs, which: int, samples: float) -> float:
         for k in range(states):
             inputs.column[i] += probe.flow.transition[i, k] * effects[k]
     copy(inputs.column, effects, 1, states)
-    _take_column(inputs, probe.flow.transition, which)
+    take_effect(inputs, which)
     add_scaled(1.0, inputs.column, effects, 1, states)
     before = inputs.unknown_for[which]
     inputs.unknown_for[which] += samples
@@ -100,10 +92,11 @@ def release_input(inputs: Inputs, which: int) -> None:
 
 
 @inlined
-def _take_column(inputs: Inputs, transition: Floats, which: int) -> None:
-    system = inputs.probe.system
+def take_effect(inputs: Inputs, which: int) -> None:
+    """Leaves in `column` what an error of 1 in this input does to the states over the span."""
+    system, transition = inputs.probe.system, inputs.probe.flow.transition
     for i in range(system.states):
-        inputs.column[i] = transition[i, system.input_errors + which]
+        inputs.column[i] = 0.0 if inputs.probe.failed else transition[i, system.lags + which]
 
 
 @kernel

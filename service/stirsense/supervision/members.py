@@ -6,9 +6,9 @@ from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.struct import Ints
 from stirsense.numerics.belief import Belief
 from stirsense.numerics.linalg import copy
-from stirsense.supervision.inputs import add_input_noise
+from stirsense.supervision.inputs import take_effect, widen
 from stirsense.supervision.restarts import is_sound, restart_at, restart_from
-from stirsense.supervision.rivals import begin, set_sensor_noise, wander
+from stirsense.supervision.rivals import begin, input_variance, set_sensor_noise, wander
 from stirsense.supervision.selection import WORST_SAMPLE, Selection, is_active
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Standing
@@ -32,8 +32,9 @@ def predict_members(step: Step) -> None:
         rival = step.rivals[i]
         wander(rival, step.scales, step.sample.span)
         _call(step, step.predicts, weights.places[i])
-        if rival.noise:
-            add_input_noise(step.inputs, rival.belief)
+        for which in range(step.system.inputs):
+            take_effect(step.inputs, which)
+            widen(rival.belief, step.inputs.column, input_variance(rival, which, step.inputs.noises[which]))
         if i == weights.host:
             copy(rival.belief.flow.transition, step.transition, step.system.states, rival.belief.size)
 

@@ -28,6 +28,8 @@ class RivalPrior(NamedTuple):
     """The samples for which the bias stays the same."""
     noise: float = 0.0
     """The variance of a continuous reading, as a multiple of what the readings show. 0: as declared."""
+    lag: float = 0.0
+    """About the samples by which the plant, as its sensors show it, may lag the readings of its inputs."""
 
 
 _HOLD, _LACK, _WORTH_LESS = (Explanation(each) for each in range(3))
@@ -38,15 +40,15 @@ RIVALS = (
     # Equations are usually within a few per cent, and thermometers within a few times their noise.
     # Nobody knows how fast the error changes, so the speeds are spread over three decades.
     RivalPrior("steady", _LACK, -4.0, offset=0.03, wander=0.001, bias=3.0, noise=1.0),
-    RivalPrior("slow", _LACK, -4.0, offset=0.03, wander=0.005, bias=3.0, noise=1.0),
-    RivalPrior("medium", _LACK, -4.0, offset=0.03, wander=0.025, bias=3.0, noise=1.0),
-    RivalPrior("fast", _LACK, -5.0, offset=0.1, wander=0.12, bias=3.0, noise=1.0),
+    RivalPrior("slow", _LACK, -4.0, offset=0.03, wander=0.005, bias=3.0, noise=1.0, lag=15.0),
+    RivalPrior("medium", _LACK, -4.0, offset=0.03, wander=0.025, bias=3.0, noise=1.0, lag=3.0),
+    RivalPrior("fast", _LACK, -5.0, offset=0.1, wander=0.12, bias=3.0, noise=1.0, lag=15.0),
     RivalPrior("erratic", _LACK, -6.0, offset=0.2, wander=1.0, drift=3.0, bias=3.0, noise=1.0),
     # Catalysts age and jackets foul whether or not a `drift` was declared.
     RivalPrior("ageing", _LACK, -4.0, offset=0.003, wander=0.001, drift=0.3, bias=1.0, noise=1.0),
     # A reading that lags, or is compressed, errs the same way for some twenty samples on end.
-    RivalPrior("deaf", _WORTH_LESS, -4.0, offset=0.03, wander=0.005, bias=3.0, noise=16.0),
-    RivalPrior("noisy", _WORTH_LESS, -4.0, noise=1.5),
+    RivalPrior("deaf", _WORTH_LESS, -4.0, offset=0.03, wander=0.005, bias=3.0, noise=16.0, lag=7.0),
+    RivalPrior("biased", _WORTH_LESS, -3.0, bias=3.0, noise=1.0, lag=3.0),
     RivalPrior("coloured", _WORTH_LESS, -4.0, bias=1.5, bias_memory=20.0, noise=0.5),
     RivalPrior("coloured_slow", _LACK, -5.0, offset=0.03, wander=0.01, bias=1.5, bias_memory=20.0, noise=0.5),
 )
@@ -68,11 +70,13 @@ PROOF = 14.0  # the odds, of a million to one, that it takes to call a sensor st
 INPUT_STEP = 2e-4
 CONSTANT_STEP = 1e-6
 OFFSET_STEP = 1e-6
-OFFSET_RAMP = 1e-6
+OFFSET_RAMP = 2e-8
 STATE_JUMP = 1e-7
 SENSOR_STEP = 1e-6
-SENSOR_DRIFT = 1e-6
+SENSOR_DRIFT = 3e-6
 ANALYSER_STEP = 1e-4  # it reads a standard, or its sample line blocks
+# The odds that such a change needs to be acted on. Equations known to be inexact cry wolf, and need more.
+ALARM, ALARM_IF_INEXACT = 4.0, 20.0
 # Their usual sizes. Larger ones are rarer in proportion.
 SENSOR_STEP_SIZE = 10.0  # in the sensor's sd
 JUMP_SIZE = 10.0  # in the sd that the state has
@@ -84,6 +88,6 @@ LAB_MEMORY = 20.0  # results
 LAB_LEVEL_ODDS = -3.0
 
 # Inexact equations get a tenth or so of each move of the plant wrong. Each share, and its chance:
-DISCREPANCIES = {0.0: 0.0, 0.03: 0.1, 0.06: 0.2, 0.12: 0.3, 0.25: 0.3, 0.5: 0.08, 1.0: 0.02}
+DISCREPANCIES = {0.0: 0.0, 0.03: 0.15, 0.06: 0.3, 0.12: 0.3, 0.25: 0.18, 0.5: 0.05, 1.0: 0.02}
 USUAL_SAMPLES = 1000.0  # over which the plant's usual operating point is taken
 UNSEEN_FLAW = 0.5  # the chance of a flaw that only the lab can see

@@ -2,11 +2,11 @@
 
 from stirsense.native.compiler import inlined
 from stirsense.native.struct import view_from
-from stirsense.supervision.decisions import ALARM
 from stirsense.supervision.events import probability
 from stirsense.supervision.readings import standing_health, worst_misfit
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Cause, Health
+from stirsense.supervision.weights import alarm_odds
 
 _SUSPECT = 0.8  # the probability of its fault at which a sensor is named
 _CONVERGING_SAMPLES = 5
@@ -22,7 +22,7 @@ def cause_of_doubt(step: Step) -> int:
     for sensor in range(system.sensors):
         if health[sensor] in (Health.OK.value, Health.SPIKE.value, Health.DISAGREES.value):
             health[sensor] = standing_health(readings, sensor)
-        alarmed = step.weights.rivals and step.events.evidence > ALARM
+        alarmed = step.weights.rivals and step.events.evidence > alarm_odds(step.weights)
         if not health[sensor] and alarmed and probability(step.events, sensor) > _SUSPECT:
             health[sensor] = Health.DISAGREES.value
         if health[sensor]:

@@ -34,7 +34,7 @@ class Repeats(Struct):
 def new_repeats(sensors: int) -> Repeats:
     return Repeats(
         resolution=floats([math.inf] * sensors),
-        lengths=floats([1.0] * sensors),
+        lengths=floats([_AVERAGING] * sensors),
         **{name: floats([math.nan] * sensors) for name in ("last", "repeated", "stuck_at")},
         **{name: zeros(sensors) for name in ("last_change", "counts", "squares", "turns", "changes")},
     )
@@ -86,4 +86,4 @@ def _end_run(repeats: Repeats, sensor: int, change: float) -> None:
 @inlined
 def is_news(repeats: Repeats, sensor: int) -> bool:
     """A held value counts once in each usual run, and not at every sample."""
-    return repeats.counts[sensor] % math.floor(1.0 + 1.2 * _usual(repeats, sensor)) == 0.0
+    return repeats.counts[sensor] % math.floor(1.0 + 2.0 * _usual(repeats, sensor)) == 0.0

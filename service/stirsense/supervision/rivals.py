@@ -1,6 +1,7 @@
 """Rival explanations of the readings: one extended Kalman filter for each row of `priors.RIVALS`.
 
-All estimate the states, the constants that have an `sd`, an offset on each rate and a bias on each sensor.
+All estimate the states, the constants that have an `sd`, an offset on each rate, a bias on each sensor
+and a lag in each input.
 They differ only in how far they let those wander, and in what they think a reading is worth.
 """
 
@@ -24,6 +25,7 @@ class Rival(Struct):
     bias: float
     bias_memory: float
     noise: float
+    lag: float
     free: Floats  # (size): 1 for each entry that this rival estimates
 
 
@@ -48,6 +50,8 @@ def begin(rival: Rival, scales: Scales) -> None:
     for sensor in range(system.sensors):
         i = system.biases + sensor
         covariance[i, i] = 0.0 if system.sampled[sensor] else rival.bias**2 * system.sensor_variance[sensor]
+    for i in range(system.lags, system.size):
+        covariance[i, i] = 1.0 if rival.lag else 0.0
     rival.begun = 1
 
 
@@ -79,6 +83,20 @@ def _revert(belief: Belief, entry: int, time_constants: float, variance: float) 
             belief.covariance[entry, j] *= kept
             belief.covariance[j, entry] *= kept
         belief.covariance[entry, entry] -= variance * math.expm1(-2.0 * time_constants)
+
+
+@inlined
+def trail_input(rival: Rival, which: int, change: float, samples: float) -> None:
+    if rival.lag:
+        rival.belief.trails[which] = (rival.belief.trails[which] + change) * math.exp(-samples / rival.lag)
+
+
+@inlined
+def input_variance(rival: Rival, which: int, noise: float) -> float:
+    """Its noise, and the error of taking a dead time for a lag."""
+    belief, i = rival.belief, rival.belief.system.lags + which
+    timing = 0.1 * rival.lag * (belief.mean[i] ** 2 + belief.covariance[i, i]) * belief.trails[which] ** 2
+    return timing + (max(noise, 0.0) if rival.noise else 0.0)
 
 
 @inlined

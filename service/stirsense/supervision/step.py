@@ -21,6 +21,7 @@ from stirsense.supervision.posterior import allow_for_changes, mix_lab_levels, m
 from stirsense.supervision.publish import publish
 from stirsense.supervision.quality import cause_of_doubt, converge_again
 from stirsense.supervision.readings import judge
+from stirsense.supervision.rivals import trail_input
 from stirsense.supervision.scales import gauge
 from stirsense.supervision.selection import select
 from stirsense.supervision.state import Step
@@ -66,7 +67,7 @@ def _predict(step: Step, outage: bool) -> None:
     inputs, any_lost = step.inputs, False
     for which in range(step.system.inputs):
         any_lost |= _is_lost(step, which, outage)
-    if any_lost and step.sample.span > 0.0:
+    if step.sample.span > 0.0 and step.system.inputs and (any_lost or step.weights.rivals):
         probe_inputs(inputs, leader(step.weights))
     predict_members(step)
     for which in range(step.system.inputs if step.sample.span > 0.0 else 0):
@@ -92,8 +93,10 @@ def _widen_all(step: Step, variance: float) -> None:
 def _take_inputs(step: Step) -> int:
     intake, cause = step.intake, Cause.NONE.value
     for i in range(step.system.inputs):
+        change = 0.0
         if not math.isnan(intake.values[i]):
             change, step.sample.inputs[i] = intake.values[i] - step.sample.inputs[i], intake.values[i]
+            change = change if intake.arrivals[i] > 1.0 else 0.0
             learn_input(step.inputs, i, intake.values[i], change)
             if step.inputs.unknown_for[i]:
                 release_input(step.inputs, i)
@@ -103,6 +106,8 @@ def _take_inputs(step: Step) -> int:
             cause = Cause.NO_INPUT.value
         elif intake.health[i]:
             cause = max(cause, Cause.LOST_INPUT.value)
+        for rival in range(step.weights.rivals):
+            trail_input(step.rivals[rival], i, change, step.sample.span / step.scales.period)
     return cause
 
 
@@ -123,9 +128,9 @@ def _combine(step: Step, collapsed: bool) -> None:
     weights, posterior = step.weights, step.posterior
     select(step.selection)
     if weights.rivals:
-        score_sample(weights)
         host = step.rivals[weights.host]
         test_changes(step.events, host.belief, step.transition, host.bias_memory)
+        score_sample(weights, step.events.evidence)
         if choose_host(weights, step.events.evidence) or collapsed or not math.isfinite(step.events.evidence):
             forget(step.events, host.belief)
     if step.screening:

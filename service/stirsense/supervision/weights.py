@@ -30,6 +30,7 @@ class Weights(Struct):
     prior_odds: Floats
 
     fits: Saved[Floats]  # (rival): log-likelihoods, 0 for the best
+    calm_fits: Saved[Floats]  # as they were before the sudden change that is now suspected
     labs: Saved[Floats]
     results: Saved[float]  # how many the lab has judged by
     host: Saved[int]  # the rival that follows the readings best, and on which sudden changes are tested
@@ -52,7 +53,7 @@ def new_weights(selection: Selection, places: list[int], mixes: bool) -> Weights
         rivals=len(places),
         places=ints(places),
         prior_odds=floats([each.odds for each in priors.RIVALS]),
-        **{name: zeros(len(priors.RIVALS)) for name in ("fits", "labs", "of_rivals", "scratch")},
+        **{name: zeros(len(priors.RIVALS)) for name in ("fits", "calm_fits", "labs", "of_rivals", "scratch")},
         **{name: zeros(members) for name in ("shares", "of_members", "means", "variances")},
     )
     weights.shares[selection.selected] = weights.of_members[selection.selected] = weights.of_rivals[0] = 1.0
@@ -66,6 +67,13 @@ def leader(weights: Weights) -> Belief:
     if weights.rivals and is_active(selection, weights.places[weights.host]):
         return selection.beliefs[weights.places[weights.host]]
     return selection.beliefs[selection.selected]
+
+
+@inlined
+def alarm_odds(weights: Weights) -> float:
+    """That a sudden change needs. With it, the host must also do better than the best rival does without."""
+    least = priors.ALARM if weights.host == priors.DECLARED else priors.ALARM_IF_INEXACT
+    return max(least, -weights.fits[weights.host])
 
 
 @kernel
@@ -111,14 +119,16 @@ def score_result(weights: Weights, reading: float) -> float:
     for rival in range(weights.rivals):
         density = declared if rival == priors.DECLARED else _density(weights, weights.places[rival], reading)
         weights.scratch[rival] = math.log(density + _TINY)
-    _add_scores(weights, weights.labs, 1.0 - 1.0 / priors.LAB_MEMORY, _LOWEST_LAB_SCORE)
+    _add_scores(weights, weights.labs, 1.0 - 1.0 / priors.LAB_MEMORY)
+    for rival in range(weights.rivals):
+        weights.labs[rival] = max(weights.labs[rival], _LOWEST_LAB_SCORE)
     weights.results += 1.0
     return math.log(together)
 
 
 @kernel
-def score_sample(weights: Weights) -> None:
-    """After the correction."""
+def score_sample(weights: Weights, changes: float) -> None:
+    """After the correction. `changes` is what its sudden changes add to the host's log-likelihood."""
     selection = weights.selection
     for rival in range(weights.rivals):
         member = weights.places[rival]
@@ -131,12 +141,18 @@ def score_sample(weights: Weights) -> None:
         if is_active(selection, i):
             together += weights.shares[i] * math.exp(selection.beliefs[i].log_likelihood - best)
     weights.scratch[priors.DECLARED] = best + math.log(together)
-    _add_scores(weights, weights.fits, selection.retention, LOWEST_SCORE)
+    _add_scores(weights, weights.fits, selection.retention)
+    for rival in range(weights.rivals):
+        weights.fits[rival] = max(
+            weights.fits[rival], LOWEST_SCORE - (changes if rival == weights.host else 0.0)
+        )
+        if changes < 0.5:
+            weights.calm_fits[rival] = weights.fits[rival]
 
 
 @kernel
-def _add_scores(weights: Weights, scores: Floats, retention: float, lowest: float) -> None:
-    """Adds the log-likelihoods in `scratch`. No one reading buries a rival, and none is buried for ever."""
+def _add_scores(weights: Weights, scores: Floats, retention: float) -> None:
+    """Adds the log-likelihoods in `scratch`. No one reading can bury a rival."""
     best = top = -math.inf
     for rival in range(weights.rivals):
         best = max(best, weights.scratch[rival])
@@ -144,12 +160,12 @@ def _add_scores(weights: Weights, scores: Floats, retention: float, lowest: floa
         scores[rival] = retention * scores[rival] - min(best - weights.scratch[rival], WORST_SAMPLE)
         top = max(top, scores[rival])
     for rival in range(weights.rivals):
-        scores[rival] = max(scores[rival] - top, lowest)
+        scores[rival] -= top
 
 
 @kernel
 def choose_host(weights: Weights, changes: float) -> bool:
-    """True if it is another. `changes` is what its sudden changes add to the host's log-likelihood."""
+    """True if it is another."""
     host, selection = weights.host, weights.selection
     top = weights.fits[host] + weights.prior_odds[host] + changes + selection.margin
     top = top if is_active(selection, weights.places[host]) else -math.inf
