@@ -144,7 +144,7 @@ def _take_in(decisions: Decisions, host: Belief, sensor: int, best: int) -> None
     """Moves every filter by the mixture of the hypotheses about this sensor, or about the process for -1."""
     events, weights, size = decisions.events, decisions.readings.weights, host.system.biases
     # The odds are tempered: no onset is quite right, so none deserves all of the weight.
-    temperature, total = max(2.0, 0.05 * events.odds[best]), 0.0
+    temperature, total = max(2.0, 0.5 * math.sqrt(abs(events.odds[best]))), 0.0
     for j in range(events.hypotheses * WIDTH):
         events.scratch[j] = math.exp((events.odds[j] - events.odds[best]) / temperature)
         events.scratch[j] = events.scratch[j] if events.sensors[j // WIDTH] == sensor else 0.0
@@ -160,6 +160,9 @@ def _take_in(decisions: Decisions, host: Belief, sensor: int, best: int) -> None
     if sensor >= 0:
         # Kept whole, the spread would be wide enough for the faulty reading to be taken back at once.
         add_outer(-0.95, decisions.shift, decisions.shift, decisions.spread, size, size)
+    for i in range(host.system.states):
+        # The test is linear and the model is not, so one reading must not settle all of the change's effects.
+        decisions.spread[i, i] *= 1.25
 
     for i in range(weights.selection.count):
         if i != weights.places[priors.DECLARED]:

@@ -189,7 +189,7 @@ def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_dist
             least_surprise(weights, reading, math.inf),
             level_surprise(readings.lab, sensor, reading),
         )
-    elif squared_distance > priors.GATE**2:
+    elif squared_distance > priors.GATE**2 and readings.agreed[sensor]:
         foresee(weights, sensor)
         surprise = min(surprise, least_surprise(weights, reading, priors.HANDICAP))
     return surprise - 0.5 * priors.GATE**2

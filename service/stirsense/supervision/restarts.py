@@ -58,7 +58,7 @@ def open_states(belief: Belief, sensor: int, innovation: float) -> None:
         seen += belief.slopes[sensor, i] ** 2 * spread[i]
     for i in range(system.states if seen > 0.0 else 0):
         share = innovation * innovation / seen
-        belief.covariance[i, i] += (share if belief.slopes[sensor, i] != 0.0 else min(share, 1.0)) * spread[i]
+        belief.covariance[i, i] += (max(share, 1.0) if belief.slopes[sensor, i] != 0.0 else 1.0) * spread[i]
     belief.restarted = 1
 
 
