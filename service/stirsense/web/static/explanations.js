@@ -36,7 +36,7 @@ function clearCorrections(corrections = {}) {
 }
 
 function sentence([name, { value, sd, uom }]) {
-  const amount = withInterval({ value: Math.abs(value), sd }).join(" ");
+  const amount = withInterval({ value: Math.abs(value), sd }).join(" ").replaceAll(" ", "\u00a0");
   const per = uom.replace(/^1\//, "per ");
   return `The balance of ${name} lacks a ${value > 0 ? "gain" : "loss"} of ${amount} ${per}.`;
 }
@@ -55,7 +55,8 @@ function showCorrections(record) {
   const advice = lines.length
     ? "Look for a missing term in that rate, or a wrong constant or flow."
     : "No balance is clearly off.";
-  setText(byId("correction-advice"), isTested ? advice : "");
+  setText(byId("correction-advice"), advice);
+  byId("correction-panel").hidden = !isTested;
 }
 
 // Builds the view, and returns the function that brings it up to date.
@@ -73,8 +74,7 @@ export function buildExplanations(record) {
     return [row, update];
   });
   const update = fill("explanations", items);
-  byId("corrections").replaceChildren();
-  setText(byId("correction-advice"), "");
+  byId("correction-panel").hidden = true;
   return () => {
     if (!record.latest) return;
     setText(byId("weight-span"), `Last ${duration(record.span.end - record.span.start)}`);
