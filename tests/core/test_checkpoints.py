@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from stirsense import StirsenseError
+from tests.support.models import estimator, state
 from tests.support.trains import QUICK_BANK, recorded, train_estimator
 
 
@@ -28,7 +29,7 @@ def test_resumes_with_what_it_had_learnt_and_can_still_rewind():
 def test_the_spread_widens_with_the_time_away():
     run = recorded(0, 30)
     parts, spreads = saved_in_turns(train_estimator(), run, [1500]), []
-    for away in (1, 100, 1000):
+    for away in (1, 300, 1000):
         bank = train_estimator()
         bank._restore(parts)
         estimate = bank.run(*run.part(1500 + away, 1501 + away))[0]
@@ -38,6 +39,34 @@ def test_the_spread_widens_with_the_time_away():
         )
         spreads.append(estimate.states["CA1"].sd)
     assert spreads[0] < spreads[1] < spreads[2]
+
+
+@pytest.mark.parametrize("observers", [None, ["ekf"]])
+def test_a_restart_that_loses_no_sample_changes_nothing(observers):
+    def new():
+        states = {"a": state("(u - a) / 3600", 1.0, 0.3, 1e-4), "b": state("(a - b) / 3600", 1.0, 0.3, 1e-4)}
+        return estimator(
+            states, {"b": {"sd": 0.01}}, inputs={"u": {}}, sample_period="10min", observers=observers
+        )
+
+    first, second = new(), new()
+    first.run(600.0 * np.arange(100), {"u": 1.0, "b": np.random.default_rng(0).normal(1.0, 0.01, 100)})
+    second._restore(first._save().changed)
+    going, restarted = (each.step(60_000.0, {"u": 1.1, "b": 1.0}) for each in (first, second))
+    np.testing.assert_allclose(restarted.sds, going.sds, rtol=0.02)
+    assert restarted.quality == "good"
+
+
+@pytest.mark.parametrize("screening", ["true", "false"])
+def test_what_was_learnt_survives_a_change_of_screening(screening):
+    def new(value):
+        return train_estimator(QUICK_BANK, replace=('"0.6s"', f'"0.6s"\nscreening = {value}'))
+
+    run, first, second = recorded(0, 30), new(screening), new("false" if screening == "true" else "true")
+    second._restore(saved_in_turns(first, run, [1000]))
+    going, changed = (each.run(*run.part(1000, 1001))[0] for each in (first, second))
+    assert (np.abs(changed.values - going.values) < 0.5 * going.sds).all()
+    assert changed.parameters["k0_1"].sd < 1.5 * going.parameters["k0_1"].sd
 
 
 def test_a_changed_model_or_a_damaged_part_is_refused_but_new_tuning_is_not():

@@ -110,7 +110,7 @@ def test_quiet_slow_and_coarse_tags_are_not_faults():
 
 
 def test_readings_that_no_observer_explains_are_not_good():
-    bank = estimator({"x": state("1 - x", 1.0, 0.1, 0.001)}, {"x": {"sd": 0.01}})
+    bank = estimator({"x": state("1 - x", 1.0, 0.1, 0.001)}, {"x": {"sd": 0.01}}, observers=["ekf", "ukf"])
     readings = 1.03 + 0.01 * np.random.default_rng(0).normal(size=300)
     estimate = bank.run(np.arange(300.0), {"x": readings})[-1]
     assert estimate.quality == "uncertain"
@@ -121,7 +121,8 @@ def test_a_lost_input_is_held_and_lowers_quality():
     run = recorded(0, 30)
     lost = replayed(run.changed("F0", FAULT, lambda y, _: np.nan, FAULT + 20))
     held = replayed(run.changed("F0", FAULT, lambda y, _: run.readings["F0"][FAULT - 1], FAULT + 20))
-    np.testing.assert_array_equal(lost.values["CA1"], held.values["CA1"])
+    np.testing.assert_allclose(lost.values["CA1"], held.values["CA1"], atol=0.1 * held.sd["CA1"].min())
+    assert lost.sd["CC3"][FAULT + 19] > held.sd["CC3"][FAULT + 19]
     assert set(lost.quality[FAULT + 2 : FAULT + 20]) == {"uncertain"}
     assert "input F0" in lost[FAULT + 2].reason
     assert lost.quality[FAULT + 20] == "good"
@@ -142,10 +143,12 @@ def test_an_estimate_wider_than_max_sd_is_not_good():
     assert "max_sd" in result[26].reason
 
 
-def test_noise_stated_five_times_too_small_is_reported_and_does_not_run_away():
+def test_noise_stated_five_times_too_small_is_learnt():
     run = recorded(0, 30)
     result = train_estimator(replace=("sd = 0.05", "sd = 0.01")).run(run.times, run.readings)
-    assert set(result.quality[100:]) == {"uncertain"}
+    assert np.mean(result.quality[500:] == "good") > 0.99
+    assert result[-1].explanations["equations_hold"] < 0.01
+    assert_never_wrong_and_good(run, result)
     assert not any("drifting" in result[k].reason for k in range(100, len(result), 10))
     assert run.errors(result)[0][:, -500:].max() < 0.05
 
@@ -165,8 +168,9 @@ def test_a_jump_that_the_model_keeps_pulling_back_is_not_a_spike_again():
     bank = estimator({"x": state("(1 - x)/50", 1.0, 0.1, 0.002)}, {"x": {"sd": 0.01}}, sample_period="5min")
     readings = np.where(np.arange(60) < 30, 1.0, 1.5) + 0.01 * np.random.default_rng(0).normal(size=60)
     result = bank.run(300.0 * np.arange(60), {"x": readings})
-    assert np.abs(result.values["x"][31:] - 1.5).max() < 0.05
-    assert set(result.quality[30:]) == {"uncertain"}
+    assert np.abs(result.values["x"][45:] - 1.5).max() < 0.05
+    assert set(result.quality[30:][np.abs(result.values["x"][30:] - 1.5) > 0.05]) == {"uncertain"}
+    assert result[-1].corrections["x"].value == pytest.approx(0.01, rel=0.1)
 
 
 @pytest.mark.parametrize("sensor", ["T1", "Tj2", "T3"])
@@ -185,7 +189,7 @@ def test_a_marker_for_no_value_in_an_input_is_no_reading(value):
     run = recorded(0, 30)
     lost = replayed(run.changed("F0", FAULT, lambda y, _: np.nan, FAULT + 20))
     marked = replayed(run.changed("F0", FAULT, lambda y, _: value, FAULT + 20))
-    np.testing.assert_array_equal(marked.values["CA1"], lost.values["CA1"])
+    np.testing.assert_allclose(marked.values["CA1"], lost.values["CA1"], atol=0.1 * lost.sd["CA1"].min())
     assert "input F0 is out of range" in marked[FAULT].reason
 
 

@@ -66,6 +66,6 @@ def test_one_bad_sample_does_not_bury_an_observer():
     assert abs(after - before) <= 25.01
 
 
-def test_adaptive_is_in_the_default_bank_only_where_something_is_uncertain():
+def test_adaptive_is_in_the_default_bank_also_where_nothing_is_uncertain():
     assert tank().layout.observers == ("elo", "ekf", "ukf", "qkf", "pf", "adaptive")
-    assert LinearPlant(0, samples=2).estimator().layout.observers == ("elo", "ekf", "ukf", "qkf", "pf")
+    assert LinearPlant(0, samples=2).estimator().layout.observers == tank().layout.observers

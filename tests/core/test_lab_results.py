@@ -1,0 +1,106 @@
+"""Lab results and analysers are evidence, and can be wrong."""
+
+import numpy as np
+import pytest
+
+from tests.support.tanks import PERIOD, noise, solved, tank, times, worst_good
+
+COUNT = 1500
+FEEDS = np.repeat(np.random.default_rng(0).uniform(0.9, 1.1, COUNT // 100), 100)
+A, B = solved(FEEDS)
+SENSORS = {"B": {"sd": 0.01}, "lab": {"measures": "A", "sd": 0.003, "sampled": True}}
+LAB = np.where(np.arange(COUNT) % 100 == 50, A + noise(COUNT, 0.003, 1), np.nan)
+BANKS = [None, ["ekf"]]
+
+
+def started(stop=1000, observers=None):
+    bank = tank(SENSORS, {}, observers=observers)
+    go_on(bank, 0, stop)
+    return bank
+
+
+def go_on(bank, start, stop, lab=LAB):
+    readings = {"A0": FEEDS, "B": B + noise(COUNT, 0.01), "lab": lab}
+    return bank.run(times(COUNT)[start:stop], {name: each[start:stop] for name, each in readings.items()})
+
+
+@pytest.mark.parametrize("observers", BANKS)
+@pytest.mark.parametrize("error", [2.7, 0.08, -0.08])
+@pytest.mark.parametrize("taken", [999, 960])
+def test_one_surprising_result_lowers_the_quality_at_once_and_spoils_nothing(error, taken, observers):
+    bank, twin = started(observers=observers), started(observers=observers)
+    expectation = bank._expect(PERIOD * taken, {"lab": A[taken] + error})
+    assert expectation.surprising == ("lab",)
+    assert expectation.expected["lab"].value == pytest.approx(A[taken], abs=0.003)
+    assert bank.latest.quality == "good"
+
+    bank.add_late(PERIOD * taken, {"lab": A[taken] + error})
+    assert (bank.latest.quality, bank.latest.health["lab"]) == ("uncertain", "disagrees")
+    assert bank.latest.explanations["lab_result_wrong"] > 0.9
+    result, clean = go_on(bank, 1000, COUNT), go_on(twin, 1000, COUNT)
+    np.testing.assert_allclose(result.values["A"], clean.values["A"], atol=1e-4)
+    assert set(result.quality[:50]) == {"uncertain"}
+    assert set(result.quality[50:]) == {"good"}
+
+
+def test_a_surprising_result_lowers_the_quality_however_late_it_comes():
+    bank = started(100)
+    go_on(bank, 100, COUNT, lab=np.full(COUNT, np.nan))
+    bank.add_late(PERIOD * 200, {"lab": A[200] + 0.1})
+    assert bank.latest.quality == "uncertain"
+    bank.withdraw_late(PERIOD * 200)
+    assert bank.latest.quality == "good"
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_a_confirmed_result_is_believed_and_can_be_withdrawn(known):
+    bank = started()
+    before, time, result = bank.latest, PERIOD * 999, {"lab": A[999] + 0.08}
+    if known:
+        bank.add_late(time, result)
+    assert bank.add_late(time, result, confirmed=True)
+    assert not bank.add_late(time, result, confirmed=True)
+    assert bank.latest.states["A"].value == pytest.approx(result["lab"], abs=0.01)
+    assert bank.latest.quality == "good"
+    bank.withdraw_late(time)
+    assert bank.latest.as_dict() == before.as_dict()
+    bank.add_late(time, result)
+    assert bank.latest.quality == "uncertain"
+
+
+def test_a_second_surprising_result_is_believed_and_stays_believed():
+    shift = 0.05 * (np.arange(COUNT) >= 700)
+    result = go_on(tank(SENSORS, {}), 0, COUNT, lab=LAB + shift)
+    assert set(result.quality[750:850]) == {"uncertain"}
+    errors = np.abs(result.values["A"] - A - shift)
+    assert errors[850] < 0.01
+    assert np.mean(result.quality[850:] == "good") > 0.9
+    assert np.mean(errors[850:] < 2 * result.sd["A"][850:]) > 0.9
+    assert errors[1200:].mean() < 0.015
+
+
+def test_two_different_mistakes_do_not_bear_each_other_out():
+    lab = LAB.copy()
+    lab[[750, 850]] *= [10.0, 0.1]
+    result = go_on(tank(SENSORS, {}), 0, COUNT, lab=lab)
+    assert np.abs(result.values["A"] - A)[500:].max() < 0.003
+    assert result.quality[950] == "good"
+
+
+@pytest.mark.parametrize("every", [1, 6, 24])
+@pytest.mark.parametrize("standard", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize("wiring", [{}, {"node": "ns=2;s=B"}])
+def test_an_analyser_that_reads_a_standard_is_at_fault(every, standard, wiring):
+    a, b = solved(np.ones(COUNT))
+    during = (np.arange(COUNT) >= 800) & (np.arange(COUNT) < 920)
+    readings = np.where(during, standard, b) + noise(COUNT, 0.005)
+    readings[np.arange(COUNT) % every > 0] = np.nan
+    bank = tank(
+        {"B": {"sd": 0.005, "sampled": every > 1} | wiring}, {"value": 1.0, "sd": 0.2, "drift": 0.002}
+    )
+    result = bank.run(times(COUNT), {"B": readings})
+    assert set(result.quality[824:920]) == {"uncertain"}
+    assert result[919].explanations["sensor_fault"] > 0.9
+    assert np.abs(result.values["A"] - a)[700:].max() < 0.01
+    assert worst_good(result, "A", a) < 4
+    assert set(result.quality[1000:]) == {"good"}
