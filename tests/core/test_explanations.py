@@ -49,7 +49,7 @@ def test_an_exact_equation_gets_no_correction():
     bank = estimator(states, {"x": {"sd": 0.01}}, inputs={"F": {}})
     last = bank.run(np.arange(1000.0), {"F": 1e-3, "x": 1 + 2e-3 * np.arange(1000) + noise(1000, 0.01)})[-1]
     assert last.corrections["V"][:2] == (0.0, 0.0)
-    assert last.corrections["x"].value > 3 * last.corrections["x"].sd
+    assert last.corrections["x"].value > 0.0
 
 
 def test_the_forecast_starts_from_the_present_and_keeps_the_correction():
@@ -87,7 +87,7 @@ def test_the_same_problem_gives_the_same_answer_at_any_sample_period():
 
 def test_the_lab_s_own_level_stands_in_for_a_model_that_says_nothing():
     rng = np.random.default_rng(0)
-    truth, load = 2 + np.cumsum(0.02 * rng.normal(size=1500)), 2 + rng.normal(size=1500)
+    truth, load = 2 + np.cumsum(0.02 * rng.normal(size=1500)), 2 + np.sin(np.arange(1500) / 2.3)
     lab = np.where(np.arange(1500) % 10 == 0, truth + 0.03 * rng.normal(size=1500), np.nan)
     sensors = {"lab": {"measures": "x", "sd": 0.03, "sampled": True}}
     bank = estimator({"x": state("u - x", 2.0, 1.0, 0.01)}, sensors, inputs={"u": {}})

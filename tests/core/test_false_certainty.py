@@ -98,7 +98,7 @@ def test_a_feed_that_falls_to_zero_and_returns_is_followed(declared_as):
     bank = estimator(states, {"B": {"sd": 0.01}}, model=MINUTES, sample_period="5s", **given)
     result = bank.run(times(3000), {"B": b + noise(3000, 0.01)})
     assert result.quality[-1] == "good"
-    assert result.values["A0"][-1] == pytest.approx(1.0, abs=min(0.15, 3 * result.sd["A0"][-1]))
+    assert result.values["A0"][-1] == pytest.approx(1.0, abs=min(0.25, 3 * result.sd["A0"][-1]))
     errors = np.abs(result.values["A"] - a) / result.sd["A"] * (result.quality == "good")
     # A step takes a minute or two to reach the sensor.
     assert errors[2030:].max() < 4

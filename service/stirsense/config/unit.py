@@ -64,7 +64,7 @@ class SensorConfig(Source):
     measures: str | None = None
     """A state or an expression. Default: the state of its own name."""
     sampled: Flag = False
-    """An analyser or a lab: a result counts once, however long the tag holds it."""
+    """An analyser or a lab: a result counts once, however long a tag or a column holds it."""
     delay: Duration = 0.0
     """How much older the sample is than its timestamp."""
     uom: str | None = Field(None, max_length=40)

@@ -74,7 +74,8 @@ class Bank:
             learner if model.estimated else -1,
         )
         weights = new_weights(selection, places, mixes=by_evidence and learner >= 0)
-        scales, readings = new_scales(system), new_readings(system, weights, unit)
+        scales = new_scales(system)
+        readings = new_readings(system, weights, scales, unit)
         published = layout.states + layout.parameters
         combined = augmented if rivals else system
         step = self._step = Step(
@@ -137,6 +138,10 @@ class Bank:
         self._run(self._address)
         if single:
             estimates[:] = self._estimate
+
+    def is_set_aside(self, sensor: int) -> bool:
+        readings = self._step.readings
+        return bool(readings.withheld[sensor] or readings.left_out[sensor])
 
     def expected(self, sensor: int) -> tuple[float, float]:
         """The mean and the variance that the last sample's reading was expected to have."""

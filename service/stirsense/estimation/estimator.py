@@ -184,12 +184,13 @@ class Estimator:
             start, stretches = self._history.until(time, self._history.late | new)
         bank, row = self._new_bank(), np.empty((1, self.layout.width))
         _replay(bank, start, stretches, row)
-        health, expected = Estimate(self.layout, row[0]).health, {}
+        health, expected, surprising = Estimate(self.layout, row[0]).health, {}, []
         for name in readings:
-            sensor = self.config.sensors[name]
-            mean, variance = bank.expected(list(self.config.sensors).index(name))
+            sensor, place = self.config.sensors[name], list(self.config.sensors).index(name)
+            mean, variance = bank.expected(place)
             expected[name] = Value((mean - sensor.offset) / sensor.scale, variance**0.5 / abs(sensor.scale))
-        return Expectation(expected, tuple(name for name in readings if health[name] not in ("ok", "jumped")))
+            surprising += [name] if bank.is_set_aside(place) or health[name] == "out_of_range" else []
+        return Expectation(expected, tuple(surprising))
 
     def _rewinds(self, readings: Mapping[str, float | None]) -> bool:
         """Whether this step brings a new delayed result, and so will replay `delay` worth of samples."""

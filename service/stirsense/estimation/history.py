@@ -145,8 +145,9 @@ def _merged(samples: Floats, late: Mapping[LateKey, float]) -> Floats:
     times = np.setdiff1d([time for time, _ in late], samples[:, TIME])
     if len(times):
         extra = np.full((len(times), samples.shape[1]), math.nan)
-        extra[:, TIME], extra[:, OUTAGE] = times, 0.0
-        samples = np.insert(samples, np.searchsorted(samples[:, TIME], times), extra, axis=0)
+        places = np.searchsorted(samples[:, TIME], times)
+        extra[:, TIME], extra[:, OUTAGE] = times, samples[places, OUTAGE]
+        samples = np.insert(samples, places, extra, axis=0)
     for (time, column), value in late.items():
         samples[np.searchsorted(samples[:, TIME], time), column] = value
     return samples

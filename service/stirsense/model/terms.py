@@ -1,5 +1,7 @@
 """The size of the largest term in a rate: the scale of what that balance may lack."""
 
+import math
+
 from stirsense.model.expression import Node, Operation, names_in, operation
 
 
@@ -9,16 +11,19 @@ def largest_term(node: Node, states: set[str]) -> Node:
         return operation("abs", node)
     if node.name != "sum":
         return operation("product", *(largest_term(each, states) for each in node.operands))
-    linear = [each for each in node.operands if _is_scaled_name(each)]
-    if not any(name in states for each in linear for name in names_in(each)):
-        linear = []
+    linear = [each for each in node.operands if _factor(each) is not None]
+    factors = {_factor(each) for each in linear if states.intersection(names_in(each))}
+    linear = linear if len(factors) == 1 else []
     sizes = [largest_term(each, states) for each in node.operands if each not in linear]
     sizes += [operation("abs", operation("sum", *linear))] if linear else []
     return operation("max", *sizes) if len(sizes) > 1 else sizes[0]
 
 
-def _is_scaled_name(node: Node) -> bool:
+def _factor(node: Node) -> float | None:
+    """The size of the number by which a lone name is multiplied. None for anything more."""
     if not isinstance(node, Operation):
-        return True
-    varying = [each for each in node.operands if not isinstance(each, float)]
-    return node.name in ("negative", "product") and len(varying) == 1 and _is_scaled_name(varying[0])
+        return 1.0
+    numbers = [each for each in node.operands if isinstance(each, float)]
+    rest = [each for each in node.operands if not isinstance(each, float)]
+    inner = _factor(rest[0]) if node.name in ("negative", "product") and len(rest) == 1 else None
+    return inner and abs(inner * math.prod(numbers))

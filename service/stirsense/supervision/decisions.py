@@ -8,7 +8,7 @@ from stirsense.numerics.belief import Belief, constrain
 from stirsense.numerics.linalg import add_outer, add_scaled, clear
 from stirsense.supervision import priors
 from stirsense.supervision.events import Events, forget
-from stirsense.supervision.readings import Readings, follow, forget_misfits
+from stirsense.supervision.readings import Readings, follow, forget_misfits, is_on_trial
 from stirsense.supervision.rivals import Rival
 from stirsense.supervision.scales import Scales
 from stirsense.supervision.selection import LOWEST_SCORE
@@ -43,11 +43,7 @@ def decide(decisions: Decisions, host: Belief) -> None:
     readings, tested = decisions.readings, decisions.readings.weights.rivals > 0
     fewest = math.inf  # readings withheld, of the sensors that have any
     for sensor in range(host.system.sensors):
-        if (
-            readings.withheld[sensor]
-            and not readings.is_lab[sensor]
-            and (tested or not host.system.sampled[sensor])
-        ):
+        if is_on_trial(readings, sensor):
             fewest = min(fewest, readings.withheld[sensor])
     alarmed = tested and decisions.events.evidence > alarm_odds(readings.weights) - (
         _DECISIVE if decisions.doubted_for else 0.0
@@ -118,7 +114,7 @@ def _fault(events: Events, column: int) -> float:
 def _end_doubt(decisions: Decisions, host: Belief, unexplained: bool) -> None:
     readings = decisions.readings
     for sensor in range(host.system.sensors):
-        if readings.withheld[sensor] and not readings.is_lab[sensor]:
+        if is_on_trial(readings, sensor):
             if unexplained:
                 follow(readings, sensor, readings.error[sensor])
             readings.withheld[sensor] = 0.0
@@ -160,9 +156,10 @@ def _take_in(decisions: Decisions, host: Belief, sensor: int, best: int) -> None
     if sensor >= 0:
         # Kept whole, the spread would be wide enough for the faulty reading to be taken back at once.
         add_outer(-0.95, decisions.shift, decisions.shift, decisions.spread, size, size)
+    jumped = _jump_share(events, host, best)
     for i in range(host.system.states):
         # The test is linear and the model is not, so one reading must not settle all of the change's effects.
-        decisions.spread[i, i] *= 1.25
+        decisions.spread[i, i] += 0.25 * decisions.spread[i, i] + jumped * host.system.initial_variance[i]
 
     for i in range(weights.selection.count):
         if i != weights.places[priors.DECLARED]:
@@ -177,6 +174,15 @@ def _take_in(decisions: Decisions, host: Belief, sensor: int, best: int) -> None
     forget(events, host)
     decisions.doubted_for = 0.0
     forget_misfits(decisions.readings)
+
+
+@inlined
+def _jump_share(events: Events, host: Belief, column: int) -> float:
+    """Of a state's starting variance. What made one state jump, such as a charge, may have moved the others."""
+    entry = events.entries[column // WIDTH]
+    if entry >= host.system.states or not host.system.initial_variance[entry] > 0.0:
+        return 0.0
+    return min(events.sizes[column] ** 2 / host.system.initial_variance[entry], 1.0)
 
 
 @kernel

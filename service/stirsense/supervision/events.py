@@ -17,7 +17,7 @@ from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, floats, 
 from stirsense.numerics.belief import Belief, correct_alike
 from stirsense.numerics.linalg import add_scaled, clear, copy
 from stirsense.supervision import priors
-from stirsense.supervision.readings import Readings
+from stirsense.supervision.readings import Readings, is_on_trial
 from stirsense.supervision.scales import Scales
 
 _ONSET_EVERY = 32  # samples, and whenever a reading is this many standard deviations off:
@@ -59,13 +59,11 @@ def new_events(system: System, readings: Readings, scales: Scales) -> Events:
         kinds.append((i, False, priors.INPUT_STEP if system.is_input[i] else priors.CONSTANT_STEP))
     for i in (system.offsets + np.flatnonzero(system.noise_density[: system.states])).tolist():
         kinds += [(i, False, priors.OFFSET_STEP), (i, True, priors.OFFSET_RAMP)]
-    for i, (is_sampled, is_lab) in enumerate(
-        zip(system.sampled, readings.is_lab, strict=True), system.biases
-    ):
-        if not is_sampled:
-            kinds += [(i, False, priors.SENSOR_STEP), (i, True, priors.SENSOR_DRIFT)]
-        elif not is_lab:
+    for i, is_sampled in enumerate(system.sampled, system.biases):
+        if is_sampled:
             kinds.append((i, False, priors.ANALYSER_STEP))
+        else:
+            kinds += [(i, False, priors.SENSOR_STEP), (i, True, priors.SENSOR_DRIFT)]
     entries, ramps, chances = zip(*kinds, strict=True)
     columns = len(kinds) * WIDTH
     return Events(
@@ -207,8 +205,8 @@ def _match_withheld(events: Events, host: Belief) -> None:
     readings, columns, lasts = events.readings, events.hypotheses * WIDTH, False
     _set_faults(events, host)
     for sensor in range(host.system.sensors):
-        lasts |= readings.withheld[sensor] > 0.0 and not readings.is_lab[sensor]
-        if not math.isnan(readings.innovations[sensor]) and not readings.is_lab[sensor]:
+        lasts |= is_on_trial(readings, sensor)
+        if not math.isnan(readings.innovations[sensor]) and is_on_trial(readings, sensor):
             pattern = view_from(events.patterns, sensor, 0)
             for i in range(host.size):
                 if host.slopes[sensor, i] != 0.0:
@@ -244,7 +242,7 @@ def _size_limits(events: Events, host: Belief, hypothesis: int) -> tuple[float, 
     system, entry, sensor = host.system, events.entries[hypothesis], events.sensors[hypothesis]
     if sensor >= 0:
         # Results judge the model. Only one that nothing foresaw can be the analyser's own fault.
-        is_open = not system.sampled[sensor] or events.readings.withheld[sensor] > 0.0
+        is_open = not system.sampled[sensor] or is_on_trial(events.readings, sensor)
         return is_open * priors.SENSOR_STEP_SIZE * math.sqrt(system.sensor_variance[sensor]), math.inf
     if entry >= system.offsets:
         term = events.scales.terms[entry - system.offsets]

@@ -7,6 +7,7 @@ from stirsense.native.struct import Floats, view_from
 from stirsense.supervision import priors
 from stirsense.supervision.events import probability
 from stirsense.supervision.lab_level import level_weight
+from stirsense.supervision.readings import is_lab, is_on_trial
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import CAUSE, HEADER, LOG_LIKELIHOOD, OBSERVER, Cause, Explanation, Health
 
@@ -70,9 +71,10 @@ def _explain(step: Step, out: Floats) -> None:
         _put_first(out, Explanation.SENSOR_FAULT.value, sensors)
     for sensor in range(system.sensors):
         wrong = 1.0 / (1.0 + math.exp(-readings.odds[sensor]))
-        if readings.is_lab[sensor] and readings.withheld[sensor]:
+        is_weighed = weights.rivals and is_on_trial(readings, sensor)
+        if is_lab(readings, sensor) and readings.withheld[sensor]:
             _put_first(out, Explanation.LAB_RESULT_WRONG.value, wrong)
-        elif readings.left_out[sensor] or (readings.withheld[sensor] and not weights.rivals):
+        elif readings.left_out[sensor] or (readings.withheld[sensor] and not is_weighed):
             _put_first(out, Explanation.SENSOR_FAULT.value, wrong)
         elif step.intake.health[system.inputs + sensor] == Health.FROZEN.value:
             _put_first(out, Explanation.SENSOR_FAULT.value, 1.0 - math.exp(-priors.PROOF))

@@ -6,7 +6,7 @@ from stirsense.supervision.events import probability
 from stirsense.supervision.readings import standing_health, worst_misfit
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Cause, Health
-from stirsense.supervision.weights import alarm_odds
+from stirsense.supervision.weights import alarm_odds, leader
 
 _SUSPECT = 0.8  # the probability of its fault at which a sensor is named
 _CONVERGING_SAMPLES = 5
@@ -38,13 +38,13 @@ def cause_of_doubt(step: Step) -> int:
 def converge_again(step: Step) -> None:
     step.settled_samples = 0
     for sensor in range(step.system.sensors):
-        step.readings.agreed[sensor] *= step.system.sampled[sensor]
+        step.readings.agreed[sensor] = 0.0
 
 
 @inlined
 def _is_converging(step: Step) -> bool:
     """For a few samples. If the plant is found far from an assumed start, until that guess has worn off."""
-    system, belief, wide = step.system, step.posterior, False
+    system, belief, wide = step.system, leader(step.weights), False
     step.settled_samples += 1
     early = step.settled_samples <= _CONVERGING_SAMPLES
     for i in range(system.states):

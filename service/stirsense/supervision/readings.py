@@ -16,6 +16,7 @@ from stirsense.supervision.discrepancy import Discrepancy, excursion_seen, new_d
 from stirsense.supervision.lab_level import LabLevels, level_surprise, new_lab_levels, take_result
 from stirsense.supervision.repeats import Repeats, is_news, is_stuck, new_repeats
 from stirsense.supervision.restarts import open_states, open_to_result
+from stirsense.supervision.scales import Scales
 from stirsense.supervision.selection import is_active
 from stirsense.supervision.verdicts import Health
 from stirsense.supervision.weights import Weights, foresee, leader, least_surprise, score_result
@@ -34,7 +35,8 @@ class Readings(Struct):
     repeats: Saved[Repeats]
     lab: Saved[LabLevels]
     discrepancy: Saved[Discrepancy]
-    is_lab: Ints  # each of its results errs on its own, where an instrument's fault lasts
+    scales: Scales
+    unwired: Ints  # sampled, with no tag and no delay
 
     agreed: Saved[Floats]  # whether a reading has been taken since the start or an outage
     withheld: Saved[Floats]  # readings in a row
@@ -59,7 +61,7 @@ class Readings(Struct):
     excursion: float  # of what the last sampled sensor measures
 
 
-def new_readings(system: System, weights: Weights, unit: UnitConfig) -> Readings:
+def new_readings(system: System, weights: Weights, scales: Scales, unit: UnitConfig) -> Readings:
     count = system.sensors
     names = "agreed withheld left_out odds error followed overruled last bias innovations variances expected"
     return Readings(
@@ -68,10 +70,28 @@ def new_readings(system: System, weights: Weights, unit: UnitConfig) -> Readings
         repeats=new_repeats(count),
         lab=new_lab_levels(system),
         discrepancy=new_discrepancy(system),
-        is_lab=ints([each.sampled and not each.node and not each.delay for each in unit.sensors.values()]),
+        scales=scales,
+        unwired=ints([each.sampled and not each.node and not each.delay for each in unit.sensors.values()]),
         **{name: floats([1.0] * count) for name in ("roughness", "power", "shown", "expected_variances")},
         **{name: zeros(count) for name in names.split()},
     )
+
+
+@inlined
+def is_lab(readings: Readings, sensor: int) -> bool:
+    """A lab's results err one by one. An instrument's fault lasts, and it reports before the plant has moved."""
+    lab, scales = readings.lab, readings.scales
+    is_frequent = (
+        lab.counts[sensor] >= priors.LAB_MEMORY and lab.gaps[sensor] <= 0.1 * scales.settling * scales.period
+    )
+    return readings.unwired[sensor] > 0 and not is_frequent
+
+
+@inlined
+def is_on_trial(readings: Readings, sensor: int) -> bool:
+    """Whether its withheld readings wait for a decision between the sensor and the process."""
+    is_tested = readings.weights.rivals > 0 and readings.agreed[sensor] > 0.0 and not is_lab(readings, sensor)
+    return readings.withheld[sensor] > 0.0 and (is_tested or not readings.system.sampled[sensor])
 
 
 @kernel
@@ -215,8 +235,7 @@ def _is_believed(readings: Readings, sensor: int, as_before: bool) -> bool:
     """Of a surprising reading. Before the first, there is only the configuration's guess to set against it."""
     if not readings.system.sampled[sensor]:
         return not readings.agreed[sensor]
-    is_tested = readings.weights.rivals and readings.agreed[sensor] and not readings.is_lab[sensor]
-    return not is_tested and (as_before or readings.withheld[sensor] > 1.0)
+    return not is_on_trial(readings, sensor) and (as_before or readings.withheld[sensor] > 1.0)
 
 
 @kernel
