@@ -7,7 +7,7 @@ from stirsense.native.struct import WIDTH, Floats, Saved, Struct, zeros
 from stirsense.numerics.belief import Belief, constrain
 from stirsense.numerics.linalg import add_outer, add_scaled, clear
 from stirsense.supervision import priors
-from stirsense.supervision.events import Events, forget
+from stirsense.supervision.events import Events, can_blame, fault, forget
 from stirsense.supervision.readings import Readings, follow, forget_misfits, is_on_trial
 from stirsense.supervision.rivals import Rival
 from stirsense.supervision.scales import Scales
@@ -41,6 +41,8 @@ def new_decisions(readings: Readings, scales: Scales, size: int) -> Decisions:
 def decide(decisions: Decisions, host: Belief) -> None:
     """Without rivals nothing is tested, and a surprise that lasts is followed."""
     readings, tested = decisions.readings, decisions.readings.weights.rivals > 0
+    if tested:
+        _end_exiles(decisions, host)
     fewest = math.inf  # readings withheld, of the sensors that have any
     for sensor in range(host.system.sensors):
         if is_on_trial(readings, sensor):
@@ -62,6 +64,23 @@ def decide(decisions: Decisions, host: Belief) -> None:
 
 
 @inlined
+def _end_exiles(decisions: Decisions, host: Belief) -> None:
+    """Equations that go unchecked for long prove little. So a modest error comes to count as a bias."""
+    readings, system = decisions.readings, host.system
+    for sensor in range(system.sensors):
+        readings.left_out[sensor] += readings.left_out[sensor] > 0.0
+        is_due = readings.left_out[sensor] > max(5.0 * decisions.scales.settling, priors.READINGS_ON_RECORD)
+        error, entry = readings.error[sensor], system.biases + sensor
+        if is_due and error * error < priors.SENSOR_STEP_SIZE**2 * system.sensor_variance[sensor]:
+            follow(readings, sensor, error)
+            readings.left_out[sensor] = readings.record[sensor] = 0.0
+            for i in range(0 if system.sampled[sensor] else readings.weights.rivals):
+                decisions.rivals[i].belief.covariance[entry, entry] += (
+                    error * error * (decisions.rivals[i].bias > 0.0)
+                )
+
+
+@inlined
 def _decide_between(decisions: Decisions, host: Belief) -> None:
     events, readings = decisions.events, decisions.readings
     best, process = -1, 0
@@ -72,8 +91,12 @@ def _decide_between(decisions: Decisions, host: Belief) -> None:
             best = j
     sensor, blame = (events.sensors[best // WIDTH], events.odds[best]) if best >= 0 else (-1, -math.inf)
     lead = _lead_in_likelihood(events, best) if best >= 0 else -math.inf
-    if lead > 2.0 * _DECISIVE and blame > alarm_odds(readings.weights) + 2.0 * _DECISIVE:
-        readings.error[sensor] = readings.error[sensor] if readings.withheld[sensor] else _fault(events, best)
+    if (
+        lead > 2.0 * _DECISIVE
+        and blame > alarm_odds(readings.weights) + 2.0 * _DECISIVE
+        and can_blame(events, best)
+    ):
+        readings.error[sensor] = readings.error[sensor] if readings.withheld[sensor] else fault(events, best)
         _take_in(decisions, host, sensor, best)
         readings.left_out[sensor], readings.odds[sensor], readings.withheld[sensor] = 1.0, priors.PROOF, 0.0
         return
@@ -102,12 +125,6 @@ def _lead_in_likelihood(events: Events, column: int) -> float:
             for j in range(each * WIDTH, (each + 1) * WIDTH):
                 others = max(others, events.odds[j] + max(head_start, 0.0))
     return events.odds[column] - others
-
-
-@inlined
-def _fault(events: Events, column: int) -> float:
-    grown = events.ages[column] / priors.RAMP_SAMPLES if events.ramps[column // WIDTH] else 1.0
-    return events.sizes[column] * grown
 
 
 @kernel

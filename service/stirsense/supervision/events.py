@@ -12,7 +12,7 @@ import numpy as np
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.functions import exp, log, maximum, minimum
-from stirsense.native.lanes import absolute, if_less, lanes, load, store, total
+from stirsense.native.lanes import if_less, lanes, load, store, total
 from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, floats, ints, view_from, zeros
 from stirsense.numerics.belief import Belief, correct_alike
 from stirsense.numerics.linalg import add_scaled, clear, copy
@@ -272,15 +272,6 @@ def _take_odds(events: Events, host: Belief) -> None:
         ages = minimum(load(events.ages, 0, j) + 1.0, lanes(_OLDEST_ONSET))
         chance = maximum(0.5 * events.chances[hypothesis] * (usual > 0.0) * ages, lanes(0.0))
         odds = 0.5 * (match * match * prior / gain + log(chance * chance / gain))
-        if events.sensors[hypothesis] >= 0:
-            # An error within the sensor's own noise is a matter of calibration, and one for the rivals.
-            grown = (
-                load(events.ages, 0, j) * (1.0 / priors.RAMP_SAMPLES)
-                if events.ramps[hypothesis]
-                else lanes(1.0)
-            )
-            fault = absolute(match * prior / gain * grown)
-            chance = if_less(fault, usual / priors.SENSOR_STEP_SIZE, 0.0, chance)
         odds = if_less(0.0, chance, odds, -math.inf)
         store(events.odds, 0, j, odds)
         store(events.variances, 0, j, prior / gain)
@@ -296,11 +287,32 @@ def _take_odds(events: Events, host: Belief) -> None:
     events.evidence = top + math.log(total(sums) + math.exp(-top))
 
 
+@inlined
+def fault(events: Events, column: int) -> float:
+    """By how much the sensor is off now, if this hypothesis about it is true."""
+    grown = events.ages[column] / priors.RAMP_SAMPLES if events.ramps[column // WIDTH] else 1.0
+    return events.sizes[column] * grown
+
+
+@inlined
+def can_blame(events: Events, column: int) -> bool:
+    """Not for an error as small as a calibration's, nor by equations that have never agreed with the sensor."""
+    readings, sensor = events.readings, events.sensors[column // WIDTH]
+    record = priors.RESULTS_ON_RECORD if readings.system.sampled[sensor] else priors.READINGS_ON_RECORD
+    is_large = fault(events, column) ** 2 > priors.SMALLEST_FAULT**2 * readings.system.sensor_variance[sensor]
+    return is_large and readings.record[sensor] >= record
+
+
 @kernel
 def probability(events: Events, sensor: int) -> float:
-    """That this sensor has stepped or drifts. For -1, that the process has changed."""
-    sums = lanes(0.0)
-    for hypothesis in range(events.hypotheses):
-        if events.sensors[hypothesis] == sensor:
-            sums += exp(load(events.odds, 0, hypothesis * WIDTH) - events.evidence)
-    return total(sums)
+    """That this sensor is to blame. For -1, that the process has changed."""
+    chance = 0.0
+    for j in range(events.hypotheses * WIDTH):
+        relative = events.odds[j] - events.evidence
+        if (
+            relative > -priors.PROOF
+            and events.sensors[j // WIDTH] == sensor
+            and (sensor < 0 or can_blame(events, j))
+        ):
+            chance += math.exp(relative)
+    return chance

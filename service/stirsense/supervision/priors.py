@@ -55,7 +55,7 @@ RIVALS = (
 DECLARED = 0
 
 LARGEST_OFFSET = 0.3  # of the largest term: an offset that no reading sees wanders no further
-PLAY = 1.0  # standard deviations by which a rival's slopes may lag its estimate
+PLAY = 1.25  # standard deviations by which a rival's slopes may lag its estimate
 LEARNER_ODDS = 5.5  # the head start of an observer that estimates the constants over those that do not
 NOMINAL_SHARE = (
     0.75  # the most weight for observers that take the constants as exact, where an `sd` doubts it
@@ -77,11 +77,17 @@ SENSOR_DRIFT = 3e-6
 ANALYSER_STEP = 1e-4  # it reads a standard, or its sample line blocks
 # The odds that such a change needs to be acted on. Equations known to be inexact cry wolf, and need more.
 ALARM, ALARM_IF_INEXACT = 4.0, 20.0
-# Their usual sizes. Larger ones are rarer in proportion.
+# A sensor is blamed only for an error of this many sd, and once the equations have agreed with it so often.
+SMALLEST_FAULT = 2.0
+READINGS_ON_RECORD, RESULTS_ON_RECORD = 100.0, 3.0
+# The usual sizes of sudden changes. Larger ones are rarer in proportion.
 SENSOR_STEP_SIZE = 10.0  # in the sensor's sd
 JUMP_SIZE = 10.0  # in the sd that the state has
 OFFSET_SIZE = 0.03  # of the largest term
 RAMP_SAMPLES = 400.0  # in which a ramp grows to the size of a step
+
+# In an outage of this many time constants, the plant may have been stopped and started again.
+OUTAGE_THAT_ERASES = 10.0
 
 # The lab as judge.
 LAB_MEMORY = 20.0  # results

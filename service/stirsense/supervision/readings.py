@@ -39,8 +39,9 @@ class Readings(Struct):
     unwired: Ints  # sampled, with no tag and no delay
 
     agreed: Saved[Floats]  # whether a reading has been taken since the start or an outage
+    record: Saved[Floats]  # how many have been taken in all
     withheld: Saved[Floats]  # readings in a row
-    left_out: Saved[Floats]  # whether it was found at fault
+    left_out: Saved[Floats]  # samples since it was found at fault
     odds: Saved[Floats]  # that it is wrong, while withheld or left out
     error: Saved[Floats]  # by which it was then wrong
     followed: Saved[Floats]  # samples for which a jump still lowers the quality
@@ -63,7 +64,7 @@ class Readings(Struct):
 
 def new_readings(system: System, weights: Weights, scales: Scales, unit: UnitConfig) -> Readings:
     count = system.sensors
-    names = "agreed withheld left_out odds error followed overruled last bias innovations variances expected"
+    names = "agreed record withheld left_out odds error followed overruled last bias innovations variances expected"
     return Readings(
         system=system,
         weights=weights,
@@ -168,6 +169,7 @@ def _examine(readings: Readings, lead: Belief, sensor: int, confirmed: bool) -> 
         readings.bias[sensor] += _AVERAGING * (surprise - readings.bias[sensor])
         readings.power[sensor] += _AVERAGING * (surprise * surprise - readings.power[sensor])
     readings.agreed[sensor] = 1.0
+    readings.record[sensor] += 1.0
     readings.withheld[sensor] = readings.left_out[sensor] = 0.0
     return True, Health.OK.value
 

@@ -34,9 +34,11 @@ class Repeats(Struct):
 def new_repeats(sensors: int) -> Repeats:
     return Repeats(
         resolution=floats([math.inf] * sensors),
+        # Until a first run has ended, a repeat is more likely held than fresh.
         lengths=floats([_AVERAGING] * sensors),
+        squares=floats([5.0 * _AVERAGING] * sensors),
         **{name: floats([math.nan] * sensors) for name in ("last", "repeated", "stuck_at")},
-        **{name: zeros(sensors) for name in ("last_change", "counts", "squares", "turns", "changes")},
+        **{name: zeros(sensors) for name in ("last_change", "counts", "turns", "changes")},
     )
 
 

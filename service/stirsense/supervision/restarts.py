@@ -56,9 +56,17 @@ def open_states(belief: Belief, sensor: int, innovation: float) -> None:
     for i in range(system.states):
         spread[i] = max(system.initial_variance[i], (1e-3 * system.typical[i]) ** 2)
         seen += belief.slopes[sensor, i] ** 2 * spread[i]
-    for i in range(system.states if seen > 0.0 else 0):
-        share = innovation * innovation / seen
-        belief.covariance[i, i] += (max(share, 1.0) if belief.slopes[sensor, i] != 0.0 else 1.0) * spread[i]
+    for i in range(system.states):
+        if belief.slopes[sensor, i] != 0.0:
+            belief.covariance[i, i] += innovation * innovation / seen * spread[i]
+    reopen(belief, 1.0)
+
+
+@kernel
+def reopen(belief: Belief, share: float) -> None:
+    """Adds a share of the states' starting variance."""
+    for i in range(belief.system.states):
+        belief.covariance[i, i] += share * belief.system.initial_variance[i]
     belief.restarted = 1
 
 

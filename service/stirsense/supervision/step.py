@@ -4,6 +4,7 @@ import math
 
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, view_from
+from stirsense.supervision import priors
 from stirsense.supervision.decisions import decide
 from stirsense.supervision.discrepancy import add_discrepancy
 from stirsense.supervision.events import forget, test_changes
@@ -21,6 +22,7 @@ from stirsense.supervision.posterior import allow_for_changes, mix_lab_levels, m
 from stirsense.supervision.publish import publish
 from stirsense.supervision.quality import cause_of_doubt, converge_again
 from stirsense.supervision.readings import judge
+from stirsense.supervision.restarts import reopen
 from stirsense.supervision.rivals import trail_input
 from stirsense.supervision.scales import gauge
 from stirsense.supervision.selection import select
@@ -73,6 +75,12 @@ def _predict(step: Step, outage: bool) -> None:
     for which in range(step.system.inputs if step.sample.span > 0.0 else 0):
         if _is_lost(step, which, outage):
             _widen_all(step, hold_input(inputs, which, step.sample.span / step.scales.period))
+    if outage:
+        erased = min(
+            step.sample.span / (priors.OUTAGE_THAT_ERASES * step.scales.settling * step.scales.period), 1.0
+        )
+        for member in range(step.weights.members):
+            reopen(step.selection.beliefs[member], erased * erased)
     for sensor in range(step.system.sensors):
         step.readings.lab.ages[sensor] += step.sample.span
 
@@ -116,8 +124,9 @@ def _correct(step: Step, confirmed: Floats) -> None:
     system, weights = step.system, step.weights
     for sensor in range(system.sensors):
         step.sample.readings[sensor] = step.intake.values[system.inputs + sensor]
-    if step.screening:
+    if step.screening or step.scales.counted < 2.0:
         gauge(step.scales, leader(weights), step.sample.span)
+    if step.screening:
         prepare_rivals(step)
         judge(step.readings, confirmed, view_from(step.intake.health, 0, system.inputs))
     correct_members(step)
