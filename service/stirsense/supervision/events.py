@@ -20,7 +20,7 @@ from stirsense.supervision import priors
 from stirsense.supervision.readings import Readings, is_on_trial
 from stirsense.supervision.scales import Scales
 
-_ONSET_EVERY = 32  # samples, and whenever a reading is this many standard deviations off:
+_ONSET_EVERY = 16  # samples, and whenever a reading is this many standard deviations off:
 _STARTLING = 3.0
 _OLDEST_ONSET = 4096
 _UNLIKELY = -4.0

@@ -13,7 +13,7 @@ from stirsense.supervision import priors
 
 _LONGEST_AGE = 10.0  # usual gaps, after which the level grows no more uncertain
 _MOST_PER_RESULT = 3.0
-_LOWEST_SCORE, _HIGHEST_SCORE = -20.0, 5.0
+_LOWEST_SCORE, _HIGHEST_SCORE = -20.0, 7.0
 _TAILS = 4.0  # degrees of freedom: plants have upsets
 
 

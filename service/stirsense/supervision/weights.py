@@ -14,7 +14,7 @@ from stirsense.supervision import priors
 from stirsense.supervision.selection import LOWEST_SCORE, WORST_SAMPLE, Selection, is_active
 
 _LOWEST_LAB_SCORE = -20.0
-_FIT_WITHOUT_LAB, _FIT_WITH_LAB = 100.0, 1.5  # the lead in fit beyond which only its logarithm counts
+_FIT_WITHOUT_LAB, _FIT_WITH_LAB = 100.0, 2.5  # the lead in fit beyond which only its logarithm counts
 _TINY = 1e-300
 
 
