@@ -8,7 +8,8 @@ from stirsense.numerics.belief import Belief, constrain
 from stirsense.numerics.linalg import add_outer, add_scaled, clear
 from stirsense.supervision import priors
 from stirsense.supervision.events import Events, can_blame, fault, forget
-from stirsense.supervision.readings import Readings, follow, forget_misfits, is_on_trial
+from stirsense.supervision.innovations import forget_misfits
+from stirsense.supervision.readings import Readings, follow, is_on_trial
 from stirsense.supervision.rivals import Rival
 from stirsense.supervision.scales import Scales
 from stirsense.supervision.selection import LOWEST_SCORE
@@ -139,7 +140,7 @@ def _end_doubt(decisions: Decisions, host: Belief, unexplained: bool) -> None:
     if readings.weights.rivals:
         forget(decisions.events, host)
     decisions.doubted_for = 0.0
-    forget_misfits(readings)
+    forget_misfits(readings.history)
 
 
 @kernel
@@ -190,7 +191,7 @@ def _take_in(decisions: Decisions, host: Belief, sensor: int, best: int) -> None
         weights.fits[i] = weights.calm_fits[i] - (0.0 if holds else min(events.odds[best], -LOWEST_SCORE))
     forget(events, host)
     decisions.doubted_for = 0.0
-    forget_misfits(decisions.readings)
+    forget_misfits(decisions.readings.history)
 
 
 @inlined

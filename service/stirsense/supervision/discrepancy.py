@@ -1,8 +1,8 @@
 """The error that no offset can hold, because it comes and goes with the operating point.
 
-A wrong rate law is right where the plant usually runs, and off by a share of the way from there. That share
-is unknown. Each value on a ladder is weighed by the lab's results, and the mean square widens the states
-that no continuous sensor reads. It never moves an estimate.
+A wrong rate law is right where the plant usually runs, and off by a share of the way from there. The lab's
+residuals show that share if it is large, and cannot rule it out if it is small. So a state that no continuous
+sensor reads is never published as surer than the lab can bear out. This never moves an estimate.
 """
 
 import math
@@ -13,68 +13,61 @@ from stirsense.native.struct import Floats, Saved, Struct, floats, zeros
 from stirsense.numerics.belief import Belief
 from stirsense.supervision import priors
 
-_RUNGS = len(priors.DISCREPANCIES)
-_MOST_PER_RESULT = 6.0
+_RESOLVING_RESULTS = 12.0  # the most that count towards ruling an error out, since the plant moves on
 
 
 class Discrepancy(Struct):
-    shares: Floats  # (rung)
-    chances: Floats
     hidden: Floats  # (state): 1 if no continuous sensor reads it, and its equation is not exact
     counted: Saved[float]
     means: Saved[Floats]  # (state): where it usually is
-    variances: Saved[Floats]
-    excursions: Saved[Floats]  # the square of how far it is from there, now and usually
-    scores: Saved[Floats]  # (rung): log-likelihoods of the lab's results
-    square: Saved[float]  # the mean square of the share
+    variances: Saved[Floats]  # and the mean square of its moves from there
+    results: Saved[Floats]  # (sensor): how many
+    excesses: Saved[Floats]  # the mean of their squared residuals, less the variance that was foreseen
+    # (sensor): squared shares of a move, by which the lab shows the estimate to be off, and cannot rule out.
+    shown: Saved[Floats]
+    possible: Saved[Floats]
 
 
 def new_discrepancy(system: System) -> Discrepancy:
     read = set(system.sensor_state[system.sampled == 0])
     return Discrepancy(
-        shares=floats(list(priors.DISCREPANCIES)),
-        chances=floats(list(priors.DISCREPANCIES.values())),
         hidden=floats([i not in read and system.noise_density[i] > 0 for i in range(system.states)]),
-        scores=zeros(_RUNGS),
-        **{name: zeros(system.states) for name in ("means", "variances", "excursions")},
+        possible=floats([math.inf] * system.sensors),
+        **{name: zeros(system.states) for name in ("means", "variances")},
+        **{name: zeros(system.sensors) for name in ("results", "excesses", "shown")},
     )
 
 
 @kernel
 def add_discrepancy(discrepancy: Discrepancy, posterior: Belief, flawed: float) -> None:
-    """`flawed` is the chance, before the lab's results, that the equations are not exact."""
-    total, square = (1.0 - flawed) * math.exp(discrepancy.scores[0]), 0.0
-    for rung in range(1, _RUNGS):
-        weight = flawed * discrepancy.chances[rung] * math.exp(discrepancy.scores[rung])
-        total += weight
-        square += weight * discrepancy.shares[rung] ** 2
-    discrepancy.square = square / total
+    """`flawed` is the chance that the equations are not exact."""
+    shown, possible = 0.0, priors.DISCREPANCY**2
+    for sensor in range(posterior.system.sensors):
+        shown, possible = max(shown, discrepancy.shown[sensor]), min(possible, discrepancy.possible[sensor])
     discrepancy.counted += 1.0
     step = max(1.0 / priors.USUAL_SAMPLES, 1.0 / discrepancy.counted)
     for i in range(posterior.system.states):
-        distance = posterior.mean[i] - discrepancy.means[i]
-        discrepancy.means[i] += step * distance
-        discrepancy.variances[i] = (1.0 - step) * (discrepancy.variances[i] + step * distance * distance)
-        excursion = 0.5 * (discrepancy.variances[i] + ((1.0 - step) * distance) ** 2)
-        discrepancy.excursions[i] = discrepancy.hidden[i] * excursion
-        posterior.covariance[i, i] += discrepancy.square * discrepancy.excursions[i]
+        distance = (1.0 - step) * (posterior.mean[i] - discrepancy.means[i])
+        discrepancy.means[i] = posterior.mean[i] - distance
+        discrepancy.variances[i] += step * (distance * distance - discrepancy.variances[i])
+        move = discrepancy.hidden[i] * (0.75 * discrepancy.variances[i] + 0.25 * distance * distance)
+        posterior.covariance[i, i] = max(posterior.covariance[i, i] + shown * move, flawed * possible * move)
 
 
 @inlined
-def excursion_seen(discrepancy: Discrepancy, linearised: Belief, sensor: int) -> float:
-    seen = 0.0
-    for i in range(linearised.system.states):
-        seen += linearised.slopes[sensor, i] ** 2 * discrepancy.excursions[i]
-    return seen
-
-
-@inlined
-def score_discrepancy(discrepancy: Discrepancy, innovation: float, variance: float, excursion: float) -> None:
-    scores, top = discrepancy.scores, -math.inf
-    for rung in range(_RUNGS):
-        spread = variance + discrepancy.shares[rung] ** 2 * excursion
-        misfit = min(0.5 * innovation * innovation / spread, _MOST_PER_RESULT) + 0.5 * math.log(spread)
-        scores[rung] = (1.0 - 1.0 / priors.LAB_MEMORY) * scores[rung] - misfit
-        top = max(top, scores[rung])
-    for rung in range(_RUNGS):
-        scores[rung] = max(scores[rung] - top, -priors.PROOF)
+def score_discrepancy(
+    discrepancy: Discrepancy, lead: Belief, sensor: int, residual: float, variance: float
+) -> None:
+    """Takes in a result. `variance` is what the rivals foresaw, and the leader's sensors are linearised."""
+    discrepancy.results[sensor] += 1.0
+    count, noise = discrepancy.results[sensor], lead.system.sensor_variance[sensor]
+    excess = min(residual * residual - variance, priors.GATE**2 * noise) * (noise / variance) ** 2
+    discrepancy.excesses[sensor] += (excess - discrepancy.excesses[sensor]) / min(count, priors.LAB_MEMORY)
+    # The standard error of a variance that is taken from so many results.
+    resolution = noise * math.sqrt(2.0 / min(count, _RESOLVING_RESULTS))
+    move = 0.0
+    for i in range(lead.system.states):
+        move += lead.slopes[sensor, i] ** 2 * discrepancy.variances[i]
+    if move > 0.0:
+        discrepancy.possible[sensor] = resolution / move
+        discrepancy.shown[sensor] = min(max(discrepancy.excesses[sensor] - 0.5 * resolution, 0.0) / move, 1.0)

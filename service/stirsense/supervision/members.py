@@ -44,7 +44,7 @@ def prepare_rivals(step: Step) -> None:
     for i in range(step.weights.rivals):
         if not step.rivals[i].begun:
             begin(step.rivals[i], step.scales)
-        set_sensor_noise(step.rivals[i], step.readings.shown)
+        set_sensor_noise(step.rivals[i], step.readings.history)
 
 
 @inlined

@@ -39,7 +39,7 @@ RIVALS = (
     RivalPrior("declared", _HOLD, 0.0),
     # Equations are usually within a few per cent, and thermometers within a few times their noise.
     # Nobody knows how fast the error changes, so the speeds are spread over three decades.
-    RivalPrior("steady", _LACK, -4.0, offset=0.03, wander=0.001, bias=3.0, noise=1.0),
+    RivalPrior("steady", _LACK, -3.5, offset=0.03, wander=0.001, bias=3.0, noise=1.0),
     RivalPrior("slow", _LACK, -4.0, offset=0.03, wander=0.005, bias=3.0, noise=1.0, lag=15.0),
     RivalPrior("medium", _LACK, -4.0, offset=0.03, wander=0.025, bias=3.0, noise=1.0, lag=3.0),
     RivalPrior("fast", _LACK, -5.0, offset=0.1, wander=0.12, bias=3.0, noise=1.0, lag=15.0),
@@ -48,7 +48,7 @@ RIVALS = (
     RivalPrior("ageing", _LACK, -4.0, offset=0.003, wander=0.001, drift=0.3, bias=1.0, noise=1.0),
     # A reading that lags, or is compressed, errs the same way for some twenty samples on end.
     RivalPrior("deaf", _WORTH_LESS, -4.0, offset=0.03, wander=0.005, bias=3.0, noise=16.0, lag=7.0),
-    RivalPrior("biased", _WORTH_LESS, -3.0, bias=3.0, noise=1.0, lag=3.0),
+    RivalPrior("biased", _WORTH_LESS, -4.0, bias=3.0, noise=1.0, lag=3.0),
     RivalPrior("coloured", _WORTH_LESS, -4.0, bias=1.5, bias_memory=20.0, noise=0.5),
     RivalPrior("coloured_slow", _LACK, -5.0, offset=0.03, wander=0.01, bias=1.5, bias_memory=20.0, noise=0.5),
 )
@@ -58,7 +58,7 @@ LARGEST_OFFSET = 0.3  # of the largest term: an offset that no reading sees wand
 PLAY = 1.25  # standard deviations by which a rival's slopes may lag its estimate
 LEARNER_ODDS = 5.5  # the head start of an observer that estimates the constants over those that do not
 NOMINAL_SHARE = (
-    0.75  # the most weight for observers that take the constants as exact, where an `sd` doubts it
+    0.85  # the most weight for observers that take the constants as exact, where an `sd` doubts it
 )
 
 # Readings. A healthy one lies beyond 5 sd once in 1.7 million.
@@ -93,7 +93,6 @@ OUTAGE_THAT_ERASES = 10.0
 LAB_MEMORY = 20.0  # results
 LAB_LEVEL_ODDS = -3.0
 
-# Inexact equations get a tenth or so of each move of the plant wrong. Each share, and its chance:
-DISCREPANCIES = {0.0: 0.0, 0.03: 0.15, 0.06: 0.3, 0.12: 0.3, 0.25: 0.18, 0.5: 0.05, 1.0: 0.02}
+DISCREPANCY = 0.25  # the share of each move of the plant that inexact equations may get wrong
 USUAL_SAMPLES = 1000.0  # over which the plant's usual operating point is taken
-UNSEEN_FLAW = 0.5  # the chance of a flaw that only the lab can see
+UNSEEN_FLAW = 0.7  # the chance of a flaw that only the lab can see

@@ -3,7 +3,8 @@
 from stirsense.native.compiler import inlined
 from stirsense.native.struct import view_from
 from stirsense.supervision.events import probability
-from stirsense.supervision.readings import standing_health, worst_misfit
+from stirsense.supervision.innovations import worst_misfit
+from stirsense.supervision.readings import standing_health
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Cause, Health
 from stirsense.supervision.weights import alarm_odds, leader
@@ -28,7 +29,7 @@ def cause_of_doubt(step: Step) -> int:
         if health[sensor]:
             cause = Cause.SUSPECT_SENSOR.value
     # One fault pulls its neighbours off too, so only the worst is named, and none beside another suspect.
-    worst = worst_misfit(readings, health)
+    worst = worst_misfit(readings.history, health)
     if worst >= 0 and cause != Cause.SUSPECT_SENSOR.value and not step.weights.rivals:
         health[worst] = Health.DISAGREES.value
     return Cause.UNEXPLAINED.value if worst >= 0 else cause

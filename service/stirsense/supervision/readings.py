@@ -12,18 +12,30 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
 from stirsense.numerics.belief import Belief, expected_reading, expected_variance, linearise_sensors
 from stirsense.supervision import priors
-from stirsense.supervision.discrepancy import Discrepancy, excursion_seen, new_discrepancy, score_discrepancy
+from stirsense.supervision.discrepancy import Discrepancy, new_discrepancy, score_discrepancy
+from stirsense.supervision.innovations import (
+    Innovations,
+    learn_noise,
+    new_innovations,
+    noise_shown,
+    note_misfit,
+)
 from stirsense.supervision.lab_level import LabLevels, level_surprise, new_lab_levels, take_result
 from stirsense.supervision.repeats import Repeats, is_news, is_stuck, new_repeats
 from stirsense.supervision.restarts import open_states, open_to_result
 from stirsense.supervision.scales import Scales
 from stirsense.supervision.selection import is_active
 from stirsense.supervision.verdicts import Health
-from stirsense.supervision.weights import Weights, foresee, leader, least_surprise, score_result
+from stirsense.supervision.weights import (
+    Weights,
+    foresee,
+    foreseen_together,
+    leader,
+    least_surprise,
+    score_result,
+)
 
 _ABSURD = 1000.0  # times the expected size: never followed
-_AVERAGING = 0.02
-_BIAS_LIMIT, _POWER_LIMIT = 0.7, 4.0  # seven standard deviations of the average; twice the stated noise
 _MENDING = 1.0  # odds a reading that a fault has ended: so a sensor within 1.4 sd is taken back
 
 
@@ -33,6 +45,7 @@ class Readings(Struct):
     system: System
     weights: Weights
     repeats: Saved[Repeats]
+    history: Saved[Innovations]
     lab: Saved[LabLevels]
     discrepancy: Saved[Discrepancy]
     scales: Scales
@@ -47,33 +60,26 @@ class Readings(Struct):
     followed: Saved[Floats]  # samples for which a jump still lowers the quality
     overruled: Saved[Floats]  # whether its last result was believed against a model that cannot learn from it
 
-    # Running means of the innovations, in standard deviations.
-    last: Saved[Floats]
-    roughness: Saved[Floats]  # the variance of the noise, as a multiple of the declared one
-    shown: Saved[Floats]  # the same, where it is clearly above 1
-    bias: Saved[Floats]
-    power: Saved[Floats]
-
     # This sample's.
     innovations: Floats  # against the leader; NaN unless the reading is withheld
     variances: Floats
     expected: Floats  # by all members together
     expected_variances: Floats
-    excursion: float  # of what the last sampled sensor measures
 
 
 def new_readings(system: System, weights: Weights, scales: Scales, unit: UnitConfig) -> Readings:
     count = system.sensors
-    names = "agreed record withheld left_out odds error followed overruled last bias innovations variances expected"
+    names = "agreed record withheld left_out odds error followed overruled innovations variances expected"
     return Readings(
         system=system,
         weights=weights,
+        scales=scales,
         repeats=new_repeats(count),
+        history=new_innovations(count),
         lab=new_lab_levels(system),
         discrepancy=new_discrepancy(system),
-        scales=scales,
         unwired=ints([each.sampled and not each.node and not each.delay for each in unit.sensors.values()]),
-        **{name: floats([1.0] * count) for name in ("roughness", "power", "shown", "expected_variances")},
+        expected_variances=floats(system.sensor_variance),
         **{name: zeros(count) for name in names.split()},
     )
 
@@ -130,6 +136,7 @@ def _examine(readings: Readings, lead: Belief, sensor: int, confirmed: bool) -> 
     variance = max(expected_variance(lead, lead.covariance, sensor), 0.0) + noise
     innovation, state = reading - expected, system.sensor_state[sensor]
     readings.expected[sensor], readings.expected_variances[sensor] = expected, variance
+    surprise = innovation / math.sqrt(variance)
     size = abs(expected) + math.sqrt(variance) + (system.typical[state] if state >= 0 else 0.0)
     if abs(innovation) > _ABSURD * size * (1.0 if readings.agreed[sensor] else _ABSURD) and not confirmed:
         return False, Health.OUT_OF_RANGE.value
@@ -139,10 +146,12 @@ def _examine(readings: Readings, lead: Belief, sensor: int, confirmed: bool) -> 
             return False, Health.FROZEN.value
         if readings.weights.rivals and not is_news(readings.repeats, sensor):
             return False, Health.OK.value
-        _learn_noise(
-            readings, sensor, innovation / math.sqrt(variance), noise / system.sensor_variance[sensor]
+        if readings.agreed[sensor] and not readings.withheld[sensor] + readings.left_out[sensor]:
+            learn_noise(readings.history, sensor, surprise, noise / system.sensor_variance[sensor])
+        variance = max(
+            variance,
+            variance - noise + noise_shown(readings.history, sensor) * system.sensor_variance[sensor],
         )
-        variance += max(readings.shown[sensor] * system.sensor_variance[sensor] - noise, 0.0)
     if (
         readings.left_out[sensor]
         and not confirmed
@@ -165,25 +174,11 @@ def _examine(readings: Readings, lead: Belief, sensor: int, confirmed: bool) -> 
     elif odds > 0.0:
         follow(readings, sensor, innovation)
     else:
-        surprise = innovation / math.sqrt(readings.expected_variances[sensor])
-        readings.bias[sensor] += _AVERAGING * (surprise - readings.bias[sensor])
-        readings.power[sensor] += _AVERAGING * (surprise * surprise - readings.power[sensor])
+        note_misfit(readings.history, sensor, surprise)
     readings.agreed[sensor] = 1.0
     readings.record[sensor] += 1.0
     readings.withheld[sensor] = readings.left_out[sensor] = 0.0
     return True, Health.OK.value
-
-
-@inlined
-def _learn_noise(readings: Readings, sensor: int, surprise: float, assumed: float) -> None:
-    """From the differences of the innovations, which a wrong model hardly raises."""
-    if readings.agreed[sensor] and not readings.withheld[sensor] + readings.left_out[sensor]:
-        shown = min(
-            0.5 * assumed * (surprise - readings.last[sensor]) ** 2, 10.0 * readings.roughness[sensor]
-        )
-        readings.roughness[sensor] += 0.5 * _AVERAGING * (shown - readings.roughness[sensor])
-        readings.last[sensor] = surprise
-    readings.shown[sensor] = max(readings.roughness[sensor] - 0.3, 1.0)
 
 
 @inlined
@@ -204,8 +199,9 @@ def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_dist
     weights, surprise = readings.weights, 0.5 * squared_distance
     if readings.system.sampled[sensor]:
         foresee(weights, sensor)
-        _note_expectation(readings, sensor)
-        together = 0.5 * (reading - readings.expected[sensor]) ** 2 / readings.expected_variances[sensor]
+        mean, variance = foreseen_together(weights)
+        readings.expected[sensor], readings.expected_variances[sensor] = mean, variance
+        together = 0.5 * (reading - mean) ** 2 / (variance + max(readings.discrepancy.excesses[sensor], 0.0))
         surprise = min(
             together,
             least_surprise(weights, reading, math.inf),
@@ -215,21 +211,6 @@ def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_dist
         foresee(weights, sensor)
         surprise = min(surprise, least_surprise(weights, reading, priors.HANDICAP))
     return surprise - 0.5 * priors.GATE**2
-
-
-@inlined
-def _note_expectation(readings: Readings, sensor: int) -> None:
-    weights, mean, variance = readings.weights, 0.0, 0.0
-    for member in range(weights.members):
-        mean += weights.of_members[member] * weights.means[member]
-    for member in range(weights.members):
-        if is_active(weights.selection, member):
-            variance += weights.of_members[member] * (
-                weights.variances[member] + (weights.means[member] - mean) ** 2
-            )
-    readings.excursion = excursion_seen(readings.discrepancy, leader(weights), sensor)
-    readings.expected[sensor] = mean
-    readings.expected_variances[sensor] = variance + readings.discrepancy.square * readings.excursion
 
 
 @inlined
@@ -244,10 +225,8 @@ def _is_believed(readings: Readings, sensor: int, as_before: bool) -> bool:
 def _take_result(readings: Readings, sensor: int, result: float, surprising: bool) -> None:
     weights = readings.weights
     if weights.rivals:
-        variance = readings.expected_variances[sensor] - readings.discrepancy.square * readings.excursion
-        score_discrepancy(
-            readings.discrepancy, result - readings.expected[sensor], variance, readings.excursion
-        )
+        residual, variance = result - readings.expected[sensor], readings.expected_variances[sensor]
+        score_discrepancy(readings.discrepancy, leader(weights), sensor, residual, variance)
         take_result(readings.lab, sensor, result, score_result(weights, result))
     for member in range(weights.members if surprising else 0):
         if is_active(weights.selection, member):
@@ -260,22 +239,4 @@ def follow(readings: Readings, sensor: int, innovation: float) -> None:
     """Has every filter take a jump in this reading as real, where nothing better explains it."""
     for member in range(readings.weights.members):
         open_states(readings.weights.selection.beliefs[member], sensor, innovation)
-    readings.withheld[sensor] = readings.last[sensor] = 0.0
-
-
-@kernel
-def worst_misfit(readings: Readings, health: Ints) -> int:
-    """The sensor in use whose innovations are most biased or too large, or -1 if all are as they should be."""
-    worst, worst_misfit = -1, 1.0
-    for sensor in range(readings.system.sensors):
-        misfit = max(readings.bias[sensor] ** 2 / _BIAS_LIMIT**2, readings.power[sensor] / _POWER_LIMIT)
-        if misfit > worst_misfit and health[sensor] == Health.OK.value:
-            worst, worst_misfit = sensor, misfit
-    return worst
-
-
-@inlined
-def forget_misfits(readings: Readings) -> None:
-    """Once the beliefs are mended, their earlier misfit says nothing about the sensors."""
-    for sensor in range(readings.system.sensors):
-        readings.bias[sensor], readings.power[sensor] = 0.0, 1.0
+    readings.withheld[sensor] = readings.history.last[sensor] = 0.0

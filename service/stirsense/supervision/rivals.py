@@ -12,6 +12,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Saved, Struct, floats
 from stirsense.numerics.belief import Belief, Sample, new_belief
 from stirsense.supervision import priors
+from stirsense.supervision.innovations import Innovations, noise_shown
 from stirsense.supervision.scales import Scales
 
 
@@ -95,15 +96,18 @@ def trail_input(rival: Rival, which: int, change: float, samples: float) -> None
 def input_variance(rival: Rival, which: int, noise: float) -> float:
     """Its noise, and the error of taking a dead time for a lag."""
     belief, i = rival.belief, rival.belief.system.lags + which
-    timing = 0.1 * rival.lag * (belief.mean[i] ** 2 + belief.covariance[i, i]) * belief.trails[which] ** 2
+    timing = 0.2 * rival.lag * (belief.mean[i] ** 2 + belief.covariance[i, i]) * belief.trails[which] ** 2
     return timing + (max(noise, 0.0) if rival.noise else 0.0)
 
 
 @inlined
-def set_sensor_noise(rival: Rival, shown: Floats) -> None:
-    """`shown` is the variance that each sensor's readings show, as a multiple of the declared one."""
+def set_sensor_noise(rival: Rival, innovations: Innovations) -> None:
     belief = rival.belief
     for sensor in range(belief.system.sensors):
-        factor = rival.noise * shown[sensor] if rival.noise and not belief.system.sampled[sensor] else 1.0
+        factor = (
+            rival.noise * noise_shown(innovations, sensor)
+            if rival.noise and not belief.system.sampled[sensor]
+            else 1.0
+        )
         variance = factor * belief.system.sensor_variance[sensor]
         belief.sensor_variances[sensor] = belief.error_variances[sensor] = variance

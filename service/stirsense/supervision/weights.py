@@ -88,6 +88,22 @@ def foresee(weights: Weights, sensor: int) -> None:
             weights.variances[member] = max(variance, 0.0) + belief.error_variances[sensor]
 
 
+@inlined
+def foreseen_together(weights: Weights) -> tuple[float, float]:
+    """After `foresee`: the mean and the variance of the mixture."""
+    mean = variance = total = 0.0
+    for member in range(weights.members):
+        if is_active(weights.selection, member):
+            total += weights.of_members[member] + _TINY
+            mean += (weights.of_members[member] + _TINY) * weights.means[member]
+    mean /= total
+    for member in range(weights.members):
+        if is_active(weights.selection, member):
+            spread = weights.variances[member] + (weights.means[member] - mean) ** 2
+            variance += (weights.of_members[member] + _TINY) * spread
+    return mean, variance / total
+
+
 @kernel
 def least_surprise(weights: Weights, reading: float, handicap: float) -> float:
     """Half the squared distance to the member that best foresaw the reading, plus the odds against that one."""
