@@ -1,4 +1,4 @@
-"""Checks against data that are not ours to ship. `.ci/extra.d/records.sh` runs them; `make test` does not."""
+"""Checks against data that are not ours to ship. Only `.ci/extra.d/historian.sh` runs them."""
 
 import os
 import subprocess

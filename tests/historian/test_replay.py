@@ -1,5 +1,6 @@
 import io
 import os
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -97,6 +98,23 @@ def test_example_follows_a_plant_that_differs_from_it(replay, name, count, toler
 def test_dates_are_written_in_iso_8601(replay, stamps, written):
     out = replay({"time": stamps, "qc": [100, 100], "T": [438, 438]})
     assert out["time"].tolist() == [f"2026-01-15T{each}" for each in written]
+
+
+def test_the_summary_names_the_balance_that_lacks_something(replay, capsys):
+    data, truth = reactors.exothermic(0, 1500)
+    data["lab"] = np.where(np.arange(1500) % 50, np.nan, truth["Ca"])
+    replay(data)
+    said = capsys.readouterr().err
+    assert "explanation: equations hold" in said and "no balance is clearly off" in said
+    # With the other balance declared exact, only this one can be at fault.
+    replay(data, CSTR.replace("- cooling", "- cooling - 3").replace("noise = 1e-4", "noise = 0"))
+    said = capsys.readouterr().err
+    assert "explanation: equations lack something" in said
+    assert float(re.search(r"correction: the rate of T needed (\S+) K/min", said)[1]) == pytest.approx(
+        3, abs=1
+    )
+    replay(data, observers=["ekf"])
+    assert "explanation" not in capsys.readouterr().err
 
 
 def test_command_with_its_options_and_a_pipe(command, tmp_path):

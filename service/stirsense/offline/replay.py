@@ -8,16 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from stirsense.errors import StirsenseError
-from stirsense.estimation.estimate import Result
+from stirsense.estimation.estimate import EXPLANATIONS, Layout, Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.historian.output import EstimateWriter, replacing
 from stirsense.historian.recording import ReadOptions
 from stirsense.historian.report import counted
 from stirsense.offline.console import progress, read_aloud, say
-from stirsense.offline.trace import Trace
+from stirsense.offline.trace import Z_95, Trace
 
 _PLOT_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _REASONS_SAMPLED_A_CHUNK = 200
+_WORTH_NAMING = 0.05  # of the rows: a right balance is outside its 95% interval less often than this
+_MOST_BALANCES = 3
 
 
 def replay_files(
@@ -30,7 +32,7 @@ def replay_files(
         raise StirsenseError(
             f"{output}: the output is CSV, which any spreadsheet opens; end its name in .csv"
         )
-    tally = _Tally()
+    tally, diagnosis = _Tally(), _Diagnosis(estimator.layout)
     with ExitStack() as stack:
         # Opened first, so that a wrong folder shows before a long run and not after it.
         picture = stack.enter_context(replacing(plot)) if plot else None
@@ -43,6 +45,7 @@ def replay_files(
                     result = estimator.run(chunk.times, chunk.readings)
                     writer.write(result)
                     tally.add(result)
+                    diagnosis.add(result)
                     if trace:
                         trace.add(result)
                     advance(chunk.cell_count)
@@ -51,6 +54,7 @@ def replay_files(
                 *recording.describe_merge(),
                 f"Wrote {output}: {counted(tally.qualities.total(), 'row')}",
                 *tally.lines(),
+                *diagnosis.lines(),
             ]
         )
         if picture and trace:
@@ -85,6 +89,56 @@ class _Tally:
         ]
         return lines + [
             f"    {_share(count, total)}: {reason}" for reason, count in self._reasons.most_common(3)
+        ]
+
+
+class _Diagnosis:
+    """What the explanations and the corrections say of the whole run."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._rows = 0
+        self._uoms: dict[str, str | None] = {}  # empty until a correction has been estimated
+        self._weights = np.zeros(len(EXPLANATIONS))
+        # Of the clear corrections, by sign and state, so that opposite ones do not cancel.
+        self._counts, self._sums = np.zeros((2, 2, len(layout.states)))
+
+    def add(self, result: Result) -> None:
+        spans = self._layout.spans
+        weights, values, sds = (
+            result._rows[:, spans[each]] for each in ("explanations", "corrections", "correction_sds")
+        )
+        if sds.any():
+            self._uoms = {name: each.uom for name, each in result[-1].corrections.items()}
+        clear = np.array([values, -values]) > Z_95 * sds
+        self._rows += len(result)
+        self._weights += weights.sum(axis=0)
+        self._counts += clear.sum(axis=1)
+        self._sums += np.where(clear, values, 0.0).sum(axis=1)
+
+    def lines(self) -> list[str]:
+        """None where the equations were not put to the test, as without `adaptive`."""
+        if not self._uoms:
+            return []
+        weights = [
+            f"{name.replace('_', ' ')} {weight:.0%}"
+            for weight, name in sorted(
+                zip(self._weights / self._rows, EXPLANATIONS, strict=True), reverse=True
+            )
+            if weight >= _WORTH_NAMING
+        ]
+        names = list(self._uoms)
+        clear = sorted(
+            np.argwhere(self._counts > _WORTH_NAMING * self._rows), key=lambda at: -self._counts[*at]
+        )
+        corrections = [
+            f"the rate of {names[state]} needed {self._sums[sign, state] / self._counts[sign, state]:+.2g} "
+            f"{self._uoms[names[state]]} in {_share(int(self._counts[sign, state]), self._rows)} of the rows"
+            for sign, state in clear[:_MOST_BALANCES]
+        ]
+        return [
+            f"  explanation: {', '.join(weights)}",
+            f"  correction: {'; '.join(corrections) or 'no balance is clearly off'}",
         ]
 
 
