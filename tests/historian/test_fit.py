@@ -106,6 +106,11 @@ def test_agrees_with_the_exact_likelihood_of_a_linear_model(fit):
     assert result.counts == (900, 300) and result.converged and not result.indistinct
 
 
+def test_a_long_file_does_not_leave_the_sensors_noise_in_the_state(fit):
+    found, _ = fit(LAG, noisy_lag(0, 8000))
+    assert [found[name].value for name in ("k", "x.sd", "x.noise")] == pytest.approx([0.1, 0.2, 0.1], rel=0.1)
+
+
 def test_the_held_out_data_do_not_move_the_fit(fit):
     data = noisy_lag(1, 400)
     changed = data | {"x": np.where(data["time"] >= 300, -data["x"], data["x"])}

@@ -70,6 +70,7 @@ class Search:
     def _climb(self, pool: ThreadPoolExecutor, start: Floats, axes: Floats) -> tuple[Floats, float]:
         def cost(move: Floats) -> tuple[float, Floats]:
             value, slopes = self._slopes(pool, start + axes @ move, axes)
+            tried.append((start + axes @ move, value))
             # A forward difference is off by half a probe times the curvature, which is about 1 here.
             gradient = -slopes.sum(axis=1) - _PROBE / 2
             return -value, gradient
@@ -80,11 +81,13 @@ class Search:
                 raise StopIteration
 
         values: list[float] = []
+        tried: list[tuple[Floats, float]] = []
         options = {"maxiter": _STEPS_A_ROUND, "maxls": 8, "gtol": 0.05, "ftol": 0, "maxcor": 20}
-        found = minimize(
+        minimize(
             cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options, callback=stop_when_flat
         )
-        point = self._inside(start + axes @ found.x)
+        # Where its line search gives up, L-BFGS-B goes back to the start of the line, whatever it had found.
+        point = self._inside(max(tried, key=lambda each: each[1])[0])
         return point, self._terms(point).sum()
 
     def _slopes(self, pool: ThreadPoolExecutor, point: Floats, axes: Floats) -> tuple[float, Floats]:
