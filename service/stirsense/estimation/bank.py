@@ -14,10 +14,11 @@ from stirsense.observers.catalog import BUILDERS
 from stirsense.observers.pf import ParticleFilter
 from stirsense.supervision import priors
 from stirsense.supervision import step as kernels
-from stirsense.supervision.decisions import new_decisions
+from stirsense.supervision.decisions import Decisions
 from stirsense.supervision.events import new_events
 from stirsense.supervision.inputs import new_inputs
 from stirsense.supervision.intake import new_intake
+from stirsense.supervision.mending import new_mending
 from stirsense.supervision.readings import new_readings
 from stirsense.supervision.rivals import new_rivals
 from stirsense.supervision.scales import new_scales
@@ -89,7 +90,7 @@ class Bank:
             readings=readings,
             selection=selection,
             weights=weights,
-            decisions=new_decisions(readings, scales, combined.size),
+            decisions=Decisions(readings=readings, scales=scales),
             posterior=new_belief(combined, sample, combined.size, room=rivals[0].belief if rivals else None),
             structs=ints([each.struct.address for each in members]),
             predicts=ints([address_of(each.predict) for each in members]),
@@ -98,6 +99,7 @@ class Bank:
             highest=floats([each.max for each in published]),
             widest=floats([each.max_sd for each in model.states + model.estimated]),
             assumed=ints([each.is_assumed for each in model.states]),
+            suspects=zeros(system.sensors),
             last_mean=floats(system.initial),
             **{name: zeros(len(members)) for name in ("failures", "backoff", "rest", "hopeless")},
         )
@@ -106,8 +108,9 @@ class Bank:
             if not (rivals and name == "adaptive"):
                 self._live |= observer.struct.saved(name)
         if rivals:
-            step.rivals = step.decisions.rivals = rivals
+            step.rivals = rivals
             step.events = step.decisions.events = new_events(augmented, readings, scales)
+            step.decisions.mending = new_mending(step.events, rivals)
             step.transition = floats(np.eye(system.states, augmented.size))
             self._live |= step.events.saved("events")
             for prior, rival in zip(priors.RIVALS, rivals, strict=True):

@@ -25,7 +25,7 @@ def split(numbers: Floats, sizes: Mapping[str, int]) -> Fields:
 
 
 def fill(fields: Fields, stored: Fields, model: ModelDefinition) -> None:
-    """A field that was not stored keeps its starting value. A filter that was not, starts from the best one."""
+    """A field that was not stored keeps its starting value, and a new filter starts from the best one."""
     for name, field in fields.items():
         if name in stored and len(stored[name]) == len(field):
             field[:] = stored[name]

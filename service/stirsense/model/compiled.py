@@ -53,7 +53,7 @@ class CompiledModel(NamedTuple):
 
 
 def shape_of(model: ModelDefinition) -> Shape:
-    """Each rate gains an offset and each sensor a bias: constants that are 0 unless a rival estimates them."""
+    """Each rate gains an offset and each sensor a bias: constants that only rivals move from 0."""
     constants = [*model.inputs, *(each.name for each in model.constants)]
     states = {each.name: f"x{index}" for index, each in enumerate(model.states)}
     symbols = states | {name: f"p{index}" for index, name in enumerate(constants)}

@@ -13,7 +13,7 @@ from stirsense.native.struct import Floats, Saved, Struct, floats, zeros
 from stirsense.numerics.belief import Belief
 from stirsense.supervision import priors
 
-_RESOLVING_RESULTS = 12.0  # the most that count towards ruling an error out, since the plant moves on
+_RESOLVING_RESULTS = 16.0  # the most that count towards ruling an error out, since the plant moves on
 
 
 class Discrepancy(Struct):
@@ -70,4 +70,4 @@ def score_discrepancy(
         move += lead.slopes[sensor, i] ** 2 * discrepancy.variances[i]
     if move > 0.0:
         discrepancy.possible[sensor] = resolution / move
-        discrepancy.shown[sensor] = min(max(discrepancy.excesses[sensor] - 0.5 * resolution, 0.0) / move, 1.0)
+        discrepancy.shown[sensor] = min(max(discrepancy.excesses[sensor] - resolution, 0.0) / move, 1.0)

@@ -1,8 +1,8 @@
 """The explanations that something happened at once: Willsky and Jones's likelihood-ratio test.
 
 Beside the host rival run hypotheses: this state jumped, this constant or offset stepped, this offset began to
-ramp, this sensor stepped or began to drift. Each has eight onset times, one in each lane. Each tracks the error
-that it would leave in the host's estimate, and from that the pattern that it would leave in the innovations.
+ramp, this sensor stepped or began to drift. Each has eight onset times, one in each lane. Each tracks the
+error that it would leave in the host's estimate, and from that its pattern in the innovations.
 """
 
 import math
@@ -296,7 +296,7 @@ def fault(events: Events, column: int) -> float:
 
 @inlined
 def can_blame(events: Events, column: int) -> bool:
-    """Not for an error as small as a calibration's, nor by equations that have never agreed with the sensor."""
+    """Not for an error as small as a calibration's, nor by equations that have never agreed with it."""
     readings, sensor = events.readings, events.sensors[column // WIDTH]
     record = priors.RESULTS_ON_RECORD if readings.system.sampled[sensor] else priors.READINGS_ON_RECORD
     is_large = fault(events, column) ** 2 > priors.SMALLEST_FAULT**2 * readings.system.sensor_variance[sensor]

@@ -28,7 +28,7 @@ def new_innovations(sensors: int) -> Innovations:
 
 @inlined
 def learn_noise(innovations: Innovations, sensor: int, surprise: float, assumed: float) -> None:
-    """From successive differences, which a wrong model hardly raises. `assumed` is the filter's own multiple."""
+    """From successive differences, which a wrong model hardly raises. `assumed` is the filter's own."""
     roughness = innovations.roughness[sensor]
     shown = min(0.5 * assumed * (surprise - innovations.last[sensor]) ** 2, 10.0 * roughness)
     innovations.roughness[sensor] += 0.5 * _AVERAGING * (shown - roughness)

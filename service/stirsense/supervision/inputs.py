@@ -84,7 +84,7 @@ def hold_input(inputs: Inputs, which: int, samples: float) -> float:
 
 @inlined
 def release_input(inputs: Inputs, which: int) -> None:
-    """It is known again. Leaves in `column` the effect of the whole time, for which it may have had its new value."""
+    """It may have had its new value all the while. Leaves in `column` the effect of that whole time."""
     states = inputs.probe.system.states
     copy(view_from(inputs.effects, which, 0), inputs.column, 1, states)
     clear(view_from(inputs.effects, which, 0), 1, states)

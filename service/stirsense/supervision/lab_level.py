@@ -1,7 +1,7 @@
 """The explanation that the model says little about what a lab measures.
 
 It foresees the next result from the last few alone: a local-level filter whose scatter is learnt. It gains
-weight wherever it foresees them better than the rivals do, so that stirsense does not lose to the last result.
+weight wherever it foresees them better than the rivals do, so the estimate does not lose to the last result.
 """
 
 import math

@@ -6,9 +6,9 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import WIDTH, view_from
 from stirsense.numerics.belief import Belief, expected_reading, expected_variance, linearise_sensors
 from stirsense.numerics.linalg import add_outer, add_scaled, clear
-from stirsense.supervision.decisions import add_effect
 from stirsense.supervision.events import Events
 from stirsense.supervision.lab_level import LabLevels, level_variance, level_weight
+from stirsense.supervision.mending import add_effect
 from stirsense.supervision.selection import is_active
 from stirsense.supervision.weights import Weights
 

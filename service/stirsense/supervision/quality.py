@@ -7,9 +7,9 @@ from stirsense.supervision.innovations import worst_misfit
 from stirsense.supervision.readings import standing_health
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Cause, Health
-from stirsense.supervision.weights import alarm_odds, leader
+from stirsense.supervision.weights import leader
 
-_SUSPECT = 0.8  # the probability of its fault at which a sensor is named
+_SUSPECT, _STILL_SUSPECT = 0.7, 0.3  # the probability of its fault at which a sensor is named, and stays so
 _CONVERGING_SAMPLES = 5
 _LONGEST_CONVERGENCE = 3000  # samples
 
@@ -20,11 +20,13 @@ def cause_of_doubt(step: Step) -> int:
     health, cause = view_from(step.intake.health, 0, system.inputs), Cause.NONE.value
     if _is_converging(step):
         cause = Cause.CONVERGING.value
+    alarmed = step.weights.rivals > 0 and step.decisions.doubted_for > 0.0
     for sensor in range(system.sensors):
         if health[sensor] in (Health.OK.value, Health.SPIKE.value, Health.DISAGREES.value):
             health[sensor] = standing_health(readings, sensor)
-        alarmed = step.weights.rivals and step.events.evidence > alarm_odds(step.weights)
-        if not health[sensor] and alarmed and probability(step.events, sensor) > _SUSPECT:
+        least = _STILL_SUSPECT if step.suspects[sensor] else _SUSPECT
+        step.suspects[sensor] = alarmed and probability(step.events, sensor) > least
+        if step.suspects[sensor] and not health[sensor]:
             health[sensor] = Health.DISAGREES.value
         if health[sensor]:
             cause = Cause.SUSPECT_SENSOR.value

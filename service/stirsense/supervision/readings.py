@@ -86,7 +86,7 @@ def new_readings(system: System, weights: Weights, scales: Scales, unit: UnitCon
 
 @inlined
 def is_lab(readings: Readings, sensor: int) -> bool:
-    """A lab's results err one by one. An instrument's fault lasts, and it reports before the plant has moved."""
+    """A lab's results err one by one. An instrument's fault lasts, and it outpaces the plant."""
     lab, scales = readings.lab, readings.scales
     is_frequent = (
         lab.counts[sensor] >= priors.LAB_MEMORY and lab.gaps[sensor] <= 0.1 * scales.settling * scales.period
@@ -136,49 +136,57 @@ def _examine(readings: Readings, lead: Belief, sensor: int, confirmed: bool) -> 
     variance = max(expected_variance(lead, lead.covariance, sensor), 0.0) + noise
     innovation, state = reading - expected, system.sensor_state[sensor]
     readings.expected[sensor], readings.expected_variances[sensor] = expected, variance
-    surprise = innovation / math.sqrt(variance)
     size = abs(expected) + math.sqrt(variance) + (system.typical[state] if state >= 0 else 0.0)
     if abs(innovation) > _ABSURD * size * (1.0 if readings.agreed[sensor] else _ABSURD) and not confirmed:
+        if is_lab(readings, sensor):
+            _withhold(readings, sensor, innovation, variance, priors.PROOF)
         return False, Health.OUT_OF_RANGE.value
-    if not system.sampled[sensor]:
-        if is_stuck(readings.repeats, sensor, reading):
-            readings.withheld[sensor] = 0.0
-            return False, Health.FROZEN.value
-        if readings.weights.rivals and not is_news(readings.repeats, sensor):
-            return False, Health.OK.value
-        if readings.agreed[sensor] and not readings.withheld[sensor] + readings.left_out[sensor]:
-            learn_noise(readings.history, sensor, surprise, noise / system.sensor_variance[sensor])
-        variance = max(
-            variance,
-            variance - noise + noise_shown(readings.history, sensor) * system.sensor_variance[sensor],
-        )
-    if (
-        readings.left_out[sensor]
-        and not confirmed
-        and _is_still_wrong(readings, sensor, innovation, variance)
-    ):
+    if system.sampled[sensor]:
+        return _admit(readings, sensor, innovation, variance, confirmed), Health.OK.value
+    if is_stuck(readings.repeats, sensor, reading):
+        readings.withheld[sensor] = 0.0
+        return False, Health.FROZEN.value
+    if readings.weights.rivals and not is_news(readings.repeats, sensor):
         return False, Health.OK.value
+    surprise, declared = innovation / math.sqrt(variance), system.sensor_variance[sensor]
+    if readings.agreed[sensor] and not readings.withheld[sensor] + readings.left_out[sensor]:
+        learn_noise(readings.history, sensor, surprise, noise / declared)
+    variance += max(noise_shown(readings.history, sensor) * declared - noise, 0.0)
+    admitted = _admit(readings, sensor, innovation, variance, False)
+    if admitted and innovation * innovation < priors.GATE**2 * variance:
+        note_misfit(readings.history, sensor, surprise)
+    return admitted, Health.OK.value
 
+
+@kernel
+def _admit(readings: Readings, sensor: int, innovation: float, variance: float, confirmed: bool) -> bool:
+    is_sampled, reading = readings.system.sampled[sensor], readings.expected[sensor] + innovation
+    is_out = readings.left_out[sensor] and not confirmed
+    if is_out and _is_still_wrong(readings, sensor, innovation, variance):
+        return False
     odds = _odds_of_error(readings, sensor, reading, innovation * innovation / variance)
     ratio = innovation / readings.error[sensor] if readings.withheld[sensor] else 0.0
     as_before = 1 / 3 < ratio < 3.0 and innovation * innovation > 0.25 * priors.GATE**2 * variance
     readings.overruled[sensor] = 0.0
-    if odds > 0.0 or (as_before and not system.sampled[sensor]):
-        if not (confirmed or _is_believed(readings, sensor, as_before)):
-            readings.withheld[sensor] += 1.0
-            readings.odds[sensor], readings.error[sensor] = max(odds, 1.0), innovation
-            readings.innovations[sensor], readings.variances[sensor] = innovation, variance
-            return False, Health.OK.value
-    if system.sampled[sensor]:
+    is_doubted = odds > 0.0 or (as_before and not is_sampled)
+    if is_doubted and not (confirmed or _is_believed(readings, sensor, as_before)):
+        _withhold(readings, sensor, innovation, variance, odds)
+        return False
+    if is_sampled:
         _take_result(readings, sensor, reading, odds > 0.0)
     elif odds > 0.0:
         follow(readings, sensor, innovation)
-    else:
-        note_misfit(readings.history, sensor, surprise)
     readings.agreed[sensor] = 1.0
     readings.record[sensor] += 1.0
     readings.withheld[sensor] = readings.left_out[sensor] = 0.0
-    return True, Health.OK.value
+    return True
+
+
+@inlined
+def _withhold(readings: Readings, sensor: int, innovation: float, variance: float, odds: float) -> None:
+    readings.withheld[sensor] += 1.0
+    readings.odds[sensor], readings.error[sensor] = max(odds, 1.0), innovation
+    readings.innovations[sensor], readings.variances[sensor] = innovation, variance
 
 
 @inlined
@@ -215,7 +223,7 @@ def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_dist
 
 @inlined
 def _is_believed(readings: Readings, sensor: int, as_before: bool) -> bool:
-    """Of a surprising reading. Before the first, there is only the configuration's guess to set against it."""
+    """Of a surprising reading. Against the first there is only the configuration's guess."""
     if not readings.system.sampled[sensor]:
         return not readings.agreed[sensor]
     return not is_on_trial(readings, sensor) and (as_before or readings.withheld[sensor] > 1.0)

@@ -24,7 +24,7 @@ def is_sound(belief: Belief) -> bool:
 
 @kernel
 def restart_from(belief: Belief, source: Belief) -> None:
-    """With the source's states and constants. What it does not estimate starts again from the configuration."""
+    """With the source's states and constants. What it lacks starts again from the configuration."""
     restart_at(belief, belief.system.initial)
     shared = min(belief.size, source.size, belief.system.offsets)
     for i in range(shared):

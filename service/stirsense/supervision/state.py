@@ -48,6 +48,7 @@ class Step(Struct):
     time: Saved[float]
     started: Saved[int]
     settled_samples: Saved[int]
+    suspects: Saved[Floats]  # (sensor): whether it is named while a decision is pending
     misplaced_for: Saved[int]  # samples
     last_mean: Saved[Floats]
     collapses: Saved[int]  # samples in a row at which every observer failed

@@ -106,7 +106,7 @@ def foreseen_together(weights: Weights) -> tuple[float, float]:
 
 @kernel
 def least_surprise(weights: Weights, reading: float, handicap: float) -> float:
-    """Half the squared distance to the member that best foresaw the reading, plus the odds against that one."""
+    """Half the squared distance to the member that best foresaw the reading, plus the odds against it."""
     least = math.inf
     for member in range(weights.members):
         if is_active(weights.selection, member):
