@@ -17,7 +17,7 @@ services:
     build: .
     init: true
     entrypoint: [plant-sim]
-    command: [--host, 0.0.0.0, --port, "4840"]
+    command: [--host, 0.0.0.0, --port, "4840", --fault, "heat-loss train3.T1 0.02 at=1min"]
     ports: ["127.0.0.1:4840:4840"]
     healthcheck:
       test: [CMD, python, -c, "import socket; socket.create_connection(('127.0.0.1', 4840), 3)"]

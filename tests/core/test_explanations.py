@@ -46,10 +46,29 @@ def test_no_rival_runs_where_none_is_asked_for(unit):
     assert [each[:2] for each in last.corrections.values()] == [(0.0, 0.0)] * 2
 
 
+@pytest.mark.parametrize("richer", [0.02, 0.15])
+def test_a_lone_analyser_is_not_overruled_by_the_equations(richer):
+    flows = np.repeat(np.random.default_rng(0).uniform(0.05, 0.15, 20), 100)
+    truth = [1.0]
+    for flow in flows[:-1]:
+        steady = flow * 2 * (1 + richer) / (flow + 0.1)
+        truth.append(steady + (truth[-1] - steady) * np.exp(-flow - 0.1))
+    states, parameters = (
+        {"c": state("q * (2 - c) - k * c", 1.0, 0.3, 1e-3)},
+        {"k": {"value": 0.1, "sd": 0.03, "min": 0}},
+    )
+    bank = estimator(states, {"c": {"sd": 0.01}}, inputs={"q": {}}, parameters=parameters)
+    result = bank.run(np.arange(2000.0), {"q": flows, "c": truth + noise(2000, 0.01)})
+    errors = (result.values["c"] - truth)[300:]
+    assert np.sqrt(np.mean(errors**2)) < 0.01
+    assert np.mean(np.abs(errors) < 1.96 * result.sd["c"][300:]) > 0.9
+    assert np.mean(result.quality[300:] == "good") > 0.9
+
+
 def test_an_exact_equation_gets_no_correction():
-    states = {"V": state("F", 1.0, 0.1, 0.0), "x": state("(V - x) / 20", 1.0, 0.1, 0.001)}
+    states = {"V": state("F", 1.0, 0.001, 0.0), "x": state("(V - x) / 20", 1.0, 0.1, 0.001)}
     bank = estimator(states, {"x": {"sd": 0.01}}, inputs={"F": {}})
-    last = bank.run(np.arange(1000.0), {"F": 1e-3, "x": 1 + 2e-3 * np.arange(1000) + noise(1000, 0.01)})[-1]
+    last = bank.run(np.arange(1000.0), {"F": 1e-4, "x": 1.3 + 1e-4 * np.arange(1000) + noise(1000, 0.01)})[-1]
     assert last.corrections["V"][:2] == (0.0, 0.0)
     assert last.corrections["x"].value > 0.0
 

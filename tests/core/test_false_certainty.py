@@ -86,6 +86,13 @@ def test_a_transmitter_pegged_at_either_end_is_not_believed(feed, limits, seed):
     assert set(result.quality[2600:]) == {"good"}
 
 
+def test_a_transmitter_that_is_pegged_from_the_start_is_not_believed():
+    feeds = np.repeat(np.random.default_rng(0).uniform(0.8, 1.2, 10), 200)
+    result = tank({"B": {"sd": 0.01}}, {}).run(times(2000), {"A0": feeds, "B": 1.5})
+    assert set(result.quality[200:]) == {"uncertain"}
+    assert result[-1].health["B"] == "frozen"
+
+
 @pytest.mark.parametrize("declared_as", ["input", "parameter"])
 def test_a_feed_that_falls_to_zero_and_returns_is_followed(declared_as):
     feeds = np.where((np.arange(3000) > 300) & (np.arange(3000) < 2000), 0.0, 1.0)
@@ -98,7 +105,8 @@ def test_a_feed_that_falls_to_zero_and_returns_is_followed(declared_as):
     bank = estimator(states, {"B": {"sd": 0.01}}, model=MINUTES, sample_period="5s", **given)
     result = bank.run(times(3000), {"B": b + noise(3000, 0.01)})
     assert result.quality[-1] == "good"
-    assert result.values["A0"][-1] == pytest.approx(1.0, abs=min(0.25, 3 * result.sd["A0"][-1]))
+    # An offset on the balance of A explains the return just as well, so the feed itself stays in doubt.
+    assert result.values["A0"][-1] == pytest.approx(1.0, abs=min(0.6, 3 * result.sd["A0"][-1]))
     errors = np.abs(result.values["A"] - a) / result.sd["A"] * (result.quality == "good")
     # A step takes a minute or two to reach the sensor.
     assert errors[2030:].max() < 4

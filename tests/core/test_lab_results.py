@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tests.support.models import estimator, state
 from tests.support.tanks import PERIOD, noise, solved, tank, times, worst_good
 
 COUNT = 1500
@@ -80,6 +81,23 @@ def test_a_second_surprising_result_is_believed_and_stays_believed():
     assert errors[1200:].mean() < 0.015
 
 
+@pytest.mark.parametrize("factor", [1.3, 10.0])
+def test_a_believed_result_does_not_wreck_a_rate_constant(factor):
+    states, sensors = (
+        {"c": state("0.1 * (2 - c) - k * c", 1.0, 0.3, 1e-3)},
+        {"lab": SENSORS["lab"] | {"measures": "c"}},
+    )
+    bank = estimator(states, sensors, parameters={"k": {"value": 0.1, "sd": 0.03, "min": 0}})
+    bank.run(
+        np.arange(1300.0), {"lab": np.where(np.arange(1300) % 100 == 50, 1 + noise(1300, 0.003), np.nan)}
+    )
+    bank.add_late(1270.0, {"lab": factor}, confirmed=True)
+    value, sd, _ = bank.latest.states["c"]
+    assert 1.0 < value < 1.1 * factor
+    assert sd < factor
+    assert bank.latest.parameters["k"].value == pytest.approx(0.1, rel=0.3)
+
+
 def test_two_different_mistakes_do_not_bear_each_other_out():
     lab = LAB.copy()
     lab[[750, 850]] *= [10.0, 0.1]
@@ -88,7 +106,7 @@ def test_two_different_mistakes_do_not_bear_each_other_out():
     assert result.quality[950] == "good"
 
 
-@pytest.mark.parametrize(("every", "wiring"), [(1, {}), (6, {}), (24, {"node": "ns=2;s=B"})])
+@pytest.mark.parametrize(("every", "wiring"), [(1, {}), (6, {}), (24, {}), (24, {"node": "ns=2;s=B"})])
 @pytest.mark.parametrize("standard", [0.0, 0.5, 1.0])
 def test_an_analyser_that_reads_a_standard_is_at_fault(every, standard, wiring):
     a, b = solved(np.ones(COUNT))

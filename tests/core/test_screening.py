@@ -149,7 +149,7 @@ def test_noise_stated_five_times_too_small_is_learnt():
     assert np.mean(result.quality[500:] == "good") > 0.99
     assert result[-1].explanations["equations_hold"] < 0.01
     assert_never_wrong_and_good(run, result)
-    assert not any("drifting" in result[k].reason for k in range(100, len(result), 10))
+    assert not any("drifting" in (result[k].reason or "") for k in range(100, len(result), 10))
     assert run.errors(result)[0][:, -500:].max() < 0.05
 
 

@@ -20,7 +20,7 @@ from stirsense.supervision.inputs import new_inputs
 from stirsense.supervision.intake import new_intake
 from stirsense.supervision.mending import new_mending
 from stirsense.supervision.readings import new_readings
-from stirsense.supervision.rivals import new_rivals
+from stirsense.supervision.rivals import limit_biases, new_rivals
 from stirsense.supervision.scales import new_scales
 from stirsense.supervision.selection import new_selection
 from stirsense.supervision.state import Step
@@ -53,6 +53,7 @@ class Bank:
 
     def __init__(self, unit: UnitConfig, model: ModelDefinition, layout: Layout, seed: int) -> None:
         system, augmented = build_system(unit, model), build_system(unit, model, augmented=True)
+        limit_biases(augmented)
         sample = Sample(inputs=zeros(system.inputs), readings=zeros(system.sensors))
         names, by_evidence = layout.observers, unit.supervisor == "evidence"
         has_rivals = "adaptive" in names and by_evidence and unit.screening

@@ -6,7 +6,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import WIDTH, Saved, Struct
 from stirsense.numerics.belief import Belief
 from stirsense.supervision import priors
-from stirsense.supervision.events import Events, can_blame, fault, forget
+from stirsense.supervision.events import Events, can_blame, fault, forget, has_witness
 from stirsense.supervision.innovations import forget_misfits
 from stirsense.supervision.mending import Mending, take_change
 from stirsense.supervision.readings import Readings, follow, is_on_trial
@@ -16,6 +16,7 @@ from stirsense.supervision.weights import alarm_odds
 _DECISIVE = 3.0  # odds against the other side
 _EXPLAINED = 0.7  # the share of a surprise that a hypothesis must account for
 _SHORTEST, _LONGEST = 20.0, 1000.0  # samples of doubt
+_LONGEST_EXILE = 8.0  # times the shortest
 _PROBATION = 200.0  # samples
 
 
@@ -54,13 +55,15 @@ def decide(decisions: Decisions, host: Belief) -> None:
 
 @inlined
 def _end_exiles(decisions: Decisions, host: Belief) -> None:
-    """Equations that go unchecked for long prove little. So a modest error comes to count as a bias."""
+    """Equations that go unchecked prove little. So a sensor returns: the larger its error, the later."""
     readings, system = decisions.readings, host.system
     for sensor in range(system.sensors):
         readings.left_out[sensor] += readings.left_out[sensor] > 0.0
-        is_due = readings.left_out[sensor] > max(5.0 * decisions.scales.settling, priors.READINGS_ON_RECORD)
         error, entry = readings.error[sensor], system.biases + sensor
-        if is_due and error * error < priors.SENSOR_STEP_SIZE**2 * system.sensor_variance[sensor]:
+        excess = error * error / (priors.SENSOR_STEP_SIZE**2 * system.sensor_variance[sensor])
+        term = max(5.0 * decisions.scales.settling, priors.READINGS_ON_RECORD)
+        term *= min(max(excess, 1.0), _LONGEST_EXILE)
+        if readings.left_out[sensor] > term and (excess < 1.0 or not has_witness(readings, sensor)):
             follow(readings, sensor, error)
             readings.left_out[sensor] = readings.record[sensor] = 0.0
             for i in range(0 if system.sampled[sensor] else readings.weights.rivals):
@@ -78,8 +81,8 @@ def _decide_between(decisions: Decisions, host: Belief) -> None:
         elif best < 0 or events.odds[j] > events.odds[best]:
             best = j
     sensor, blame = (events.sensors[best // WIDTH], events.odds[best]) if best >= 0 else (-1, -math.inf)
-    lead = _lead_in_likelihood(events, best) if best >= 0 else -math.inf
-    if min(lead, blame - alarm_odds(readings.weights)) > 2.0 * _DECISIVE and can_blame(events, best):
+    lead = _lead_in_likelihood(events, best) if best >= 0 and can_blame(events, best) else -math.inf
+    if min(lead, blame - alarm_odds(readings.weights)) > 2.0 * _DECISIVE:
         readings.error[sensor] = readings.error[sensor] if readings.withheld[sensor] else fault(events, best)
         take_change(decisions.mending, host, sensor, best)
         readings.left_out[sensor], readings.odds[sensor], readings.withheld[sensor] = 1.0, priors.PROOF, 0.0
@@ -97,16 +100,11 @@ def _decide_between(decisions: Decisions, host: Belief) -> None:
 @inlined
 def _lead_in_likelihood(events: Events, column: int) -> float:
     """Of a sensor's fault over all else. Only readings can convict it, so its head start does not count."""
-    readings, hypothesis = events.readings, column // WIDTH
-    sensor, system, witnesses = events.sensors[hypothesis], readings.system, 0
-    for other in range(system.sensors):
-        witnesses += other != sensor and not system.sampled[other] and not readings.left_out[other]
-    if not witnesses and not readings.withheld[sensor]:
-        return 0.0  # slowly enough, a process can do anything to one sensor
-    others = -math.inf
+    hypothesis, others = column // WIDTH, -math.inf
+    sensor = events.sensors[hypothesis]
     for each in range(events.hypotheses):
         if events.sensors[each] != sensor:
-            head_start = math.log(min(events.chances[hypothesis], priors.SENSOR_DRIFT) / events.chances[each])
+            head_start = math.log(events.chances[hypothesis] / events.chances[each])
             for j in range(each * WIDTH, (each + 1) * WIDTH):
                 others = max(others, events.odds[j] + max(head_start, 0.0))
     return events.odds[column] - others

@@ -295,12 +295,22 @@ def fault(events: Events, column: int) -> float:
 
 
 @inlined
+def has_witness(readings: Readings, sensor: int) -> bool:
+    """Slowly enough, a process can do anything to one sensor. It takes another to show a drift."""
+    found = False
+    for other in range(readings.system.sensors):
+        found |= other != sensor and not readings.system.sampled[other] and not readings.left_out[other]
+    return found
+
+
+@inlined
 def can_blame(events: Events, column: int) -> bool:
     """Not for an error as small as a calibration's, nor by equations that have never agreed with it."""
     readings, sensor = events.readings, events.sensors[column // WIDTH]
     record = priors.RESULTS_ON_RECORD if readings.system.sampled[sensor] else priors.READINGS_ON_RECORD
     is_large = fault(events, column) ** 2 > priors.SMALLEST_FAULT**2 * readings.system.sensor_variance[sensor]
-    return is_large and readings.record[sensor] >= record
+    is_shown = readings.withheld[sensor] > 0.0 or has_witness(readings, sensor)
+    return is_large and is_shown and readings.record[sensor] >= record
 
 
 @kernel

@@ -6,6 +6,7 @@ from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.struct import Ints
 from stirsense.numerics.belief import Belief
 from stirsense.numerics.linalg import copy
+from stirsense.supervision import priors
 from stirsense.supervision.inputs import take_effect, widen
 from stirsense.supervision.restarts import is_sound, restart_at, restart_from
 from stirsense.supervision.rivals import begin, input_variance, set_sensor_noise, wander
@@ -45,6 +46,20 @@ def prepare_rivals(step: Step) -> None:
         if not step.rivals[i].begun:
             begin(step.rivals[i], step.scales)
         set_sensor_noise(step.rivals[i], step.readings.history)
+
+
+@inlined
+def forgive_the_start(step: Step) -> None:
+    """Slopes taken at a poor first guess teach wrong constants. That must not count against the equations."""
+    weights, system = step.weights, step.system
+    if step.scales.counted == priors.START and weights.fits[priors.DECLARED] < -step.selection.margin:
+        for rival in range(weights.rivals):
+            belief = step.rivals[rival].belief
+            restart_from(belief, step.posterior)
+            for i in range(system.states, system.size):
+                belief.covariance[i, i] += system.initial_variance[i]
+            step.rivals[rival].begun = 0
+            weights.fits[rival] = 0.0
 
 
 @inlined

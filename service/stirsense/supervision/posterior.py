@@ -63,6 +63,21 @@ def allow_for_changes(posterior: Belief, events: Events) -> None:
 
 
 @kernel
+def trust_sensors(posterior: Belief, lab: LabLevels) -> None:
+    """Equations cannot show that a sensor is biased. Until a lab does, its state takes its word."""
+    system = lab.system
+    for sensor in range(system.sensors):
+        state, overruled = system.sensor_state[sensor], False
+        for other in range(system.sensors):
+            is_judge = lab.counts[other] > 0.0 or (other != sensor and not system.sampled[other])
+            overruled |= system.sensor_state[other] == state and is_judge
+        if state >= 0 and not overruled:
+            bias = posterior.mean[system.biases + sensor]
+            posterior.mean[state] += bias
+            posterior.covariance[state, state] += bias * bias
+
+
+@kernel
 def mix_lab_levels(posterior: Belief, lab: LabLevels) -> None:
     for sensor in range(posterior.system.sensors):
         weight = level_weight(lab, sensor)

@@ -11,7 +11,7 @@ from stirsense.native.struct import Floats, Saved, Struct, floats, zeros
 from stirsense.supervision import priors
 
 _AVERAGING = 0.05
-_RUNS_OF_EVIDENCE = 6.0  # for a signal that turns at every change. White noise turns at two in three
+_RUNS_OF_EVIDENCE = 12.0  # for a signal that turns at every change. White noise turns at two in three
 _FEWEST_REPEATS = 0.25
 
 
@@ -49,7 +49,8 @@ def _usual(repeats: Repeats, sensor: int) -> float:
 
 
 @inlined
-def is_stuck(repeats: Repeats, sensor: int, reading: float) -> bool:
+def is_stuck(repeats: Repeats, sensor: int, reading: float, is_contradicted: bool) -> bool:
+    """A sensor that has never moved is stuck only if the equations say that it should read otherwise."""
     change = reading - repeats.last[sensor]
     if change == 0.0:
         repeats.counts[sensor] += 1.0
@@ -60,7 +61,8 @@ def is_stuck(repeats: Repeats, sensor: int, reading: float) -> bool:
     # The chance that a run lasts this long, where the mean length is known only from a few (Lomax's law).
     runs = _RUNS_OF_EVIDENCE * repeats.turns[sensor] + 1e-9
     odds = runs * math.log1p(repeats.counts[sensor] / (runs * (_usual(repeats, sensor) + _FEWEST_REPEATS)))
-    if odds > priors.PROOF:
+    never_moved = repeats.resolution[sensor] == math.inf and repeats.counts[sensor] > priors.PROOF
+    if odds > priors.PROOF or (never_moved and is_contradicted):
         repeats.stuck_at[sensor] = reading
     return reading == repeats.stuck_at[sensor]
 

@@ -71,12 +71,24 @@ def reopen(belief: Belief, share: float) -> None:
 
 
 @kernel
-def open_to_result(belief: Belief, sensor: int, result: float) -> None:
-    """Lets a belief reach a result, along the direction in which the other sensors leave it uncertain."""
+def open_to_result(belief: Belief, sensor: int, result: float, speeds: Floats, gate: float) -> None:
+    """Lets a belief reach a result beyond its gate, along the direction that the other sensors leave open.
+
+    Only states and offsets give way. The constants act through curves, and so large a step would wreck them.
+    """
+    system, direction = belief.system, belief.vector
     linearise_sensors(belief, belief.mean)
     innovation = result - expected_reading(belief, sensor)
     variance = expected_variance(belief, belief.covariance, sensor)
-    if variance > 0.0:
-        factor = (innovation / variance) ** 2
-        add_outer(factor, belief.vector, belief.vector, belief.covariance, belief.size, belief.size)
-        belief.restarted = 1
+    if not variance > 0.0 or innovation * innovation < gate * gate * (
+        variance + belief.error_variances[sensor]
+    ):
+        return
+    for i in range(system.states, belief.size):
+        state = i - system.offsets
+        if not 0 <= state < system.states or not belief.covariance[i, i] > 0.0:
+            direction[i] = 0.0
+        elif belief.slopes[sensor, state] != 0.0:
+            direction[i] = speeds[state] * direction[state]  # what it takes for the new level to last
+    add_outer((innovation / variance) ** 2, direction, direction, belief.covariance, belief.size, belief.size)
+    belief.restarted = 1

@@ -30,6 +30,13 @@ class Rival(Struct):
     free: Floats  # (size): 1 for each entry that this rival estimates
 
 
+def limit_biases(system: System) -> None:
+    """Many readings outweigh any prior, so without a bound a bias would take on large errors of the model."""
+    for sensor in range(system.sensors):
+        most = priors.SENSOR_STEP_SIZE * math.sqrt(system.sensor_variance[sensor])
+        system.lower[system.biases + sensor], system.upper[system.biases + sensor] = -most, most
+
+
 def new_rivals(system: System, sample: Sample) -> tuple[Rival, ...]:
     """For an augmented system."""
     rivals: list[Rival] = []

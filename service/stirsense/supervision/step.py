@@ -12,13 +12,14 @@ from stirsense.supervision.inputs import hold_input, learn_input, probe_inputs, 
 from stirsense.supervision.intake import take_in
 from stirsense.supervision.members import (
     correct_members,
+    forgive_the_start,
     predict_members,
     prepare_rivals,
     restart_all,
     restart_stragglers,
     select_any_active,
 )
-from stirsense.supervision.posterior import allow_for_changes, mix_lab_levels, mix_members
+from stirsense.supervision.posterior import allow_for_changes, mix_lab_levels, mix_members, trust_sensors
 from stirsense.supervision.publish import publish
 from stirsense.supervision.quality import cause_of_doubt, converge_again
 from stirsense.supervision.readings import judge
@@ -67,10 +68,14 @@ def _take_sample(step: Step, row: Floats, out: Floats) -> None:
 def _predict(step: Step, outage: bool) -> None:
     """With the inputs of the sample before. Those that are lost are held, and widen every belief."""
     inputs, any_lost = step.inputs, False
+    if step.started and not step.scales.counted:  # a checkpoint of format 1 has neither scales nor rivals
+        gauge(step.scales, leader(step.weights), 0.0)
     for which in range(step.system.inputs):
         any_lost |= _is_lost(step, which, outage)
     if step.sample.span > 0.0 and step.system.inputs and (any_lost or step.weights.rivals):
         probe_inputs(inputs, leader(step.weights))
+    if step.started:
+        prepare_rivals(step)
     predict_members(step)
     for which in range(step.system.inputs if step.sample.span > 0.0 else 0):
         if _is_lost(step, which, outage):
@@ -152,6 +157,8 @@ def _combine(step: Step, collapsed: bool) -> None:
         for i in range(step.system.states):
             step.last_mean[i] = posterior.mean[i]
     if weights.rivals:
+        forgive_the_start(step)
         allow_for_changes(posterior, step.events)
         add_discrepancy(step.readings.discrepancy, posterior, chance_of_flaw(weights, step.events.evidence))
+        trust_sensors(posterior, step.readings.lab)
         mix_lab_levels(posterior, step.readings.lab)
