@@ -15,8 +15,10 @@ from stirsense.config import parse_config
 from stirsense.examples import example_text
 from stirsense.historian.recording import open_recording
 from stirsense.offline.fitting.fit import fit_unit
+from stirsense.offline.fitting.judgement import find_faults
+from stirsense.offline.fitting.report import describe
 from stirsense.offline.fitting.rewriting import rewrite
-from stirsense.offline.fitting.samples import gather
+from stirsense.offline.fitting.samples import Samples, gather
 from tests.support import reactors
 
 WRONG = example_text("exothermic").replace("7.2e10", "5.4e10").replace("T = { sd = 0.2", "T = { sd = 0.02")
@@ -129,6 +131,71 @@ def test_faults_of_a_sensor_stay_out(fit):
     assert found["k0"].value == pytest.approx(7.2e10, rel=0.005)
     assert found["T.sd"].value == pytest.approx(0.2, rel=0.1)
     assert found["Ca.noise"].value < 3e-4 and result.after.held_out > 0
+
+
+def test_a_frozen_stretch_goes_whole_and_each_cause_is_counted(fit):
+    data = noisy_lag(6, 800)
+    data["x"][300:500] = data["x"][300]
+    data["x"][[100, 700]] += 20
+    data["x"][50] = data["u"][60] = 1e30
+    found, result = fit(LAG, data)
+    counts = {("x", "frozen"): 200, ("x", "spiking"): 2, ("x", "out-of-range"): 1, ("u", "out-of-range"): 1}
+    assert result.left_out == counts
+    assert "Left out 200 frozen readings of x" in describe(result)
+    assert found["x.sd"].value == pytest.approx(0.2, rel=0.15)
+
+
+def test_a_first_guess_of_the_noise_a_thousand_times_too_small_costs_no_reading(fit):
+    found, result = fit(LAG.replace("0.03", "2e-4").replace("0.02", "1e-4"), noisy_lag(4, 600))
+    assert not result.left_out and found["x.sd"].value == pytest.approx(0.2, rel=0.15)
+
+
+def test_readings_withheld_during_a_real_jump_are_kept():
+    data = noisy_lag(7, 400, noise=0.02, sd=0.03)
+    data["x"][200:] += 5 * np.exp(-0.1 * np.arange(200))
+    data["x"][100] += 5
+    unit = parse_config(LAG.replace("0.3,", "0.1,")).units["lag"]
+    samples = Samples(data.pop("time").astype(float), data)
+    assert Estimator("lag", unit).run(*samples)[201].health["x"] == "spike"
+    faults = find_faults("lag", unit, samples)
+    assert {label: np.flatnonzero(each).tolist() for label, each in faults.items()} == {
+        ("x", "spiking"): [100]
+    }
+
+
+def results_every_10_s(seed, unmodelled=0.0):
+    data = noisy_lag(seed, 1200, noise=0, sd=0.03)
+    return data | {"x": np.where(data["time"] % 10, np.nan, data["x"] + unmodelled)}
+
+
+SAMPLED = {"lab": "sampled = true", "analyser": 'sampled = true, node = "ns=2;s=x"'}
+
+
+@pytest.mark.parametrize("kind", SAMPLED)
+def test_real_peaks_that_the_model_lacks_are_kept(fit, kind):
+    peaks = sum(2 * np.exp(-0.5 * ((np.arange(1200) - top) / 12) ** 2) for top in (200, 450, 700))
+    found, result = fit(LAG.replace("0.03", f"0.03, {SAMPLED[kind]}"), results_every_10_s(0, peaks))
+    assert not result.left_out and result.counts == (90, 30)
+    assert found["x.noise"].value > 0.1
+
+
+@pytest.mark.parametrize("kind", SAMPLED)
+def test_mistyped_results_stay_out(fit, kind):
+    data = results_every_10_s(2)
+    data["x"][[300, 610]] += [8, -1]
+    found, result = fit(LAG.replace("0.03", f"0.03, {SAMPLED[kind]}"), data)
+    assert result.left_out == {("x", "unconfirmed"): 2}
+    assert found["x.sd"].value == pytest.approx(0.03, rel=0.25)
+
+
+def test_a_lab_result_that_the_next_bears_out_is_kept():
+    data = results_every_10_s(3, 3.0 * (np.arange(1200) >= 600))
+    data["x"][300] += 3
+    unit = parse_config(LAG.replace("0.3,", "0.1,").replace("0.03", "0.03, sampled = true")).units["lag"]
+    samples = Samples(data.pop("time").astype(float), data)
+    assert Estimator("lag", unit).run(*samples)[600].health["x"] == "disagrees"
+    (wrong,) = find_faults("lag", unit, samples).values()
+    assert np.flatnonzero(wrong).tolist() == [300]
 
 
 def test_factors_of_one_product_are_named_and_stay_near_their_guesses(fit):

@@ -10,8 +10,8 @@ from stirsense.config import UnitConfig
 from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
-from stirsense.offline.fitting.cleaning import Mask
-from stirsense.offline.fitting.samples import Samples, plain
+from stirsense.offline.fitting.judgement import PLAIN_CAUSES, find_faults
+from stirsense.offline.fitting.samples import Mask, Samples, plain
 from stirsense.offline.fitting.search import Optimum, Search
 from stirsense.offline.fitting.unknowns import Key, Unknown, find_unknowns, with_values
 from stirsense.supervision.verdicts import CAUSE, Cause
@@ -20,7 +20,7 @@ HELD_OUT = 0.25
 LEAST_SAMPLES = 12
 _LEAST_READINGS_FOR_SD = 8
 _FAILED_SAMPLE = -1e6
-_OUTLIER_DROP = 15.0  # in log-likelihood: five and a half standard deviations
+_MOST_JUDGEMENTS = 5
 _INDISTINCT = 0.02  # for a pair, a correlation of 0.98
 
 
@@ -54,6 +54,8 @@ class Fit(NamedTuple):
     after: Score
     counts: tuple[int, int]
     converged: bool
+    left_out: dict[tuple[str, str], int]
+    """Counts of readings, by key and cause."""
 
     @property
     def changes(self) -> dict[Key, float]:
@@ -63,15 +65,16 @@ class Fit(NamedTuple):
 
 
 def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[int], None]) -> Fit:
-    """Leaves outliers out of `samples`. `advance` is told of each run through them."""
-    unit = plain(unit)
+    """`advance` is told of each run through the samples."""
+    at_face_value = plain(unit)
 
     def run(values: dict[Key, float], over: Samples) -> Result:
         advance(1)
-        return Estimator(name, with_values(unit, values)).run(over.times, over.readings)
+        return Estimator(name, with_values(at_face_value, values)).run(over.times, over.readings)
 
-    first = run({}, samples)
-    present = _readings_taken(first, unit)
+    faults = find_faults(name, unit, samples)
+    usable = samples.without({label: where for label, where in faults.items() if label[1] in PLAIN_CAUSES})
+    present = _readings_taken(run({}, usable), unit)
     places = np.flatnonzero(present.any(axis=1))
     if len(places) < LEAST_SAMPLES:
         raise StirsenseError(
@@ -79,7 +82,7 @@ def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[i
             "give more data, and check each `range`, `scale` and `offset`"
         )
     split = int(places[math.ceil(len(places) * (1 - HELD_OUT))])
-    training = samples.first(split)
+    training = samples.without(faults).first(split)
     counts = zip(unit.sensors, present[:split].sum(axis=0), strict=True)
     unknowns = find_unknowns(unit, [key for key, count in counts if count >= _LEAST_READINGS_FOR_SD])
     if not unknowns:
@@ -93,16 +96,19 @@ def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[i
         *np.array([each.limits for each in unknowns]).T,
     )
     optimum = search.maximise(search.along(np.zeros(len(unknowns)), _coarse_steps(unknowns)))
-    for _ in range(2):
-        result = run(values_at(optimum.point), training)
-        outliers = _outliers(_log_likelihoods(result), _readings_taken(result, unit))
-        if not outliers.any():
+    # A noise level that was guessed too low, or too high, has had the wrong readings left out.
+    for _ in range(_MOST_JUDGEMENTS - 1):
+        faults = find_faults(name, with_values(unit, values_at(optimum.point)), samples)
+        earlier, training = training, samples.without(faults).first(split)
+        if all(
+            np.array_equal(each, earlier.readings[k], equal_nan=True) for k, each in training.readings.items()
+        ):
             break
-        for key in unit.sensors:
-            training.leave_out(key, "unexplained", outliers)
-        optimum = search.maximise(optimum.point)
+        start, optimum = optimum.point, search.maximise(optimum.point)
+        if (np.abs(optimum.point - start) < optimum.standard_errors).all():
+            break
 
-    findings = _findings(unknowns, optimum)
+    findings, samples = _findings(unknowns, optimum), samples.without(faults)
     last = run({each.unknown.key: each.value for each in findings}, samples)
     used = _readings_taken(last, unit).any(axis=1)
     early = np.arange(len(samples.times)) < split
@@ -116,7 +122,8 @@ def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[i
         Score(*(_log_likelihoods(each)[part].mean() for part in parts)) for each in (run({}, samples), last)
     )
     sizes = int(parts[0].sum()), int(parts[1].sum())
-    return Fit(findings, _indistinct(findings, optimum), before, after, sizes, optimum.converged)
+    left_out = {label: int(where.sum()) for label, where in faults.items()}
+    return Fit(findings, _indistinct(findings, optimum), before, after, sizes, optimum.converged, left_out)
 
 
 def _log_likelihoods(result: Result) -> Floats:
@@ -137,18 +144,6 @@ def _coarse_steps(unknowns: list[Unknown]) -> list[Floats]:
     together = [kinds != "parameter", kinds == "sensor", kinds == "state"]
     alone = np.eye(len(unknowns))
     return [0.5 * each for each in (*together, *alone, *together) if each.any()]
-
-
-def _outliers(log_likelihoods: Floats, present: Mask) -> Mask:
-    """Samples far less likely than others with the same sensors. The first few show only the first guess."""
-    _, groups = np.unique(np.packbits(present, axis=1), axis=0, return_inverse=True)
-    outliers = np.zeros(len(present), bool)
-    for group in range(groups.max() + 1):
-        own = groups.ravel() == group
-        if count := present[own][0].sum():
-            outliers[own] = log_likelihoods[own] < np.median(log_likelihoods[own]) - _OUTLIER_DROP - count
-    outliers[np.flatnonzero(present.any(axis=1))[:5]] = False
-    return outliers
 
 
 def _findings(unknowns: list[Unknown], optimum: Optimum) -> list[Finding]:

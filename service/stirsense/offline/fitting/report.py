@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from stirsense.historian.report import counted
 from stirsense.offline.fitting.fit import Finding, Fit
 from stirsense.offline.fitting.rewriting import number_text
-from stirsense.offline.fitting.samples import Samples
 
 
-def describe(fit: Fit, samples: Samples) -> list[str]:
+def describe(fit: Fit) -> list[str]:
     rows = [("", "before", "fitted", "standard error", "new sd", ""), *map(_row, fit.findings)]
     lines = [
-        f"Left out {counted(n, f'{cause} reading')} of {key}" for (key, cause), n in samples.left_out.items()
+        f"Left out {counted(n, f'{cause} reading')} of {key}" for (key, cause), n in fit.left_out.items()
     ]
     lines += ["", *_aligned(rows), ""]
     scores = [

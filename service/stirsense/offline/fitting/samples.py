@@ -1,38 +1,36 @@
-"""The samples that a fit sees: in memory, each result once and at its own time, without the plainly wrong."""
+"""The samples that a fit sees: in memory, each result once and at its own time."""
 
-from collections import Counter
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.samples import SampleMaker
 from stirsense.historian.recording import Recording
 from stirsense.model.definition import define_model
-from stirsense.offline.fitting import cleaning
+
+Mask = NDArray[np.bool_]
+Faults = dict[tuple[str, str], Mask]
+"""The readings to leave out, by key and cause."""
 
 _SAME_TIME = 1e-3
 
 
-@dataclass
-class Samples:
+class Samples(NamedTuple):
     times: Floats
     readings: dict[str, Floats]
-    """Raw, with NaN for none."""
-    left_out: Counter[tuple[str, str]] = field(default_factory=Counter)
-    """Counts of readings, by key and cause."""
+    """Raw, with NaN for none, in the order of the unit's channels."""
 
     def first(self, count: int) -> "Samples":
-        """A view: what is left out of it is left out of these too."""
-        return Samples(
-            self.times[:count], {k: each[:count] for k, each in self.readings.items()}, self.left_out
-        )
+        return Samples(self.times[:count], {key: each[:count] for key, each in self.readings.items()})
 
-    def leave_out(self, key: str, cause: str, where: cleaning.Mask) -> None:
-        if count := int(np.isfinite(self.readings[key][where]).sum()):
-            self.left_out[key, cause] += count
-            self.readings[key][where] = np.nan
+    def without(self, faults: Faults) -> "Samples":
+        readings = dict(self.readings)
+        for (key, _), where in faults.items():
+            readings[key] = np.where(where, np.nan, readings[key])
+        return Samples(self.times, readings)
 
 
 def gather(recording: Recording, unit: UnitConfig, most: int) -> tuple[Samples, bool]:
@@ -44,13 +42,7 @@ def gather(recording: Recording, unit: UnitConfig, most: int) -> tuple[Samples, 
             break
     readings = {key: np.concatenate([each.readings[key] for each in chunks]) for key in unit.sources}
     samples = Samples(np.concatenate([each.times for each in chunks]), readings).first(most)
-    samples = _at_their_own_times(samples, unit)
-    for key, values in samples.readings.items():
-        samples.leave_out(key, "absurd", cleaning.absurd(values))
-        if key in unit.sensors:
-            samples.leave_out(key, "frozen", cleaning.frozen(values))
-            samples.leave_out(key, "spiking", cleaning.spikes(values))
-    return samples, count > most
+    return _at_their_own_times(samples, unit), count > most
 
 
 def _at_their_own_times(samples: Samples, unit: UnitConfig) -> Samples:
