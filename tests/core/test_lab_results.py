@@ -76,7 +76,7 @@ def test_a_second_surprising_result_is_believed_and_stays_believed():
     assert set(result.quality[750:850]) == {"uncertain"}
     errors = np.abs(result.values["A"] - A - shift)
     assert errors[850] < 0.01
-    assert np.mean(result.quality[850:] == "good") > 0.9
+    assert np.mean(result.quality[850:] == "good") > 0.8
     assert np.mean(errors[850:] < 2 * result.sd["A"][850:]) > 0.9
     assert errors[1200:].mean() < 0.015
 

@@ -13,7 +13,7 @@ from stirsense.supervision import priors
 
 _LONGEST_AGE = 10.0  # usual gaps, after which the level grows no more uncertain
 _MOST_PER_RESULT = 3.0
-_LOWEST_SCORE, _HIGHEST_SCORE = -20.0, 7.0
+_LOWEST_SCORE, _HIGHEST_SCORE = -20.0, 8.0
 _TAILS = 4.0  # degrees of freedom: plants have upsets
 
 
@@ -38,7 +38,8 @@ def new_lab_levels(system: System) -> LabLevels:
 
 @inlined
 def level_weight(lab: LabLevels, sensor: int) -> float:
-    if lab.counts[sensor] < 2.0:
+    """It takes two results to foresee a third, and the level has no weight until it has been tried on one."""
+    if lab.counts[sensor] < 3.0:
         return 0.0
     return 1.0 / (1.0 + math.exp(-priors.LAB_LEVEL_ODDS - lab.scores[sensor]))
 

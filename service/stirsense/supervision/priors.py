@@ -92,7 +92,7 @@ OUTAGE_THAT_ERASES = 10.0
 
 # The lab as judge.
 LAB_MEMORY = 20.0  # results
-LAB_LEVEL_ODDS = -3.0
+LAB_LEVEL_ODDS = -4.0  # the equations were written because they say more than the last result
 
 DISCREPANCY = 0.25  # the share of each move of the plant that inexact equations may get wrong
 USUAL_SAMPLES = 1000.0  # over which the plant's usual operating point is taken

@@ -36,7 +36,6 @@ from stirsense.supervision.weights import (
 )
 
 _ABSURD = 1000.0  # times the expected size: never followed
-_REFUTED = 1e-3  # the weight below which the declared equations no longer fit the readings
 _MENDING = 1.0  # odds a reading that a fault has ended: so a sensor within 1.4 sd is taken back
 
 
@@ -90,7 +89,7 @@ def is_lab(readings: Readings, sensor: int) -> bool:
     """A lab's results err one by one. An instrument's fault lasts, and it outpaces the plant."""
     lab, scales = readings.lab, readings.scales
     is_frequent = (
-        lab.counts[sensor] >= priors.LAB_MEMORY and lab.gaps[sensor] <= scales.settling * scales.period
+        lab.counts[sensor] >= priors.LAB_MEMORY and lab.gaps[sensor] <= 0.25 * scales.settling * scales.period
     )
     return readings.unwired[sensor] > 0 and not is_frequent
 
@@ -144,7 +143,7 @@ def _examine(readings: Readings, lead: Belief, sensor: int, confirmed: bool) -> 
         return False, Health.OUT_OF_RANGE.value
     if system.sampled[sensor]:
         return _admit(readings, sensor, innovation, variance, confirmed), Health.OK.value
-    if is_stuck(readings.repeats, sensor, reading, readings.weights.of_rivals[priors.DECLARED] < _REFUTED):
+    if is_stuck(readings.repeats, sensor, reading, readings.weights.fits[priors.DECLARED] < -priors.PROOF):
         readings.withheld[sensor] = 0.0
         return False, Health.FROZEN.value
     if readings.weights.rivals and not is_news(readings.repeats, sensor):
