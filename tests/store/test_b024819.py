@@ -56,7 +56,7 @@ def assert_as_published(estimate, published):
         assert getattr(estimate, table).keys() == published[table].keys()
         for name, (value, sd, _) in getattr(estimate, table).items():
             then = published[table][name]
-            assert value == pytest.approx(then["value"], abs=max(then["sd"], sd)), name
+            assert value == pytest.approx(then["value"], abs=1.5 * then["sd"]), name
             # What the rate of C may lack looks just like its feed, and that doubt is new.
             assert 0.4 < sd / then["sd"] < (20 if name == "feed" else 2), name
 

@@ -246,7 +246,7 @@ def _size_limits(events: Events, host: Belief, hypothesis: int) -> tuple[float, 
         return is_open * priors.SENSOR_STEP_SIZE * math.sqrt(system.sensor_variance[sensor]), math.inf
     if entry >= system.offsets:
         term = events.scales.terms[entry - system.offsets]
-        return priors.OFFSET_SIZE * term, math.inf
+        return priors.OFFSET_SIZE * term, 10.0 * term
     if entry >= system.states:
         size = math.sqrt(system.initial_variance[entry]) * (2.0 if system.is_input[entry] else 1.0)
         # A factor that has fallen to near zero can come back in one step.
