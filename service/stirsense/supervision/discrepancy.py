@@ -13,6 +13,7 @@ from stirsense.native.struct import Floats, Saved, Struct, floats, zeros
 from stirsense.numerics.belief import Belief
 from stirsense.supervision import priors
 
+_MOST_EXCESS = 8.0  # a residual of three standard deviations
 _RESOLVING_RESULTS = 16.0  # the most that count towards ruling an error out, since the plant moves on
 
 
@@ -61,8 +62,10 @@ def score_discrepancy(
     """Takes in a result. `variance` is what the rivals foresaw, and the leader's sensors are linearised."""
     discrepancy.results[sensor] += 1.0
     count, noise = discrepancy.results[sensor], lead.system.sensor_variance[sensor]
-    excess = min(residual * residual - variance, priors.GATE**2 * noise) * (noise / variance) ** 2
-    discrepancy.excesses[sensor] += (excess - discrepancy.excesses[sensor]) / min(count, priors.LAB_MEMORY)
+    # One result moves the mean only so far: the first ones are far off, and are soon learnt from.
+    most = _MOST_EXCESS * (noise + max(discrepancy.excesses[sensor], 0.0))
+    excess = min(residual * residual - variance, most) * (noise / variance) ** 2
+    discrepancy.excesses[sensor] += (excess - discrepancy.excesses[sensor]) / priors.LAB_MEMORY
     # The standard error of a variance that is taken from so many results.
     resolution = noise * math.sqrt(2.0 / min(count, _RESOLVING_RESULTS))
     move = 0.0
@@ -70,4 +73,4 @@ def score_discrepancy(
         move += lead.slopes[sensor, i] ** 2 * discrepancy.variances[i]
     if move > 0.0:
         discrepancy.possible[sensor] = resolution / move
-        discrepancy.shown[sensor] = min(max(discrepancy.excesses[sensor] - resolution, 0.0) / move, 1.0)
+        discrepancy.shown[sensor] = min(max(discrepancy.excesses[sensor] - 0.5 * resolution, 0.0) / move, 1.0)

@@ -58,9 +58,7 @@ LARGEST_OFFSET = 0.3  # of the largest term: an offset that no reading sees wand
 PLAY = 1.25  # standard deviations by which a rival's slopes may lag its estimate
 START = 20.0  # samples in which a poor first guess may mislead a filter
 LEARNER_ODDS = 5.5  # the head start of an observer that estimates the constants over those that do not
-NOMINAL_SHARE = (
-    0.85  # the most weight for observers that take the constants as exact, where an `sd` doubts it
-)
+NOMINAL_SHARE = 0.85  # the most weight for those that do not
 
 # Readings. A healthy one lies beyond 5 sd once in 1.7 million.
 GATE = 5.0
