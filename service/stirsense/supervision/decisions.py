@@ -92,7 +92,9 @@ def _decide_between(decisions: Decisions, host: Belief) -> None:
     # that costs the sensor's hypothesis grows with the evidence.
     clear_cut = events.odds[process] > blame + _DECISIVE + math.sqrt(max(blame, 0.0))
     patience = min(3.0 * decisions.scales.settling, _LONGEST) * (1.0 if lead < 1.0 else _DECISIVE)
-    if clear_cut or decisions.doubted_for > patience:
+    # Where no further reading could convict the sensor, there is nothing to wait for.
+    is_moot = best >= 0 and not readings.withheld[sensor] and not has_witness(readings, sensor)
+    if clear_cut or is_moot or decisions.doubted_for > patience:
         take_change(decisions.mending, host, -1, process)
         _end_doubt(decisions, host, False)
 
