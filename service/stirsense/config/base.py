@@ -11,6 +11,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainValidator,
     ValidationInfo,
     model_validator,
 )
@@ -66,12 +67,21 @@ def _check_node_id(text: str) -> str:
     return text
 
 
+def _number_or_expression(value: object) -> float | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
+        raise ValueError(f"must be a finite number, or an expression in quotes, not {value!r:.60}")
+    return float(value)
+
+
 def _from_config_folder(path: Path, info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", ".")) / path.expanduser()
 
 
 Number = Annotated[float, Field(strict=True)]
 Spread = Annotated[float, Field(strict=True, ge=0, le=1e100)]
+NumberOrExpression = Annotated[float | str, PlainValidator(_number_or_expression)]
 Count = Annotated[int, Field(strict=True)]
 Flag = Annotated[bool, Field(strict=True)]
 Duration = Annotated[float, BeforeValidator(parse_duration)]

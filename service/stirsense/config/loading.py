@@ -26,6 +26,7 @@ _PLAIN_WORDS = {
     "model_type": "must be a table, like { key = value }",
     "dict_type": "must be a table",
     "tuple_type": "must be a list",
+    "string_type": "must be text, in quotes",
     "float_type": "must be a number, without quotes",
 }
 
@@ -76,6 +77,8 @@ class Config(Table):
                 if writer and (is_sensor or writer.startswith(f"units.{name}.write.")):
                     table = "sensors" if is_sensor else "inputs"
                     raise KeyProblem(f"units.{name}.{table}.{key}.node", f"{writer} would overwrite this tag")
+            if unit.run and unit.run.id and (writer := writers.get(unit.run.id.node or "", "")):
+                raise KeyProblem(f"units.{name}.run.id.node", f"{writer} would overwrite this tag")
         return self
 
 

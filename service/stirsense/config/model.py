@@ -1,12 +1,15 @@
 """A unit's [model] table."""
 
+from itertools import pairwise
 from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from stirsense.config.base import Count, Flag, KeyProblem, Number, Spread, Table
+from stirsense.config.base import Count, Flag, KeyProblem, Number, NumberOrExpression, Spread, Table
 
 MAX_STATES = 100
+MAX_EVENTS = MAX_TABLES = MAX_OUTPUTS = 50
+MAX_TABLE_POINTS = 200
 
 
 class Bounded(Table):
@@ -25,6 +28,8 @@ class ParameterConfig(Bounded):
     """How far off `value` may be. Above 0, it is estimated on line."""
     drift: Spread | None = None
     """How fast it wanders: a standard deviation per square root of the model's time unit."""
+    per_run: Flag = False
+    """Whether its estimate goes back to `value` and `sd` at each run. Otherwise it carries over."""
 
     @model_validator(mode="before")
     @classmethod
@@ -35,20 +40,50 @@ class ParameterConfig(Bounded):
 class StateConfig(Bounded):
     rate: str | None = None
     """Its derivative, per the model's time unit."""
-    initial: Number | None = None
-    """Its value at the first sample, before that sample's readings."""
-    initial_sd: Spread | None = None
-    """How far off `initial` may be."""
+    initial: NumberOrExpression | None = None
+    """Its value as a run starts: a number, or an expression of inputs and parameters."""
+    initial_sd: NumberOrExpression | None = None
+    """How far off `initial` may be. It may be such an expression too."""
     noise: Spread | None = None
     """What the model leaves out: a standard deviation per square root of the model's time unit."""
     max_sd: Spread | None = Field(None, gt=0)
     """The widest standard deviation that is still of use. Above it the quality is `uncertain`."""
 
+    @field_validator("initial_sd")
+    @classmethod
+    def _check_spread(cls, sd: float | str | None) -> float | str | None:
+        if isinstance(sd, float) and not 0 <= sd <= 1e100:
+            raise ValueError(f"must be greater than or equal to 0, and at most 1e100, not {sd:g}")
+        return sd
+
+
+class EventConfig(Table):
+    when: str
+    """A condition of inputs and `run_time`. The event fires at the sample at which it turns true."""
+    set: dict[str, NumberOrExpression] = Field(min_length=1, max_length=MAX_STATES)
+    """The new value of each state that it changes, as an expression of the values before."""
+
+
+class LookupConfig(Table):
+    x: tuple[Number, ...] = Field(min_length=2, max_length=MAX_TABLE_POINTS)
+    """2 to 200 rising numbers."""
+    y: tuple[Number, ...] = Field(max_length=MAX_TABLE_POINTS)
+    """The value at each. The table is linear between them, and flat beyond its ends."""
+
+    @model_validator(mode="after")
+    def _check_points(self) -> Self:
+        for before, after in pairwise(self.x):
+            if before >= after:
+                raise KeyProblem("x", f"must rise, but {after:g} follows {before:g}")
+        if len(self.y) != len(self.x):
+            raise KeyProblem("y", f"has {len(self.y)} numbers, and `x` has {len(self.x)}")
+        return self
+
 
 class ModelConfig(Table):
     kind: Literal["equations", "cstr_train"]
     """Your own equations, or the built-in train of jacketed tanks."""
-    time_unit: Literal["s", "min", "h"] | None = None
+    time_unit: Literal["s", "min", "h", "d"] | None = None
     """The time unit of rates, `noise` and `drift`. `equations` needs it; the train's is `min`."""
     integrator: Literal["auto", "euler"] = "auto"
     """`auto` takes as many sub-steps as accuracy needs, stiff or not. `euler` takes one step a sample."""
@@ -62,6 +97,10 @@ class ModelConfig(Table):
     """Named sub-expressions, in any order."""
     states: dict[str, StateConfig] = Field({}, max_length=MAX_STATES)
     """States, by name."""
+    events: dict[str, EventConfig] = Field({}, max_length=MAX_EVENTS)
+    """Expected jumps, such as a dose or a draw, by name. Up to 50."""
+    tables: dict[str, LookupConfig] = Field({}, max_length=MAX_TABLES)
+    """Lookup tables, which expressions call by name. Up to 50."""
 
     @model_validator(mode="after")
     def _check_keys_of_kind(self) -> Self:
@@ -74,7 +113,7 @@ class ModelConfig(Table):
         for key in sorted({"reactors", "carry_product"} & self.model_fields_set):
             raise KeyProblem(key, 'is only for kind = "cstr_train"')
         if self.time_unit is None:
-            raise KeyProblem("time_unit", 'is missing; say whether rates are per "s", "min" or "h"')
+            raise KeyProblem("time_unit", 'is missing; say whether rates are per "s", "min", "h" or "d"')
         if not self.states:
             raise KeyProblem("states", "a model needs at least one state")
         return self

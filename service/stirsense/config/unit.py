@@ -5,11 +5,13 @@ from typing import Literal, Self, get_args
 from pydantic import Field, field_validator, model_validator
 
 from stirsense.config.base import Count, Duration, Flag, KeyProblem, NodeId, Number, Spread, Table
-from stirsense.config.model import ModelConfig, ParameterConfig
+from stirsense.config.model import MAX_OUTPUTS, Bounded, ModelConfig, ParameterConfig
 from stirsense.errors import suggestion
 
 ObserverName = Literal["elo", "ekf", "ukf", "qkf", "pf", "adaptive", "mhe"]
 OBSERVERS: tuple[str, ...] = get_args(ObserverName)
+RUN = "run"
+"""The key of the batch id among the readings."""
 
 
 class Scaled(Table):
@@ -50,7 +52,7 @@ class InputConfig(Source, ParameterConfig):
     @model_validator(mode="after")
     def _check_measured_or_given(self) -> Self:
         if self.value is None:
-            for key in sorted({"sd", "drift", "min", "max"} & self.model_fields_set):
+            for key in sorted({"sd", "drift", "min", "max", "per_run"} & self.model_fields_set):
                 raise KeyProblem(key, "needs `value`: only an input that is not measured is estimated")
         else:
             for key in sorted(Source.model_fields.keys() & self.model_fields_set):
@@ -61,20 +63,56 @@ class InputConfig(Source, ParameterConfig):
 class SensorConfig(Source):
     sd: Spread = Field(gt=0, ge=1e-100)
     """The standard deviation of its error, in model units."""
+    relative_sd: Spread = Field(0.0, le=1)
+    """A further error, as a share of the value. The variance is `sd`² + (`relative_sd` × expected value)²."""
     measures: str | None = None
     """A state or an expression. Default: the state of its own name."""
     sampled: Flag = False
     """An analyser or a lab: a result counts once, however long a tag or a column holds it."""
     delay: Duration = 0.0
     """How much older the sample is than its timestamp."""
+    every: Duration | None = None
+    """The usual time between results. After 2.5 times as much running time without one, it is `overdue`."""
+    lag: Duration | None = None
+    """The time constant with which it follows what it measures, such as a thermowell's."""
     uom: str | None = Field(None, max_length=40)
     """The model's unit of measure, for display. Default: that of the state that it measures."""
 
     @model_validator(mode="after")
-    def _check_delay(self) -> Self:
-        if self.delay and not self.sampled:
-            raise KeyProblem("delay", "needs `sampled = true`")
+    def _check_times(self) -> Self:
+        if self.every == 0:
+            raise KeyProblem("every", "must be longer than 0")
+        for key in ("delay", "every"):
+            if getattr(self, key) and not self.sampled:
+                raise KeyProblem(key, "needs `sampled = true`")
         return self
+
+
+class RunIdConfig(Table):
+    node: NodeId | None = None
+    """Its tag in the plant's server."""
+    column: str | None = None
+    """Its name in a recorded file. Default: `run`."""
+
+
+class RunConfig(Table):
+    id: RunIdConfig | None = None
+    """The batch id, as text or a number. Each change starts a run, and empty text ends one."""
+    active: str | None = None
+    """A condition of inputs. The unit runs while it is true, and each turn to true starts a run."""
+
+    @model_validator(mode="after")
+    def _check_either(self) -> Self:
+        if self.id is None and self.active is None:
+            raise KeyProblem("id", "is missing; a run needs `id`, `active` or both")
+        return self
+
+
+class OutputConfig(Bounded):
+    expression: str
+    """Of states, parameters, inputs, `let` names and `run_time`."""
+    max_sd: Spread | None = Field(None, gt=0)
+    """The widest standard deviation that is still of use. Above it the quality is `uncertain`."""
 
 
 class WriteConfig(Scaled):
@@ -108,14 +146,18 @@ class UnitConfig(Table):
     """Whether to doubt the readings and the equations. With `false` both are taken as declared."""
     late_window: Duration = Field(7200.0, le=30 * 86400)
     """How far back a late reading can be applied."""
+    run: RunConfig | None = None
+    """What starts and ends a batch. Without this table the unit is always running."""
     model: ModelConfig
     """The process."""
     inputs: dict[str, InputConfig] = Field({}, max_length=200)
     """What drives the process, by name."""
     sensors: dict[str, SensorConfig] = Field({}, max_length=200)
     """What is measured, by name."""
+    outputs: dict[str, OutputConfig] = Field({}, max_length=MAX_OUTPUTS)
+    """Further numbers to publish, such as a conversion, by name. Up to 50."""
     write: dict[str, WriteConfig] = Field({}, max_length=500)
-    """Tags to write: a state or an estimated parameter `X`, `"X.sd"`, `quality` or `heartbeat`."""
+    """Tags to write: a state, an output or an estimated parameter `X`, `"X.sd"`, `quality` or `heartbeat`."""
     tuning: TuningConfig = TuningConfig()
     """Settings of the observers and the supervisor."""
 
@@ -143,4 +185,9 @@ class UnitConfig(Table):
                 raise KeyProblem(f"sensors.{name}", "an input has the same name")
             if sensor.delay > self.late_window:
                 raise KeyProblem(f"sensors.{name}.delay", "is longer than the unit's `late_window`")
+            if sensor.lag and self.model.integrator == "euler" and sensor.lag < self.sample_period:
+                raise KeyProblem(f"sensors.{name}.lag", 'is under one sample, too short for "euler"')
+        if self.run and self.run.id and RUN in self.sources:
+            table = "sensors" if RUN in self.sensors else "inputs"
+            raise KeyProblem(f"{table}.{RUN}", "is the name of the batch id's reading; rename it")
         return self

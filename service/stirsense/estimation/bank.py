@@ -1,30 +1,39 @@
 """Builds a unit's compiled bank, runs samples through it, and copies its state in and out."""
 
+import math
+
 import numpy as np
 
 from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Channel, Floats, Layout, Quantity
-from stirsense.model.definition import ModelDefinition, Variable
+from stirsense.estimation.samples import sample_width
+from stirsense.model.definition import ModelDefinition, Output, Variable
 from stirsense.model.system import build_system
 from stirsense.native.compiler import address_of, callable_from_python
 from stirsense.native.struct import floats, ints, zeros
 from stirsense.numerics.belief import Observer, Sample, new_belief
+from stirsense.numerics.formulas import new_formulas
 from stirsense.observers import ekf
 from stirsense.observers.catalog import BUILDERS
 from stirsense.observers.pf import ParticleFilter
 from stirsense.supervision import priors
 from stirsense.supervision import step as kernels
+from stirsense.supervision.carryover import new_carryover
 from stirsense.supervision.decisions import Decisions
+from stirsense.supervision.doses import new_doses, take_doses
 from stirsense.supervision.events import new_events
 from stirsense.supervision.inputs import new_inputs
+from stirsense.supervision.instruments import new_instruments
 from stirsense.supervision.intake import new_intake
 from stirsense.supervision.mending import new_mending
+from stirsense.supervision.outputs import measure_outputs
 from stirsense.supervision.readings import new_readings
 from stirsense.supervision.rivals import limit_biases, new_rivals
+from stirsense.supervision.runs import new_runs, watch_runs
 from stirsense.supervision.scales import new_scales
 from stirsense.supervision.selection import new_selection
 from stirsense.supervision.state import Step
-from stirsense.supervision.verdicts import READINGS
+from stirsense.supervision.verdicts import ID_WORDS
 from stirsense.supervision.weights import new_weights
 
 PAPER_OBSERVERS = ("elo", "ekf", "ukf", "qkf", "pf")
@@ -39,12 +48,21 @@ def layout_of(name: str, unit: UnitConfig, model: ModelDefinition) -> Layout:
     uoms = {each.name: each.uom for each in model.states}
     channels = [Channel(key, uom, is_input=True) for key, uom in model.inputs.items()]
     for key, sensor in unit.sensors.items():
-        state = next((each for each in uoms if each == model.sensors[key]), None)
+        state = next((each for each in uoms if each == model.measured[key]), None)
         channels.append(Channel(key, sensor.uom or uoms.get(state or ""), False, sensor.sampled, state))
     observers = unit.observers or (*PAPER_OBSERVERS, "adaptive")
     time_unit = unit.model.time_unit or "min"
     return Layout(
-        name, quantities(model.states), quantities(model.estimated), tuple(channels), observers, time_unit
+        name,
+        quantities(model.own_states),
+        quantities(model.estimated),
+        tuple(channels),
+        observers,
+        time_unit,
+        outputs=tuple(Quantity(each.name, each.uom, 0.0, 0.0, each.min, each.max) for each in model.outputs),
+        events=tuple(model.events),
+        has_runs=unit.run is not None,
+        has_starts=bool(model.starts),
     )
 
 
@@ -78,7 +96,7 @@ class Bank:
         weights = new_weights(selection, places, mixes=by_evidence and learner >= 0)
         scales = new_scales(system)
         readings = new_readings(system, weights, scales, unit)
-        published = layout.states + layout.parameters
+        published: list[Variable | Output] = [*model.own_states, *model.estimated, *model.outputs]
         combined = augmented if rivals else system
         step = self._step = Step(
             system=system,
@@ -87,6 +105,7 @@ class Bank:
             sample=sample,
             intake=new_intake(unit, model),
             inputs=new_inputs(system, new_belief(augmented, sample, augmented.size)),
+            instruments=new_instruments(unit, system, augmented, model.seconds_per_time_unit),
             scales=scales,
             readings=readings,
             selection=selection,
@@ -96,9 +115,15 @@ class Bank:
             structs=ints([each.struct.address for each in members]),
             predicts=ints([address_of(each.predict) for each in members]),
             corrects=ints([address_of(each.correct) for each in members]),
+            outputs=new_formulas(system, sample, model, [each.tree for each in model.outputs]),
+            measure_outputs=address_of(measure_outputs) if model.outputs else 0,
+            notes=zeros(2 + ID_WORDS + len(model.events)),
+            note_count=layout.width - layout.spans["correction_sds"].stop,
+            own_states=len(layout.states),
+            began=math.nan,
             lowest=floats([each.min for each in published]),
             highest=floats([each.max for each in published]),
-            widest=floats([each.max_sd for each in model.states + model.estimated]),
+            widest=floats([each.max_sd for each in published]),
             assumed=ints([each.is_assumed for each in model.states]),
             suspects=zeros(system.sensors),
             last_mean=floats(system.initial),
@@ -116,13 +141,43 @@ class Bank:
             self._live |= step.events.saved("events")
             for prior, rival in zip(priors.RIVALS, rivals, strict=True):
                 self._live |= rival.saved(f"rival.{prior.name}")
-        self._sample = np.empty(
-            (1, READINGS + len(layout.channels) + sum(each.sampled for each in layout.channels))
-        )
+        if unit.run or model.starts or model.events or model.lags:
+            self._add_runs(unit, model)
+        if any(each.relative_sd for each in unit.sensors.values()):
+            self._keep_sensor_variances(unit)
+        self._sample = np.empty((1, sample_width(unit)))
         self._estimate = np.empty((1, layout.width))
         self._single = False
         self._inputs = tuple(model.inputs)
         self._run, self._address = callable_from_python(kernels.run), self._step.address
+
+    def _add_runs(self, unit: UnitConfig, model: ModelDefinition) -> None:
+        step, doses = self._step, new_doses(self._step, model)
+        supervision = {
+            name: view for name, view in self._live.items() if name.startswith(("bank.", "events."))
+        }
+        runs = self._runs = new_runs(unit, model, doses, new_carryover(supervision))
+        step.runs, step.watch_runs = runs.address, address_of(watch_runs)
+        if model.events:
+            step.doses, step.take_doses = doses.address, address_of(take_doses)
+        self._live |= runs.saved("runs") | step.posterior.saved("posterior")
+        # A start sets these, where they depend on the run.
+        for name, system in (("plain", step.system), ("augmented", step.instruments.augmented)):
+            for field in ("initial", "initial_variance", "typical"):
+                self._live[f"start.{name}.{field}"] = getattr(system, field)[: system.states]
+
+    def _keep_sensor_variances(self, unit: UnitConfig) -> None:
+        """Those that follow the value are used before the next sample sets them again."""
+        system, augmented = self._step.system, self._step.instruments.augmented
+        for place, (name, sensor) in enumerate(unit.sensors.items()):
+            if sensor.relative_sd:
+                for field, array, at in (
+                    ("plain", system.sensor_variance, place),
+                    ("augmented", augmented.sensor_variance, place),
+                    ("lower", augmented.lower, augmented.biases + place),
+                    ("upper", augmented.upper, augmented.biases + place),
+                ):
+                    self._live[f"relative.{name}_{field}"] = array[at : at + 1]
 
     @property
     def sizes(self) -> dict[str, int]:

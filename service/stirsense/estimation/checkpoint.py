@@ -58,6 +58,11 @@ def fingerprint(unit: UnitConfig, model: ModelDefinition, layout: Layout) -> str
         layout.observers if unit.observers or model.estimated else layout.observers[:-1],
         unit.tuning.mhe_horizon if "mhe" in layout.observers else None,
     ]
+    if unit.run or model.events or model.starts:
+        events = [[name, each.when, list(each.changes)] for name, each in model.events.items()]
+        facts.append(
+            [bool(unit.run), bool(unit.run and unit.run.id), model.active, events, bool(model.starts)]
+        )
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
 
 
@@ -114,7 +119,7 @@ class Checkpoints:
             for key in facts["blocks"]:
                 block = history.blocks[key] = np.full((BLOCK_ROWS, history.width), math.nan)
                 filled = block[: history.rows - key * BLOCK_ROWS]
-                # Rows of format 1 lack the last columns, which say that a result is confirmed.
+                # Older rows lack the last columns, which say that a result is confirmed or is a limit.
                 stored = _unpack(parts[f"rows.{key}"])[1].reshape(len(filled), -1)
                 filled[:, : stored.shape[1]] = stored
             return Head(self._snapshot(facts, numbers), dict(facts["held"]))

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stirsense.estimation.run_ids import run_name
 from stirsense.supervision.verdicts import (
     CAUSE,
     HEADER,
+    ID_WORDS,
     LOG_LIKELIHOOD,
     OBSERVER,
     SEQUENCE,
@@ -19,6 +21,7 @@ from stirsense.supervision.verdicts import (
     Cause,
     Explanation,
     Health,
+    Lapse,
     Quality,
     Standing,
 )
@@ -34,6 +37,7 @@ _COMPLAINTS = {
     Health.FROZEN: "is frozen and is ignored",
     Health.DRIFTING: "is drifting and is ignored",
     Health.DISAGREES: "disagrees with the model",
+    Health.OVERDUE: "is overdue",
 }
 _HEADLINES = {
     Cause.CONVERGING: "still converging",
@@ -42,6 +46,15 @@ _HEADLINES = {
     Cause.UNEXPLAINED: "no observer explains the readings",
     Cause.NO_INPUT: "waiting for the first reading of an input",
     Cause.DIVERGED: "every observer failed numerically or cannot serve this model; all were restarted",
+    Cause.NOT_RUNNING: "not running",
+}
+_LAPSES: dict[float, str] = {
+    Lapse.START_UNSEEN: "the start of this run was not seen",
+    Lapse.EVENT_UNSEEN: "an event may have gone unseen",
+    Lapse.START_UNDEFINED: "a state's `initial` or `initial_sd` cannot be computed from these inputs",
+    Lapse.EVENT_UNDEFINED: "an event's `set` could not be computed",
+    Lapse.START_INPUT_UNREAD: "an input that the run starts from has had no reading since the last run",
+    Lapse.ID_LOST: "the batch id has no reading",
 }
 
 EXPLANATIONS = tuple(each.name.lower() for each in Explanation)
@@ -54,7 +67,7 @@ class Value(NamedTuple):
 
 
 class Quantity(NamedTuple):
-    """A state or an estimated parameter. A missing bound is infinite."""
+    """A state, an estimated parameter or an output. A missing bound is infinite."""
 
     name: str
     uom: str | None
@@ -85,11 +98,20 @@ class Layout:
     observers: tuple[str, ...]
     time_unit: str = "s"
     """Of the rates, and so of the corrections."""
+    outputs: tuple[Quantity, ...] = ()
+    events: tuple[str, ...] = ()
+    has_runs: bool = False
+    has_starts: bool = False
+    """Whether any state starts from an expression."""
+
+    @cached_property
+    def quantities(self) -> tuple[Quantity, ...]:
+        """The states, the estimated parameters, then the outputs."""
+        return self.states + self.parameters + self.outputs
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """The states, then the estimated parameters."""
-        return tuple(each.name for each in self.states + self.parameters)
+        return tuple(each.name for each in self.quantities)
 
     @cached_property
     def spans(self) -> dict[str, slice]:
@@ -98,6 +120,9 @@ class Layout:
         sizes |= dict.fromkeys(("scores", "standing", "failures"), len(self.observers))
         sizes["explanations"] = len(EXPLANATIONS)
         sizes |= dict.fromkeys(("corrections", "correction_sds"), len(self.states))
+        sizes |= {"lapse": 1} if self.has_runs or self.has_starts or self.events else {}
+        sizes |= {"run": 1 + ID_WORDS} if self.has_runs else {}  # its count, then its id
+        sizes |= {"events": len(self.events)} if self.events else {}
         spans, start = {}, HEADER
         for name, size in sizes.items():
             spans[name] = slice(start, start + size)
@@ -106,7 +131,7 @@ class Layout:
 
     @cached_property
     def width(self) -> int:
-        return self.spans["correction_sds"].stop
+        return max(span.stop for span in self.spans.values())
 
 
 def iso_time(seconds: float) -> str:
@@ -150,7 +175,7 @@ class Estimate:
     @property
     def reason(self) -> str | None:
         """Why the quality is not good."""
-        parts = [self._outside_reason or _HEADLINES.get(self.cause)]
+        parts = [self._outside_reason] if self._outside_reason else self._headlines()
         for channel, code in zip(self._layout.channels, self._span("health").tolist(), strict=True):
             if code:
                 kind = "input" if channel.is_input else "sensor"
@@ -159,7 +184,7 @@ class Estimate:
 
     @property
     def values(self) -> Floats:
-        """The states, then the estimated parameters."""
+        """The states, the estimated parameters, then the outputs."""
         return self._span("values")
 
     @property
@@ -173,6 +198,29 @@ class Estimate:
     @cached_property
     def parameters(self) -> dict[str, Value]:
         return self._named(self._layout.parameters, len(self._layout.states))
+
+    @cached_property
+    def outputs(self) -> dict[str, Value]:
+        """One that cannot be computed is NaN."""
+        return self._named(self._layout.outputs, len(self._layout.states) + len(self._layout.parameters))
+
+    @property
+    def run(self) -> str | None:
+        """The batch id, or the count of runs where there is none. None between runs."""
+        if not self._layout.has_runs:
+            return None
+        count, *words = self._span("run").tolist()
+        return run_name(count, words)
+
+    @property
+    def events(self) -> list[str]:
+        """Those that fired at this sample."""
+        names = self._layout.events
+        return (
+            [name for name, fired in zip(names, self._span("events"), strict=True) if fired > 0]
+            if names
+            else []
+        )
 
     @property
     def readings(self) -> dict[str, float]:
@@ -224,6 +272,12 @@ class Estimate:
             "reason": self.reason,
             "states": {name: each._asdict() for name, each in self.states.items()},
             "parameters": {name: each._asdict() for name, each in self.parameters.items()},
+            "outputs": {
+                name: each._asdict() | ({} if isfinite(each.value) else {"value": None, "sd": None})
+                for name, each in self.outputs.items()
+            },
+            "run": self.run,
+            "events": self.events,
             "readings": self.readings,
             "health": health,
             "suspects": [name for name, condition in health.items() if condition != "ok"],
@@ -234,6 +288,21 @@ class Estimate:
 
     def __repr__(self) -> str:
         return f"<Estimate of {self.unit} at {self.time:g} s by {self.observer}: {self.quality}>"
+
+    def _headlines(self) -> list[str | None]:
+        cause, headline = self.cause, _HEADLINES.get(self.cause)
+        if cause is Cause.NOT_RUNNING:
+            return [headline]
+        lapse = _LAPSES.get(self._span("lapse").item()) if "lapse" in self._layout.spans else None
+        if lapse and cause in (Cause.CONVERGING, Cause.LOST_INPUT, Cause.NO_INPUT):
+            headline = None
+        outputs = self.outputs if cause.quality != "bad" else {}
+        undefined = [
+            f"output {name} cannot be computed" for name, each in outputs.items() if not isfinite(each.value)
+        ]
+        if outputs and cause is Cause.IMPRECISE:
+            headline = None if undefined else "a standard deviation is above its `max_sd`"
+        return [headline, lapse, *undefined]
 
     def _span(self, name: str) -> Floats:
         return self._row[self._layout.spans[name]]
@@ -249,7 +318,8 @@ def _rate_uom(uom: str | None, time_unit: str) -> str:
 
 def degrade(estimate: Estimate, cause: Cause, reason: str) -> Estimate:
     """The same numbers, marked down for a cause that only the service can see. A worse cause stays."""
-    if cause < estimate.cause:
+    # With the link down, nobody knows whether the unit is still at rest.
+    if cause < estimate.cause and cause is not Cause.LINK_DOWN:
         return estimate
     row = estimate._row.copy()
     row[CAUSE] = cause
@@ -269,7 +339,7 @@ class Result:
 
     @cached_property
     def values(self) -> dict[str, Floats]:
-        """Every state and estimated parameter."""
+        """Every state, estimated parameter and output."""
         return self._columns("values")
 
     @cached_property
@@ -283,6 +353,16 @@ class Result:
     @cached_property
     def quality(self) -> NDArray[np.str_]:
         return np.array([cause.quality for cause in Cause])[self._rows[:, CAUSE].astype(int)]
+
+    @cached_property
+    def run(self) -> NDArray[np.str_]:
+        """As `Estimate.run`, with "" for None."""
+        if not self._layout.has_runs or not len(self):
+            return np.full(len(self), "")
+        notes = np.nan_to_num(self._rows[:, self._layout.spans["run"]])
+        firsts = np.flatnonzero(np.r_[True, (notes[1:] != notes[:-1]).any(axis=1)])
+        names = [run_name(count, words) or "" for count, *words in notes[firsts].tolist()]
+        return np.repeat(names, np.diff(firsts, append=len(self)))
 
     @property
     def log_likelihood(self) -> Floats:
@@ -309,7 +389,7 @@ class Expectation(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """The states and estimated parameters at times ahead, with the inputs held."""
+    """The states, estimated parameters and outputs at times ahead, with the inputs held."""
 
     times: Floats
     values: dict[str, Floats]

@@ -21,10 +21,12 @@ from stirsense.estimation.estimate import Estimate, Expectation, Floats, Forecas
 from stirsense.estimation.history import BLOCK_ROWS, History, LateKey, Stretch
 from stirsense.estimation.samples import DelayedResult, SampleMaker
 from stirsense.model.definition import define_model
+from stirsense.model.expression import is_timed
 from stirsense.supervision.verdicts import CAUSE, OUTAGE, READINGS, SEQUENCE, TIME, Cause
 
 MAX_HORIZON = 7 * 86400.0
 MAX_FORECAST_POINTS = 1000
+_MOST_STEPS = 3000  # of a forecast
 _CATCH_UPS = 5
 
 
@@ -103,8 +105,11 @@ class Estimator:
         """Of the last sample."""
         return self._history.time if self._history.rows else None
 
-    def step(self, time: float, readings: Mapping[str, float | None]) -> Estimate:
-        """Takes one sample. A missing key, None or NaN is no reading."""
+    def step(self, time: float, readings: Mapping[str, float | str | None]) -> Estimate:
+        """Takes one sample. A missing key, None or NaN is no reading.
+
+        The batch id is the reading of "run". A sampled sensor's result may be a limit, such as "<0.01".
+        """
         row = self._samples.one(time, readings)
         with self._lock:
             if not self._history.time < time < math.inf:
@@ -129,7 +134,7 @@ class Estimator:
                 self._latest = result[-1]
         return result
 
-    def add_late(self, time: float, readings: Mapping[str, float], confirmed: bool = False) -> bool:
+    def add_late(self, time: float, readings: Mapping[str, float | str], confirmed: bool = False) -> bool:
         """Applies readings at the time that they were taken. False if they were all known already.
 
         A surprising result is set aside unless it is `confirmed`, which can also be said of a known one.
@@ -151,8 +156,9 @@ class Estimator:
                 found = [key for key in keys if key in self._history.late]
                 if not found or (sensors and found != keys):
                     raise ReadingRefused("there is no such result at that time")
-            flags = self._samples.confirmations
-            self._revise(time, {}, found + [(time, flags[column]) for _, column in found if column in flags])
+            for flags in (self._samples.confirmations, self._samples.limits):
+                found += [(time, flags[column]) for _, column in found if column in flags]
+            self._revise(time, {}, found)
 
     def forecast(self, horizon: float, points: int = 30) -> Forecast:
         """The estimates over the next `horizon` seconds, if the inputs stay as they are."""
@@ -167,23 +173,35 @@ class Estimator:
             if self._latest is None or self._latest.quality == "bad":
                 raise StirsenseError("there is no estimate to forecast from")
             bank.load(self._bank.snapshot())
-            times = self._history.time + horizon * np.arange(1, points + 1) / points
-        rows = np.empty((points, layout.width))
+            now = self._history.time
+        # An event in `run_time` fires at a sample, so there must be samples between the points.
+        timed = any(is_timed(each.when) for each in self._model.events.values())
+        stride = (
+            min(math.ceil(horizon / points / self.config.sample_period), _MOST_STEPS // points)
+            if timed
+            else 1
+        )
+        times = now + horizon * np.arange(1, points * stride + 1) / (points * stride)
+        rows = np.empty((len(times), layout.width))
         bank.run(self._samples.many(times, bank.held_inputs()), rows)
         if (rows[:, CAUSE] == Cause.DIVERGED).any():
             raise StirsenseError("the model cannot be followed that far; try a shorter horizon")
-        result = Result(layout, rows)
-        return Forecast(times, result.values, result.sd)
+        result = Result(layout, rows[stride - 1 :: stride])
+        return Forecast(times[stride - 1 :: stride], result.values, result.sd)
 
     # The service's own.
 
-    def _expect(self, time: float, readings: Mapping[str, float], confirmed: bool = False) -> Expectation:
+    def _expect(
+        self, time: float, readings: Mapping[str, float | str], confirmed: bool = False
+    ) -> Expectation:
         """What `add_late` would make, or has made, of these readings. It changes nothing."""
         with self._lock:
             time, new = self._news(time, readings, confirmed)
             start, stretches = self._history.until(time, self._history.late | new)
         bank, row = self._new_bank(), np.empty((1, self.layout.width))
         _replay(bank, start, stretches, row)
+        if row[0, CAUSE] == Cause.NOT_RUNNING:
+            raise ReadingRefused("the unit was not running at that time, so the result belongs to no run")
         health, expected, surprising = Estimate(self.layout, row[0]).health, {}, []
         for name in readings:
             sensor, place = self.config.sensors[name], list(self.config.sensors).index(name)
@@ -192,12 +210,15 @@ class Estimator:
             surprising += [name] if bank.is_set_aside(place) or health[name] == "out_of_range" else []
         return Expectation(expected, tuple(surprising))
 
-    def _rewinds(self, readings: Mapping[str, float | None]) -> bool:
+    def _rewinds(self, readings: Mapping[str, float | str | None]) -> bool:
         """Whether this step brings a new delayed result, and so will replay `delay` worth of samples."""
         return self._samples.brings_delayed_result(readings)
 
     def _mark_outage(self) -> None:
-        """The inputs are unknown from the last sample to the next, which widens the spread."""
+        """The inputs are unknown from the last sample to the next, which widens the spread.
+
+        Before the first sample, it says that a run may have been going for any time.
+        """
         self._outage = True
 
     def _save(self, everything: bool = False) -> checkpoint.SavedParts:
@@ -229,7 +250,8 @@ class Estimator:
         history, count = self._history, len(rows)
         estimates = np.empty((count, self.layout.width))
         if self._outage and count:
-            rows[0, OUTAGE], self._outage = rows[0, TIME] - history.time if history.rows else 0.0, False
+            is_gap = history.rows or self.layout.has_runs
+            rows[0, OUTAGE], self._outage = rows[0, TIME] - history.time if is_gap else 0.0, False
         delayed = self._samples.separate_results(rows)
         if count == 1:
             self._take_stretch(rows, estimates, delayed.get(0))
@@ -264,24 +286,31 @@ class Estimator:
             history.replace_snapshots(_replay(self._bank, mark.snapshot, stretches, estimate))
         # Shown with the sample that brought them, though they describe an earlier one.
         readings = estimate[0, self.layout.spans["readings"]]
-        for _, column, value in results:
+        for _, column, value in (each for each in results if each[1] in self._samples.limits):
             source = self.config.sources[self.layout.channels[column - READINGS].name]
             readings[column - READINGS] = value * source.scale + source.offset
 
     def _news(
-        self, time: float, readings: Mapping[str, float], confirmed: bool
+        self, time: float, readings: Mapping[str, float | str], confirmed: bool
     ) -> tuple[float, dict[LateKey, float]]:
         """The time to file late readings under, and what the history does not yet hold of them."""
         time, sample = self._place_in_window(time)
-        late, new = self._history.late, {}
+        late = self._history.late
+        new: dict[LateKey, float] = {}
+
+        def held(column: int) -> float:
+            return late.get((time, column), math.nan if sample is None else sample[column])
+
         for name, raw in readings.items():
             column = self._samples.late_column(name)
-            value = self._samples.late_value(name, raw)
-            known = late.get((time, column), math.nan if sample is None else sample[column])
+            value, is_limit = self._samples.late_value(name, raw)
+            known, limit = held(column), self._samples.limits.get(column, 0)
+            was_limit = bool(limit) and held(limit) == 1.0
             if math.isnan(known):
-                new[time, column] = value
-            elif known != value:
-                raise ReadingRefused(f"{name} is already {known:g} at that time; withdraw that first")
+                new |= {(time, column): value} | ({(time, limit): 1.0} if is_limit else {})
+            elif (known, was_limit) != (value, is_limit):
+                shown = f"{'<' * was_limit}{known:g}"
+                raise ReadingRefused(f"{name} is already {shown} at that time; withdraw that first")
             flag = self._samples.confirmations.get(column)
             if confirmed and flag and (time, flag) not in late:
                 new[time, flag] = 1.0

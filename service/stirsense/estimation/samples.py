@@ -3,16 +3,19 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from stirsense.config import UnitConfig
+from stirsense.config.unit import RUN
 from stirsense.errors import ReadingRefused, StirsenseError, suggestion
 from stirsense.estimation.estimate import Floats
+from stirsense.estimation.run_ids import id_text, to_words
 from stirsense.model.definition import ModelDefinition
 from stirsense.supervision.intake import plausible_range
-from stirsense.supervision.verdicts import OUTAGE, READINGS, TIME
+from stirsense.supervision.verdicts import ID_WORDS, OUTAGE, READINGS, TIME
 
 DelayedResult = tuple[float, int, float]
 """The time that its sample was taken, its column and its raw value."""
@@ -20,6 +23,20 @@ Delayed = dict[int, list[DelayedResult]]
 """By the row that brought them."""
 
 _HOLD_MEMORY = 2  # a column seen to hold one result is taken to hold the next too, even across a gap
+
+
+def sample_width(unit: UnitConfig) -> int:
+    flags = 2 * sum(each.sampled for each in unit.sensors.values())
+    return READINGS + len(unit.sources) + flags + (ID_WORDS if unit.run and unit.run.id else 0)
+
+
+def parse_result(value: Any) -> tuple[float, bool]:
+    """Its number, and whether that is only a limit, as in "<0.01". Raises what `float` does."""
+    if isinstance(value, str) and (text := value.strip()).startswith("<"):
+        if not math.isfinite(limit := float(text[1:].removeprefix("="))):
+            raise ValueError(value)
+        return limit, True
+    return float(value), False
 
 
 @dataclass(slots=True)
@@ -51,7 +68,10 @@ class SampleMaker:
         first = READINGS + len(self.columns)
         self.confirmations = {self.columns[name]: first + place for place, name in enumerate(self._sampled)}
         """For each sampled sensor's column, the one that is 1 where its result is confirmed."""
-        self.width = first + len(self._sampled)
+        self.limits = {column: flag + len(self._sampled) for column, flag in self.confirmations.items()}
+        """And the one that is 1 where the result says only that it is below that number."""
+        self._has_id = bool(unit.run and unit.run.id)
+        self.width = sample_width(unit)
         self._blank = [math.nan] * self.width
         self._blank[OUTAGE] = 0.0
         self._last = {self.columns[name]: _LastResult() for name in self._sampled}
@@ -79,34 +99,64 @@ class SampleMaker:
         """By sampled sensor; NaN if it has had none."""
         return {name: self._last[self.columns[name]].value for name in self._sampled}
 
-    def one(self, time: float, readings: Mapping[str, float | None]) -> Floats:
+    def one(self, time: float, readings: Mapping[str, Any]) -> Floats:
         row, columns = self._blank.copy(), self.columns
         row[TIME] = time
         for name, value in readings.items():
             if name not in columns:
-                self._refuse_unless_given(name)
+                if name == RUN and self._has_id:
+                    row[-ID_WORDS:] = to_words(id_text(value))
+                else:
+                    self._refuse_unless_given(name)
             elif value is not None:
                 try:
                     row[columns[name]] = float(value)
                 except (TypeError, ValueError, OverflowError):
-                    raise StirsenseError(f"the reading of {name} is not a number: {value!r:.40}") from None
+                    row[columns[name]], row[self.limits[columns[name]]] = self._limit(name, value), 1.0
         return np.array([row])
 
     def many(self, times: Floats, readings: Mapping[str, ArrayLike]) -> Floats:
         rows = np.tile(self._blank, (len(times), 1))
         rows[:, TIME] = times
         for name, values in readings.items():
-            if name not in self.columns:
+            if name == RUN and self._has_id:
+                ids = _one_each(name, np.asarray(values, dtype=object), times)
+                firsts = np.flatnonzero(np.r_[True, ids[1:] != ids[:-1]][: len(ids)])
+                words = np.reshape([to_words(id_text(each)) for each in ids[firsts]], (-1, ID_WORDS))
+                rows[:, -ID_WORDS:] = np.repeat(words, np.diff(firsts, append=len(ids)), axis=0)
+            elif name in self.columns:
+                self._fill(rows, name, values)
+            else:
                 self._refuse_unless_given(name)
-                continue
-            try:
-                column = np.asarray(values, dtype=np.float64)
-            except (TypeError, ValueError):
-                raise StirsenseError(f"the readings of {name} are not all numbers") from None
-            if column.shape not in ((), times.shape):
-                raise StirsenseError(f"{name} has {column.size} readings for {len(times)} times")
-            rows[:, self.columns[name]] = column
         return rows
+
+    def _fill(self, rows: Floats, name: str, values: ArrayLike) -> None:
+        column, times = self.columns[name], rows[:, TIME]
+        try:
+            numbers = np.asarray(values, dtype=np.float64)
+        except (TypeError, ValueError):
+            if name not in self._sampled:
+                raise StirsenseError(f"the readings of {name} are not all numbers") from None
+        else:
+            rows[:, column] = _one_each(name, numbers, times)
+            return
+        for row, value in zip(rows, _one_each(name, np.asarray(values, dtype=object), times), strict=True):
+            try:
+                row[column] = math.nan if value is None else float(value)
+            except (TypeError, ValueError, OverflowError):
+                row[column], row[self.limits[column]] = self._limit(name, value), 1.0
+
+    def _limit(self, name: str, value: object) -> float:
+        """Of a reading that is not a plain number."""
+        try:
+            limit, _ = parse_result(value)
+        except (TypeError, ValueError, OverflowError):
+            raise StirsenseError(f"the reading of {name} is not a number: {value!r:.40}") from None
+        if name not in self._sampled:
+            raise StirsenseError(
+                f"the reading of {name} is a limit, {value!r:.40}, which needs `sampled = true`"
+            )
+        return limit
 
     def separate_results(self, rows: Floats) -> Delayed:
         """Blanks the results that a tag merely holds, and takes out those that describe an earlier time."""
@@ -125,18 +175,21 @@ class SampleMaker:
                     continue
                 before, time = times[place], times[place + 1]
                 is_new = last.take(time, value, last.seen_at >= min(before, time - one_scan))
-                if sensor.delay or not is_new:
-                    rows[place, column] = math.nan
                 if sensor.delay and is_new:
                     delayed.setdefault(place, []).append((time - sensor.delay, column, value))
+                    if rows[place, self.limits[column]] == 1.0:
+                        delayed[place].append((time - sensor.delay, self.limits[column], 1.0))
+                if sensor.delay or not is_new:
+                    rows[place, [column, self.limits[column]]] = math.nan
         return delayed
 
-    def brings_delayed_result(self, readings: Mapping[str, float | None]) -> bool:
+    def brings_delayed_result(self, readings: Mapping[str, Any]) -> bool:
         """Whether the next row may. It errs only towards yes."""
         for name, sensor in self._sampled.items():
             value, last = readings.get(name), self._last[self.columns[name]]
             if not sensor.delay or value is None:
                 continue
+            value = self._limit(name, value) if isinstance(value, str) else value
             if self._in_range(name, value) and last.is_new(value, last.seen_at == self._time):
                 return True
         return False
@@ -148,15 +201,18 @@ class SampleMaker:
             )
         return self.columns[name]
 
-    def late_value(self, name: str, value: float) -> float:
+    def late_value(self, name: str, value: float | str) -> tuple[float, bool]:
+        """As `parse_result`."""
         try:
-            number = float(value)
+            number, is_limit = parse_result(value)
         except (TypeError, ValueError, OverflowError):
             raise ReadingRefused(f"{name} is not a number: {value!r:.40}") from None
+        if is_limit and name not in self._sampled:
+            raise ReadingRefused(f"{name} is a limit, {value!r:.40}, which needs `sampled = true`")
         if not self._in_range(name, number):
             low, high = self._ranges[name]
             raise ReadingRefused(f"{name} = {number:g} is out of range: {low:g} to {high:g} in model units")
-        return number
+        return number, is_limit
 
     def _in_range(self, name: str, raw: float) -> bool:
         sensor, (low, high) = self._unit.sensors[name], self._ranges[name]
@@ -167,3 +223,9 @@ class SampleMaker:
             raise StirsenseError(
                 f"there is no input or sensor {name!r:.70}{suggestion(str(name), self.columns)}"
             )
+
+
+def _one_each(name: str, values: NDArray[Any], times: Floats) -> NDArray[Any]:
+    if values.shape not in ((), times.shape):
+        raise StirsenseError(f"{name} has {values.size} readings for {len(times)} times")
+    return np.broadcast_to(values, times.shape)

@@ -29,6 +29,26 @@ _absolute = _function("absolute", lambda x: 2 * _at_least(x, 0) - 1)
 _maximum = _function("maximum", _at_least, lambda a, b: 1 - _at_least(a, b))
 _minimum = _function("minimum", lambda a, b: _at_least(b, a), lambda a, b: 1 - _at_least(b, a))
 _power: Any = _function("power", _power_slope, lambda x, exponent: _power(x, exponent) * _log(_absolute(x)))
+_sin: Any = _function("sin", lambda x: _cos(x))
+_cos: Any = _function("cos", lambda x: -_sin(x))
+_table_slope = _function("table_slope")
+_table = _function("table", _table_slope)
+_CLOCK = sympy.Symbol("run_time")
+
+
+def _stepwise(name: str) -> Any:
+    """A function whose slope is zero wherever it has one."""
+    return type(name, (sympy.Function,), {"_eval_derivative": lambda self, symbol: sympy.S.Zero})
+
+
+def _slope_of_where(self: Expr, symbol: Expr) -> Expr:
+    """The slope is chosen as the value is. Multiplied by 0, a NaN in the other branch would come through."""
+    slopes = [each.diff(symbol) for each in self.args[1:]]
+    return sympy.S.Zero if slopes == [0, 0] else self.func(self.args[0], *slopes)
+
+
+_where = type("where", (sympy.Function,), {"_eval_derivative": _slope_of_where})
+_untrue, _both = _stepwise("untrue"), _stepwise("both")
 
 
 def _raised(base: Expr, exponent: Expr) -> Expr:
@@ -50,24 +70,24 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
     "abs": _absolute,
     "min": lambda *operands: reduce(_minimum, operands),
     "max": lambda *operands: reduce(_maximum, operands),
+    "sin": _sin,
+    "cos": _cos,
+    "run_time": lambda: _CLOCK,
+    "table": _table,
+    "where": _where,
+    "not": _untrue,
+    "and": lambda *operands: reduce(_both, operands),
+    "or": lambda *operands: _untrue(reduce(_both, map(_untrue, operands))),
+    "at_least": _at_least,
+    **{name: _stepwise(name) for name in ("less", "equal", "table_piece", "half_turns")},
 }
 
 
 def generate(shape: Shape) -> tuple[str, tuple[Entries, Entries]]:
-    """The source of the five model functions, and where the two Jacobians are not zero."""
+    """The source of the model's functions, and where the two Jacobians are not zero."""
     states = [sympy.Symbol(f"x{index}") for index in range(len(shape.rates))]
     estimated = [sympy.Symbol(f"p{index}") for index in shape.estimated]
-    # Nonlinear terms see a state at its bound when a point strays past it: a negative concentration would
-    # run a second-order rate away. Linear terms see the point itself, so that they stay exact.
-    clipped = {
-        x: sympy.Symbol(f"clipped_{x}") for x, bound in zip(states, shape.bounded, strict=True) if bound
-    }
-
-    def within_bounds(expression: Expr) -> Expr:
-        terms = sympy.Add.make_args(expression)
-        return sympy.Add(
-            *(term if _is_linear(term, set(states)) else term.xreplace(clipped) for term in terms)
-        )
+    clipped = _clipped_symbols(shape)
 
     def slope(expression: Expr, symbol: Expr) -> Expr:
         if symbol not in clipped:
@@ -79,7 +99,7 @@ def generate(shape: Shape) -> tuple[str, tuple[Entries, Entries]]:
         ("rates", "rate_slopes", shape.rates),
         ("sensors", "sensor_slopes", shape.sensors),
     ):
-        expressions = [within_bounds(_to_sympy(tree)) for tree in trees]
+        expressions = [_within_bounds(_to_sympy(tree), shape) for tree in trees]
         used = [expression.free_symbols for expression in expressions]
         slopes = {
             (row, column): derivative
@@ -91,7 +111,31 @@ def generate(shape: Shape) -> tuple[str, tuple[Entries, Entries]]:
         source.append(_print_function(slopes_name, "slopes", list(slopes.values()), shape))
         entries.append(tuple(slopes))
     source.append(_print_function("terms", "values", [_to_sympy(tree) for tree in shape.terms], shape))
+    if shape.regions:
+        regions = [_to_sympy(tree).xreplace(clipped) for tree in shape.regions]
+        source.append(_print_function("regions", "values", regions, shape))
     return "\n\n".join(source), (entries[0], entries[1])
+
+
+def generate_formulas(trees: tuple[Node, ...], shape: Shape) -> str:
+    expressions = [_within_bounds(_to_sympy(tree), shape) for tree in trees]
+    return _print_function("formulas", "values", expressions, shape)
+
+
+def _clipped_symbols(shape: Shape) -> dict[Expr, Expr]:
+    bounded = (index for index, bound in enumerate(shape.bounded) if bound)
+    return {sympy.Symbol(f"x{index}"): sympy.Symbol(f"clipped_x{index}") for index in bounded}
+
+
+def _within_bounds(expression: Expr, shape: Shape) -> Expr:
+    """Nonlinear terms see a state at its bound when a point strays past it.
+
+    A negative concentration would run a second-order rate away. Linear terms see the point itself, so that
+    they stay exact.
+    """
+    states = {symbol for symbol in expression.free_symbols if symbol.name.startswith("x")}
+    terms, clipped = sympy.Add.make_args(expression), _clipped_symbols(shape)
+    return sympy.Add(*(term if _is_linear(term, states) else term.xreplace(clipped) for term in terms))
 
 
 def _to_sympy(node: Node) -> Expr:
@@ -127,8 +171,9 @@ def _print_function(name: str, target: str, expressions: list[Expr], shape: Shap
     used = {symbol.name for expression in expressions for symbol in expression.free_symbols}
     before = [f"points, constants, out = model.points, model.constants, model.{target}"]
     before += [f"p{index} = constants[{index}]" for index in range(shape.constants) if f"p{index}" in used]
+    before += [f"{_CLOCK} = load(model.clock, 0, 0)"] if _CLOCK.name in used else []
     loop = []
-    for index in range(len(shape.rates)):
+    for index in range(len(shape.bounded)):
         x = f"x{index}"
         low, high = (f"lanes(constants[{shape.constants + 2 * index + side}])" for side in (0, 1))
         if used & {x, f"clipped_{x}", f"inside_{x}"}:
@@ -167,5 +212,8 @@ def _print(expression: Expr) -> str:
         return _quotient(_quotient("1.0", fixed), [each for each in factors if each not in fixed])
     if expression.is_Pow:
         return f"whole_power(lanes({_print(expression.base)}), {int(expression.exp)})"
+    if (name := type(expression).__name__).startswith("table"):
+        argument, start, count = expression.args
+        return f"{name}(constants, {int(start)}, {int(count)}, lanes({_print(argument)}))"
     arguments = ", ".join(f"lanes({_print(each)})" for each in expression.args)
-    return f"{type(expression).__name__}({arguments})"
+    return f"{name}({arguments})"

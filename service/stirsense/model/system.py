@@ -39,6 +39,7 @@ class System(Struct):
     rates: int
     rate_slopes: int
     terms: int  # the largest term in each rate
+    regions: int  # see `switches.py`; 0 where nothing switches
     rate_rows: Ints
     rate_columns: Ints
     rate_entries: int
@@ -70,6 +71,7 @@ def build_system(unit: UnitConfig, model: ModelDefinition, augmented: bool = Fal
     ]
     direct = [names.index(tree) if tree in names else -1 for tree in model.sensors.values()]
     bounds = [bound for each in model.states for bound in (each.min, each.max)]
+    tables = [number for points in model.tables for number in points]
     constants = [0.0] * len(model.inputs) + [each.value for each in model.constants]
     rate_entries, sensor_entries = (
         [entry for entry in entries if entry[1] < size]
@@ -98,10 +100,11 @@ def build_system(unit: UnitConfig, model: ModelDefinition, augmented: bool = Fal
         log_sign=floats(signs),
         constant_slot=ints([-1] * len(names) + list(shape.estimated)),
         is_input=ints([each.is_input for each in variables]),
-        constants=floats(constants + [0.0] * (shape.constants - len(constants)) + bounds),
+        constants=floats(constants + [0.0] * (shape.constants - len(constants)) + bounds + tables),
         rates=compiled.rates,
         rate_slopes=compiled.rate_slopes,
         terms=compiled.terms,
+        regions=compiled.regions,
         rate_rows=ints([row for row, _ in rate_entries]),
         rate_columns=ints([column for _, column in rate_entries]),
         rate_entries=len(rate_entries),
@@ -119,12 +122,13 @@ def build_system(unit: UnitConfig, model: ModelDefinition, augmented: bool = Fal
     )
 
 
-def new_evaluation(system: System) -> Evaluation:
+def new_evaluation(system: System, rows: int = 0) -> Evaluation:
     return Evaluation(
         count=WIDTH,
         points=zeros(system.states, WIDTH),
         constants=np.array(system.constants),
-        values=zeros(max(system.states, system.sensors), WIDTH),
+        clock=zeros(WIDTH),
+        values=zeros(max(system.states, system.sensors, rows), WIDTH),
         slopes=zeros(system.most_entries, WIDTH),
     )
 

@@ -50,7 +50,7 @@ def _parameter(config: ModelConfig, name: str, tank: int) -> ParameterConfig:
     given: dict[str, Any] = {}
     for key in (name, f"{name}_{tank}"):
         if key in config.parameters:
-            given |= config.parameters[key].model_dump(exclude_none=True)
+            given |= config.parameters[key].model_dump(exclude_none=True, exclude_unset=True)
     value = given.get("value", value)
     sd, drift = _UNCERTAIN.get(name, (0.0, 0.0))
     defaults = {

@@ -15,14 +15,18 @@ from stirsense.native.lanes import (
     square_root,
     uniforms,
 )
+from stirsense.native.struct import Floats
 
 # Taylor series. All but the first take the square of their argument.
 _exp_near_zero = polynomial([1 / math.factorial(k) for k in range(14)])
 _atanh_over_x = polynomial([1 / k for k in range(1, 22, 2)])
 _sine_over_x = polynomial([(-1) ** (k // 2) / math.factorial(k) for k in range(1, 14, 2)])
 _cosine = polynomial([(-1) ** (k // 2) / math.factorial(k) for k in range(0, 15, 2)])
-# ln 2 in two parts, so that a whole multiple of the first is exact.
+_fine_sine_over_x = polynomial([(-1) ** (k // 2) / math.factorial(k) for k in range(1, 22, 2)])
+_fine_cosine = polynomial([(-1) ** (k // 2) / math.factorial(k) for k in range(0, 23, 2)])
+# ln 2 and π in two parts, so that a whole multiple of the first is exact.
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
+_PI_HIGH, _PI_LOW = 3.1415926218032837, 3.178650954705639e-08
 _SMALLEST = 1e-300
 # Slopes of roots and logarithms are taken no closer to zero than this, where they would be infinite.
 _NEAR_ZERO = 1e-30
@@ -54,6 +58,12 @@ def log(x: Lanes) -> Lanes:
     near_one = x * power_of_two(-whole)
     ratio = (near_one - 1.0) / (near_one + 1.0)
     return whole * math.log(2) + 2.0 * ratio * _atanh_over_x(ratio * ratio)
+
+
+@inlined
+def strict_log(x: Lanes) -> Lanes:
+    """For a number that is published or set as it is. NaN at or below zero, and of infinity."""
+    return if_less(0.0, x, if_less(x, math.inf, log(x), math.nan), math.nan)
 
 
 @inlined
@@ -108,6 +118,92 @@ def whole_power(x: Lanes, exponent: int) -> Lanes:
 def at_least(x: Lanes, other: Lanes) -> Lanes:
     """1 where x >= other, else 0."""
     return if_less(x, other, 0.0, 1.0)
+
+
+@inlined
+def _less_half_turns(x: Lanes) -> tuple[Lanes, Lanes]:
+    """What is left of an angle within ±π/2, and -1 if an odd number of half turns was taken off."""
+    whole = nearest_whole(x * (1 / math.pi))
+    oddness = absolute(whole - 2.0 * nearest_whole(0.5 * whole))
+    return x - whole * _PI_HIGH - whole * _PI_LOW, 1.0 - 2.0 * oddness
+
+
+@inlined
+def sin(x: Lanes) -> Lanes:
+    rest, sign = _less_half_turns(x)
+    return sign * rest * _fine_sine_over_x(rest * rest)
+
+
+@inlined
+def cos(x: Lanes) -> Lanes:
+    rest, sign = _less_half_turns(x)
+    return sign * _fine_cosine(rest * rest)
+
+
+@inlined
+def half_turns(x: Lanes) -> Lanes:
+    """A whole number that changes wherever the sine turns."""
+    return if_less(absolute(x), math.inf, nearest_whole(x * (1 / math.pi)), 0.0)
+
+
+@inlined
+def _known(x: Lanes) -> Lanes:
+    """1, or NaN for NaN. So a condition that cannot be told does not pass for false."""
+    return if_less(-1.0, absolute(x), 1.0, math.nan)
+
+
+@inlined
+def less(a: Lanes, b: Lanes) -> Lanes:
+    return if_less(a, b, 1.0, 0.0) * _known(a) * _known(b)
+
+
+@inlined
+def equal(a: Lanes, b: Lanes) -> Lanes:
+    return 1.0 - less(a, b) - less(b, a)
+
+
+@inlined
+def untrue(x: Lanes) -> Lanes:
+    return if_less(0.0, absolute(x), 0.0, _known(x))
+
+
+@inlined
+def both(a: Lanes, b: Lanes) -> Lanes:
+    """False if either is, even where the other is NaN."""
+    return if_less(0.5, untrue(a), 0.0, if_less(0.5, untrue(b), 0.0, _known(a) * _known(b)))
+
+
+@inlined
+def where(condition: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
+    return if_less(0.0, absolute(condition), then, otherwise * _known(condition))
+
+
+@inlined
+def table(constants: Floats, start: int, count: int, x: Lanes) -> Lanes:
+    """From `start` on, the constants hold `count` x's and then as many y's."""
+    value = constants[start + count] * _known(x)
+    for i in range(start, start + count - 1):
+        slope = (constants[i + count + 1] - constants[i + count]) / (constants[i + 1] - constants[i])
+        value = if_less(constants[i], x, constants[i + count] + slope * (x - constants[i]), value)
+    return if_less(constants[start + count - 1], x, constants[start + 2 * count - 1], value)
+
+
+@inlined
+def table_slope(constants: Floats, start: int, count: int, x: Lanes) -> Lanes:
+    value = lanes(0.0)
+    for i in range(start, start + count - 1):
+        slope = (constants[i + count + 1] - constants[i + count]) / (constants[i + 1] - constants[i])
+        value = if_less(x, constants[i], value, slope)
+    return if_less(constants[start + count - 1], x, 0.0, value)
+
+
+@inlined
+def table_piece(constants: Floats, start: int, count: int, x: Lanes) -> Lanes:
+    """How many corners lie below x."""
+    piece = lanes(0.0)
+    for i in range(start, start + count):
+        piece += if_less(constants[i], x, 1.0, 0.0)
+    return piece
 
 
 @inlined

@@ -30,6 +30,7 @@ class Sample(Struct):
 
     span: float  # since the previous sample
     inputs: Saved[Floats]  # to predict, those held over the span; to correct, the new ones
+    run_time: float  # likewise: at the start of the span, or now
     readings: Floats  # NaN where there is none
 
 
@@ -113,7 +114,8 @@ def new_belief(
 
 @inlined
 def set_constants(belief: Belief, point: Floats) -> None:
-    """Gives the model the inputs, and the constants that `point` estimates."""
+    """Gives the model the inputs, the time, and the constants that `point` estimates."""
+    store(belief.model.clock, 0, 0, belief.sample.run_time)
     _fill_constants(belief, point, belief.model.constants)
 
 
@@ -142,7 +144,7 @@ def follow_from(belief: Belief, point: Floats) -> None:
     copy(point, flow.mean, 1, belief.size)
     for i in range(belief.system.states):
         flow.stepper.sd[i] = math.sqrt(abs(belief.covariance[i, i]))
-    flow.span = belief.sample.span
+    flow.span, flow.stepper.start_time = belief.sample.span, belief.sample.run_time
     call(flow.run, flow)
     belief.failed |= flow.failed
 

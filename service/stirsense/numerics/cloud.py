@@ -35,6 +35,7 @@ def new_cloud(belief: Belief, count: int) -> Cloud:
     system = belief.system
     rows = system.states + (0 if system.all_direct else system.sensors)
     points, scratch = zeros(rows, count), zeros(rows, count)
+    constants, clock = belief.model.constants, belief.model.clock
     return Cloud(
         belief=belief,
         points=points,
@@ -43,7 +44,7 @@ def new_cloud(belief: Belief, count: int) -> Cloud:
         centre=zeros(rows),
         offset=zeros(rows),
         moments=zeros(rows, rows),
-        model=Evaluation(count=count, points=points, constants=belief.model.constants, values=scratch),
+        model=Evaluation(count=count, points=points, constants=constants, clock=clock, values=scratch),
         scratch=scratch,
         tile=zeros(rows, min(count, _TILE)),
         sums=zeros(rows, (padded(rows) + 1) * WIDTH),

@@ -15,7 +15,15 @@ from stirsense.native.functions import maximum
 from stirsense.native.lanes import absolute, lanes, load, store, total
 from stirsense.native.struct import WIDTH, Floats, Struct, floats, zeros
 from stirsense.numerics.linalg import add_scaled, clear, copy
-from stirsense.numerics.stepper import Stepper, begin, new_stepper, point_within, take_back, take_step
+from stirsense.numerics.stepper import (
+    Stepper,
+    begin,
+    new_stepper,
+    point_within,
+    take_back,
+    take_step,
+    time_of,
+)
 from stirsense.numerics.transition import Discretiser, close_piece, fastest_rate, new_discretiser, write_out
 
 _STIFF_ABOVE = 3.0  # the interval times the fastest rate
@@ -80,6 +88,7 @@ def follow(flow: Flow) -> None:
     system, slope_model = flow.system, flow.slope_model
     for i in range(system.states):
         store(slope_model.points, i, 0, flow.mean[i] + flow.lag[i])
+    store(slope_model.clock, 0, 0, flow.stepper.start_time)
     call(system.rate_slopes, slope_model)
     for entry in range(flow.entries):
         flow.slopes[entry] = slope_model.slopes[entry, 0] * flow.chain[system.rate_columns[entry]]
@@ -155,6 +164,7 @@ def _take_slopes(flow: Flow, step: float) -> float:
     shares, weights = load(flow.nodes, 0, 0), step * load(flow.nodes, 1, 0)
     for i in range(system.states):
         store(model.points, i, 0, point_within(flow.stepper, i, flow.mean[i], shares) + flow.lag[i])
+    store(model.clock, 0, 0, time_of(flow.stepper) - step * (1.0 - shares))
     call(system.rate_slopes, model)
     beyond = lanes(0.0)
     for entry in range(flow.entries):

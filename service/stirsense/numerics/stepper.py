@@ -3,11 +3,16 @@
 The method is ROS34PW2 (Rang and Angermann, 2005), of third order with any approximation of the Jacobian.
 With the Jacobian it is L-stable, for stiff models. With zero in its place it is an explicit Runge-Kutta
 method that solves nothing. So one scheme serves both.
+
+Where the rates switch, sub-steps close in on the switch by halving, and a very short one crosses it.
 """
+
+import math
 
 import numpy as np
 
 from stirsense.model.compiled import Evaluation
+from stirsense.model.switches import CORNERS, IN_TIME, JUMPS
 from stirsense.model.system import System
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.functions import maximum, minimum
@@ -36,6 +41,7 @@ _EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332
 _INVERSE = np.linalg.inv(_GAMMAS)
 _TO_POINT = np.ascontiguousarray(_ALPHA @ _INVERSE)
 _TO_RATE = np.ascontiguousarray(-_GAMMA * _INVERSE)
+_STAGE_TIMES = _ALPHA.sum(axis=1)
 _TO_RESULT = _WEIGHTS @ _INVERSE
 _TO_ERROR = (_WEIGHTS - _EMBEDDED) @ _INVERSE
 
@@ -46,6 +52,9 @@ _FINEST_SHARE_OF_SIZE = 1e-8
 _SHARE_OF_TYPICAL = 1e-10
 _EXPLICIT_ATTEMPTS = 30
 MAX_ATTEMPTS = 20_000
+# The sub-step that crosses a switch, as a share of the span. A state that slides along a switch, as under a
+# thermostat, would cross it without end. So each crossing may take longer than the last.
+_FINEST_CROSSING, _COARSEST_CROSSING, _CROSSING_GROWTH = 1e-9, 1 / 128, 1.4
 
 
 class Stepper(Struct):
@@ -53,6 +62,8 @@ class Stepper(Struct):
     model: Evaluation
     sd: Floats  # (state)
     points: Floats  # (state, lane)
+    start_time: float  # `run_time` at the start of the span
+    span: float
     remaining: float
     step: float  # the next one to try
     stiff: int
@@ -61,6 +72,11 @@ class Stepper(Struct):
     first_rates: Floats
     stages: Floats  # (4 · state, lane)
     factors: Floats  # (state · state, lane): the LU factors of I - γhJ, with the pivots inverted
+
+    regions: Floats  # (kind of switch, lane): of `points`
+    crossed: int  # a bit for each kind of switch that the last attempt crossed
+    switch_within: float  # a time ahead in which a switch is known to lie
+    jump_step: float  # the longest sub-step that may cross the next jump
 
 
 def new_stepper(system: System, model: Evaluation) -> Stepper:
@@ -74,14 +90,22 @@ def new_stepper(system: System, model: Evaluation) -> Stepper:
         first_rates=zeros(n, WIDTH),
         stages=zeros(4 * n, WIDTH),
         factors=zeros(n * n, WIDTH),
+        regions=zeros(CORNERS + 1, WIDTH),
     )
 
 
 @inlined
 def begin(stepper: Stepper, span: float, stiff: int) -> None:
-    stepper.remaining = stepper.step = span
+    stepper.span = stepper.remaining = stepper.step = span
     stepper.stiff = stiff
-    stepper.attempts = 0
+    stepper.attempts = stepper.crossed = 0
+    stepper.switch_within, stepper.jump_step = 0.0, _FINEST_CROSSING * span
+
+
+@inlined
+def time_of(stepper: Stepper) -> float:
+    """The `run_time` of `points`."""
+    return stepper.start_time + (stepper.span - stepper.remaining)
 
 
 @kernel
@@ -90,6 +114,10 @@ def take_step(stepper: Stepper) -> float:
     system, model = stepper.system, stepper.model
     n = system.states
     copy(stepper.points, model.points, n, WIDTH)
+    store(model.clock, 0, 0, time_of(stepper))
+    if system.regions:
+        call(system.regions, model)
+        copy(model.values, stepper.regions, CORNERS + 1, WIDTH)
     call(system.rates, model)
     copy(model.values, stepper.first_rates, n, WIDTH)
     have_slopes = False
@@ -103,6 +131,7 @@ def take_step(stepper: Stepper) -> float:
         if stepper.stiff:
             if not have_slopes:
                 copy(stepper.points, model.points, n, WIDTH)
+                store(model.clock, 0, 0, time_of(stepper))
                 call(system.rate_slopes, model)
                 copy(model.slopes, stepper.slopes, system.state_entries, WIDTH)
                 have_slopes = True
@@ -110,14 +139,51 @@ def take_step(stepper: Stepper) -> float:
         error = _attempt(stepper, step)
         if stepper.stiff and error <= 1.0 and _stiffness_faded(stepper, step):
             error = 100.0
+        if stepper.crossed:
+            longest, is_forced = _crossing(stepper)
+            if step > 1.1 * longest:
+                stepper.switch_within, stepper.step = step, max(0.5 * step, longest)
+                continue
+            error = 0.0 if is_forced and error < math.inf else error
         if error <= 1.0:
             copy(model.points, stepper.points, n, WIDTH)
             stepper.remaining -= step
             if stepper.remaining > 0.0:
                 stepper.step = step * min(0.9 * error ** (-1 / 6), 5.0)
+                if system.regions:
+                    _close_in(stepper, step)
             return step
         stepper.step = step * (0.9 * error ** (-1 / 6) if error < 1e6 else 0.1)
     return 0.0
+
+
+@kernel
+def _note_crossings(stepper: Stepper) -> None:
+    """From `points` to the model's arguments."""
+    call(stepper.system.regions, stepper.model)
+    for kind in range(CORNERS + 1):
+        if total(absolute(load(stepper.model.values, kind, 0) - load(stepper.regions, kind, 0))) > 0.0:
+            stepper.crossed |= 1 << kind
+
+
+@inlined
+def _crossing(stepper: Stepper) -> tuple[float, bool]:
+    """The longest sub-step for what was crossed, and whether that stands whatever its error."""
+    if stepper.crossed & 1 << IN_TIME:
+        return _FINEST_CROSSING * stepper.span, True
+    if stepper.crossed & 1 << JUMPS:
+        return stepper.jump_step, True
+    return _COARSEST_CROSSING * stepper.span, False
+
+
+@inlined
+def _close_in(stepper: Stepper, step: float) -> None:
+    """After a sub-step: the next one goes half way to where a switch is known to have been crossed."""
+    if stepper.crossed & 1 << JUMPS:
+        stepper.jump_step = min(_CROSSING_GROWTH * stepper.jump_step, _COARSEST_CROSSING * stepper.span)
+    stepper.switch_within = 0.0 if stepper.crossed else stepper.switch_within - step
+    if stepper.switch_within > 0.0:
+        stepper.step = min(stepper.step, max(0.5 * stepper.switch_within, stepper.jump_step))
 
 
 @inlined
@@ -143,6 +209,7 @@ def _attempt(stepper: Stepper, step: float) -> float:
     """Leaves the new points in the model's arguments. Returns the squared error, where 1 is tolerable."""
     system, model, stages, points = stepper.system, stepper.model, stepper.stages, stepper.points
     n = system.states
+    stepper.crossed = 0
     for stage in range(4):
         if stage:
             for i in range(n):
@@ -150,6 +217,9 @@ def _attempt(stepper: Stepper, step: float) -> float:
                 for earlier in range(stage):
                     point += _TO_POINT[stage, earlier] * load(stages, earlier * n + i, 0)
                 store(model.points, i, 0, point)
+            store(model.clock, 0, 0, time_of(stepper) + _STAGE_TIMES[stage] * step)
+            if system.regions:
+                _note_crossings(stepper)
             call(system.rates, model)
         rates = model.values if stage else stepper.first_rates
         for i in range(n):
@@ -172,6 +242,8 @@ def _attempt(stepper: Stepper, step: float) -> float:
         tolerance = minimum(_SHARE_OF_SIZE * size, lanes(_SHARE_OF_SD * stepper.sd[i]))
         error /= tolerance + _FINEST_SHARE_OF_SIZE * size + _SHARE_OF_TYPICAL * system.typical[i]
         squares += error * error
+    if system.regions:
+        _note_crossings(stepper)
     return total(squares) / WIDTH
 
 

@@ -62,7 +62,10 @@ def correct(elo: Luenberger) -> None:
     belief, designer = elo.belief, elo.designer
     n, sensors = belief.size, belief.system.sensors
     elo.until_redesign -= 1
-    if elo.until_redesign < 0:
+    designer.sample.run_time = belief.sample.run_time
+    copy(belief.sensor_variances, designer.sensor_variances, 1, sensors)
+    copy(belief.sensor_variances, designer.error_variances, 1, sensors)
+    if elo.until_redesign < 0 or belief.sample.run_time == 0.0:
         elo.until_redesign = _REDESIGN_EVERY
         belief.unsuited = not _design(elo)
     if belief.unsuited:

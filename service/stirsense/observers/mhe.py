@@ -14,7 +14,7 @@ import numpy as np
 from stirsense.config.unit import TuningConfig
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
-from stirsense.native.struct import Floats, Saved, Struct, padded, view_from, zeros
+from stirsense.native.struct import Floats, Saved, Struct, floats, padded, view_from, zeros
 from stirsense.numerics.belief import (
     Belief,
     Observer,
@@ -55,7 +55,9 @@ class MovingHorizon(Struct):
     arrival_covariance: Saved[Floats]
     spans: Saved[Floats]  # (node): since the node before
     inputs: Saved[Floats]  # (node, input)
+    run_times: Saved[Floats]
     readings: Saved[Floats]
+    sensor_variances: Saved[Floats]
     path: Saved[Floats]  # (node, size)
     held_at: Saved[Floats]  # (node, size): the bound that is pressed on, or NaN
 
@@ -81,6 +83,8 @@ def new_mhe(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> 
         arrival_mean=zeros(size),
         arrival_covariance=zeros(size, size),
         spans=np.zeros(horizon),
+        run_times=np.zeros(horizon),
+        sensor_variances=floats(np.tile(system.sensor_variance, (horizon, 1))),
         inputs=zeros(horizon, system.inputs),
         readings=zeros(horizon, system.sensors),
         root=zeros(size, size),
@@ -121,7 +125,8 @@ def correct(mhe: MovingHorizon) -> None:
 def _add_node(mhe: MovingHorizon) -> None:
     belief, node = mhe.belief, mhe.nodes
     mhe.nodes += 1
-    mhe.spans[node] = belief.sample.span
+    mhe.spans[node], mhe.run_times[node] = belief.sample.span, belief.sample.run_time
+    copy(belief.sensor_variances, view_from(mhe.sensor_variances, node, 0), 1, belief.system.sensors)
     copy(belief.sample.inputs, view_from(mhe.inputs, node, 0), 1, belief.system.inputs)
     copy(belief.sample.readings, view_from(mhe.readings, node, 0), 1, belief.system.sensors)
     for i in range(belief.size):
@@ -137,7 +142,8 @@ def _drop_first_node(mhe: MovingHorizon) -> None:
     copy(view_from(mhe.predicted_covariances, mhe.stride, 0), mhe.arrival_covariance, size, size)
     mhe.nodes -= 1
     for node in range(mhe.nodes):
-        mhe.spans[node] = mhe.spans[node + 1]
+        mhe.spans[node], mhe.run_times[node] = mhe.spans[node + 1], mhe.run_times[node + 1]
+    copy(view_from(mhe.sensor_variances, 1, 0), mhe.sensor_variances, mhe.nodes, system.sensors)
     copy(view_from(mhe.inputs, 1, 0), mhe.inputs, mhe.nodes, system.inputs)
     copy(view_from(mhe.readings, 1, 0), mhe.readings, mhe.nodes, system.sensors)
     copy(view_from(mhe.path, 1, 0), mhe.path, mhe.nodes, size)
@@ -161,6 +167,9 @@ def _filter(mhe: MovingHorizon, nodes: int, with_bounds: int) -> None:
         copy(worker.covariance, view_from(mhe.predicted_covariances, first_row, 0), size, size)
         copy(view_from(mhe.inputs, node, 0), worker.sample.inputs, 1, system.inputs)
         copy(view_from(mhe.readings, node, 0), worker.sample.readings, 1, system.sensors)
+        copy(view_from(mhe.sensor_variances, node, 0), worker.sensor_variances, 1, system.sensors)
+        copy(worker.sensor_variances, worker.error_variances, 1, system.sensors)
+        worker.sample.run_time = mhe.run_times[node]
         linearise_sensors(worker, view_from(mhe.path, node, 0))
         assimilate(worker)
         for i in range(size if with_bounds else 0):

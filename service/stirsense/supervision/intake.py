@@ -46,9 +46,10 @@ def plausible_range(name: str, source: Source, model: ModelDefinition) -> tuple[
     if source.range:
         return source.range
     for state in model.states:
-        if isinstance(source, SensorConfig) and model.sensors[name] == state.name:
-            margin = _SDS_PAST_BOUND * source.sd
-            return max(state.min - margin, -_ABSURD), min(state.max + margin, _ABSURD)
+        if isinstance(source, SensorConfig) and model.measured[name] == state.name:
+            low, high = max(state.min, -_ABSURD), min(state.max, _ABSURD)
+            below, above = (math.hypot(source.sd, source.relative_sd * each) for each in (low, high))
+            return max(low - _SDS_PAST_BOUND * below, -_ABSURD), min(high + _SDS_PAST_BOUND * above, _ABSURD)
     return -_ABSURD, _ABSURD
 
 

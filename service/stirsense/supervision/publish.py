@@ -23,15 +23,26 @@ def publish(step: Step, out: Floats) -> None:
         selection.selected,
         selection.beliefs[selection.selected].log_likelihood,
     )
-    size = system.size
+    own, added = step.own_states, system.states - step.own_states
+    size = system.size - added + step.outputs.count
     for i in range(size):
-        value, variance = posterior.mean[i], max(posterior.covariance[i, i], 0.0)
-        if system.log_sign[i]:
-            value = system.log_sign[i] * math.exp(value)
-            variance *= value * value
+        entry = i if i < own else i + added
+        if entry < system.size:
+            value, variance = posterior.mean[entry], max(posterior.covariance[entry, entry], 0.0)
+            if system.log_sign[entry]:
+                value = system.log_sign[entry] * math.exp(value)
+                variance *= value * value
+        else:
+            value, variance = (
+                step.outputs.values[entry - system.size],
+                step.outputs.variances[entry - system.size],
+            )
         out[HEADER + i] = min(max(value, step.lowest[i]), step.highest[i])
         out[HEADER + size + i] = math.sqrt(variance)
-        if variance > step.widest[i] ** 2:
+        if entry >= system.size and not math.isfinite(value + variance):
+            out[HEADER + i] = out[HEADER + size + i] = math.nan
+            variance = math.nan
+        if not variance <= step.widest[i] ** 2:
             out[CAUSE] = max(out[CAUSE], float(Cause.IMPRECISE.value))
     start, channels, count = HEADER + 2 * size, intake.channels, selection.count
     for i in range(channels):
@@ -43,12 +54,12 @@ def publish(step: Step, out: Floats) -> None:
     start += 3 * count
     _explain(step, view_from(out, 0, start))
     start += _EXPLANATIONS
-    for i in range(system.states):
+    for i in range(own):
         entry, runs = system.offsets + i, step.weights.rivals > 0
         out[start + i] = posterior.mean[entry] if runs else 0.0
-        out[start + system.states + i] = (
-            math.sqrt(max(posterior.covariance[entry, entry], 0.0)) if runs else 0.0
-        )
+        out[start + own + i] = math.sqrt(max(posterior.covariance[entry, entry], 0.0)) if runs else 0.0
+    for i in range(step.note_count):
+        out[start + 2 * own + i] = step.notes[i]
 
 
 @inlined

@@ -1,11 +1,14 @@
 """What the compiled step works on, and carries from one sample to the next."""
 
 from stirsense.model.system import System
+from stirsense.native.compiler import inlined
 from stirsense.native.struct import Floats, Ints, Saved, Struct
 from stirsense.numerics.belief import Belief, Sample
+from stirsense.numerics.formulas import Formulas
 from stirsense.supervision.decisions import Decisions
 from stirsense.supervision.events import Events
 from stirsense.supervision.inputs import Inputs
+from stirsense.supervision.instruments import Instruments
 from stirsense.supervision.intake import Intake
 from stirsense.supervision.readings import Readings
 from stirsense.supervision.rivals import Rival
@@ -21,6 +24,7 @@ class Step(Struct):
     sample: Saved[Sample]
     intake: Saved[Intake]
     inputs: Saved[Inputs]
+    instruments: Saved[Instruments]
     scales: Saved[Scales]
     readings: Saved[Readings]
     selection: Saved[Selection]
@@ -40,12 +44,28 @@ class Step(Struct):
     rest: Saved[Floats]  # samples that it still sits out
     hopeless: Saved[Floats]  # samples in a row at which it was far behind
 
+    # Addresses of what only some units have, or 0. The others then need not compile it.
+    runs: int  # the struct that the next takes
+    watch_runs: int
+    doses: int  # likewise
+    take_doses: int
+    measure_outputs: int
+    outputs: Formulas
+    # What those say of this sample.
+    halted: int  # the Cause for which it is not estimated at all
+    doubt: int  # a Cause
+    notes: Floats  # the last spans of an estimate
+    note_count: int
+
+    own_states: int  # the rest follow a sensor's lag, and are not published
     lowest: Floats  # the bounds of what is published
     highest: Floats
     widest: Floats  # standard deviation that is still good
     assumed: Ints  # for each state: whether its start is only a default
 
     time: Saved[float]
+    began: Saved[float]  # the time from which `run_time` counts
+    outage: int  # whether samples were lost before this one
     started: Saved[int]
     settled_samples: Saved[int]
     suspects: Saved[Floats]  # (sensor): whether it is named while a decision is pending
@@ -55,5 +75,12 @@ class Step(Struct):
 
     samples: Floats  # (row, column)
     sample_count: int
+    row: int  # the one in hand
     estimates: Floats
     keep_all: int  # or only the last estimate
+
+
+@inlined
+def run_time_at(step: Step, time: float) -> float:
+    """To the microsecond, so that rounding cannot put a switch off by a sample."""
+    return (time - step.began + 5e-7) * 1e6 // 1.0 / 1e6 / step.seconds_per_time_unit

@@ -2,13 +2,15 @@
 
 import math
 
-from stirsense.native.compiler import inlined, kernel
+from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.struct import Floats, view_from
 from stirsense.supervision import priors
+from stirsense.supervision.censoring import correct_with_limits
 from stirsense.supervision.decisions import decide
 from stirsense.supervision.discrepancy import add_discrepancy
 from stirsense.supervision.events import forget, test_changes
 from stirsense.supervision.inputs import hold_input, learn_input, probe_inputs, release_input, widen
+from stirsense.supervision.instruments import name_overdue, prepare_readings
 from stirsense.supervision.intake import take_in
 from stirsense.supervision.members import (
     correct_members,
@@ -27,24 +29,41 @@ from stirsense.supervision.restarts import reopen
 from stirsense.supervision.rivals import trail_input
 from stirsense.supervision.scales import gauge
 from stirsense.supervision.selection import select
-from stirsense.supervision.state import Step
+from stirsense.supervision.state import Step, run_time_at
 from stirsense.supervision.verdicts import CAUSE, OUTAGE, READINGS, SEQUENCE, TIME, Cause, Health
 from stirsense.supervision.weights import chance_of_flaw, choose_host, leader, score_sample, weigh
 
 
 def run(step: Step) -> None:
     for row in range(step.sample_count):
+        step.row = row
         _take_sample(step, view_from(step.samples, row, 0), view_from(step.estimates, row * step.keep_all, 0))
 
 
 @inlined
 def _take_sample(step: Step, row: Floats, out: Floats) -> None:
     take_in(step.intake, view_from(row, 0, READINGS))
-    step.sample.span = (row[TIME] - step.time) / step.seconds_per_time_unit if step.started else 0.0
-    step.time = row[TIME]
     # A restart that has lost no sample is no outage.
-    outage = row[OUTAGE] > 1.5 * step.system.period * step.seconds_per_time_unit
+    step.outage = row[OUTAGE] > 1.5 * step.system.period * step.seconds_per_time_unit
+    if step.runs:
+        call(step.watch_runs, step.runs)
+    elif not step.started or math.isnan(step.began):
+        step.began = step.time if step.started else row[TIME]
+    cause = step.halted if step.halted else _estimate(step, row, step.outage > 0)
+    step.time = row[TIME]
+    out[TIME], out[SEQUENCE], out[CAUSE] = row[TIME], row[SEQUENCE], cause
+    if step.measure_outputs:
+        call(step.measure_outputs, step)
+    publish(step, out)
+
+
+@inlined
+def _estimate(step: Step, row: Floats, outage: bool) -> int:
+    """Returns the Cause."""
+    step.sample.span = (row[TIME] - step.time) / step.seconds_per_time_unit if step.started else 0.0
+    step.sample.run_time = run_time_at(step, step.time if step.started else row[TIME])
     _predict(step, outage)
+    step.sample.run_time = run_time_at(step, row[TIME])
     cause = _take_inputs(step)
     if cause != Cause.NO_INPUT.value:
         step.started = 1
@@ -54,14 +73,17 @@ def _take_sample(step: Step, row: Floats, out: Floats) -> None:
             restart_all(step)
         if collapsed or outage:
             converge_again(step)
+        if step.doses:
+            call(step.take_doses, step.doses)
         _correct(step, view_from(row, 0, READINGS + step.intake.channels))
         if not select_any_active(step.selection):
             collapsed = True
             restart_all(step)
         _combine(step, collapsed)
-        cause = Cause.DIVERGED.value if collapsed else max(cause, cause_of_doubt(step))
-    out[TIME], out[SEQUENCE], out[CAUSE] = row[TIME], row[SEQUENCE], cause
-    publish(step, out)
+        cause = Cause.DIVERGED.value if collapsed else max(cause, cause_of_doubt(step), step.doubt)
+        if name_overdue(step.instruments, step.intake, step.sample.span):
+            cause = max(cause, Cause.SUSPECT_SENSOR.value)
+    return cause
 
 
 @inlined
@@ -131,10 +153,14 @@ def _correct(step: Step, confirmed: Floats) -> None:
         step.sample.readings[sensor] = step.intake.values[system.inputs + sensor]
     if step.screening or step.scales.counted < 2.0:
         gauge(step.scales, leader(weights), step.sample.span)
+    any_limit = prepare_readings(step.instruments, weights, view_from(confirmed, 0, step.instruments.sampled))
     if step.screening:
         prepare_rivals(step)
         judge(step.readings, confirmed, view_from(step.intake.health, 0, system.inputs))
-    correct_members(step)
+    if any_limit:
+        correct_with_limits(step)
+    else:
+        correct_members(step)
 
 
 @inlined

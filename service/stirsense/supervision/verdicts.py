@@ -5,9 +5,10 @@ from typing import Literal
 
 Quality = Literal["good", "uncertain", "bad"]
 
-# A sample is one row: TIME, SEQUENCE, the seconds of outage before it, the raw readings, and then for
-# each sampled sensor whether its result is confirmed.
+# A sample is one row: TIME, SEQUENCE, the seconds of outage before it, the raw readings, for each sampled
+# sensor whether its result is confirmed, then for each whether it is only a limit, and the batch id if any.
 OUTAGE, READINGS = 2, 3
+ID_WORDS = 8  # numbers that spell a batch id
 # An estimate is one row too: these five, then the spans in `Layout.spans`.
 TIME, SEQUENCE, OBSERVER, CAUSE, LOG_LIKELIHOOD, HEADER = range(6)
 
@@ -26,6 +27,7 @@ class Cause(IntEnum):
     NO_INPUT = 8
     DIVERGED = 9
     LINK_DOWN = 10
+    NOT_RUNNING = 11
 
     @property
     def quality(self) -> Quality:
@@ -43,6 +45,19 @@ class Health(IntEnum):
     FROZEN = 5
     DRIFTING = 6
     DISAGREES = 7
+    OVERDUE = 8
+
+
+class Lapse(IntEnum):
+    """What is not known of the run in hand. It says more than the Cause that goes with it."""
+
+    NONE = 0
+    START_UNSEEN = 1
+    EVENT_UNSEEN = 2
+    START_UNDEFINED = 3
+    EVENT_UNDEFINED = 4
+    START_INPUT_UNREAD = 5
+    ID_LOST = 6
 
 
 class Standing(IntEnum):

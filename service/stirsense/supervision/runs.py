@@ -1,0 +1,258 @@
+"""Follows the batch id and the `active` condition: starts each run, and halts the estimate between runs."""
+
+import math
+
+from stirsense.config import UnitConfig
+from stirsense.model.definition import ModelDefinition
+from stirsense.model.expression import Operation, is_timed
+from stirsense.native.compiler import inlined, kernel
+from stirsense.native.struct import Floats, Saved, Struct, floats, view_from, zeros
+from stirsense.numerics.belief import Sample
+from stirsense.numerics.formulas import Formulas, evaluate, new_formulas
+from stirsense.supervision.carryover import Carryover
+from stirsense.supervision.doses import Doses, note_conditions
+from stirsense.supervision.lapses import (
+    Lapses,
+    close_lapse,
+    inputs_used,
+    is_blind,
+    lose_track,
+    report,
+    review_lapse,
+)
+from stirsense.supervision.starts import Starts, allow_for_moves, find_moves, new_starts, start_run
+from stirsense.supervision.state import Step, run_time_at
+from stirsense.supervision.verdicts import ID_WORDS, OUTAGE, READINGS, TIME, Cause, Health, Lapse
+
+_ACTIVE, _START = range(2)  # rows of `used`
+# A start is as good as seen if its time is known within a few samples, or this share of the longest run.
+_FEW_SAMPLES, _SHARE_OF_RUN = 3.0, 0.01
+_BEFORE_THE_START = -1e-300  # `run_time`, for conditions between runs
+_UNKNOWN_AGE = 1000.0  # samples, for a run that was going before the first one
+_REGULAR_ID = 3.0  # readings in a row, after which a silence as long means that its tag is lost
+
+
+class Runs(Struct):
+    """Times are seconds."""
+
+    step: Step
+    starts: Saved[Starts]
+    doses: Saved[Doses]
+    lapses: Saved[Lapses]
+    has_table: int
+    has_id: int
+    is_timed: int  # anything depends on `run_time`
+    conditions: Formulas  # `active`, then each event's. Its sample is the one in hand
+    used: Floats
+
+    id: Saved[Floats]  # NaN before its first reading, and 0 for no batch
+    id_streak: Saved[float]
+    id_misses: Saved[float]
+    count: Saved[float]
+    running: Saved[int]
+    due: Saved[int]  # the run has begun, and the estimate has not
+    unread: Saved[Floats]  # (input): it has had no reading since the last run
+    blind_for: Saved[float]  # in which a run may have begun unseen
+    longest: Saved[float]  # run
+    ended: Saved[float]
+    shortest_pause: Saved[float]
+
+
+def new_runs(unit: UnitConfig, model: ModelDefinition, doses: Doses, carryover: Carryover) -> Runs:
+    step, active = doses.step, 1.0 if model.active is None else model.active
+    conditions = [active, *(each.when for each in model.events.values())]
+    changes = [tree for each in model.events.values() for tree in each.changes.values()]
+    trees = [*model.rates, *model.sensors.values(), *conditions, *changes, *(o.tree for o in model.outputs)]
+    starts = Operation("sum", tuple(tree for each in model.starts.values() for tree in each))
+    sample = Sample(inputs=zeros(len(model.inputs)))
+    runs = Runs(
+        step=step,
+        starts=new_starts(step, model, carryover),
+        doses=doses,
+        lapses=doses.lapses,
+        has_table=unit.run is not None,
+        has_id=bool(unit.run and unit.run.id),
+        is_timed=any(map(is_timed, trees)),
+        conditions=new_formulas(step.system, sample, model, [] if conditions == [1.0] else conditions),
+        used=inputs_used(model, [active, starts]),
+        id=floats([math.nan] * ID_WORDS),
+        unread=zeros(len(model.inputs)),
+        shortest_pause=math.inf,
+    )
+    runs.conditions.values[_ACTIVE] = 1.0
+    return runs
+
+
+def watch_runs(runs: Runs) -> None:
+    """Before anything is predicted."""
+    step, row = runs.step, view_from(runs.step.samples, runs.step.row, 0)
+    step.halted = step.doubt = Cause.NONE.value
+    for i in range(step.note_count):
+        step.notes[i] = 0.0
+    if step.outage and runs.has_table:
+        runs.blind_for += row[OUTAGE]
+    is_new_id = runs.has_id > 0 and _read_id(runs, row)
+    active = _read_conditions(runs, row[TIME])
+    no_batch = runs.id[0] == 0.0
+    running = not no_batch and (runs.running > 0 if math.isnan(active) else active != 0.0)
+    if runs.running and (is_new_id or not running):
+        _end(runs, row[TIME])
+    if running and not runs.running:
+        _begin(runs, row[TIME])
+    elif running and not runs.due:
+        _go_on(runs, row[TIME])
+
+    if runs.due:
+        _start(runs)
+    elif not running:
+        step.halted = Cause.NO_INPUT.value if math.isnan(active) and not no_batch else Cause.NOT_RUNNING.value
+    for i in range(step.system.inputs):
+        runs.unread[i] *= math.isnan(step.intake.values[i])
+    is_seen = runs.has_table > 0 and not step.outage
+    note_conditions(runs.doses, view_from(runs.conditions.values, 0, 1), is_seen)
+    _count_blindness(runs, row[TIME], math.isnan(active))
+    if not step.started:
+        _stand_still(runs)
+    if runs.has_table and running:
+        step.notes[1] = runs.count
+        for i in range(ID_WORDS):
+            step.notes[2 + i] = 0.0 if math.isnan(runs.id[i]) else runs.id[i]
+
+
+@inlined
+def _read_id(runs: Runs, row: Floats) -> bool:
+    """Whether it has changed."""
+    step, changed = runs.step, False
+    words = view_from(row, 0, READINGS + step.intake.channels + 2 * step.instruments.sampled)
+    if math.isnan(words[0]):
+        runs.id_misses += 1.0
+        runs.id_streak = runs.id_streak if runs.id_streak >= _REGULAR_ID else 0.0
+        return False
+    runs.id_streak, runs.id_misses = runs.id_streak + 1.0, 0.0
+    for i in range(ID_WORDS):
+        changed |= words[i] != runs.id[i]
+        runs.id[i] = words[i]
+    return changed
+
+
+@kernel
+def _read_conditions(runs: Runs, time: float) -> float:
+    """Returns `active`, which is NaN while it cannot be told."""
+    step, now = runs.step, runs.conditions.sample
+    now.run_time = run_time_at(step, time) if runs.running else _BEFORE_THE_START
+    for i in range(step.system.inputs):
+        held = step.sample.inputs[i] if step.intake.arrivals[i] else math.nan
+        now.inputs[i] = held if math.isnan(step.intake.values[i]) else step.intake.values[i]
+    evaluate(runs.conditions, runs.conditions.values)
+    return runs.conditions.values[_ACTIVE]
+
+
+@inlined
+def _end(runs: Runs, time: float) -> None:
+    step, conditions = runs.step, runs.conditions
+    runs.longest, runs.ended = max(runs.longest, step.time - step.began), time
+    runs.running = runs.due = step.started = 0
+    for i in range(step.system.inputs):
+        runs.unread[i], conditions.sample.inputs[i] = runs.used[_START, i], step.sample.inputs[i]
+    # The next run may follow at once, and its events must find that `run_time` has gone back.
+    conditions.sample.run_time = _BEFORE_THE_START
+    evaluate(conditions, conditions.ahead)
+    note_conditions(runs.doses, view_from(conditions.ahead, 0, 1), False)
+    _read_conditions(runs, time)
+
+
+@inlined
+def _begin(runs: Runs, time: float) -> None:
+    if runs.count and not runs.has_id:
+        runs.shortest_pause = min(runs.shortest_pause, time - runs.ended)
+    runs.count += 1.0
+    runs.running, runs.due, runs.step.began = 1, 1, time
+    _read_conditions(runs, time)
+
+
+@inlined
+def _go_on(runs: Runs, time: float) -> None:
+    step = runs.step
+    review_lapse(runs.lapses)
+    if runs.blind_for >= runs.shortest_pause and not is_blind(step, runs.used, _ACTIVE):
+        _lose_the_start(runs, runs.blind_for)  # with no id, nothing says that this is still the same run
+    for i in range(step.system.inputs):
+        if runs.unread[i] and math.isnan(step.intake.values[i]):
+            report(step, Lapse.START_INPUT_UNREAD.value, Cause.LOST_INPUT.value)
+        elif runs.unread[i] and step.intake.values[i] != step.sample.inputs[i]:
+            # The run was started from the last one's value.
+            runs.due, step.started, runs.lapses.lasting = 1, 0, Lapse.START_UNSEEN.value
+            runs.blind_for = time - step.began + (math.inf if runs.lapses.wanted[0] < math.inf else 0.0)
+
+
+@inlined
+def _start(runs: Runs) -> None:
+    step, lapses = runs.step, runs.lapses
+    for i in range(step.system.inputs):
+        step.sample.inputs[i] = runs.conditions.sample.inputs[i]
+        if not step.intake.arrivals[i]:
+            step.halted = Cause.NO_INPUT.value
+    if step.halted:
+        return
+    # What a run that had lost track made of the constants is not to be trusted.
+    if not start_run(runs.starts, runs.count > 1.0 and not lapses.lasting):
+        step.halted = Cause.NO_INPUT.value
+        report(step, Lapse.START_UNDEFINED.value, Cause.NO_INPUT.value)
+        return
+    runs.due = step.doubt = 0
+    step.notes[0] = Lapse.NONE.value
+    close_lapse(lapses)
+    gap, period = runs.blind_for, step.system.period * step.seconds_per_time_unit
+    if gap > max(_FEW_SAMPLES * period, _SHARE_OF_RUN * runs.longest):
+        _lose_the_start(runs, gap)
+    elif gap > 0.0 and find_moves(runs.starts, gap / step.seconds_per_time_unit):
+        allow_for_moves(runs.starts)
+    for i in range(step.system.inputs):
+        if runs.unread[i] and math.isnan(step.intake.values[i]):
+            report(step, Lapse.START_INPUT_UNREAD.value, Cause.LOST_INPUT.value)
+
+
+@kernel
+def _lose_the_start(runs: Runs, gap: float) -> None:
+    """Each state may be off by its whole size, or by as much as it moves in that time."""
+    step, lapses = runs.step, runs.lapses
+    span = gap / step.seconds_per_time_unit if gap < math.inf else _UNKNOWN_AGE * step.system.period
+    followed = find_moves(runs.starts, span)
+    for i in range(step.system.states):
+        lapses.sizes[i] = max(step.system.typical[i], abs(runs.starts.moves[i]) if followed else 0.0)
+    lose_track(lapses, Lapse.START_UNSEEN.value)
+    if runs.is_timed:
+        lapses.wanted[0] = 0.0  # no reading can put `run_time` right
+
+
+@inlined
+def _count_blindness(runs: Runs, time: float, is_untold: bool) -> None:
+    step = runs.step
+    id_lost = min(runs.id_streak, runs.id_misses) >= _REGULAR_ID
+    if id_lost and not step.halted:
+        report(step, Lapse.ID_LOST.value, Cause.LOST_INPUT.value)
+    if not runs.has_table:
+        return
+    if runs.due or id_lost or (is_blind(step, runs.used, _ACTIVE) and not is_untold):
+        runs.blind_for += time - step.time if time > step.began or not runs.due else 0.0
+    elif not (is_untold or runs.id_misses):
+        runs.blind_for = 0.0
+
+
+@inlined
+def _stand_still(runs: Runs) -> None:
+    """Between runs and at a start, the inputs are only noted, and a silent sensor is not missing."""
+    step, intake = runs.step, runs.step.intake
+    step.outage = 0
+    for i in range(intake.channels):
+        if i >= intake.inputs:
+            intake.misses[i] = 0.0
+        elif not math.isnan(intake.values[i]):
+            step.sample.inputs[i] = intake.values[i]
+        elif not intake.arrivals[i]:
+            intake.health[i] = max(intake.health[i], Health.MISSING.value)
+        is_silent = i >= intake.inputs and intake.health[i] == Health.MISSING.value
+        if is_silent or step.halted == Cause.NOT_RUNNING.value:
+            intake.health[i] = Health.OK.value
+    if step.halted:
+        step.sample.run_time = math.nan
