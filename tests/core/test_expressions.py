@@ -25,6 +25,22 @@ def test_precedence_is_that_of_mathematics(text):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "1 < 2 <= 2",
+        "3 > 2 > 2",
+        "1 + 1 == 2 != 3",
+        "not 1 >= 2",
+        "not not 3",
+        "1 < 2 or 1 < 0 and 2 < 1",
+        "not 0 and 0",
+    ],
+)
+def test_conditions_bind_as_in_python(text):
+    assert parse(text) == bool(eval(text))
+
+
+@pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("__import__('os').system('true')", "no function '__import__'"),
@@ -51,6 +67,10 @@ def test_precedence_is_that_of_mathematics(text):
         ("-" * 1000 + "x", "nested"),
         ("x" + "+x" * 3000, "longer than"),
         ("xx", "did you mean 'x'"),
+        ("where(x, 1)", "where takes a condition"),
+        ("x = 1", "found '=' at column 3"),
+        ("x < 1 and", "found the end"),
+        ("log10(0)", "undefined"),
     ],
 )
 def test_what_is_not_a_sane_expression_is_refused_with_its_cause(text, cause):
@@ -73,7 +93,21 @@ def test_any_identifier_is_a_name():
     assert bank.run([0.0, 1.0], {}).values["x"][-1] == pytest.approx(3.0)
 
 
-_PIECES = [*"()+-*/^,. e_0x[]'\\\n\0é", "**", "exp(", "min(", "1e308", "99", "sqrt(", "log("]
+_PIECES = [
+    *"()+-*/^,. e_0x[]'\\\n\0é",
+    "**",
+    "exp(",
+    "min(",
+    "1e308",
+    "99",
+    "sqrt(",
+    "log(",
+    "where(",
+    "<",
+    "==",
+    " not ",
+    " or ",
+]
 
 
 @settings(max_examples=3000, deadline=None, derandomize=True)
@@ -96,15 +130,24 @@ FORMULAS = {
     "x^n + x^(n + 1)": lambda x, y, n: x**n + x ** (n + 1),
     "y^x + 2^x": lambda x, y, n: y**x + 2**x,
     "min(x, y, 1) - max(x * y, -1)": lambda x, y, n: np.minimum(np.minimum(x, y), 1) - np.maximum(x * y, -1),
+    "sin(9 * x) * cos(300 + y) + log10(y)": lambda x, y, n: np.sin(9 * x) * np.cos(300 + y) + np.log10(y),
+    "y * curve(x)": lambda x, y, n: y * np.interp(x, [-2, 0.5, 1], [4, -1, 3]),
+    "(x <= y) + 2 * (x > 0 and not y > 2) + 4 * (n == 3 or x >= 1)": lambda x, y, n: (
+        (x <= y) + 2 * ((x > 0) & (y <= 2)) + 4 * (x >= 1)
+    ),
+    # The branch that is not taken is 0 / 0, and so is its slope.
+    "where(x > 0 and y * max(x, 0) / max(x, 0)^2 > 1, y * max(x, 0) / max(x, 0)^2, y^2)": lambda x, y, n: (
+        np.where((x > 0) & (y > x), y / x, y**2)
+    ),
 }
 
 
 def test_compiled_values_and_slopes_agree_with_numpy():
     states = {"x": state("0", 0.0, 1.0, 0.0), "y": state("0", 1.0, 1.0, 0.0)}
     sensors = {f"s{i}": {"measures": text, "sd": 1.0} for i, text in enumerate(FORMULAS)}
-    belief = (
-        estimator(states, sensors, parameters={"n": 2.0}, observers=["ekf"])._bank.observers["ekf"].belief
-    )
+    tables = {"tables": {"curve": {"x": [-2, 0.5, 1], "y": [4, -1, 3]}}}
+    bank = estimator(states, sensors, parameters={"n": 2.0}, model=tables, observers=["ekf"])._bank
+    belief = bank.observers["ekf"].belief
     system, model, rng = belief.system, belief.model, np.random.default_rng(0)
     for _ in range(50):
         point = model.points[:2] = np.array([rng.uniform(-3, 3, 8), rng.uniform(0.1, 3, 8)])

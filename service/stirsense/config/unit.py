@@ -63,7 +63,7 @@ class InputConfig(Source, ParameterConfig):
 class SensorConfig(Source):
     sd: Spread = Field(gt=0, ge=1e-100)
     """The standard deviation of its error, in model units."""
-    relative_sd: Spread = Field(0.0, le=1)
+    relative_sd: Number = Field(0.0, ge=0, le=1)
     """A further error, as a share of the value. The variance is `sd`² + (`relative_sd` × expected value)²."""
     measures: str | None = None
     """A state or an expression. Default: the state of its own name."""

@@ -96,6 +96,10 @@ class Bank:
         weights = new_weights(selection, places, mixes=by_evidence and learner >= 0)
         scales = new_scales(system)
         readings = new_readings(system, weights, scales, unit)
+        for name, sensor in unit.sensors.items():
+            state = next(each.state for each in layout.channels if each.name == name)
+            if state and sensor.lag and not sensor.sampled:  # it is read, though through an added state
+                readings.discrepancy.hidden[layout.names.index(state)] = 0.0
         published: list[Variable | Output] = [*model.own_states, *model.estimated, *model.outputs]
         combined = augmented if rivals else system
         step = self._step = Step(

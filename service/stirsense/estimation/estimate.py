@@ -319,7 +319,7 @@ def _rate_uom(uom: str | None, time_unit: str) -> str:
 def degrade(estimate: Estimate, cause: Cause, reason: str) -> Estimate:
     """The same numbers, marked down for a cause that only the service can see. A worse cause stays."""
     # With the link down, nobody knows whether the unit is still at rest.
-    if cause < estimate.cause and cause is not Cause.LINK_DOWN:
+    if cause < estimate.cause and not (estimate.cause is Cause.NOT_RUNNING and cause.quality == "bad"):
         return estimate
     row = estimate._row.copy()
     row[CAUSE] = cause

@@ -10,6 +10,7 @@ import sympy
 from stirsense.config.base import KeyProblem
 from stirsense.model.compiled import Entries, Shape
 from stirsense.model.expression import Node, Operation
+from stirsense.model.switches import MARGINS
 
 Expr = Any
 
@@ -112,7 +113,8 @@ def generate(shape: Shape) -> tuple[str, tuple[Entries, Entries]]:
         entries.append(tuple(slopes))
     source.append(_print_function("terms", "values", [_to_sympy(tree) for tree in shape.terms], shape))
     if shape.regions:
-        regions = [_to_sympy(tree).xreplace(clipped) for tree in shape.regions]
+        regions = [_to_sympy(tree) for tree in shape.regions]
+        regions[:MARGINS] = [each.xreplace(clipped) for each in regions[:MARGINS]]
         source.append(_print_function("regions", "values", regions, shape))
     return "\n\n".join(source), (entries[0], entries[1])
 

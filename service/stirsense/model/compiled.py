@@ -71,7 +71,9 @@ def shape_of(model: ModelDefinition) -> Shape:
         constants=len(constants) + len(trees),
         estimated=(*estimated, *trees, *range(len(model.inputs))),
         bounded=tuple(math.isfinite(each.min) or math.isfinite(each.max) for each in model.states),
-        regions=tuple(map(renamed, regions(model.rates, set(states)))),
+        regions=tuple(
+            map(renamed, regions(model.rates, set(states), {each.name for each in model.estimated}))
+        ),
     )
 
 

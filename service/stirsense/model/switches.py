@@ -1,6 +1,7 @@
 """Finds where a model's rates switch, so that the integrator does not step across unawares.
 
-Each kind of switch gives one number, which changes whenever a point crosses any switch of that kind.
+Each kind of switch gives one number, which changes whenever a point crosses any switch of that kind. After
+those come the margins: for each comparison of something estimated, its one side less its other.
 """
 
 import math
@@ -8,20 +9,24 @@ from collections.abc import Iterable, Iterator
 
 from stirsense.model.expression import Node, Operation, is_timed, names_in
 
-IN_TIME, JUMPS, CORNERS = range(3)
+IN_TIME, JUMPS, CORNERS, MARGINS = range(4)
 """Switches that depend on no state; comparisons of states; and where a function of states bends or turns."""
 
 
-def regions(rates: Iterable[Node], states: set[str]) -> tuple[Node, ...]:
-    """One tree for each kind, or none at all if nothing switches."""
+def regions(rates: Iterable[Node], states: set[str], estimated: set[str]) -> tuple[Node, ...]:
+    """One tree for each kind and then the margins, or none at all if nothing switches."""
     kinds: list[dict[Node, None]] = [{}, {}, {}]
+    margins: dict[Node, None] = {}
     for rate in rates:
         for side, is_jump in _sides(rate, False):
             if states.intersection(names_in(side)):
                 kinds[JUMPS if is_jump else CORNERS][side] = None
             elif is_timed(side):
                 kinds[IN_TIME][side] = None
-    return tuple(map(_signature, kinds)) if any(kinds) else ()
+            if is_jump and (states | estimated).intersection(names_in(side)):
+                left, right = side.operands
+                margins[Operation("sum", (left, Operation("negative", (right,))))] = None
+    return (*map(_signature, kinds), *margins) if any(kinds) else ()
 
 
 def _signature(sides: Iterable[Node]) -> Node:
@@ -30,7 +35,7 @@ def _signature(sides: Iterable[Node]) -> Node:
     return Operation("sum", (0.0, *weighted))
 
 
-def _sides(node: Node, is_compared: bool) -> Iterator[tuple[Node, bool]]:
+def _sides(node: Node, is_compared: bool) -> Iterator[tuple[Operation, bool]]:
     """Whole numbers that say on which side of a switch a point is, and whether the rate jumps there.
 
     A pulse such as `abs(run_time - 2) < 0.01` looks the same before and after, so its turning point counts.
@@ -38,7 +43,7 @@ def _sides(node: Node, is_compared: bool) -> Iterator[tuple[Node, bool]]:
     if not isinstance(node, Operation):
         return
     name, operands = node
-    turns_count = is_compared or is_timed(node)
+    turns_count = is_compared or (name in ("min", "max", "abs", "power") and is_timed(node))
     if name == "less":
         yield Operation("at_least", operands), True
     elif name == "table":

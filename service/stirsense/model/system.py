@@ -40,6 +40,7 @@ class System(Struct):
     rate_slopes: int
     terms: int  # the largest term in each rate
     regions: int  # see `switches.py`; 0 where nothing switches
+    region_rows: int
     rate_rows: Ints
     rate_columns: Ints
     rate_entries: int
@@ -105,6 +106,7 @@ def build_system(unit: UnitConfig, model: ModelDefinition, augmented: bool = Fal
         rate_slopes=compiled.rate_slopes,
         terms=compiled.terms,
         regions=compiled.regions,
+        region_rows=len(shape.regions),
         rate_rows=ints([row for row, _ in rate_entries]),
         rate_columns=ints([column for _, column in rate_entries]),
         rate_entries=len(rate_entries),
@@ -128,7 +130,7 @@ def new_evaluation(system: System, rows: int = 0) -> Evaluation:
         points=zeros(system.states, WIDTH),
         constants=np.array(system.constants),
         clock=zeros(WIDTH),
-        values=zeros(max(system.states, system.sensors, rows), WIDTH),
+        values=zeros(max(system.states, system.sensors, system.region_rows, rows), WIDTH),
         slopes=zeros(system.most_entries, WIDTH),
     )
 

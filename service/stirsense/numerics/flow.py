@@ -9,12 +9,14 @@ import math
 import numpy as np
 
 from stirsense.model.compiled import Evaluation
+from stirsense.model.switches import MARGINS
 from stirsense.model.system import System
 from stirsense.native.compiler import address_of, call, inlined, kernel
 from stirsense.native.functions import maximum
 from stirsense.native.lanes import absolute, lanes, load, store, total
 from stirsense.native.struct import WIDTH, Floats, Struct, floats, zeros
 from stirsense.numerics.linalg import add_scaled, clear, copy
+from stirsense.numerics.saltation import Saltation, add_saltation, new_saltation
 from stirsense.numerics.stepper import (
     Stepper,
     begin,
@@ -45,6 +47,8 @@ class Flow(Struct):
     size: int  # the states alone, or with the estimated constants
     entries: int
     run: int  # the address of `follow`
+    saltation: Saltation
+    add_saltation: int  # its address, where the rates can jump
 
     span: float
     mean: Floats  # goes in and comes out
@@ -66,7 +70,7 @@ class Flow(Struct):
 
 def new_flow(system: System, model: Evaluation, size: int, slope_model: Evaluation | None = None) -> Flow:
     entries = system.rate_entries if size > system.states else system.state_entries
-    return Flow(
+    flow = Flow(
         system=system,
         model=model,
         slope_model=slope_model or model,
@@ -82,6 +86,10 @@ def new_flow(system: System, model: Evaluation, size: int, slope_model: Evaluati
         **{name: zeros(size) for name in ("mean", "lag", "memory", "spread")},
         **{name: zeros(entries) for name in ("slopes", "piece_slopes", "end_slopes", "step_exponent")},
     )
+    if system.region_rows > MARGINS:
+        flow.saltation = new_saltation(flow.stepper, flow.discretiser, flow.chain, flow.mean)
+        flow.add_saltation = address_of(add_saltation)
+    return flow
 
 
 def follow(flow: Flow) -> None:
@@ -151,6 +159,11 @@ def _integrate(flow: Flow) -> None:
         piece_span += step
         add_scaled(1.0, flow.step_exponent, discretiser.exponent, 1, entries)
         copy(flow.end_slopes, flow.slopes, 1, entries)
+        if stepper.crossed and flow.add_saltation:
+            close_piece(discretiser, piece_span)
+            copy(flow.slopes, flow.piece_slopes, 1, entries)
+            piece_span, flow.saltation.step = 0.0, step
+            call(flow.add_saltation, flow.saltation)
         for i in range(n):
             flow.mean[i] = stepper.points[i, 0]
     close_piece(discretiser, piece_span)

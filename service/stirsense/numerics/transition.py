@@ -76,6 +76,17 @@ def close_piece(discretiser: Discretiser, span: float) -> None:
 
 
 @inlined
+def add_jump(discretiser: Discretiser, effect: Floats, cause: Floats) -> None:
+    """Adds to the whole an instant in which an error grows by `effect` times its product with `cause`."""
+    piece, size, n = discretiser.piece, discretiser.size, discretiser.system.states
+    piece.span = 0.0
+    clear(piece.noise, size, n)
+    for i in range(size):
+        set_scaled(cause[i], effect, view_from(piece.change, i, 0), 1, n)
+    _append(discretiser, discretiser.whole, piece)
+
+
+@inlined
 def write_out(discretiser: Discretiser, transition: Floats, noise: Floats) -> None:
     """The whole, as square matrices. The entries that are not written here never change."""
     system, whole, size = discretiser.system, discretiser.whole, discretiser.size

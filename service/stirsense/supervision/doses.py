@@ -140,6 +140,12 @@ def _allow_for_unseen(doses: Doses, event: int) -> None:
     """It may have fired, as often as it has so far."""
     chance = -math.expm1(-doses.blind_for[event] * (doses.fired[event] + 1.0) / doses.watched_for)
     _take_sizes(doses, event)
+    # Had it fired early in the gap, it would have moved the other states since.
+    sizes, transition = doses.lapses.sizes, leader(doses.step.weights).flow.transition
+    copy(sizes, doses.scratch, 1, doses.step.system.states)
+    for i in range(doses.step.system.states):
+        for k in range(doses.step.system.states):
+            sizes[i] = max(sizes[i], abs(transition[i, k]) * doses.scratch[k])
     if chance > _UNLIKELY:
         lose_track(doses.lapses, Lapse.EVENT_UNSEEN.value)
     else:

@@ -19,10 +19,8 @@ _OF_RIVALS = tuple(each.explanation.value for each in priors.RIVALS)
 def publish(step: Step, out: Floats) -> None:
     """In the order of `Layout.spans`."""
     system, intake, selection, posterior = step.system, step.intake, step.selection, step.posterior
-    out[OBSERVER], out[LOG_LIKELIHOOD] = (
-        selection.selected,
-        selection.beliefs[selection.selected].log_likelihood,
-    )
+    out[OBSERVER] = selection.selected
+    out[LOG_LIKELIHOOD] = 0.0 if step.halted else selection.beliefs[selection.selected].log_likelihood
     own, added = step.own_states, system.states - step.own_states
     size = system.size - added + step.outputs.count
     for i in range(size):

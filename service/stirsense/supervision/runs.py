@@ -174,7 +174,7 @@ def _begin(runs: Runs, time: float) -> None:
 def _go_on(runs: Runs, time: float) -> None:
     step = runs.step
     review_lapse(runs.lapses)
-    if runs.blind_for >= runs.shortest_pause and not is_blind(step, runs.used, _ACTIVE):
+    if runs.shortest_pause <= runs.blind_for < math.inf and not is_blind(step, runs.used, _ACTIVE):
         _lose_the_start(runs, runs.blind_for)  # with no id, nothing says that this is still the same run
     for i in range(step.system.inputs):
         if runs.unread[i] and math.isnan(step.intake.values[i]):
@@ -235,7 +235,7 @@ def _count_blindness(runs: Runs, time: float, is_untold: bool) -> None:
         return
     if runs.due or id_lost or (is_blind(step, runs.used, _ACTIVE) and not is_untold):
         runs.blind_for += time - step.time if time > step.began or not runs.due else 0.0
-    elif not (is_untold or runs.id_misses):
+    elif not (is_untold or (runs.id_misses and runs.running)):
         runs.blind_for = 0.0
 
 
