@@ -70,4 +70,7 @@ def decode_toml(data: bytes) -> str:
     strings = (each for each in _STRING_OR_COMMENT.findall(text) if not each.startswith("#"))
     if encoding == "cp1252" and any(map(_NOT_WESTERN.search, strings)):
         raise UnicodeError
-    return text
+    # Text pasted from a web page or a word processor has no-break spaces, which nobody can see.
+    return re.sub(
+        rf"{_STRING_OR_COMMENT.pattern}|([\xa0\u2007\u202f])", lambda m: " " if m[1] else m[0], text
+    )

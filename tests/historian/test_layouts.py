@@ -103,6 +103,27 @@ LAYOUTS = {
     + "".join(f"{line.replace(' 10', ' 11')[:19]},{line}\n" for line in CLEAN.splitlines()[1:]),
     "time for each, by other names": "Time A,q,Lab time,T\n{a},100.5,{c},439\n{b},101,{a},438.25\n{c},99.25,{b},438.5\n",
     "long, side by side": "Tag,Time,Value,Tag,Time,Value\n" + each_line(BODY, "q,{0},{1},T,{0},{2}"),
+    "a block of another vessel": '"[Data1]"\n'
+    + CLEAN
+    + '\n"[Data2]"\ntime,Vat 2.T2.PV,Vat 2.T2.Out\n{a},55,21\n',
+    "another vessel, with no word for the time": ",q,T\n" + BODY + "\n,q2,T2\n{a},55,21\n{b},55,22\n",
+    "a block that comes twice": CLEAN + "\n" + CLEAN,
+    "a list of tags above": "Name,Start,Digits\nq,2026-01-15 09:00,3\nT,2026-01-15 09:00,3\n\ntime,q [L],T [K]\n"
+    + BODY,
+    "300 titles": "remark,about the run\n" * 300 + CLEAN,
+    "titles with spaces": "remark about the run\n" * 50 + CLEAN,
+    "row names with no header": "time,q,T\n" + each_line(BODY, '"r",{0},{1},{2}'),
+    "times with no header": "q,T\n" + BODY,
+    "a last cell with no header": "time;q;T\n" + each_line(BODY, "{0};{1};{2};0"),
+    "one name above date and clock": CLEAN.replace(",", " "),
+    "unnamed Unix times": f",q,T\n{START},100.5,438.25\n{START + 6},101,438.5\n{START + 12},99.25,439\n",
+    "long, no header, more numbers": "0,{a},FILE,v1,77,,\n" + each_line(LONG, "40,{0},S1,{1},g/L,{2},0.07"),
+    "recorder": "Model,GX20\nSerial No.,S5T812345\nSampling Interval,6.000,s\nStart Time,2026/01/15,10:00:00,0.000\n"
+    "Ch,,,0001,0002\nTag,,,q,T\nUnit,,,L/min,K\nDate,Time,sec,,\n"
+    + each_line(BODY.format(**STAMPS).replace(" ", ","), "{0},{1},0.000,{2},{3}"),
+    "recorder with channel details": "Vendor,ACME\nStart time,2026-01-15,10:00:00\nAMP settings\nCH,Signal name,Input,Range,Span\n"
+    "CH1,q,DC,10,100\nCH2,T,TEMP,20,500\nData\nNumber,Date&Time,ms,q,T\nNO.,Time,ms,L/min,K\n"
+    + each_line(BODY, "1,{0},0,{1},{2}"),
     "InfluxDB": "#group,false,false,false,false,true\n#datatype,string,long,dateTime:RFC3339,double,string\n"
     ",result,table,_time,_value,_field\n" + each_line(LONG, ",,0,{0},{2},{1}"),
 }
@@ -216,6 +237,56 @@ def test_workbook_with_a_cover_two_sheets_and_cells_of_every_type(tmp_path):
     read_files([tmp_path / "data.xlsx"]).assert_equals(times, q=[100.125, 101.5, 99.25], T=[438.25, nan, 439])
 
 
+def test_a_name_in_two_header_rows(read):
+    text = ",Amount,,Area,\nTime,q,T,q,T\n0,1,2,3,4\n"
+    unit = tank('q = { column = "Area q" }', 'T = { sd = 1, column = "Amount T" }')
+    read(text, unit=unit).assert_equals([0], q=[3], T=[2])
+    text = "File name,Time,q,Viability,Size value\n,,,(%),\na.smp,2026-01-15 10:00,1,95,3\n"
+    read(text, unit=tank(sensors='T = { sd = 1, column = "Viability (%)" }')).assert_equals([START], T=[95])
+
+
+def test_labview(read):
+    details = "LabVIEW Measurement\t\nDate\t2026/01/15\nTime\t10:00:00.5\n***End_of_Header***\t\n\t\nChannels\t2\t\t\n"
+    details += "Time\t10:00:00.5\t10:00:00.5\t\nX_Dimension\tTime\tTime\t\nDelta_X\t1.0\t1.0\t\n***End_of_Header***\t\t\t\n"
+    read(details + "X_Value\tq\tT\tComment\n0.0\t1\t2\n1.0\t3\t4\n").assert_equals([0, 1], q=[1, 3], T=[2, 4])
+
+
+def test_the_row_of_the_header_can_be_said(read):
+    text = 'Size,2"x,"open\ntime,T,q\n0,9,9\n' + CLEAN
+    read(text, header_row=4).assert_equals(TIMES, q=Q, T=T)
+    read(text, CLEAN, header_row=4).assert_equals(TIMES, q=Q, T=T)
+    with pytest.raises(StirsenseError, match="--header-row: row 3 names no"):
+        read(CLEAN, header_row=3)
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer := io.BytesIO())
+    return {"book.xlsx": buffer.getvalue()}
+
+
+def test_the_row_of_a_workbooks_header_is_the_one_on_screen(read):
+    book = workbook(one=[[], [], ["time", "T", "q"], [5, 9, 9], ["time", "q", "T"], [0, 1, 2]])
+    read(book, header_row=5).assert_equals([0], q=[1], T=[2])
+
+
+def test_sheets_that_cover_the_same_time_are_merged_only_when_named(read):
+    header = ["time", "q", "T"]
+    first, second = [header, [0, 1, 30], [10, 1, 31]], [header, [1, 1, 55], [11, 1, 56]]
+    book = workbook(R1=first, R2=second)
+    with pytest.raises(StirsenseError, match=r"'R1' and sheet 'R2' have different readings.*--sheet"):
+        read(book)
+    read(book, sheets=("R2",)).assert_equals([1, 11], T=[55, 56])
+    read(book, sheets=("R1", "R2")).assert_equals([0, 1, 10, 11], T=[30, 55, 31, 56])
+    read(workbook(May=first, June=[*first, [20, 1, 32]])).assert_equals([0, 10, 20], T=[30, 31, 32])
+    with pytest.raises(StirsenseError, match=r"no workbook has a sheet 'r2'.*did you mean 'R2'"):
+        read(book, sheets=("r2",))
+
+
 def zipped(name, content):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         archive.writestr(name, content)
@@ -250,6 +321,15 @@ REFUSED = {
     "zip": (zipped("a.csv", CLEAN), "unpack it"),
     "vast sheet": (zipped("xl/worksheets/sheet1.xml", '<dimension ref="A1:XFD1048576"/>'), "XFD1048576"),
     "cut gzip": (gzip.compress(CLEAN.encode())[:-12], "damaged"),
+    "two vessels under one name": (
+        "Vessel 1\ntime,q,T\n0,1,30\n10,1,31\n\nVessel 2\ntime,q,T\n1,1,55\n11,1,56\n",
+        "tables at lines 3 and 8 have different readings",
+    ),
+    "one bare decimal comma": ("time,q,T\n2026-01-15 10:00,1.5,438,25\n", "one cell for each name"),
+    "vast sheet of no declared size": (
+        zipped("xl/worksheets/sheet1.xml", '<c r="A1"><v>1</v></c><c t="n" r="ALL100000"><v>1</v></c>'),
+        "ALL100000",
+    ),
     "endless line": ("x" * 3_000_000, "1 MiB"),
 }
 

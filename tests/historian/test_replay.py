@@ -13,8 +13,8 @@ from stirsense import Estimator, StirsenseError
 from stirsense.config import parse_config
 from stirsense.examples import example_text
 from stirsense.historian.merging import Chunk
+from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import EstimateWriter
-from stirsense.historian.recording import ReadOptions
 from stirsense.offline.replay import replay_files
 from stirsense.offline.trace import Trace
 from tests.support import reactors
@@ -165,7 +165,7 @@ def test_a_thinned_run_keeps_its_spike_and_its_delayed_result():
     text = CSTR.replace("sampled = true", 'sampled = true, delay = "1min", scale = 0.01')
     times, temperatures, lab = np.arange(20_000.0), np.full(20_000, 441.0), np.full(20_000, np.nan)
     temperatures[12_345], lab[5000:] = 500, 9
-    chunk = Chunk(times, {"qc": np.full(20_000, 100.0), "T": temperatures, "lab": lab}, 0)
+    chunk = Chunk(times, {"qc": np.full(20_000, 100.0), "T": temperatures, "lab": lab}, 0, times)
     one = estimator(text, observers=["ekf"])
     trace = Trace(one, 0, times[-1])
     trace.add(one.run(chunk.times, chunk.readings))

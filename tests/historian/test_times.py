@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from math import nan
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pytest
 
 from stirsense import StirsenseError
@@ -29,6 +30,7 @@ Tue Mar 17 2026 15:05:06 GMT+0100 (Central European Standard Time) | Tue Mar 17 
 17 mrt 2026 14:05:06 | 17 марта 2026 г., 14:05:06 | 2026年3月17日 14時05分06秒 | 2026/3/17 下午 2:05:06
 2026. 3. 17. 오후 2:05:06 | 2026-Mar-17 14:05:06 | 14:05:06 17.03.2026 | 20260317T140506Z | 20260317 140506
 20260317140506 | 2026-03-17-14.05.06.000000 | 2026-03-17_14-05-06 | '2026-03-17 14:05:06 | ="2026-03-17 14:05:06"
+2026-03-17-14-05-06 | 2026-03-17 16:05:06 GMT 120 mins | 2026-03-17 15:05:06 + 01:00 | 2026-03-17 09:05:06 UTC - 5
 1773756306 | 1773756306000 | 1773756306000000 | 1773756306000000000 | 1.773756306E+09 | 46098.5868750
 """.replace("14h05:06", "14h05m06s")
 
@@ -117,6 +119,52 @@ def test_offset_in_the_header(read):
     )
 
 
+@pytest.mark.parametrize(
+    ("zone", "hours"),
+    [
+        ("GMT 120 mins", 2),
+        ("GMT -330 mins", -5.5),
+        ("UTC + 01:00", 1),
+        ("UTC − 5", -5),
+        ("GMT +5 : 30", 5.5),
+        ("UTC", 0),
+    ],
+)
+def test_spelling_of_an_offset_in_the_header(read, zone, hours):
+    read(table("2026-03-17 14:05:06", header=f"Time ({zone})")).assert_equals([INSTANT - 3600 * hours])
+
+
+@pytest.mark.parametrize("zone", ["GMT 2", "UTC+5.5", "UTC+05 30", "GMT Standard Time"])
+def test_a_zone_that_is_not_understood_is_not_taken_for_utc(read, zone):
+    text = table("2026-03-17 16:05:06", header=f"Time ({zone})")
+    with pytest.raises(StirsenseError, match="--timezone"):
+        read(text)
+    read(text, timezone="+02:00").assert_equals([INSTANT])
+
+
+def test_year_month_and_day_with_no_hour(read):
+    read("Year,Month,Day,q,T\n1971,1,1,1,2\n1971,1,2,1,2\n").assert_equals([365 * 86400, 366 * 86400])
+
+
+def test_the_time_column_and_its_format_can_be_said(read):
+    read("n,q,T\n2,1,2\n", time_column="n", time_unit="min").assert_equals([120])
+    both = "Time,Logged,q,T\n2026-03-18 10:00,2026-03-17 14:05:06,1,2\n"
+    read(both, time_column="logged").assert_equals([INSTANT])
+    read(both, time_column="2").assert_equals([INSTANT])
+    read(table("076/2026 140506", header="When"), time_format="%j/%Y %H%M%S").assert_equals([INSTANT])
+    read(table("260317140506"), time_format="%y%m%d%H%M%S").assert_equals([INSTANT])
+    apart = "D,q,H,T\n170326,1,140506,2\n"
+    read(apart, time_column="D,H", time_format="%d%m%y %H%M%S").assert_equals([INSTANT])
+    # The other file is in ISO 8601.
+    files = table("03/04/2026"), table("2026-03-05")
+    assert np.diff(read(*files, time_format="%m/%d/%Y").times) == 86400
+
+
+def test_a_gap_in_october_is_no_clock_change(read):
+    stamps = "00:00", "00:30", "01:00", "01:30", "03:15", "03:45", "04:15"
+    assert np.diff(read(table(*(f"2026-10-04 {each}" for each in stamps))).times).max() == 105 * 60
+
+
 def test_date_order(read):
     with pytest.raises(StirsenseError, match=r"line 2: .*'03/04/2026 10:00' is ambiguous.*--date-order dmy"):
         read(table("03/04/2026 10:00"))
@@ -140,6 +188,10 @@ def test_date_order(read):
         (["2026-03-17 10:00 CST"], {}, "--timezone"),
         (["05:06.0", "05:12.0"], {}, "lost its date and hour"),
         (["2026-03-29 02:30"], {"timezone": "Europe/Berlin"}, "never showed"),
+        (["0"], {"time_column": "when"}, "no column 'when'"),
+        (["2026-03-17"], {"time_format": "%d.%m.%Y"}, "does not fit '2026-03-17'"),
+        (["2026-03-17"], {"time_format": "yyyy-mm-dd"}, "write it like"),
+        (["17.03"], {"time_format": "%d.%m"}, "needs its year"),
         (["0"], {"timezone": "Berlin"}, "did you mean 'Europe/Berlin'"),
         (["0"], {"timezone": "../../etc/passwd"}, "no zone"),
     ],

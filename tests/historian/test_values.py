@@ -8,6 +8,7 @@ import pytest
 
 from stirsense import StirsenseError
 from stirsense.historian.sorting import Entries, Sorter
+from tests.support.recordings import tank
 
 
 def column(*cells, separator=";", q="1"):
@@ -54,6 +55,21 @@ def test_a_doubtful_mark_is_asked_about(read, text):
 def test_a_unit_that_changes_is_refused(read):
     with pytest.raises(StirsenseError, match="line 3: 'T' changes its unit from 'mL' to 'L'"):
         read(column("980 mL", "1.02 L"))
+
+
+def test_percent_beside_plain_numbers_is_not_on_their_scale(read):
+    read(column("0.08", "10.00%")).assert_equals([0, 1], T=[0.08, nan])
+    with pytest.raises(StirsenseError, match="with % and without"):
+        read(column("0.08", "10.00%", "12.00%"))
+
+
+@pytest.mark.parametrize("cell", ["<0.01", "< 0.01", "<0,01", " < 0,010", "≤0.01", "<=1e-2", "'<.01"])
+def test_a_limit_is_a_result_only_of_a_sampled_sensor(read, cell):
+    unit = tank(sensors='T = { sd = 1 }\nlab = { measures = "T", column = "T", sd = 1, sampled = true }')
+    for text in (f"time;q;T\n0;1;{cell}\n1;1;2\n", f"time;tag;value\n0;q;1\n0;T;{cell}\n1;T;2\n"):
+        result = read(text, unit=unit)
+        result.assert_equals([0, 1], T=[nan, 2], lab=["<0.01", 2])
+        assert "only a `sampled` sensor" in result.report and "1 below a limit" in result.report
 
 
 def test_what_was_skipped_is_reported(read):
@@ -122,7 +138,9 @@ def test_sorting_through_a_file_is_stable_and_bounded(seed):
     with tempfile.TemporaryFile() as file:
         sorter = Sorter(file, run_length=256, page_length=4)
         for part in np.array_split(np.arange(5000), 70):
-            sorter.add(Entries(times[part], np.zeros(len(part), np.int16), part.astype(float)))
+            sorter.add(
+                Entries(times[part], np.zeros(len(part), np.int16), part.astype(float), part < 0, part)
+            )
         windows = list(sorter.windows())
     np.testing.assert_array_equal(Entries.joined(windows).values, np.argsort(times, kind="stable"))
     assert max(len(each.times) for each in windows) < 2 * 256

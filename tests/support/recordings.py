@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stirsense.config import parse_config
-from stirsense.historian.recording import ReadOptions, open_recording
+from stirsense.historian.options import ReadOptions
+from stirsense.historian.recording import open_recording
 
 TANK = """
 [units.tank.model]
@@ -20,20 +21,22 @@ T = {{ rate = "q - T", initial = 0, initial_sd = 1, noise = 0.1 }}
 """
 
 
-def tank(inputs="q = {}", sensors="T = { sd = 0.1 }"):
-    return parse_config(TANK.format(inputs=inputs, sensors=sensors)).units["tank"]
+def tank(inputs="q = {}", sensors="T = { sd = 0.1 }", run=None):
+    text = TANK.format(inputs=inputs, sensors=sensors) + (f"[units.tank.run]\n{run}" if run else "")
+    return parse_config(text).units["tank"]
 
 
 @dataclass
 class Read:
     times: np.ndarray
+    """As the files have them."""
     readings: dict
     report: str
 
     def assert_equals(self, times, **readings):
         np.testing.assert_array_equal(self.times, times)
         for key, values in readings.items():
-            np.testing.assert_array_equal(self.readings[key], values, err_msg=key)
+            np.testing.assert_equal(self.readings[key].tolist(), list(values), err_msg=key)
 
 
 def read_files(paths, unit=None, **options):
@@ -41,4 +44,5 @@ def read_files(paths, unit=None, **options):
         chunks = list(recording.chunks())
         report = "\n".join(recording.describe_files() + recording.describe_merge())
     readings = {key: np.concatenate([each.readings[key] for each in chunks]) for key in chunks[0].readings}
-    return Read(np.concatenate([each.times for each in chunks]), readings, report)
+    assert (np.diff(np.concatenate([each.times for each in chunks])) > 0).all()
+    return Read(np.concatenate([each.own_times for each in chunks]), readings, report)

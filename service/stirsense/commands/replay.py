@@ -23,6 +23,14 @@ def replay(
     plot: Annotated[
         Path | None, typer.Option(help="Also draw the run, to a .png, .svg or .pdf file.")
     ] = None,
+    header_row: recorded.HeaderRowOption = None,
+    time_column: recorded.TimeColumnOption = None,
+    time_format: recorded.TimeFormatOption = None,
+    lab_start: recorded.LabStartOption = None,
+    sheet: recorded.SheetOption = None,
+    start: recorded.StartOption = None,
+    end: recorded.EndOption = None,
+    runs: recorded.RunsOption = None,
 ) -> None:
     """Run the estimator over recorded data."""
     from stirsense.estimation.estimator import Estimator
@@ -34,6 +42,6 @@ def replay(
         check_not_among(plot, [config, *data, output])
     names = None if observers is None else [name.strip().lower() for name in observers.split(",")]
     estimator = Estimator.from_file(config, unit, names, supervisor, seed)
-    replay_files(
-        estimator, data, recorded.read_options(time_unit, date_order, timezone, decimal), output, plot
-    )
+    reading = time_unit, date_order, timezone, decimal, header_row, time_column, time_format, lab_start
+    options = recorded.read_options(*reading, sheet, start, end, runs)
+    replay_files(estimator, data, options, output, plot)

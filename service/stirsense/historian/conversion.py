@@ -5,58 +5,106 @@ from collections.abc import Iterable, Iterator
 from datetime import tzinfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stirsense.historian.extraction import Block, Cells, Extraction
 from stirsense.historian.layouts.plan import TimeColumns
 from stirsense.historian.report import quoted
-from stirsense.historian.sorting import Entries, Floats
+from stirsense.historian.sorting import ROW, Entries, Floats
 from stirsense.historian.times.clock_changes import LocalClock
+from stirsense.historian.values.batch_ids import NO_BATCH, UNKNOWN, BatchIds, Codes
+from stirsense.historian.values.numbers import without_limit_signs
 
+ANY_TABLE = -1
 _ABSURD = 1e25
+_Mask = NDArray[np.bool_]
 
 
-def convert(sheet: Extraction, blocks: Iterable[Block], zone: tzinfo | None) -> Iterator[Entries]:
+def convert(
+    sheet: Extraction, blocks: Iterable[Block], zone: tzinfo | None, ids: BatchIds
+) -> Iterator[tuple[int, Entries]]:
+    """Each piece comes with the line at which its table starts."""
     clocks: dict[TimeColumns, LocalClock] = {}
     for block in blocks:
         times = sheet.times[block.time].read(block.times, block.lines)
         lines = np.array(block.lines)
-        every_row = np.arange(len(lines))
-        parts: list[tuple[np.ndarray, int, Floats]] = []
-        used = np.zeros(len(lines), bool)
-        filled = np.zeros(len(lines), bool)
-        for cells in block.columns:
-            if channels := sheet.series[cells.series].channels:
-                rows = every_row if cells.rows is None else np.array(cells.rows)
-                values = _values(sheet, cells, lines[rows].tolist())
-                parts += [(rows, channel, values) for channel in channels]
-                used[rows] = True
-                filled[rows] |= np.isfinite(values)
-        if len(untimed := np.flatnonzero(filled & times.blank)):
+        entries, rows = _entries(sheet, block, times.seconds, ids)
+        has_reading = np.isfinite(entries.values) & (entries.channels != sheet.wanted.id_channel)
+        if len(untimed := np.unique(rows[has_reading & times.blank[rows]])):
             sheet.times[block.time].note_unread(int(lines[untimed[0]]), "", len(untimed))
-        parts.append((every_row[used], -1, np.full(used.sum(), np.nan)))
-        rows = np.concatenate([rows for rows, _, _ in parts])
-        channels_of = np.concatenate([np.full(len(rows), channel, np.int16) for rows, channel, _ in parts])
-        entries = Entries(
-            times.seconds[rows], channels_of, np.concatenate([values for _, _, values in parts])
-        )
         timed, local = np.isfinite(entries.times), times.local[rows]
-        yield entries.where(timed & ~local)
+        yield block.table, entries.where(timed & ~local)
         if (local := local & timed).any():
             if block.time not in clocks:
                 clocks[block.time] = LocalClock(zone, sheet.report)
                 sheet.report.state(
                     f"local time in {zone}" if zone else "no time zone, so taken as UTC (see --timezone)"
                 )
-            yield clocks[block.time].convert(entries.where(local), lines[rows][local])
+            yield block.table, clocks[block.time].convert(entries.where(local), lines[rows][local])
     for clock in clocks.values():
-        yield from clock.finish()
+        yield from ((ANY_TABLE, each) for each in clock.finish())
     for style in sheet.times.values():
         style.check_mostly_read()
 
 
-def _values(sheet: Extraction, cells: Cells, lines: list[int]) -> Floats:
+def _entries(sheet: Extraction, block: Block, times: Floats, ids: BatchIds) -> tuple[Entries, np.ndarray]:
+    """The block's cells, and the row of each."""
+    lines, every_row = np.array(block.lines), np.arange(len(times))
+    runs, used = np.full(len(times), UNKNOWN, np.int32), np.zeros(len(times), bool)
+    parts: list[tuple[np.ndarray, int, Floats, _Mask | bool]] = []
+    for cells in block.columns:
+        rows = every_row if cells.rows is None else np.array(cells.rows)
+        for channel in sheet.series[cells.series].channels:
+            used[rows] = True
+            if channel != sheet.wanted.id_channel:
+                parts.append((rows, channel, *_values(sheet, cells, channel, lines[rows].tolist())))
+                continue
+            codes = ids.read(cells.values)
+            codes[_of_bad_quality(sheet, cells, lines[rows].tolist())] = UNKNOWN
+            if cells.rows is None and len(block.columns) > 1:
+                runs, codes = _beside_readings(sheet, block, cells, codes, times)
+            said = codes != UNKNOWN
+            parts.append((rows[said], channel, codes[said].astype(float), False))
+    parts.append((every_row[used], ROW, np.full(used.sum(), np.nan), False))
+    rows = np.concatenate([rows for rows, *_ in parts])
+    return Entries(
+        times[rows],
+        np.concatenate([np.full(len(rows), channel, np.int16) for rows, channel, _, _ in parts]),
+        np.concatenate([values for _, _, values, _ in parts]),
+        np.concatenate([np.broadcast_to(below, len(rows)) for rows, _, _, below in parts]),
+        runs[rows],
+    ), rows
+
+
+def _beside_readings(
+    sheet: Extraction, block: Block, cells: Cells, codes: Codes, times: Floats
+) -> tuple[Codes, Codes]:
+    """For an id that shares its rows with readings: the run of each row, and what it says of that time."""
+    style, has_dates = sheet.series[cells.series].ids, sheet.times[block.time].is_date
+    # Dates tell the run in whatever order the rows are.
+    runs = np.maximum(codes, UNKNOWN) if has_dates else style.filled_down(codes, times)
+    if style.is_on_every_row and (codes == NO_BATCH).any():
+        sheet.report.state("rows without an id between two batches are of no batch")
+    return runs, codes if style.is_on_every_row else runs
+
+
+def _values(sheet: Extraction, cells: Cells, channel: int, lines: list[int]) -> tuple[Floats, _Mask | bool]:
+    """The numbers, and which of them are limits that a result lies below."""
     style = sheet.series[cells.series].style
-    values = style.read(cells.values, lines, sheet.report)
+    texts, below = (
+        without_limit_signs(cells.values) if sheet.wanted.wants[channel].sampled else (cells.values, False)
+    )
+    values = style.read(texts, lines, sheet.report)
+    values[_of_bad_quality(sheet, cells, lines)] = np.nan
+    if (np.abs(values) >= _ABSURD).any():
+        sheet.report.state(
+            f"{quoted(style.label)} has values beyond {_ABSURD:g}, which a `range` would keep out"
+        )
+    return values, below
+
+
+def _of_bad_quality(sheet: Extraction, cells: Cells, lines: list[int]) -> _Mask:
+    found = np.zeros(len(lines), bool)
     for label, qualities in cells.qualities:
         bad = {
             text: count
@@ -64,12 +112,8 @@ def _values(sheet: Extraction, cells: Cells, lines: list[int]) -> Floats:
             if not sheet.qualities[label].is_good(text)
         }
         for text, count in bad.items():
-            reason = f"{quoted(style.label)} has the quality {quoted(text)}"
+            reason = f"{quoted(sheet.series[cells.series].style.label)} has the quality {quoted(text)}"
             sheet.report.skip("cell", reason, lines[qualities.index(text)], count=count)
         if bad:
-            values[[text in bad for text in qualities]] = np.nan
-    if (np.abs(values) >= _ABSURD).any():
-        sheet.report.state(
-            f"{quoted(style.label)} has values beyond {_ABSURD:g}, which a `range` would keep out"
-        )
-    return values
+            found |= [text in bad for text in qualities]
+    return found

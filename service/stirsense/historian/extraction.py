@@ -11,9 +11,11 @@ from typing import NamedTuple
 from stirsense.errors import StirsenseError
 from stirsense.historian.layouts.plan import TimeColumns, ValueColumn
 from stirsense.historian.layouts.tables import TableReader
+from stirsense.historian.options import ReadOptions
 from stirsense.historian.report import SheetReport, quoted
 from stirsense.historian.sheets import Row, Sheet
 from stirsense.historian.times.stamps import RawTimes, TimeStyle
+from stirsense.historian.values.batch_ids import IdStyle
 from stirsense.historian.values.numbers import NumberStyle, settle_decimal_marks
 from stirsense.historian.values.quality import QualityStyle, settle_qualities
 from stirsense.historian.vocabulary import tidy
@@ -31,6 +33,9 @@ class Series:
     matches: Sequence[Match]
     style: NumberStyle
     channels: list[int] = field(default_factory=list)
+    ids: IdStyle = field(default_factory=IdStyle)
+    is_column: bool = False
+    cell_count: int = 0
 
 
 class Cells(NamedTuple):
@@ -46,17 +51,22 @@ class Block(NamedTuple):
     lines: list[int]
     times: RawTimes
     columns: list[Cells]
+    table: int = 0
+    """The line of its table's first row."""
 
 
 class Extraction:
-    def __init__(self, sheet: Sheet, wanted: Wanted) -> None:
+    def __init__(self, sheet: Sheet, wanted: Wanted, options: ReadOptions) -> None:
         self.report = SheetReport(sheet.name)
         self.series: dict[_Name, Series] = {}
         self.times: dict[TimeColumns, TimeStyle] = {}
         self.qualities: dict[str, QualityStyle] = {}
         self._sheet = sheet
-        self._wanted = wanted
-        self._tables = TableReader(sheet, wanted, self.report)
+        self.wanted = wanted
+        self.titles, self.header_line = sheet.titles, sheet.header_line
+        self.table_count = 0
+        self._time_format = options.time_format
+        self._tables = TableReader(sheet, wanted, self.report, options)
         self._long_names: dict[_Name, Series | None] = {}
         self._other_columns = NumberStyle("")
         self._nameless = 0
@@ -72,18 +82,18 @@ class Extraction:
 
     def blocks(self) -> Iterator[Block]:
         self.report.state(self._sheet.form)
+        last_plan, table = None, 0
         for plan, rows in self._tables.batches():
+            if plan is not last_plan:
+                last_plan, table, self.table_count = plan, rows[0][0], self.table_count + 1
             if not self.report.rows:
                 for line, cells in rows[:50]:
                     self._other_columns.observe(cells, [line] * len(cells))
             self.report.rows += len(rows)
             self.report.state(plan.layout)
             for time, columns in plan.strands.items():
-                block = (
-                    self._long(time, columns[0], rows) if plan.is_long else self._wide(time, columns, rows)
-                )
-                if block:
-                    yield block
+                if block := (self._long if plan.is_long else self._wide)(time, columns, rows):
+                    yield block._replace(table=table)
         if self._nameless > max(self.report.rows / 10, 1):
             raise StirsenseError(
                 f"{self.report.name}: {self._nameless:,} rows have a value but no tag name; write the name "
@@ -99,7 +109,7 @@ class Extraction:
             styles, self._other_columns.proven, self._sheet.separator, decimal_mark, self.report
         )
         settle_qualities(list(self.qualities.values()), self.report)
-        for channel in range(len(self._wanted.wants)):
+        for channel in range(len(self.wanted.wants)):
             for series in self._best_for(channel):
                 series.channels.append(channel)
 
@@ -107,12 +117,15 @@ class Extraction:
         rivals = [
             (m.looseness, each) for each in self.series.values() for m in each.matches if m.channel == channel
         ]
+        # A list of the tags, above the table that has a column for each, looks like one reading of each.
+        if any(each.is_column for _, each in rivals):
+            rivals = [rival for rival in rivals if rival[1].is_column or rival[1].cell_count > 1]
         best = [each for looseness, each in rivals if looseness == min(rival[0] for rival in rivals)]
         fullest = max((each.parts for each in best), key=lambda parts: sum(map(bool, parts)), default=())
         for each in best:
             # A bad row of a tag may leave its unit blank.
             if {part for part in each.parts if part} - set(fullest):
-                key = self._wanted.wants[channel].key
+                key = self.wanted.wants[channel].key
                 one, other = (" ".join(filter(None, parts)) for parts in (fullest, each.parts))
                 raise StirsenseError(
                     f"{self.report.name}: both {quoted(one)} and {quoted(other)} could be {key}; "
@@ -124,19 +137,25 @@ class Extraction:
         lines = [line for line, _ in rows]
         block = Block(time, lines, self._times(time, rows, lines), [])
         for column in columns:
-            series = self._series((column.label,), column.matches)
-            cells = self._cells(series, column, rows, None)
-            twin = next((each for each in block.columns if each.series == series.parts), None)
+            cells = self._whole_column(column, rows)
+            twin = next((each for each in block.columns if each.series == cells.series), None)
             if twin is None:
                 block.columns.append(cells)
             elif twin.values != cells.values:
                 raise StirsenseError(
                     f"{self.report.name}: two columns are called {quoted(column.label)}, and their values "
-                    "differ; rename the one that is not meant"
+                    "differ; rename the one that is not meant, or add the name that stands above it, as in "
+                    'column = "Amount H2"'
                 )
         return block
 
-    def _long(self, time: TimeColumns, column: ValueColumn, rows: list[Row]) -> Block | None:
+    def _whole_column(self, column: ValueColumn, rows: list[Row]) -> Cells:
+        series = self._series((column.label,), column.matches)
+        series.is_column = True
+        return self._cells(series, column, rows, None)
+
+    def _long(self, time: TimeColumns, plan: list[ValueColumn], rows: list[Row]) -> Block | None:
+        column, *batch_ids = plan
         kept: list[Row] = []
         places: dict[_Name, list[int]] = {}
         names = zip(*([cells[key] for _, cells in rows] for key in column.names), strict=True)
@@ -157,11 +176,12 @@ class Extraction:
         columns = [
             self._cells(self.series[name], column, [kept[k] for k in ks], ks) for name, ks in places.items()
         ]
+        columns += [self._whole_column(each, kept) for each in batch_ids]
         return Block(time, lines, self._times(time, kept, lines), columns)
 
     def _look_up(self, name: _Name) -> Series | None:
-        parts = tuple(map(tidy, name))
-        matches = self._wanted.match_parts([part for part in parts if part])
+        parts = (*map(tidy, name), "")  # not to be taken for a column of that name
+        matches = self.wanted.match_parts([part for part in parts if part])
         series = self._series(parts, matches) if matches else None
         if len(self._long_names) < _MOST_LABELS:
             self._long_names[name] = series
@@ -174,7 +194,11 @@ class Extraction:
 
     def _cells(self, series: Series, column: ValueColumn, rows: list[Row], places: list[int] | None) -> Cells:
         values = _column(rows, column.column)
-        series.style.observe(values, [line for line, _ in rows])
+        series.cell_count += len(values)
+        if self.wanted.is_id(series.matches):
+            series.ids.observe(values)
+        if any(each.channel != self.wanted.id_channel for each in series.matches):
+            series.style.observe(values, [line for line, _ in rows])
         qualities: list[tuple[str, Sequence[str]]] = []
         for index, label, whole_row in column.qualities:
             # A spreadsheet numbers the columns that share a name.
@@ -185,7 +209,7 @@ class Extraction:
 
     def _times(self, time: TimeColumns, rows: list[Row], lines: list[int]) -> RawTimes:
         if time not in self.times:
-            self.times[time] = TimeStyle(time, self.report)
+            self.times[time] = TimeStyle(time, self.report, self._time_format)
         return self.times[time].observe([cells for _, cells in rows], lines)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stirsense.historian.sorting import Entries, Floats
+from stirsense.historian.sorting import ROW, Entries, Floats
 from stirsense.historian.wanted import Want
 
 CHUNK_ROWS = 4096
@@ -13,14 +13,19 @@ CHUNK_ROWS = 4096
 
 class Chunk(NamedTuple):
     times: Floats
-    readings: dict[str, Floats]
-    """Raw, with NaN for no reading."""
+    readings: dict[str, np.ndarray]
+    """Raw, with NaN for no reading. Batch ids, and a column that has a "<0.01", are objects."""
     cell_count: int
     """How many of the recording's cells it stands for, as a measure of progress."""
+    own_times: Floats
+    """As the files have them: `times` lays runs that overlap end to end."""
 
 
 class Merger:
-    def __init__(self, wants: Sequence[Want]) -> None:
+    """No input is held past one of the `fresh_starts`."""
+
+    def __init__(self, wants: Sequence[Want], fresh_starts: Floats) -> None:
+        self._fresh_starts = fresh_starts
         self._wants = wants
         self._held = np.full(len(wants), np.nan)
         self.repeats = np.zeros(len(wants), int)
@@ -45,19 +50,26 @@ class Merger:
         times, rows = entries.times[starts], np.cumsum(starts) - 1
         order = np.argsort(entries.channels, kind="stable")
         bounds = np.searchsorted(entries.channels[order], np.arange(len(self._wants) + 1))
+        own_times, is_row = times.copy(), entries.channels == ROW
+        own_times[rows[is_row][::-1]] = entries.values[is_row][::-1]
+        fresh = np.flatnonzero(np.isin(times, self._fresh_starts))
         readings = {}
         for channel, want in enumerate(self._wants):
             own = order[bounds[channel] : bounds[channel + 1]]
-            column = self._column(channel, times, rows[own], entries.values[own])
-            readings[want.key] = self._hold(channel, column, rows[own]) if want.is_input else column
-        return Chunk(times, readings, len(entries.times))
+            column = self._column(channel, times, rows[own], entries.where(own))
+            if want.is_input:
+                column = self._hold(channel, column, np.append(rows[own], fresh))
+            readings[want.key] = column
+        return Chunk(times, readings, len(entries.times), own_times)
 
-    def _column(self, channel: int, times: Floats, rows: np.ndarray, values: Floats) -> Floats:
+    def _column(self, channel: int, times: Floats, rows: np.ndarray, entries: Entries) -> np.ndarray:
         """Of several readings at one time the last counts, and any counts more than none."""
-        good = np.isfinite(values)
-        rows, values = rows[good], values[good]
+        good = np.isfinite(entries.values)
+        rows, values, below = rows[good], entries.values[good], entries.below[good]
         again = rows[1:] == rows[:-1]
-        differs = again & ~np.isclose(values[1:], values[:-1], rtol=1e-12, atol=0)
+        differs = again & ~(
+            np.isclose(values[1:], values[:-1], rtol=1e-12, atol=0) & (below[1:] == below[:-1])
+        )
         self.repeats[channel] += np.count_nonzero(again & ~differs)
         self.conflicts[channel] += np.count_nonzero(differs)
         if differs.any():
@@ -65,6 +77,9 @@ class Merger:
         last = np.append(~again, True)[: len(rows)]
         column = np.full(len(times), np.nan)
         column[rows[last]] = values[last]
+        if (limits := last & below).any():
+            column = column.astype(object)
+            column[rows[limits]] = [f"<{each!r}" for each in values[limits].tolist()]
         return column
 
     def _hold(self, channel: int, column: Floats, entered: np.ndarray) -> Floats:

@@ -1,8 +1,10 @@
 """Writes files so that a failure leaves what was there, and estimates as CSV."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import IO
 
@@ -47,22 +49,28 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 class EstimateWriter:
     """`date_precision` is "ms" or "us" for ISO 8601 times, and None for seconds."""
 
-    def __init__(self, file: IO[bytes], names: Sequence[str], date_precision: str | None) -> None:
+    def __init__(
+        self, file: IO[bytes], names: Sequence[str], date_precision: str | None, has_runs: bool = False
+    ) -> None:
+        self._has_runs = has_runs
         self._file = file
         self._names = names
         self._date_precision = date_precision
         # Names are identifiers, so none needs quoting and none can start a spreadsheet formula.
-        header = ["time", "observer", "quality"]
+        header, last = ["time", "observer", "quality"], ["run"] * has_runs
         for column in (name + end for name in names for end in ("", "_sd")):
-            while column in header:  # a state may be called `quality`, or `X_sd`
+            while column in header + last:  # a state may be called `quality`, or `X_sd`
                 column += "_"
             header.append(column)
-        file.write(",".join(header).encode() + b"\n")
+        file.write(",".join(header + last).encode() + b"\n")
 
-    def write(self, result: Result) -> None:
+    def write(self, result: Result, times: Floats) -> None:
         numbers = np.column_stack([each[name] for name in self._names for each in (result.values, result.sd)])
         observers, qualities = (each.astype("S").tolist() for each in (result.observer, result.quality))
-        rows = zip(self._times(result.times), observers, qualities, _as_text(numbers), strict=True)
+        columns = [self._times(times), observers, qualities, _as_text(numbers)]
+        if self._has_runs:
+            columns.append(list(map(_as_cell, result.run.tolist())))
+        rows = zip(*columns, strict=True)
         self._file.write(b"\n".join(map(b",".join, rows)) + b"\n")
 
     def _times(self, times: Floats) -> list[bytes]:
@@ -72,6 +80,14 @@ class EstimateWriter:
         return np.datetime_as_string(moments, timezone="UTC").astype("S").tolist()
 
 
+@lru_cache(256)
+def _as_cell(text: str) -> bytes:
+    """A spreadsheet would run an id such as =1+1 as a formula, unless it starts with an apostrophe."""
+    text = "'" + text if re.match(r"\s*[=+\-@]", text) else text
+    return ('"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text).encode()
+
+
 def _as_text(rows: Floats) -> list[bytes]:
     """The shortest digits that read back exactly, much faster than repr gives them."""
-    return orjson.dumps(np.ascontiguousarray(rows), option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].split(b"],[")
+    text = orjson.dumps(np.ascontiguousarray(rows), option=orjson.OPT_SERIALIZE_NUMPY)
+    return text[2:-2].replace(b"null", b"").split(b"],[")

@@ -4,7 +4,6 @@ import pickle
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import tzinfo
 from pathlib import Path
 from typing import IO
@@ -12,56 +11,61 @@ from typing import IO
 import numpy as np
 
 from stirsense.config import UnitConfig
+from stirsense.config.unit import RUN
 from stirsense.errors import StirsenseError, suggestion
 from stirsense.historian.conversion import convert
 from stirsense.historian.extraction import Extraction
 from stirsense.historian.merging import Chunk, Merger
+from stirsense.historian.options import ReadOptions
+from stirsense.historian.overlaps import check_apart
 from stirsense.historian.report import counted, quoted
+from stirsense.historian.selection import Selection, read_moment
 from stirsense.historian.sheets import open_sheets
-from stirsense.historian.sorting import Entries, Sorter
+from stirsense.historian.sorting import ROW, Entries, Sorter
+from stirsense.historian.stash import StashedSheet
+from stirsense.historian.timeline import LEAST_UNIX_TIME, Timeline
 from stirsense.historian.times.clock_changes import find_zone, wall_clock
 from stirsense.historian.times.date_order import DateEvidence
-from stirsense.historian.vocabulary import TIME_WORDS, names_tag, names_time, names_value
-from stirsense.historian.wanted import Want, Wanted
+from stirsense.historian.times.formats import check_format
+from stirsense.historian.values.batch_ids import BatchIds
+from stirsense.historian.vocabulary import TIME_WORDS, names_batch, names_tag, names_time, names_value
+from stirsense.historian.wanted import Wanted
 
-_LEAST_UNIX_TIME = 3e8  # 1979; a smaller number counts from some start of its own
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """The user's answers to what a file may leave open."""
-
-    time_unit: str | None = None
-    date_order: str | None = None
-    timezone: str | None = None
-    decimal_mark: str | None = None
+_NOTHING_SAID = ReadOptions()
 
 
 class Recording:
     """Made by `open_recording`. Its cells wait in a temporary file, so memory stays bounded."""
 
-    def __init__(self, wants: Sequence[Want], sheets: list[Extraction], sorter: Sorter) -> None:
-        self._wants = wants
+    def __init__(
+        self,
+        wanted: Wanted,
+        sheets: list[Extraction],
+        timeline: Timeline,
+        selection: Selection,
+        sorter: Sorter,
+    ) -> None:
+        self._wants = wants = wanted.sources
         self._sheets = sheets
+        self._timeline = timeline
+        self._selection = selection
         self._sorter = sorter
-        self._merger = Merger(wants)
-        self._counts = np.zeros(len(wants), int)
+        self._merger = self._new_merger()
+        self._counts, self._limit_counts = np.zeros((2, len(wants)), int)
         self._firsts = np.full(len(wants), np.inf)
         self._lasts = np.full(len(wants), -np.inf)
         self._longest_gap = (0.0, 0.0)
         self._sample_count = 0
         self.has_dates = any(style.is_date for sheet in sheets for style in sheet.times.values())
+        self.is_end_to_end = timeline.is_end_to_end
         self.needs_microseconds = False
         self.start, self.end = np.inf, -np.inf
-
-    @property
-    def cell_count(self) -> int:
-        return len(self._sorter)
+        self.cell_count = 0
 
     def chunks(self) -> Iterator[Chunk]:
         """The samples in order of time."""
-        self._merger, self._sample_count, last = Merger(self._wants), 0, self.start
-        for chunk in self._merger.chunks(self._sorter.windows()):
+        self._merger, self._sample_count, last = self._new_merger(), 0, self.start
+        for chunk in self._selection.of(map(self._with_ids, self._merger.chunks(self._sorter.windows()))):
             gaps = np.diff(chunk.times, prepend=last)
             self._longest_gap = max(self._longest_gap, (gaps.max(), chunk.times[gaps.argmax()]))
             self._sample_count, last = self._sample_count + len(gaps), chunk.times[-1]
@@ -86,12 +90,14 @@ class Recording:
             found = (
                 f"{counted(self._counts[channel], 'reading')} from {', '.join(map(quoted, sorted(labels)))}"
             )
+            if self._limit_counts[channel]:
+                found += f" ({self._limit_counts[channel]:,} below a limit)"
             if self._counts[channel]:
                 found += f", {self._shown(self._firsts[channel])} to {self._shown(self._lasts[channel])}"
             lines.append(
                 f"{'Input' if want.is_input else 'Sensor'} {want.key}: {found if labels else 'no column'}"
             )
-        return lines
+        return lines + self._timeline.describe()
 
     def describe_merge(self) -> list[str]:
         """Complete once `chunks` has been through."""
@@ -104,24 +110,56 @@ class Recording:
                 f"Warning: skipped {counted(merger.conflicts[channel], 'reading')} of "
                 f"{self._wants[channel].key} for a different one at the same time, further down (first at "
                 f"{self._shown(merger.first_conflict[channel])}); check that the export keeps seconds, and "
-                "holds one run of one unit"
+                "holds one unit, and that `run.id` tells its runs apart"
+            )
+        if cut := list(self._selection.cut_runs):
+            lines.append(
+                f"Warning: --start cuts into run {', '.join(map(quoted, cut[:5]))}, whose states still start "
+                "from `initial`"
             )
         gap, at = self._longest_gap
         if self._sample_count > 2 and gap > 20 * (self.end - self.start - gap) / (self._sample_count - 2):
             lines.append(f"The longest gap has no row for {gap:,.0f} s before {self._shown(at)}")
         return lines
 
+    def _new_merger(self) -> Merger:
+        timeline = self._timeline
+        return Merger(self._wants, timeline.run_starts if timeline.is_end_to_end else np.zeros(0))
+
+    def _with_ids(self, chunk: Chunk) -> Chunk:
+        if len(self._timeline.run_starts):
+            chunk.readings[RUN] = self._timeline.ids_at(chunk.times)
+        return chunk
+
     def _shown(self, time: float) -> str:
-        return f"{wall_clock(time)} UTC" if self.has_dates else f"{time:.12g} s"
+        own = self._timeline.own_time(time)
+        text = f"{wall_clock(own)} UTC" if self.has_dates else f"{round(own, 6):.12g} s"
+        return (
+            f"{text} of {quoted(self._timeline.ids_at(np.array([time]))[0])}" if self.is_end_to_end else text
+        )
 
     def _add(self, entries: Entries) -> None:
         self._sorter.add(entries)
-        good = entries.where(np.isfinite(entries.values))
+        self.cell_count += len(entries.times)
+        good = entries.where(np.isfinite(entries.values) & (entries.channels != ROW))
         self._counts += np.bincount(good.channels, minlength=len(self._wants))
+        self._limit_counts += np.bincount(good.channels[good.below], minlength=len(self._wants))
         np.minimum.at(self._firsts, good.channels, good.times)
         np.maximum.at(self._lasts, good.channels, good.times)
         self.start, self.end = min(self.start, entries.times.min()), max(self.end, entries.times.max())
         self.needs_microseconds |= self.has_dates and bool((np.round(entries.times * 1e6) % 1000).any())
+
+    def _narrow_to_selection(self) -> None:
+        if self._selection.is_everything:
+            return
+        parts = [(each.times[0], each.times[-1], each.cell_count) for each in self.chunks()]
+        if not parts:
+            raise StirsenseError(
+                "--start, --end and --runs leave no row; the files go from "
+                f"{self._shown(self.start)} to {self._shown(self.end)}"
+            )
+        self.start, self.end, self.cell_count = parts[0][0], parts[-1][1], sum(each[2] for each in parts)
+        self._longest_gap = (0.0, 0.0)
 
     def _check_has_readings(self) -> None:
         files = "\n".join(self.describe_files())
@@ -139,37 +177,100 @@ class Recording:
 def open_recording(
     paths: Sequence[Path],
     unit: UnitConfig,
-    options: ReadOptions = ReadOptions(),
+    options: ReadOptions = _NOTHING_SAID,
     advance: Callable[[int], None] = lambda byte_count: None,
 ) -> Iterator[Recording]:
     """Reads the files through, so whatever is wrong with them is raised before the first sample."""
     zone = find_zone(options.timezone) if options.timezone else None
-    wanted = Wanted(unit)
+    if options.time_format is not None:
+        check_format(options.time_format)
     with tempfile.TemporaryFile() as sorted_file:
         try:
-            with tempfile.TemporaryFile() as block_file:
-                sheets = {
-                    sheet: _save(sheet, block_file)
-                    for path in paths
-                    for sheet in _sheets(path, wanted, advance)
-                }
-                _settle(list(sheets), wanted, options)
-                recording = Recording(wanted.wants, list(sheets), Sorter(sorted_file))
-                block_file.seek(0)
-                _fill(recording, sheets, block_file, zone)
+            with tempfile.TemporaryFile() as stash_file:
+                wanted, ids = Wanted(unit), BatchIds()
+                files = _read(paths, wanted, ids, options, zone, advance, stash_file)
+                recording = _merge(files, unit, wanted, ids, options, zone, Sorter(sorted_file))
         except OSError as error:
             where = error.filename or f"the temporary folder {tempfile.gettempdir()} (TMPDIR sets another)"
             raise StirsenseError(f"{where}: {error.strerror or error}") from None
         recording._check_has_readings()
+        recording._narrow_to_selection()
         yield recording
 
 
-def _sheets(path: Path, wanted: Wanted, advance: Callable[[int], None]) -> Iterator[Extraction]:
+def _read(
+    paths: Sequence[Path],
+    wanted: Wanted,
+    ids: BatchIds,
+    options: ReadOptions,
+    zone: tzinfo | None,
+    advance: Callable[[int], None],
+    stash_file: IO[bytes],
+) -> list[list[StashedSheet]]:
+    """The sheets of each file."""
+    with tempfile.TemporaryFile() as block_file:
+        files = [
+            {sheet: _save(sheet, block_file) for sheet in _sheets(path, wanted, options, advance)}
+            for path in paths
+        ]
+        _settle([sheet for file in files for sheet in file], wanted, options)
+        block_file.seek(0)
+
+        def stashed(sheet: Extraction, block_count: int) -> StashedSheet:
+            blocks = (pickle.load(block_file) for _ in range(block_count))
+            return StashedSheet(sheet, convert(sheet, blocks, zone, ids), stash_file)
+
+        return [[stashed(*each) for each in file.items()] for file in files]
+
+
+def _merge(
+    files: list[list[StashedSheet]],
+    unit: UnitConfig,
+    wanted: Wanted,
+    ids: BatchIds,
+    options: ReadOptions,
+    zone: tzinfo | None,
+    sorter: Sorter,
+) -> Recording:
+    sheets = [each.sheet for file in files for each in file]
+    files = [[each for each in file if each.first <= each.last] for file in files]
+    filled = [each for file in files for each in file]
+    lab_start = None
+    if options.lab_start is not None:
+        lab_start = read_moment("--lab-start", options.lab_start, zone, options.date_order)
+    timeline = Timeline(filled, unit, wanted, ids, lab_start)
+    for file in files:
+        are_chosen = all(each.sheet.titles[0] in options.sheets for each in file)
+        for group in [[each] for each in file] if are_chosen else [file]:
+            check_apart(group, timeline.placed)
+    dated = [
+        each
+        for each in filled
+        if each.last > LEAST_UNIX_TIME or any(s.is_date for s in each.sheet.times.values())
+    ]
+    units = {style.unit for each in dated or filled for style in each.sheet.times.values() if style.unit}
+    selection = Selection(options, zone, bool(dated), units, timeline.run_names)
+    recording = Recording(wanted, sheets, timeline, selection, sorter)
+    for sheet in filled:
+        for _, entries in timeline.placed(sheet):
+            recording._add(entries)
+    return recording
+
+
+def _sheets(
+    path: Path, wanted: Wanted, options: ReadOptions, advance: Callable[[int], None]
+) -> Iterator[Extraction]:
     def known_cells(cells: list[str]) -> int:
-        return sum(bool(wanted.match(c) or names_time(c) or names_value(c) or names_tag(c)) for c in cells)
+        return sum(
+            bool(
+                wanted.match(c) or names_time(c) or names_value(c) or names_tag(c) or c == options.time_column
+            )
+            for c in cells
+        )
 
     expected = [*(want.column for want in wanted.wants), *TIME_WORDS]
-    return (Extraction(sheet, wanted) for sheet in open_sheets(path, expected, known_cells, advance))
+    sheets = open_sheets(path, expected, known_cells, advance, options)
+    return (Extraction(sheet, wanted, options) for sheet in sheets)
 
 
 def _save(sheet: Extraction, file: IO[bytes]) -> int:
@@ -181,6 +282,7 @@ def _save(sheet: Extraction, file: IO[bytes]) -> int:
 
 
 def _settle(sheets: list[Extraction], wanted: Wanted, options: ReadOptions) -> None:
+    _check_options_apply(sheets, options)
     for sheet in sheets:
         sheet.settle(options.decimal_mark)
     _check_columns(sheets, wanted)
@@ -199,13 +301,36 @@ def _settle(sheets: list[Extraction], wanted: Wanted, options: ReadOptions) -> N
             style.settle(order, options.time_unit, options.timezone is not None)
 
 
+def _check_options_apply(sheets: list[Extraction], options: ReadOptions) -> None:
+    """Each holds for the files that it fits, since a lab's sheet is seldom laid out like the export."""
+    titles = [sheet.titles[0] for sheet in sheets if len(sheet.titles) > 1]
+    for name in options.sheets:
+        if name not in titles:
+            known = suggestion(name, filter(str.isprintable, titles))
+            raise StirsenseError(f"--sheet: no workbook has a sheet {quoted(name)} with rows in it{known}")
+    if options.header_row and not any(sheet.header_line for sheet in sheets):
+        raise StirsenseError(f"--header-row: row {options.header_row} names no time, input or sensor")
+    styles = [style for sheet in sheets for style in sheet.times.values()]
+    if styles and options.time_column and not any(style.columns.is_stated for style in styles):
+        known = suggestion(options.time_column, (style.columns.label for style in styles))
+        raise StirsenseError(f"--time-column: there is no column {quoted(options.time_column)}{known}")
+    if styles and options.time_format and not any(style.form for style in styles):
+        raise StirsenseError(
+            f"--time-format: {quoted(options.time_format)} does not fit {quoted(styles[0].example)} in "
+            f"{quoted(styles[0].columns.label)}"
+        )
+
+
 def _check_columns(sheets: list[Extraction], wanted: Wanted) -> None:
     found = {channel for sheet in sheets for series in sheet.series.values() for channel in series.channels}
     missing = [
         want for k, want in enumerate(wanted.wants) if k not in found and not (want.optional and found)
     ]
+    # A recording of one batch needs no id, but one under another name must not be passed over.
+    if not any(names_batch(label) for sheet in sheets for label in sheet.labels if not wanted.match(label)):
+        missing = [want for want in missing if want in wanted.sources]
     problems = [f"{sheet.report.name}: {sheet.problem}" for sheet in sheets if sheet.problem]
-    if not wanted.wants:
+    if not wanted.sources:
         raise StirsenseError("the unit has no sensor and no measured input, so there is nothing to read")
     if not missing:
         return
@@ -216,29 +341,16 @@ def _check_columns(sheets: list[Extraction], wanted: Wanted) -> None:
         )
         for want in missing[:10]:
             kind, otherwise = ("input", "give it a `value`") if want.is_input else ("sensor", "remove it")
+            is_id = want not in wanted.sources
+            what, key = ("the batch id", "run.id") if is_id else (f"{kind} {want.key}", f"{kind}s.{want.key}")
             hint = suggestion(want.column, [each for each in labels if each.isprintable()]).replace(
                 "known", "unused"
             )
-            problems.append(f"{names}: no column or tag {quoted(want.column)} for {kind} {want.key}{hint}")
+            problems.append(f"{names}: no column or tag {quoted(want.column)} for {what}{hint}")
         problems.append(
-            f'Set {kind}s.{want.key}.column = "its name in the file", add the file that has it, or '
-            f"{otherwise}."
+            f'Set {key}.column = "its name in the file", add the file that has it, or {otherwise}. '
+            "If the header was not found, give --header-row."
         )
         if any("no header" in fact for sheet in sheets for fact in sheet.report.facts):
             problems.append("A file has no header: add a first line that names its columns.")
     raise StirsenseError("\n".join(problems))
-
-
-def _fill(recording: Recording, sheets: dict[Extraction, int], file: IO[bytes], zone: tzinfo | None) -> None:
-    latest: dict[str, float] = {}
-    for sheet, block_count in sheets.items():
-        for entries in convert(sheet, (pickle.load(file) for _ in range(block_count)), zone):
-            if len(entries.times):
-                recording._add(entries)
-                latest[sheet.report.name] = max(latest.get(sheet.report.name, -np.inf), entries.times.max())
-    if latest and min(latest.values()) < _LEAST_UNIX_TIME < max(latest.values()) / 2:
-        raise StirsenseError(
-            f"{max(latest, key=latest.__getitem__)} has dates, but the times in "
-            f"{min(latest, key=latest.__getitem__)} count from a start of their own, so they cannot be "
-            "merged; give both dates, or both elapsed times"
-        )

@@ -16,12 +16,13 @@ from typing import IO, Any
 
 from stirsense.encoding import STRAY_BYTES, detect_encoding
 from stirsense.errors import StirsenseError
+from stirsense.historian.options import ReadOptions
 from stirsense.historian.workbooks import WORKBOOK_MARKS, read_workbook
 
 Row = tuple[int, list[str]]  # a line number and its cells
 MAX_LINE = 2**20
 _HEAD_BYTES = 2**16
-_HEAD_LINES = 300
+_HEAD_LINES = 400
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", "  ": "aligned", " ": "spaces"}
 _SPACED_CELL = {
     " ": re.compile(r'"[^"]*"|\S+(?: [(\[][^\s)\]]*[)\]])?'),
@@ -48,6 +49,8 @@ class Sheet:
     separator: str | None = None
     unfinished_line: int = 0
     """The last line, once it is reached, if it has no line end."""
+    header_line: int = 0
+    """The row that the user gave for the header, if it is one in this sheet."""
 
 
 def open_sheets(
@@ -55,11 +58,13 @@ def open_sheets(
     expected: Iterable[str],
     known_cells: Callable[[list[str]], int],
     advance: Callable[[int], None],
+    options: ReadOptions,
 ) -> Iterator[Sheet]:
     """`expected` words tell the code page, and `known_cells` in a header the separator.
 
     `advance` is told of the bytes read. A sheet must be used up before the next is asked for.
     """
+    header = options.header_row or 0
     with ExitStack() as stack:
         raw: IO[bytes] = stack.enter_context(path.open("rb"))
         if not raw.seekable():
@@ -67,8 +72,13 @@ def open_sheets(
             shutil.copyfileobj(pipe, raw)
         head = _head(path, raw)
         if head.startswith(WORKBOOK_MARKS):
-            for title, rows in read_workbook(path, raw):
-                yield Sheet(f"{path}, sheet {title!r}", (title, path.stem), "workbook", rows)
+            for title, rows in read_workbook(path, raw, options.sheets):
+                sheet = Sheet(f"{path}, sheet {title!r}", (title, path.stem), "workbook", rows)
+                top = list(islice(rows, header))
+                if header and len(top) == header and known_cells(top[-1][1]):
+                    top, sheet.header_line = top[-1:], header
+                sheet.rows = chain(top, rows)
+                yield sheet
             advance(path.stat().st_size)
             return
         file: Any = raw
@@ -81,7 +91,10 @@ def open_sheets(
         stem = Path(path.name.removesuffix(".gz")).stem
         sheet = Sheet(str(path), (stem,), encoding.removesuffix("-sig"), iter(()))
         lines = _lines(sheet, text, raw, advance)
-        first = list(islice(lines, _HEAD_LINES))
+        first = list(islice(lines, header + _HEAD_LINES))
+        rows_there = (_split("", first[header - 1 : header], each) for each in _SEPARATORS if header)
+        if any(len(cells) > 1 and known_cells(cells) for rows in rows_there for _, cells in rows):
+            first[: header - 1], sheet.header_line = [""] * (header - 1), header
         if _is_wrapped(first):
             first, lines = list(map(_unwrapped, first)), map(_unwrapped, lines)
         sheet.separator = _choose_separator(first, known_cells)
@@ -149,8 +162,13 @@ def _choose_separator(lines: list[str], known_cells: Callable[[list[str]], int])
     def merit(separator: str) -> tuple[bool, bool, bool, int]:
         # Line by line, so that a stray quote cannot hide the rest.
         rows = [cells for line in lines for _, cells in _split("", [line], separator)]
-        splits = 3 * sum(len(cells) > 1 for cells in rows) >= len(rows)
-        known = max((known_cells(cells) for cells in rows if len(cells) > 1), default=0)
+        counts = [known_cells(cells) if len(cells) > 1 else 0 for cells in rows]
+        known = max(counts, default=0)
+        # Titles above the header need not split.
+        table = rows[counts.index(known) :] if known >= 2 else rows
+        splits = 3 * sum(len(cells) > 1 for cells in table) >= len(table) and (
+            len(table) > 1 or table == rows
+        )
         return splits and known >= 2, splits, not separator.startswith(" "), known
 
     return max(_SEPARATORS, key=merit)

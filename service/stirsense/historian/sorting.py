@@ -7,18 +7,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-_RECORD = np.dtype([("time", "f8"), ("channel", "i2"), ("value", "f8")])
+ROW = -1
+_RECORD = np.dtype([("time", "f8"), ("channel", "i2"), ("value", "f8"), ("below", "?"), ("run", "i4")])
 
 
 class Entries(NamedTuple):
-    """Cells of a file, in its order. A channel of -1 only says that there is a row at that time."""
+    """Cells of a file, in its order. The channel ROW only says that there is a row at that time."""
 
     times: Floats
     channels: NDArray[np.int16]
     values: Floats
+    below: NDArray[np.bool_]
+    """Where the value is a limit, as in <0.01."""
+    runs: NDArray[np.int32]
+    """The code of the batch id on the cell's row, or -1."""
 
     def where(self, chosen: NDArray[np.bool_] | NDArray[np.intp] | slice) -> "Entries":
-        return Entries(self.times[chosen], self.channels[chosen], self.values[chosen])
+        return Entries._make(each[chosen] for each in self)
 
     @staticmethod
     def joined(parts: "list[Entries]") -> "Entries":
@@ -67,7 +72,7 @@ class Sorter:
                     )
                     records = records[: np.searchsorted(records["time"], end)]
                     cursors[run] += len(records)
-                    parts.append(Entries(records["time"], records["channel"], records["value"]))
+                    parts.append(Entries(*(records[name] for name in _RECORD.names or ())))
             if parts and len((window := _sorted(parts)).times):
                 yield window
 
@@ -75,7 +80,8 @@ class Sorter:
         run = _sorted(self._waiting)
         self._waiting, self._waiting_count = [], 0
         records = np.empty(len(run.times), _RECORD)
-        records["time"], records["channel"], records["value"] = run
+        for name, column in zip(_RECORD.names or (), run, strict=True):
+            records[name] = column
         self._file.write(records.tobytes())
         self._starts.append(self._starts[-1] + len(records))
         self._page_times.append(run.times[:: self._page_length].copy())

@@ -85,19 +85,24 @@ def is_plain_time(label: str) -> bool:
     bare = _REMARK.sub("", tidy(label))
     found = set(words(bare))
     symbol = bare in ("t", "ts", "t_stamp") or (bare[:1] == "t" and bare[1:].strip("_/ ") in SECONDS_IN)
-    if symbol or bare.casefold() in ("seconds", "minutes", "hours"):
+    if symbol or bare.casefold() in ("seconds", "minutes", "hours", "x_value"):
         return True
     return bool(found & TIME_WORDS) and not found - TIME_WORDS - _TIME_QUALIFIERS - SECONDS_IN.keys()
 
 
 def names_value(label: str) -> bool:
     found = set(words(label))
-    return bool(found & VALUE_WORDS) and not found & (TIME_WORDS | QUALITY_WORDS)
+    return bool(found & VALUE_WORDS) and not found & (TIME_WORDS | QUALITY_WORDS | {"type"})
 
 
 def names_tag(label: str) -> bool:
     found = set(words(label))
     return bool(found & TAG_WORDS) and not found & (TIME_WORDS | VALUE_WORDS | QUALITY_WORDS)
+
+
+def names_batch(label: str) -> bool:
+    found = set(words(label)) - {"id", "no", "nr", "number", "name"}
+    return bool(found) and found <= {"batch", "batchid", "lot", "run", "lote", "lotto", "chargen"}
 
 
 def is_plain_quality(label: str) -> bool:

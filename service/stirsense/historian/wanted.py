@@ -7,6 +7,7 @@ from itertools import permutations
 from typing import NamedTuple
 
 from stirsense.config import UnitConfig
+from stirsense.config.unit import RUN
 from stirsense.historian.vocabulary import tidy, without_unit
 
 EXACT, ANY_CASE, DECORATED = range(3)
@@ -19,6 +20,8 @@ class Want(NamedTuple):
     column: str
     is_input: bool
     optional: bool
+    sampled: bool = False
+    delay: float = 0.0
 
 
 class Match(NamedTuple):
@@ -34,18 +37,35 @@ class Wanted:
         self._exact: dict[str, list[int]] = {}
         self._folded: dict[str, list[int]] = {}
         self._node_names: dict[str, list[int]] = {}
-        for channel, (key, source) in enumerate(unit.sources.items()):
+        for key, source in unit.sources.items():
             sensor = unit.sensors.get(key)
             # Lab results that are typed in through /lab are seldom in a historian.
             optional = bool(sensor and sensor.sampled and not sensor.node and not sensor.column)
-            column = source.column or key
-            self.wants.append(Want(key, column, sensor is None, optional))
-            self._exact.setdefault(tidy(column), []).append(channel)
-            self._folded.setdefault(tidy(column).casefold(), []).append(channel)
-            if source.node and not source.column:
-                for name in {source.node, re.sub(r"^(nsu?=[^;]*;)?s=", "", source.node)}:
-                    self._node_names.setdefault(name, []).append(channel)
+            sampled, delay = (sensor.sampled, sensor.delay) if sensor else (False, 0.0)
+            want = Want(key, source.column or key, sensor is None, optional, sampled, delay)
+            self._add(want, None if source.column else source.node)
+        self.id_channel: int | None = None
+        """The last, where the unit has a batch id."""
+        if batch := unit.run and unit.run.id:
+            self.id_channel = len(self.wants)
+            self._add(Want(RUN, batch.column or RUN, False, False), None if batch.column else batch.node)
         self.match = lru_cache(4096)(self._match)
+
+    @property
+    def sources(self) -> list[Want]:
+        """Without the batch id."""
+        return self.wants[: self.id_channel]
+
+    def is_id(self, matches: Sequence[Match]) -> bool:
+        return any(each.channel == self.id_channel for each in matches)
+
+    def _add(self, want: Want, node: str | None) -> None:
+        channel = len(self.wants)
+        self.wants.append(want)
+        self._exact.setdefault(tidy(want.column), []).append(channel)
+        self._folded.setdefault(tidy(want.column).casefold(), []).append(channel)
+        for name in {node, re.sub(r"^(nsu?=[^;]*;)?s=", "", node)} if node else ():
+            self._node_names.setdefault(name, []).append(channel)
 
     def _match(self, label: str) -> list[Match]:
         label = tidy(label[:1000]).lstrip("# ")

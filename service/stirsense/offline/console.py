@@ -7,7 +7,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from stirsense.config import UnitConfig
-from stirsense.historian.recording import ReadOptions, Recording, open_recording
+from stirsense.historian.options import ReadOptions
+from stirsense.historian.recording import Recording, open_recording
 
 _SECONDS_BETWEEN_LINES = 5.0
 

@@ -1,5 +1,6 @@
 """Runs an estimator over a recording and writes what it would have published."""
 
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -10,11 +11,12 @@ import numpy as np
 from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import EXPLANATIONS, Layout, Result
 from stirsense.estimation.estimator import Estimator
+from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import EstimateWriter, replacing
-from stirsense.historian.recording import ReadOptions
 from stirsense.historian.report import counted
 from stirsense.offline.console import progress, read_aloud, say
 from stirsense.offline.trace import Z_95, Trace
+from stirsense.supervision.verdicts import CAUSE, Cause
 
 _PLOT_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _REASONS_SAMPLED_A_CHUNK = 200
@@ -38,12 +40,12 @@ def replay_files(
         picture = stack.enter_context(replacing(plot)) if plot else None
         with replacing(output) as file, read_aloud(paths, estimator.config, options) as recording:
             precision = ("us" if recording.needs_microseconds else "ms") if recording.has_dates else None
-            writer = EstimateWriter(file, estimator.layout.names, precision)
+            writer = EstimateWriter(file, estimator.layout.names, precision, estimator.layout.has_runs)
             trace = Trace(estimator, recording.start, recording.end) if plot else None
             with progress("Replaying", recording.cell_count) as advance:
                 for chunk in recording.chunks():
                     result = estimator.run(chunk.times, chunk.readings)
-                    writer.write(result)
+                    writer.write(result, chunk.own_times)
                     tally.add(result)
                     diagnosis.add(result)
                     if trace:
@@ -60,7 +62,12 @@ def replay_files(
         if picture and trace:
             from stirsense.offline.replay_plot import draw
 
-            draw(trace, recording.has_dates or recording.start > 1e9, picture, plot_format)
+            has_dates = (recording.has_dates or recording.start > 1e9) and not recording.is_end_to_end
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.filterwarnings("always", "Glyph .* missing")
+                draw(trace, has_dates, recording.is_end_to_end, picture, plot_format)
+            if any("Glyph" in str(each.message) for each in caught):
+                say(["Warning: the plot's font lacks some letters of its labels; a .svg plot shows them"])
     if plot:
         say([f"Drew {plot}"])
 
@@ -105,13 +112,14 @@ class _Diagnosis:
 
     def add(self, result: Result) -> None:
         spans = self._layout.spans
+        running = result._rows[result._rows[:, CAUSE] != Cause.NOT_RUNNING]
         weights, values, sds = (
-            result._rows[:, spans[each]] for each in ("explanations", "corrections", "correction_sds")
+            running[:, spans[each]] for each in ("explanations", "corrections", "correction_sds")
         )
         if sds.any():
             self._uoms = {name: each.uom for name, each in result[-1].corrections.items()}
         clear = np.array([values, -values]) > Z_95 * sds
-        self._rows += len(result)
+        self._rows += len(weights)
         self._weights += weights.sum(axis=0)
         self._counts += clear.sum(axis=1)
         self._sums += np.where(clear, values, 0.0).sum(axis=1)

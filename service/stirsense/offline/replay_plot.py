@@ -12,11 +12,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from stirsense.estimation.estimate import Floats, Quantity
+from stirsense.offline.tables import printable
 from stirsense.offline.trace import QUALITIES, Trace
 
 _ESTIMATE, _BAND, _READING = "#17456e", "#b5cde3", "#8c6d4f"
 _QUALITY_COLOURS = ("#999999", "#d98a00", "#c0201c")
+_RUN_LINE: dict[str, Any] = {"color": "#777777", "linewidth": 0.7}
+_EVENT_LINE: dict[str, Any] = {"color": "#2e7d32", "linewidth": 0.9, "linestyle": ":"}
 _MOST_PANELS = 60
+_MOST_MARKS = 200
+_LETTERS_ACROSS = 60
 _OnAxis = Callable[[Floats], np.ndarray]
 STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -30,15 +35,15 @@ STYLE: dict[Any, Any] = {
 }
 
 
-def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> None:
+def draw(trace: Trace, has_dates: bool, is_end_to_end: bool, file: IO[bytes], file_format: str) -> None:
     layout = trace.layout
-    quantities = layout.states + layout.parameters
+    quantities = layout.outputs + layout.states + layout.parameters
     on_their_own = [index for index, each in enumerate(layout.channels) if each.state is None]
     on_their_own = [index for index in on_their_own if len(trace.readings(index)[0])]
     count = min(len(quantities) + len(on_their_own), _MOST_PANELS)
     columns = 1 if count <= 6 else 2 if count <= 14 else 3
     rows = ceil(count / columns)
-    on_axis, time_label = _time_axis(trace.times, has_dates)
+    on_axis, time_label = _time_axis(trace.times, has_dates, is_end_to_end)
     times = on_axis(trace.times)
     with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(4 + 6 * columns**0.8, 1.55 * rows + 2.6), layout="constrained")
@@ -46,8 +51,8 @@ def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> No
             rows + 2, columns, sharex=True, squeeze=False, height_ratios=[3] * rows + [2, 1]
         )
         panels = list(grid[:rows].T.flat)
-        for index, (panel, quantity) in enumerate(zip(panels[:count], quantities, strict=False)):
-            _draw_estimate(panel, trace, on_axis, index, quantity)
+        for panel, quantity in zip(panels[:count], quantities, strict=False):
+            _draw_estimate(panel, trace, on_axis, layout.names.index(quantity.name), quantity)
         for panel, index in zip(panels[len(quantities) : count], on_their_own, strict=False):
             channel = layout.channels[index]
             _set_limits(panel, _draw_readings(panel, trace, on_axis, index))
@@ -66,6 +71,7 @@ def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> No
             if has_dates:
                 qualities.xaxis.set_major_locator(locator := AutoDateLocator())
                 qualities.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        _mark_runs_and_events(grid, trace, on_axis)
         grid[rows, 0].set_ylabel("observer")
         grid[rows + 1, 0].set_ylabel("quality")
         figure.align_ylabels()
@@ -74,15 +80,40 @@ def draw(trace: Trace, has_dates: bool, file: IO[bytes], file_format: str) -> No
             Patch(color=_BAND, label="95% band"),
             Line2D([], [], color=_READING, marker=".", linestyle="", label="reading"),
         ]
-        figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False, title=layout.unit)
-        figure.savefig(file, format=file_format, dpi=110)
+        if trace.runs:
+            handles.append(Line2D([], [], label="start of a run", **_RUN_LINE))
+        if layout.events:
+            handles.append(Line2D([], [], label=f"event: {', '.join(layout.events):.60}", **_EVENT_LINE))
+        figure.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False, title=layout.unit)
+        with matplotlib.rc_context({"svg.fonttype": "none"}):  # the viewer has more fonts
+            figure.savefig(file, format=file_format, dpi=110)
 
 
-def _time_axis(seconds: Floats, has_dates: bool) -> tuple[_OnAxis, str]:
+def _mark_runs_and_events(grid: np.ndarray, trace: Trace, on_axis: _OnAxis) -> None:
+    runs = [(time, name) for time, name in trace.runs if name]
+    starts = np.array([time for time, _ in runs])
+    firings = np.concatenate([[], *map(trace.firings, range(len(trace.layout.events)))])
+    for panel in grid.flat:
+        for times, style in ((starts, _RUN_LINE), (firings, _EVENT_LINE)):
+            if 0 < len(times) <= _MOST_MARKS:
+                panel.vlines(on_axis(times), 0, 1, transform=panel.get_xaxis_transform(), zorder=1, **style)
+    span, free_from = trace.times[-1] - trace.times[0], -np.inf
+    for time, name in runs:
+        if time >= free_from:  # else it would cover the name before
+            label = f"{printable(name):.24}"
+            free_from = time + span * (len(label) + 1) / _LETTERS_ACROSS
+            for panel in grid[0]:
+                where = on_axis(np.array([time]))[0]
+                panel.text(where, 1.04, label, transform=panel.get_xaxis_transform())
+
+
+def _time_axis(seconds: Floats, has_dates: bool, is_end_to_end: bool) -> tuple[_OnAxis, str]:
     if has_dates:
         return lambda times: np.round(times * 1e6).astype("datetime64[us]"), "time (UTC)"
     span = seconds[-1] - seconds[0]
     unit, size = ("h", 3600) if span > 6 * 3600 else ("min", 60) if span > 600 else ("s", 1)
+    if is_end_to_end:
+        return lambda times: (times - seconds[0]) / size, f"time ({unit}), with the runs one after the other"
     return lambda times: times / size, f"time ({unit})"
 
 
@@ -91,8 +122,10 @@ def _label(name: str, uom: str | None) -> str:
 
 
 def _draw_estimate(panel: Any, trace: Trace, on_axis: _OnAxis, index: int, quantity: Quantity) -> None:
-    times = on_axis(trace.times)
-    mean, low, high = trace.estimate(index)
+    # No line joins one run to the next.
+    breaks = np.searchsorted(trace.times, [time for time, _ in trace.runs[1:]])
+    times = on_axis(np.insert(trace.times, breaks, trace.times[breaks - 1]))
+    mean, low, high = (np.insert(each, breaks, np.nan) for each in trace.estimate(index))
     low, high = (np.clip(edge, quantity.min, quantity.max) for edge in (low, high))
     panel.fill_between(times, low, high, color=_BAND, linewidth=0)
     shown = [
@@ -120,7 +153,8 @@ def _draw_readings(panel: Any, trace: Trace, on_axis: _OnAxis, index: int) -> Fl
 
 
 def _set_limits(panel: Any, values: Floats) -> None:
-    low, high = values.min(), values.max()
+    values = values[np.isfinite(values)]
+    low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     margin = max(0.06 * (high - low), 1e-4 * abs(high)) or 1.0
     panel.set_ylim(low - margin, high + margin)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
+from stirsense.supervision.verdicts import CAUSE, Cause
 
 BINS = 1500
 Z_95 = 1.959964
@@ -18,6 +19,10 @@ class Trace:
         self._start, self._width = start, (end - start) / BINS or 1.0
         self._counts = np.zeros(BINS)
         self._time_sums = np.zeros(BINS)
+        self._known_counts = np.zeros((BINS, len(layout.names)))
+        self.runs: list[tuple[float, str]] = []
+        """When each run starts, and each time between two, which is called ""."""
+        self._events = np.zeros((BINS, len(layout.events)))
         self._sums = np.zeros((BINS, len(layout.names)))
         self._band = np.full((2, BINS, len(layout.names)), np.nan)
         self._readings = np.full((2, BINS, len(layout.channels)), np.nan)
@@ -29,9 +34,17 @@ class Trace:
         used, starts, counts = np.unique(bins, return_index=True, return_counts=True)
         spans = self.layout.spans
         values, sds, readings = (result._rows[:, spans[each]] for each in ("values", "sds", "readings"))
+        # Between runs the values are only the last run's.
+        values = np.where((result._rows[:, CAUSE] == Cause.NOT_RUNNING)[:, None], np.nan, values)
         self._counts[used] += counts
+        self._known_counts[used] += np.add.reduceat(np.isfinite(values).astype(int), starts)
+        if self.layout.events:
+            self._events[used] += np.add.reduceat(result._rows[:, spans["events"]], starts)
+        before = np.append(self.runs[-1][1] if self.runs else "", result.run[:-1])
+        changes = np.flatnonzero(result.run != before)
+        self.runs += zip(result.times[changes].tolist(), result.run[changes].tolist(), strict=True)
         self._time_sums[used] += np.add.reduceat(result.times - self._start, starts)
-        self._sums[used] += np.add.reduceat(values, starts)
+        self._sums[used] += np.add.reduceat(np.nan_to_num(values), starts)
         for extremes, lows, highs in (
             (self._band, values - Z_95 * sds, values + Z_95 * sds),
             (self._readings, readings, readings),
@@ -53,7 +66,8 @@ class Trace:
     def estimate(self, index: int) -> tuple[Floats, Floats, Floats]:
         """The mean, and the lower and upper edge of the 95% band."""
         low, high = self._band[:, self._filled, index]
-        return self._sums[self._filled, index] / self._counts[self._filled], low, high
+        counts = self._known_counts[self._filled, index]
+        return self._sums[self._filled, index] / np.where(counts, counts, np.nan), low, high
 
     def readings(self, index: int) -> tuple[Floats, Floats]:
         """Times, and values in model units: the lowest and the highest of each bin.
@@ -64,6 +78,9 @@ class Trace:
         times = np.tile(self.times, 2) - self._delays[index]
         values = np.concatenate([low, np.where(high > low, high, np.nan)])
         return times[np.isfinite(values)], values[np.isfinite(values)]
+
+    def firings(self, index: int) -> Floats:
+        return self.times[self._events[self._filled, index] > 0]
 
     @property
     def selected(self) -> np.ndarray:

@@ -1,11 +1,14 @@
 """Works out a table's plan from its top: wide, a time column for each tag, long, or one tag alone."""
 
 import re
+from itertools import pairwise
 
 from stirsense.historian.layouts.grid import CALENDAR, Grid, Kind
 from stirsense.historian.layouts.plan import Plan, TimeColumns, Unreadable, ValueColumn
-from stirsense.historian.layouts.time_columns import find_time_columns, main_time, time_of_each
+from stirsense.historian.layouts.time_columns import find_time_columns, is_time_of, main_time, time_of_each
+from stirsense.historian.options import ReadOptions
 from stirsense.historian.report import quoted
+from stirsense.historian.values.numbers import is_number
 from stirsense.historian.vocabulary import (
     is_plain_quality,
     is_plain_time,
@@ -15,30 +18,34 @@ from stirsense.historian.vocabulary import (
     remainder,
     words,
 )
-from stirsense.historian.wanted import EXACT, Match, Wanted
+from stirsense.historian.wanted import DECORATED, EXACT, Match, Wanted
 
 _INFLUX_BOOKKEEPING = {"", "result", "table", "_start", "_stop", "_time", "_value"}
 _Found = dict[int, tuple[str, tuple[Match, ...]]]  # by column: its label, and what it is wanted for
 
 
-def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...]) -> Plan:
+def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: ReadOptions) -> Plan:
     names = _name_row(grid, wanted)
     found = _wanted_columns(grid, names, wanted)
-    times = find_time_columns(grid, _values_for_sure(found), [label for label, _ in found.values()])
+    ids = {column: each for column, each in found.items() if wanted.is_id(each[1])}
+    # "Batch time" is not the time of the column "Batch".
+    tags = {column: label for column, (label, _) in found.items() if column not in ids}
+    times = find_time_columns(grid, _values_for_sure(found), [*tags.values()], [*ids], options)
     labels = [name or (grid.labels(column) or [""])[-1] for column, name in enumerate(names)]
     if not times:
         named = bool(found) or any(wanted.match(cell) for row in grid.sample for cell in row)
         raise Unreadable(_why_no_time(grid, labels), named)
     used = {each for time in times for each in time.columns}
-    found = {column: each for column, each in found.items() if column not in used}
-    free = [column for column in range(grid.width) if column not in used]
+    ids = {column: each for column, each in ids.items() if column not in used}
+    found = {column: each for column, each in found.items() if column not in used and column not in ids}
+    free = [column for column in range(grid.width) if column not in used and column not in ids]
     qualities = [each for each in free if each not in found and _holds_quality(grid, each)]
     free = [column for column in free if column not in qualities]
 
     plan = Plan("wide", grid.width, {}, [labels[each] for each in free if labels[each]])
     if not grid.has_header:
         plan.layout = "no header, so its columns are called 1, 2 and so on"
-    value = _value_column(grid, free)
+    value = _value_column(grid, free, wanted)
     keys = _name_columns(grid, [each for each in free if each != value], labels, wanted)
     if (
         value is not None
@@ -46,13 +53,15 @@ def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...]) -> Plan:
         and not (found.keys() - {value, *keys})
         and _is_long(grid, keys, found, wanted)
     ):
-        return _long_plan(grid, labels, times, value, keys, qualities)
+        return _long_plan(grid, labels, times, value, keys, qualities, ids)
     if not found and value is not None and _is_one_tag(grid, free):
         plan.layout, plan.named_by_title = "one tag", True
         plan.labels += titles
         found = _named_by_title(grid, value, wanted, titles)
-    time_of = time_of_each(grid, times, {column: label for column, (label, _) in found.items()})
-    for column, (label, matches) in sorted(found.items()):
+    tags = {column: label for column, (label, _) in found.items()}
+    has_own_times = any(is_time_of(time.label, tag) for time in times for tag in tags.values())
+    time_of = time_of_each(grid, times, tags | {k: label * has_own_times for k, (label, _) in ids.items()})
+    for column, (label, matches) in sorted((found | ids).items()):
         checks = _qualities_of(grid, column, label, qualities, free, len(times))
         plan.strands.setdefault(time_of[column], []).append(ValueColumn(column, label, matches, checks))
     if len(plan.strands) > 1:
@@ -61,20 +70,28 @@ def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...]) -> Plan:
 
 
 def _long_plan(
-    grid: Grid, labels: list[str], times: list[TimeColumns], value: int, keys: list[int], qualities: list[int]
+    grid: Grid,
+    labels: list[str],
+    times: list[TimeColumns],
+    value: int,
+    keys: list[int],
+    qualities: list[int],
+    ids: _Found,
 ) -> Plan:
     """Several long tables may stand side by side."""
     values = [column for column, label in enumerate(labels) if words(label) == words(labels[value])]
     if len(values) != len(times) or len(keys) % len(values) or not labels[value]:
         times, values = [main_time(times, grid)], [value]
-    plan = Plan("long", grid.width, {}, [], is_long=True)
+    layout = "long" if grid.has_header else f"long, with no header and the values in column {value + 1}"
+    plan = Plan(layout, grid.width, {}, [], is_long=True)
     for index, (time, column) in enumerate(zip(times, values, strict=True)):
-        names, checks = (
+        names, checks, batches = (
             each[index * len(each) // len(times) : (index + 1) * len(each) // len(times)]
-            for each in (keys, qualities)
+            for each in (keys, qualities, sorted(ids))
         )
         own = tuple((each, labels[each], False) for each in checks)
         plan.strands[time] = [ValueColumn(column, labels[column], (), own, tuple(names))]
+        plan.strands[time] += [ValueColumn(each, *ids[each]) for each in batches[:1]]
     return plan
 
 
@@ -112,9 +129,30 @@ def _wanted_columns(grid: Grid, names: list[str], wanted: Wanted) -> _Found:
             if not matches or (row is not names and len(label) < 3):
                 continue
             place = _values_under(grid, column, label)
+            if wanted.is_id(matches):
+                # In a title, "Batch" heads no column.
+                place = None if row is not names else column if place is None else place
             if place is not None and place not in found:
                 found[place] = label, matches
+    earlier = {match.channel for _, matches in found.values() for match in matches}
+    for column in range(grid.width):
+        for label in _stacked_names(grid, column):
+            matches = tuple(
+                m for m in wanted.match(label) if m.looseness < DECORATED and m.channel not in earlier
+            )
+            if matches and grid.kinds[column] not in CALENDAR:
+                found.setdefault(column, (label, matches))
     return found
+
+
+def _stacked_names(grid: Grid, column: int) -> list[str]:
+    """Two header rows together: a name and the unit below it, or a name and the group that spans it."""
+    return [
+        form.format(next(filter(None, reversed(upper[: column + 1])), ""), lower[column])
+        for upper, lower in pairwise(grid.header)
+        for form in ("{} {}", "{}.{}", "{} ({})", "{} [{}]")
+        if lower[column]
+    ]
 
 
 def _values_under(grid: Grid, column: int, label: str) -> int | None:
@@ -139,7 +177,7 @@ def _values_for_sure(found: _Found) -> set[int]:
     return found.keys() - {column for column in loose_t if column == 0 or len(loose_t) > 1}
 
 
-def _value_column(grid: Grid, free: list[int]) -> int | None:
+def _value_column(grid: Grid, free: list[int], wanted: Wanted) -> int | None:
     named = [column for column in free if any(map(names_value, grid.labels(column)))]
     if named:
         return max(
@@ -151,6 +189,10 @@ def _value_column(grid: Grid, free: list[int]) -> int | None:
             ),
         )
     numeric = [column for column in free if grid.kinds[column] is Kind.NUMBER]
+    if not grid.has_header and (tags := [each for each in free if _mentions_wanted(grid, each, wanted)]):
+        rows = [row for row in grid.sample if len(row) == grid.width and wanted.match(row[tags[0]])]
+        right = [k for k in numeric if k > tags[0] and any(is_number(row[k], with_unit=True) for row in rows)]
+        numeric = right[:1] or numeric
     return numeric[0] if len(numeric) == 1 else None
 
 
@@ -229,7 +271,7 @@ def _why_no_time(grid: Grid, labels: list[str]) -> str:
         if is_plain_time(label) and (cells := grid.cells(column)):
             return (
                 f"cannot read {quoted(cells[0])} in {quoted(label)} as a time; "
-                "write times like 2026-01-05 10:00:00, or as a number of seconds"
+                'state its spelling, like --time-format "%d/%m/%Y %H:%M"'
             )
     shown = ", ".join(map(quoted, labels[:12]))
-    return f'no time column among {shown}; name it "time", and fill it with dates and times or with seconds'
+    return f'no time column among {shown}; name it "time", or say which it is with --time-column'

@@ -1,5 +1,6 @@
 """The top of a table: its header rows and some of its data, and what each column holds."""
 
+import re
 from collections import Counter
 from enum import Enum, auto
 from functools import cached_property, lru_cache
@@ -11,6 +12,7 @@ from stirsense.historian.vocabulary import is_plain_time, names_time, names_valu
 from stirsense.historian.wanted import Wanted
 
 _MOST_HEADER_ROWS = 20
+_SPLIT_NUMBER = re.compile(r"\s*-?\d+,(\d+|\d{3}\.\d*)([eE][+-]?\d+)?\s*")
 
 
 class Kind(Enum):
@@ -51,10 +53,12 @@ def is_heading(cells: list[str], wanted: Wanted) -> bool:
 
 
 class Grid:
-    def __init__(self, above: list[Row], sample: list[Row], has_header: bool) -> None:
+    def __init__(self, above: list[Row], sample: list[Row], has_header: bool, separator: str | None) -> None:
         self.above = [cells for _, cells in above]
         self.sample = [cells for _, cells in sample]
         self.has_header = has_header
+        self.unnamed: int | None = None
+        """The column that the header leaves out."""
         self.header = self._header_block(above) if has_header else []
         usual = Counter(map(len, self.sample)).most_common(1)[0][0] if sample else 0
         if not self.header:
@@ -64,7 +68,29 @@ class Grid:
         # A tag's name may stand above its time column alone, with nothing above its values.
         if usual == self.width + 1 and self.kind(self.width - 1) in CALENDAR:
             self.width = usual
+        elif usual == self.width + 1 and (place := self._unnamed_column(usual, separator)) is not None:
+            self.header = [[*row[:place], "", *row[place:]] for row in self.header]
+            self.width, self.unnamed = usual, place
         self.header = [[tidy(cell) for cell in row] + [""] * (self.width - len(row)) for row in self.header]
+
+    def _unnamed_column(self, width: int, separator: str | None) -> int | None:
+        """Where rows have one cell more than the header, their dates show how the two line up."""
+        rows = [row for row in self.sample if len(row) == width]
+        pairs = ([f"{row[k]},{row[k + 1]}" for row in rows] for k in range(width - 1))
+        if separator == "," and any(all(map(_SPLIT_NUMBER.fullmatch, each)) for each in pairs):
+            return None
+        dated = [column for column in range(width) if self.kind(column) in CALENDAR]
+        named = [k for row in self.header[::-1] for k, cell in enumerate(row) if names_time(cell)]
+        if not dated:
+            return None
+        if not named:
+            return 0 if dated == [0] else None
+        if dated[0] == named[0] + 1:
+            return 0
+        if dated[0] != named[0]:
+            return None
+        has_clock = self.kind(dated[0] + 1) is Kind.CLOCK and dated[0] + 1 not in named
+        return dated[0] + 1 if has_clock else width - 1
 
     @staticmethod
     def _header_block(above: list[Row]) -> list[list[str]]:

@@ -29,6 +29,10 @@ class TimeColumns(NamedTuple):
     """AM or PM, and the zone."""
     date_beside: int | None = None
     """A date next to numbers, which may count from each midnight."""
+    unknown_zone: bool = False
+    """The header speaks of a zone that is not understood."""
+    is_stated: bool = False
+    """It is the one that the user named."""
 
     @property
     def columns(self) -> set[int]:
@@ -51,7 +55,7 @@ class Plan:
     layout: str
     width: int
     strands: dict[TimeColumns, list[ValueColumn]]
-    """The wanted columns, by the time that they go with."""
+    """The wanted columns, by the time that they go with. In long form: the values, then any batch id."""
     labels: list[str]
     is_long: bool = False
     named_by_title: bool = False

@@ -7,6 +7,7 @@ from stirsense.errors import StirsenseError
 from stirsense.historian.layouts.detection import plan_table
 from stirsense.historian.layouts.grid import Grid, Kind, holds_data, is_heading, kind_of
 from stirsense.historian.layouts.plan import Plan, Unreadable
+from stirsense.historian.options import ReadOptions
 from stirsense.historian.report import SheetReport, counted, quoted
 from stirsense.historian.sheets import Row, Sheet
 from stirsense.historian.values.numbers import is_number
@@ -19,7 +20,10 @@ _BATCH_CELLS = 100_000
 
 
 class TableReader:
-    def __init__(self, sheet: Sheet, wanted: Wanted, report: SheetReport) -> None:
+    def __init__(self, sheet: Sheet, wanted: Wanted, report: SheetReport, options: ReadOptions) -> None:
+        self._options = options
+        self._header_line = sheet.header_line
+        """Of a row that is known to be a header, whatever it holds."""
         self._sheet = sheet
         self._wanted = wanted
         self._report = report
@@ -36,8 +40,9 @@ class TableReader:
         above: deque[Row] = deque(maxlen=_MOST_TITLE_ROWS)
         while top := self._next_top(above, plan is None and problem is None):
             sample, has_header = top
+            grid = Grid(list(above), sample, has_header, self._sheet.separator)
             try:
-                plan = plan_table(Grid(list(above), sample, has_header), self._wanted, self._sheet.titles)
+                plan = plan_table(grid, self._wanted, self._sheet.titles, self._options)
             except Unreadable as error:
                 if error.names_wanted and len(sample) >= _SAMPLE_ROWS:
                     raise StirsenseError(f"{self._sheet.name}, line {sample[0][0]}: {error}") from None
@@ -47,6 +52,8 @@ class TableReader:
                     self._report.skip("row", "a table without times", sample[0][0], count=len(sample))
                 above.extend(sample)
                 continue
+            if grid.unnamed is not None:
+                self._report.state(f"the header has no name for column {grid.unnamed + 1}")
             self.labels.update(dict.fromkeys(plan.labels[:1000]))
             self._returned.extendleft(reversed(sample))
             above.clear()
@@ -69,8 +76,8 @@ class TableReader:
         headed = False
         sample: list[Row] = []
         for row in self._rows():
-            data = holds_data(row[1], self._wanted)
-            heading = not data and is_heading(row[1], self._wanted)
+            data = row[0] != self._header_line and holds_data(row[1], self._wanted)
+            heading = row[0] == self._header_line or (not data and is_heading(row[1], self._wanted))
             if sample and heading:
                 self._returned.appendleft(row)
                 break
@@ -81,7 +88,7 @@ class TableReader:
                     break
                 continue
             above.append(row)
-            if at_start and not headed and len(above) == above.maxlen:
+            if at_start and not headed and data and len(above) == above.maxlen:
                 break
         if sample:
             return sample, True
@@ -110,8 +117,12 @@ class TableReader:
                     continue
                 data = holds_data(cells, self._wanted)
                 untimed = key >= len(cells) or kind_of(cells[key]) is Kind.TEXT
-                if (plan.named_by_title and untimed and self._is_title(cells)) or (
-                    not data and self._ends(plan, cells)
+                if not data and _renames(plan, cells):
+                    self._header_line = row[0]
+                if (
+                    row[0] == self._header_line
+                    or (plan.named_by_title and untimed and self._is_title(cells))
+                    or (not data and self._ends(plan, cells))
                 ):
                     self._returned.appendleft(row)
                     break
@@ -181,8 +192,23 @@ class TableReader:
                 f"{self._sheet.name}, line {line}: {quoted((self._sheet.separator or ',').join(cells))} does "
                 "not have one cell for each name in the header "
                 f"({counted(self._misshapen_count, 'such row')}); if the separator also stands inside "
-                "numbers or dates, export with semicolons or tabs"
+                "numbers or dates, export with semicolons or tabs; if the header is another row, give "
+                "--header-row"
             )
+
+
+def _renames(plan: Plan, cells: list[str]) -> bool:
+    """Whether a row of text has the header's name for the time, and new names for all of the values."""
+    names = [tidy(cell) for cell in cells]
+    return (
+        bool(plan.strands)
+        and len(names) == plan.width
+        and len({*names}) == plan.width
+        and all(
+            names[time.column] == time.label and all(names[each.column] for each in columns)
+            for time, columns in plan.strands.items()
+        )
+    )
 
 
 def _is_unit_row(cells: list[str]) -> bool:

@@ -1,27 +1,44 @@
 """Finds a table's time columns, and tells which values go with which."""
 
 import re
-from itertools import takewhile
+from itertools import pairwise, takewhile
 
 from stirsense.historian.layouts.grid import CALENDAR, Grid, Kind
 from stirsense.historian.layouts.plan import TimeColumns
-from stirsense.historian.times.dates import stated_offset
+from stirsense.historian.options import ReadOptions
+from stirsense.historian.times.dates import speaks_of_zone, stated_offset
+from stirsense.historian.times.formats import fits_format
 from stirsense.historian.times.joining import DAY_FRACTION
 from stirsense.historian.values.numbers import NumberStyle
-from stirsense.historian.vocabulary import SECONDS_IN, is_plain_time, names_time, remainder, words
+from stirsense.historian.vocabulary import (
+    SECONDS_IN,
+    is_plain_time,
+    names_time,
+    remainder,
+    tidy,
+    without_unit,
+    words,
+)
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 _SUFFIX = re.compile(r"\s*([AaPp]\.?[Mm]\.?|(UTC|GMT)?[+-]\d\d:\d\d|UTC|GMT|[CEW]ES?T|MES?Z|[ECMP][SD]T)\s*")
 _WHEN_TAKEN = {"source", "sample", "sampled", "sampling", "collected", "collection", "taken", "drawn"}
 _PACKED_CLOCK = re.compile(r"\s*([01]?\d|2[0-3])[0-5]\d[0-5]\d\s*")
+_UNIX_TIME = re.compile(r"\s*[12]\d{9}(\d{3}){0,3}([.,]\d*)?\s*")
 _DAY_NUMBER = re.compile(r"\s*((19|20)\d{6}|[3-6]\d{4})\s*")
 
 
-def find_time_columns(grid: Grid, taken: set[int], tags: list[str]) -> list[TimeColumns]:
-    """From left to right. `taken` columns are wanted for their values; `tags` are their labels."""
-    if in_parts := _in_parts(grid, taken):
+def find_time_columns(
+    grid: Grid, taken: set[int], tags: list[str], ids: list[int], options: ReadOptions
+) -> list[TimeColumns]:
+    """From left to right. `taken` columns are wanted for their values; `tags` are their labels.
+
+    `ids` are the columns of the batch id, which may look like a date.
+    """
+    stated = _stated_columns(grid, options.time_column) if options.time_column else []
+    if not stated and (in_parts := _in_parts(grid, taken)):
         return [in_parts]
-    found: dict[int, TimeColumns] = {}
+    found = {column: _described(grid, column, grid.labels(column)[:1]) for column in stated}
     numeric = [
         column for column, kind in enumerate(grid.kinds) if kind is Kind.NUMBER and column not in taken
     ]
@@ -30,12 +47,36 @@ def find_time_columns(grid: Grid, taken: set[int], tags: list[str]) -> list[Time
         named = [each for each in labels if is_plain_time(each) or any(is_time_of(each, tag) for tag in tags)]
         # "Time" may be written T, if no sensor is.
         named += [each for each in labels if each == "T" and column == 0]
-        if kind in CALENDAR or (column in numeric and (named or (column == 0 and not grid.has_header))):
+        is_dated = kind in CALENDAR or fits_format(grid.cells(column), options.time_format)
+        is_unnamed = column == 0 and not grid.has_header
+        if column not in ids and (is_dated or (column in numeric and (named or is_unnamed))):
             found[column] = _described(grid, column, named)
-    if not found and len(rising := [each for each in numeric if _may_be_elapsed(grid, each)]) == 1:
+    if not found and len(rising := [each for each in numeric if _may_be_elapsed(grid, each, ids)]) == 1:
         return [_described(grid, rising[0], [])]
-    _join_dates_and_clocks(grid, found)
-    return [_with_neighbours(grid, time, taken) for time in found.values()]
+    if len(stated) == 2 and grid.labels(stated[0]) != grid.labels(stated[1]):
+        found = {stated[0]: _joined(*(found[each] for each in stated))}
+    else:
+        found = dict(sorted(found.items()))
+        _join_dates_and_clocks(grid, found)
+    times = [_with_neighbours(grid, time, taken) for time in found.values()]
+    return [each._replace(is_stated=True) for each in times if each.columns & {*stated}] or times
+
+
+def _stated_columns(grid: Grid, text: str) -> list[int]:
+    """Those of that name or number, or a date and a clock as in "Day,Hour"."""
+
+    def called(name: str) -> list[int]:
+        for spelling in (str, str.casefold, lambda label: without_unit(label).casefold()):
+            if columns := [
+                column
+                for column in range(grid.width)
+                if spelling(tidy(name)) in map(spelling, grid.labels(column))
+            ]:
+                return columns
+        return [int(name) - 1] if name.isdecimal() and 0 < int(name) <= grid.width else []
+
+    pair = [called(name) for name in text.split(",")]
+    return called(text) or ([each[0] for each in pair] if len(pair) == 2 and all(pair) else [])
 
 
 def _described(grid: Grid, column: int, named: list[str]) -> TimeColumns:
@@ -45,23 +86,27 @@ def _described(grid: Grid, column: int, named: list[str]) -> TimeColumns:
     numeric = grid.kinds[column] is Kind.NUMBER
     if any(re.search(r"(?i)(?<![\w:])(mm?|min):(ss?|sec)", each) for each in below) and not numeric:
         label += "" if "mm:ss" in label else " (mm:ss)"
+    offset = next((each for each in map(stated_offset, below) if each is not None), None)
     return TimeColumns(
         column,
         label,
         numeric,
         seconds_per_unit=next(filter(None, map(_stated_unit, below)), None),
-        offset=next((each for each in map(stated_offset, below) if each is not None), None),
+        offset=offset,
+        unknown_zone=offset is None and any(map(speaks_of_zone, below)),
     )
 
 
-def _may_be_elapsed(grid: Grid, column: int) -> bool:
-    """ "Batch time" and "Runtime" are times only if they rise from row to row."""
+def _may_be_elapsed(grid: Grid, column: int, ids: list[int]) -> bool:
+    """ "Batch time" and "Runtime" are times only if they rise from row to row of a batch."""
+    if column == 0 and not grid.labels(column):
+        return all(map(_UNIX_TIME.fullmatch, grid.cells(column)))
     if not any(word.endswith(("time", "zeit")) for label in grid.labels(column) for word in words(label)):
         return False
-    values = NumberStyle("").read(
-        [cell.replace(",", ".") for cell in grid.cells(column)], range(len(grid.cells(column)))
-    )
-    return len(values) > 1 and bool((values[1:] > values[:-1]).all())
+    rows = [row for row in grid.sample if len(row) > max([column, *ids]) and row[column].strip()]
+    values = NumberStyle("").read([row[column].replace(",", ".") for row in rows], range(len(rows)))
+    is_next_batch = [any(row[k] != above[k] for k in ids) for above, row in pairwise(rows)]
+    return len(values) > 1 and bool(((values[1:] > values[:-1]) | is_next_batch).all())
 
 
 def _in_parts(grid: Grid, taken: set[int]) -> TimeColumns | None:
@@ -72,7 +117,10 @@ def _in_parts(grid: Grid, taken: set[int]) -> TimeColumns | None:
         for label in grid.labels(k)
     }
     names = list(takewhile(places.__contains__, _PARTS))
-    if len(names) < 4 or Kind.MOMENT in grid.kinds or "time" in places:
+    if len(names) < 3 or Kind.MOMENT in grid.kinds or "time" in places:
+        return None
+    # With a time of day under some other name, the date alone would make one instant of a day's rows.
+    if len(names) == 3 and (Kind.CLOCK in grid.kinds or any(map(is_plain_time, places))):
         return None
     return TimeColumns(
         places["year"], ", ".join(names), numeric=False, parts=tuple(places[each] for each in names[1:])
@@ -127,14 +175,18 @@ def _join_dates_and_clocks(grid: Grid, found: dict[int, TimeColumns]) -> None:
     for date in dates:
         near = clocks if alone else [each for each in (date + 1, date - 1) if each in clocks]
         if near and near[0] in found:
-            day, clock = found[date], found.pop(near[0])
-            found[date] = TimeColumns(
-                date,
-                " ".join(filter(None, (day.label, clock.label))),
-                numeric=False,
-                clock=clock.column,
-                offset=day.offset if clock.offset is None else clock.offset,
-            )
+            found[date] = _joined(found[date], found.pop(near[0]))
+
+
+def _joined(day: TimeColumns, clock: TimeColumns) -> TimeColumns:
+    return TimeColumns(
+        day.column,
+        " ".join(filter(None, (day.label, clock.label))),
+        numeric=False,
+        clock=clock.column,
+        offset=day.offset if clock.offset is None else clock.offset,
+        unknown_zone=day.unknown_zone or clock.unknown_zone,
+    )
 
 
 def main_time(times: list[TimeColumns], grid: Grid) -> TimeColumns:

@@ -20,10 +20,10 @@ _CURE = "name the zone, like --timezone Europe/Berlin, or give --timezone UTC if
 
 def find_zone(name: str) -> tzinfo:
     """From a name such as Europe/Berlin, or an offset such as +01:00."""
-    bare = name.strip().casefold().removeprefix("utc").removeprefix("gmt")
+    bare = name.replace(" ", "").casefold().removeprefix("utc").removeprefix("gmt")
     if bare in ("", "z") or (bare[0] in "+-" and bare[1:].replace(":", "").isdecimal() and len(bare) <= 6):
-        offset = stated_offset(f"utc{bare}".removesuffix("z")) or 0
-        if abs(offset) <= 14 * _HOUR:
+        offset = stated_offset(f"utc{bare}".removesuffix("z"))
+        if offset is not None and abs(offset) <= 14 * _HOUR:
             return timezone(timedelta(seconds=offset))
     known = {each.casefold(): each for each in available_timezones()}
     if name.casefold() not in known:
@@ -96,10 +96,10 @@ class LocalClock:
         if self._zone:
             return
         self._spring_hours.update(filter(_may_be_skipped, np.unique(times // _HOUR).tolist()))
-        if 0 < self._step <= _HOUR:
-            for index in np.flatnonzero(
-                np.abs(np.abs(steps) - _HOUR - self._step) < self._step / 2 + 1
-            ).tolist():
+        # Only in evenly spaced rows does a gap of one hour more stand out from any other.
+        sizes, slack = np.abs(steps[steps != 0]), self._step / 10 + 1
+        if 0 < self._step <= _HOUR and 2 * np.count_nonzero(np.abs(sizes - self._step) < slack) > len(sizes):
+            for index in np.flatnonzero(np.abs(np.abs(steps) - _HOUR - self._step) < slack).tolist():
                 hour = max(times[index], times[index] - steps[index]) // _HOUR - 1
                 if _may_be_skipped(hour):
                     self._spring_gaps.setdefault(hour, int(lines[index]))

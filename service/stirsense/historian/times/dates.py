@@ -42,7 +42,7 @@ _CLOCKS = [
         r"(?<![\d:+])(\d{1,5}):(\d\d?)(?::(\d\d?)(?:[.,:](\d+))?)?(?![\d:]|[.,]\d)",
         r"(?<=\d{4}):(\d\d):(\d\d)(?::(\d\d)(?:\.(\d+))?)?",
         r"(?<=\d\d[ T_-])(\d\d?)\.(\d\d)(?:\.(\d\d)(?:[.,](\d+))?)?(?![\d.])",
-        r"(?<=\d\d[ T_])(\d\d)-(\d\d)-(\d\d)(?:\.(\d+))?(?!\d)",
+        r"(?:(?<=\d\d[ T_])|(?<=\d{4}-\d\d-\d\d-))(\d\d)-(\d\d)-(\d\d)(?:\.(\d+))?(?!\d)",
         r"(?<=\d{8})[ T_-]?(\d\d)(\d\d)(?:(\d\d)(?:[.,]?(\d+))?)?(?!\d)",
         r"(?<!\d)(\d\d?) ?[h時时시] ?(\d\d?) ?(?:min|[m分분])? ?(?:(\d\d?)(?:[.,](\d+))? ?[s秒초]?)?",
         r"(?i)(?<= )(\d\d?)()()()(?= ?[ap]\.? ?m\b)",
@@ -51,6 +51,9 @@ _CLOCKS = [
 _MORNING = re.compile(r"(?<![a-z])(?:a\.? ?m|vorm)(?![a-z])\.?|上午|午前|오전")
 _AFTERNOON = re.compile(r"(?<![a-z])(?:p\.? ?m|nachm)(?![a-z])\.?|下午|午後|오후")
 _OFFSET = re.compile(r"\s*(?:utc|gmt|z)?\s*([+-])(\d\d?)(?::?(\d\d))?(?![\d./-])(?:\s*[(\[a-z]\D*$)?")
+_ZONE_WORD = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])")
+_SPACED_OFFSET = re.compile(r"(\+|(?:utc|gmt) ?-) ?(\d\d?)(?: ?: ?(\d\d))?(?!\d)")
+_IN_MINUTES = re.compile(r"(?:utc|gmt) ?([+-]?) ?(\d{1,3}) ?min[a-z]*")
 _WORD = re.compile(r"[^\W\d_]+")
 
 
@@ -103,11 +106,28 @@ def split_stamp(cell: str) -> tuple[Day, int] | None:
 
 
 def stated_offset(label: str) -> int | None:
-    """The offset that a header such as "Time (UTC+01:00)" states."""
-    if not (zone := re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z])", label := label.casefold())):
+    """The offset that a header such as "Time (UTC+01:00)" states. None if it is not understood."""
+    label = _plain_offsets(tidy(label).casefold())
+    if not (zone := _ZONE_WORD.search(label)):
         return None
-    offset = _OFFSET.match(label, zone.start())
-    return _seconds_ahead(offset) if offset else 0
+    if offset := _OFFSET.match(label, zone.start()):
+        is_whole = not re.match(r"[ ,:]*\d", label[offset.end() :]) and int(offset[2]) <= 14
+        return _seconds_ahead(offset) if is_whole else None
+    # "GMT Standard Time" is what Windows calls British time, summer included.
+    return None if re.match(r"\W*(\d|standard|daylight|summer|offset)", label[zone.end() :]) else 0
+
+
+def speaks_of_zone(label: str) -> bool:
+    return bool(_ZONE_WORD.search(label.casefold()))
+
+
+def _plain_offsets(text: str) -> str:
+    """Writes "gmt 120 mins" and "utc + 2 : 00" as "utc+2:00"."""
+    text = _IN_MINUTES.sub(
+        lambda each: f"utc{each[1] or '+'}{int(each[2]) // 60}:{int(each[2]) % 60:02}",
+        text.replace("−", "-").replace("–", "-"),
+    )
+    return _SPACED_OFFSET.sub(lambda each: each[0].replace(" ", ""), text)
 
 
 def _seconds_ahead(offset: re.Match[str]) -> int:
@@ -123,7 +143,7 @@ def _around(before: str, after: str) -> tuple[Day, int | None] | None:
         if pattern.search(f"{before} {after}"):
             before, after, half = pattern.sub(" ", before), pattern.sub(" ", after), hours
     offset, unknown_zone = None, ""
-    if written := _OFFSET.match(after):
+    if written := _OFFSET.match(after := _plain_offsets(after)):
         offset, after = _seconds_ahead(written), after[written.end() :]
         if abs(offset) > 14 * 3600:
             return None
@@ -150,6 +170,11 @@ def _date(text: str) -> Day | None:
     if any(len(each) not in (1, 2, 4) for each in digits) or re.search(r"\de[+-]?\d|w\d|\d,\d|:\d", text):
         return None
     if len(digits) == 2 and months:
+        # A tag such as "Vat 12.T12.Out" is no date, though "out" is October in Portuguese.
+        before_last = _WORD.findall(text[: text.rindex(digits[1])])
+        glued = re.findall(r"([a-z]+)\d", text)
+        if max(map(len, digits)) < 2 or not any(map(_month, before_last)) or not all(map(_month, glued)):
+            return None
         if len(digits[0]) == len(digits[1]) == 2 and re.match(r"\d\d-", text):
             return Day((numbers[0], months[-1], numbers[1]), order_unknown=True, month_named=True)
         year, day = numbers if len(digits[0]) == 4 else numbers[::-1]

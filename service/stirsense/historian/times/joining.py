@@ -5,6 +5,7 @@ import re
 from stirsense.errors import StirsenseError
 from stirsense.historian.layouts.plan import TimeColumns
 from stirsense.historian.report import quoted
+from stirsense.historian.times.formats import fits_format
 from stirsense.historian.times.serials import SERIAL_OF_1970, serial_text
 
 DAY_FRACTION = re.compile(r"\s*(0|0[.,]\d+|\d([.,]\d+)?[eE]-\d+)\s*")
@@ -19,17 +20,19 @@ class Joiner:
         self._last_date = ""
         self._last_number = 0.0
 
-    def join(self, rows: list[list[str]], lines: list[int]) -> list[str]:
+    def join(self, rows: list[list[str]], lines: list[int], form: str | None) -> list[str]:
         columns = self._columns
         cells = [row[columns.column] for row in rows]
         if columns.parts:
             pattern = "{}-{}-{} {}:{:0>2}:{:0>2}"
             cells = [
-                pattern.format(*(row[k].strip() for k in (columns.column, *columns.parts)), 0, 0)
+                pattern.format(*(row[k].strip() for k in (columns.column, *columns.parts)), 0, 0, 0)
                 for row in rows
             ]
         elif columns.clock is not None:
-            cells = [self._dated(cell, row[columns.clock]) for cell, row in zip(cells, rows, strict=True)]
+            cells = [
+                self._dated(cell, row[columns.clock], form) for cell, row in zip(cells, rows, strict=True)
+            ]
         elif columns.date_beside is not None:
             self._check_counts_on(cells, [row[columns.date_beside] for row in rows], lines)
         elif _MINUTES_FIRST.search(columns.label):
@@ -38,11 +41,13 @@ class Joiner:
             cells = [cell and f"{cell} {row[suffix]}" for cell, row in zip(cells, rows, strict=True)]
         return cells
 
-    def _dated(self, day: str, clock: str) -> str:
+    def _dated(self, day: str, clock: str, form: str | None) -> str:
         # Reports print the date on its first row only.
         day = self._last_date = day.strip() or self._last_date
         if not (clock := clock.strip()):
             return ""
+        if fits_format([f"{day} {clock}"], form):
+            return f"{day} {clock}"
         if day.isdecimal() and len(day) == 5:
             day = serial_text(float(day))
         if clock.isdecimal() and len(clock) <= 6:

@@ -13,6 +13,7 @@ from stirsense.historian.layouts.plan import TimeColumns
 from stirsense.historian.report import SheetReport, counted, quoted
 from stirsense.historian.sorting import Floats
 from stirsense.historian.times.dates import CUT_BY_SPREADSHEET, DAY, MICROSECONDS, Day, split_stamp
+from stirsense.historian.times.formats import fits_format, in_iso
 from stirsense.historian.times.joining import Joiner
 from stirsense.historian.times.serials import SERIALS, serial_seconds, serial_text
 from stirsense.historian.values.numbers import NumberStyle
@@ -52,8 +53,11 @@ class _Sighting:
 class TimeStyle:
     """How one time column is written. `observe` sees all of it, `settle` decides, `read` converts."""
 
-    def __init__(self, columns: TimeColumns, report: SheetReport) -> None:
+    def __init__(self, columns: TimeColumns, report: SheetReport, form: str | None = None) -> None:
         self.columns = columns
+        self.form = form
+        """The stated format, unless this column turns out not to be in it."""
+        self.has_stated_unit = False
         self.numbers = NumberStyle(columns.label)
         self.days: dict[Day, _Sighting] = {}
         self.is_date = False
@@ -70,12 +74,15 @@ class TimeStyle:
         self._last_clock: tuple[int, int] | None = None
 
     def observe(self, rows: list[list[str]], lines: list[int]) -> RawTimes:
-        cells = self._joiner.join(rows, lines)
+        cells = self._joiner.join(rows, lines, self.form)
         if not self._first_cells:
             self._first_cells = [cell for cell in cells[:1000] if cell.strip()]
             packed = sum(bool(_PACKED.fullmatch(cell)) for cell in self._first_cells)
             if self._numeric and 2 * packed > len(self._first_cells):
                 self._numeric = bool(self.columns.seconds_per_unit) or not self._looks_packed()
+            if self._first_cells:
+                self.form = self.form if fits_format(self._first_cells, self.form) else None
+                self._numeric &= not self.form
         if self._numeric:
             self.numbers.observe(cells, lines)
             return RawTimes(cells, np.zeros(0, np.int64), np.zeros(0, np.int64))
@@ -86,13 +93,22 @@ class TimeStyle:
             ticks = ticks + np.where(usable, fine * 1000, 0).astype(np.int64)
         return RawTimes(None, days, ticks)
 
+    @property
+    def example(self) -> str:
+        return "".join(self._first_cells[:1])
+
+    @property
+    def unit(self) -> float | None:
+        """In seconds, for a column of numbers that are not a spreadsheet's dates."""
+        return self._unit if self._numeric and not self._is_serial else None
+
     def _looks_packed(self) -> bool:
         """Eight digits may as well be seconds since some start, unless the header speaks of dates."""
         return len(self._first_cells[0].strip()) > 8 or "date" in words(self.columns.label)
 
     def _split(self, cell: str, line: int) -> tuple[int, int]:
-        stamp = split_stamp(cell)
-        if stamp is None and re.fullmatch(r"\s*[3-6]\d{4}([.,]\d+)?\s*", cell):
+        stamp = split_stamp(in_iso(cell, self.form) or "" if self.form else cell)
+        if stamp is None and not self.form and re.fullmatch(r"\s*[3-6]\d{4}([.,]\d+)?\s*", cell):
             stamp = split_stamp(serial_text(float(cell.replace(",", "."))))
         if stamp is None:
             if not cell.strip():
@@ -134,9 +150,10 @@ class TimeStyle:
             midnights.append(np.nan if number is None or number < earliest else number * DAY)
             offset = self.columns.offset if day.offset is None else day.offset
             offsets.append(np.nan if offset is None else offset * MICROSECONDS)
-            if day.unknown_zone and not has_zone:
+            if not has_zone and (day.unknown_zone or (self.columns.unknown_zone and day.offset is None)):
+                where = sighting.cell if day.unknown_zone else self.columns.label
                 raise StirsenseError(
-                    f"{self._report.name}, line {sighting.line}: the time zone in {quoted(sighting.cell)} is "
+                    f"{self._report.name}, line {sighting.line}: the time zone in {quoted(where)} is "
                     "unknown or has several meanings; name it with --timezone, like --timezone "
                     "America/Chicago"
                 )
@@ -146,6 +163,7 @@ class TimeStyle:
 
     def _settle_unit(self, time_unit: str | None) -> None:
         stated, given = self.columns.seconds_per_unit, SECONDS_IN[time_unit] if time_unit else None
+        self.has_stated_unit = bool(stated or given)
         if stated and given and stated != given:
             raise StirsenseError(
                 f"{self._report.name}: its header says that {quoted(self.columns.label)} is in "
@@ -235,7 +253,7 @@ class TimeStyle:
             raise StirsenseError(
                 f"{self._report.name}, line {line}: cannot read {quoted(cell) if cell else 'an empty cell'} "
                 f"as a time ({counted(self.unread, 'such row')}); give every row a time, like 2026-01-05 "
-                "10:00:00 or a number of seconds"
+                "10:00:00 or a number of seconds, or state its spelling with --time-format"
             )
 
 

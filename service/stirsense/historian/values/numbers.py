@@ -22,6 +22,7 @@ _NUMBER = re.compile(
 )
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])(?:\d{3}\1)*\d{3}|[1-9]\d?(?:,\d\d)+,\d{3}")
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_BELOW = re.compile(r"""[\s'"]*(?:<=?|[≤＜])\s*(?=[-+−.,]?\d)""")
 _DASHES = str.maketrans("−–—’", "---'")
 _SWITCHES = {
     **dict.fromkeys(("true", "on", "open", "yes", "running", "wahr", "vrai", "ein"), 1.0),
@@ -60,8 +61,18 @@ def _value(number: re.Match[str], mark: str) -> float:
     return float(f"{sign}0{re.sub(r'[^0-9]', '', whole)}.{fraction}e{number['power'] or 0}")
 
 
+def without_limit_signs(cells: Sequence[str]) -> tuple[Sequence[str], NDArray[np.bool_] | bool]:
+    """Leaves the 0.01 of "<0.01", and says which cells were so."""
+    if not re.search("[<≤＜]", "".join(cells)):
+        return cells, False
+    signs = list(map(_BELOW.match, cells))
+    bare = [cell[sign.end() :] if sign else cell for cell, sign in zip(cells, signs, strict=True)]
+    return bare, np.array([sign is not None for sign in signs])
+
+
 def is_number(cell: str, with_unit: bool = False) -> bool:
-    number = _match(cell)
+    """`with_unit` also takes a limit, such as "<0.01"."""
+    number = _match(without_limit_signs([cell])[0][0] if with_unit else cell)
     return bool(number and (with_unit or not number["unit"]) and not np.isnan(_value(number, ".")))
 
 
@@ -81,7 +92,7 @@ class NumberStyle:
         # A column that has shown its mark, in enough numbers to show its unit too, has no more to tell.
         if self._forms.total() > 200 and (self.proven or not re.search("[.,]", "".join(cells))):
             return
-        for cell, line in zip(cells, lines, strict=True):
+        for cell, line in zip(without_limit_signs(cells)[0], lines, strict=True):
             if isinstance(cell, StoredNumber) or self._nothing_new(cell):
                 self._forms["bare"] += 1
             elif number := _match(cell):
@@ -141,12 +152,19 @@ class NumberStyle:
                 return _SWITCHES[text.casefold()]
             # Words are told apart in the report; there could be a million different garbled numbers.
             what = "text that is not a number" if number or len(text) > 60 else quoted(text)
+            what = "a limit, which only a `sampled` sensor takes" if _BELOW.match(text) else what
             report.skip("cell", f"{quoted(self.label)} holds {what}", line, "" if what[0] in "'\"" else text)
         return value
 
     def _accepts_unit(self, unit: str, value: float, line: int, report: SheetReport) -> bool:
-        if BAD_WORD.search(unit) or self._forms["unit"] < self._forms["bare"]:
+        if BAD_WORD.search(unit) or self._forms["unit"] <= self._forms["bare"]:
             return False
+        # A spreadsheet shows 0.1 as 10%, so the plain numbers may be on either scale.
+        if unit in ("%", "‰") and self._forms["bare"]:
+            raise StirsenseError(
+                f"{report.name}, line {line}: {quoted(self.label)} has numbers with {unit} and without, "
+                "which may be on different scales; write them all alike"
+            )
         if value != 0 and unit != self._unit:
             if self._unit:
                 raise StirsenseError(

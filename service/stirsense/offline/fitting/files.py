@@ -7,8 +7,8 @@ from pathlib import Path
 from stirsense.config import parse_config, read_config_text
 from stirsense.encoding import STRAY_BYTES, detect_encoding
 from stirsense.estimation.estimator import Estimator
+from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import replacing
-from stirsense.historian.recording import ReadOptions
 from stirsense.offline.console import progress, read_aloud, say
 from stirsense.offline.fitting.fit import fit_unit
 from stirsense.offline.fitting.report import describe

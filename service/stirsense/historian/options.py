@@ -1,0 +1,21 @@
+"""What the user may say about recorded files."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The answers to what a file may leave open, and which part of it to use."""
+
+    time_unit: str | None = None
+    date_order: str | None = None
+    timezone: str | None = None
+    decimal_mark: str | None = None
+    header_row: int | None = None
+    time_column: str | None = None
+    time_format: str | None = None
+    lab_start: str | None = None
+    sheets: tuple[str, ...] = ()
+    start: str | None = None
+    end: str | None = None
+    runs: tuple[str, ...] = ()

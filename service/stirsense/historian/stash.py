@@ -1,0 +1,39 @@
+"""Keeps a sheet's converted cells in a temporary file, to go through as often as needed."""
+
+import os
+import pickle
+from collections.abc import Iterable, Iterator
+from typing import IO
+
+import numpy as np
+
+from stirsense.historian.extraction import Extraction
+from stirsense.historian.sorting import ROW, Entries
+
+
+class StashedSheet:
+    def __init__(self, sheet: Extraction, pieces: Iterable[tuple[int, Entries]], file: IO[bytes]) -> None:
+        self.sheet, self.name = sheet, sheet.report.name
+        self.first, self.last = np.inf, -np.inf
+        self.rows = self.labelled_rows = 0
+        """A labelled row has a batch id beside its readings."""
+        self._file = file
+        self._places: list[int] = []
+        for table, entries in pieces:
+            if len(times := entries.times):
+                self.first, self.last = min(self.first, times.min()), max(self.last, times.max())
+                runs = entries.runs[entries.channels == ROW]
+                self.rows, self.labelled_rows = self.rows + len(runs), self.labelled_rows + (runs >= 0).sum()
+                self._places.append(file.seek(0, os.SEEK_END))
+                pickle.dump((table, entries), file, pickle.HIGHEST_PROTOCOL)
+        channels = {channel for series in sheet.series.values() for channel in series.channels}
+        wants = [sheet.wanted.wants[each] for each in channels - {sheet.wanted.id_channel}]
+        self.has_ids = sheet.wanted.id_channel in channels
+        self.has_results = any(each.sampled for each in wants)
+        self.has_inputs = any(each.is_input for each in wants)
+        self.has_sensors = any(not each.sampled and not each.is_input for each in wants)
+
+    def pieces(self) -> Iterator[tuple[int, Entries]]:
+        for place in self._places:
+            self._file.seek(place)
+            yield pickle.load(self._file)

@@ -1,0 +1,162 @@
+"""Batch ids, a lab's sheet beside the export, and choosing part of a recording."""
+
+import random
+from math import nan
+
+import pytest
+
+from stirsense import StirsenseError
+from tests.support.recordings import tank
+
+SENSORS = 'T = { sd = 1 }\nlab = { measures = "T", sd = 1, sampled = true }'
+START = 1768471200  # 2026-01-15 10:00:00 UTC
+FROM_ZERO = "Batch,time,q,T\nB2,0,1,10\nB2,0.1,1,11\nB2,60,1,12\nB10,0,2,20\nB10,0.1,2,21\n"
+DATED = "time,Batch,q,T\n" + "".join(
+    f"2026-01-15 {10 + k}:00,{name},1,{k}\n" for k, name in enumerate(["A", "A", "A", "", "B", "B", "B"])
+)
+HOURS = [START + 3600 * k for k in range(7)]
+
+
+@pytest.fixture
+def read(read):
+    unit = tank(sensors=SENSORS, run='id = { column = "Batch" }')
+    return lambda *contents, **options: read(*contents, **{"unit": unit, **options})
+
+
+EACH_FROM_ZERO = {
+    "wide": [FROM_ZERO],
+    "sorted by time": ["Batch,time,q,T\nB2,0,1,10\nB10,0,2,20\nB10,0.1,2,21\nB2,0.1,1,11\nB2,60,1,12\n"],
+    "id on the first row": ["Batch,time,q,T\nB2,0,1,10\n,0.1,1,11\n,60,1,12\nB10,0,2,20\n,0.1,2,21\n"],
+    "id lost for a row": [FROM_ZERO.replace("B2,0.1", "I/O Timeout,0.1").replace("B2,60", ",60")],
+    "batch time": [FROM_ZERO.replace("time", "Batch time")],
+    "a file for each": [
+        "Batch,time,q,T\nB2,0,1,10\nB2,0.1,1,11\nB2,60,1,12\n",
+        "time,T,q,Batch\n0,20,2,B10\n0.1,21,2,B10\n",
+    ],
+    "a block for each": [FROM_ZERO.replace("B10,0,", "\nBatch,time,q,T\nB10,0,")],
+    "long": [
+        "Batch,tag,time,value\nB2,q,0,1\nB10,q,0,2\nB2,T,0,10\nB2,T,0.1,11\nB2,T,60,12\nB10,T,0,20\nB10,T,0.1,21\n"
+    ],
+}
+
+
+@pytest.mark.parametrize("name", EACH_FROM_ZERO)
+def test_runs_that_each_count_from_zero(read, name):
+    read(*EACH_FROM_ZERO[name]).assert_equals(
+        [0, 0.1, 60, 0, 0.1], run=["B2"] * 3 + ["B10"] * 2, q=[1, 1, 1, 2, 2], T=[10, 11, 12, 20, 21]
+    )
+
+
+def test_an_input_is_not_held_into_a_run_with_its_own_times(read):
+    text = "Batch,tag,time,value\nA,q,0,1\nA,T,1,5\nB,T,0,6\nB,q,1,2\n"
+    read(text).assert_equals([0, 1, 0, 1], q=[1, 1, nan, 2])
+
+
+def with_ids(*ids):
+    return "time;Batch;q;T\n" + "".join(f"2026-01-15 10:00:0{k};{each};1;2\n" for k, each in enumerate(ids))
+
+
+@pytest.mark.parametrize(
+    ("cells", "ids"),
+    [
+        (["12", "12.0", "12,0", "13"], ["12", "12", "12", "13"]),
+        (["007", "007", "1.10", "1.1"], ["007", "007", "1.10", "1.1"]),
+        (["2026-01-05", "2026-01-05", "2026-01-06"], ["2026-01-05", "2026-01-05", "2026-01-06"]),
+        (["A", "A", "A", "", "", "B", "B"], ["A", "A", "A", "", "", "B", "B"]),
+        (["A", "A", "A", "", "A", "A", "Bad", "B"], ["A"] * 7 + ["B"]),
+        (["", "A", "", "", "B", "", "A", ""], [None, "A", "A", "A", "B", "B", "A", "A"]),
+        (["A", "A", "B", "B", "A", "A"], ["A", "A", "B", "B", "A", "A"]),
+    ],
+)
+def test_cells_of_the_id(read, cells, ids):
+    read(with_ids(*cells)).assert_equals([START + k for k in range(len(ids))], run=ids)
+
+
+def test_dated_rows_may_be_in_any_order(read):
+    header, *rows = DATED.splitlines(keepends=True)
+    for arranged in (rows[::-1], random.Random(0).sample(rows, 7)):
+        read(header + "".join(arranged)).assert_equals(
+            HOURS, run=["A", "A", "A", "", "B", "B", "B"], T=range(7)
+        )
+
+
+def test_the_id_as_a_tag_of_its_own(read):
+    ids = ["A", "A", "", "A"]
+    tags = "time,tag,value\n0,q,1\n0,T,5\n1,T,6\n0,Batch,A\n2,Batch,\n3,Batch,A\n"
+    read(tags).assert_equals(range(4), run=ids, T=[5, 6, nan, nan])
+    read("time,q,T\n0,1,5\n1,1,6\n", "time,Batch\n0,A\n2,\n3,A\n").assert_equals(range(4), run=ids)
+    read("Time,Batch,Time,q,T\n0,A,0,1,5\n2,,1,1,6\n3,A,,,\n").assert_equals(range(4), run=ids)
+
+
+def test_vessels_that_ran_side_by_side_are_taken_one_after_the_other(read):
+    read(with_ids(*"ABABAB")).assert_equals([START + k for k in (0, 2, 4, 1, 3, 5)], run="AAABBB")
+
+
+def test_a_lab_sheet_goes_to_its_runs(read):
+    result = read("time,Batch,lab\n30,B10,<0.5\n30,B2,7\n30,B9,8\n", FROM_ZERO)
+    result.assert_equals(
+        [0, 0.1, 30, 60, 0, 0.1, 30], run=["B2"] * 4 + ["B10"] * 3, lab=[nan, nan, 7, nan, nan, nan, "<0.5"]
+    )
+    assert "skipped 1 reading as the export has no run 'B9'" in result.report
+    named = read({"all.csv": FROM_ZERO, "B10_lab.csv": "time,lab\n0,7\n"})
+    named.assert_equals([0, 0.1, 60, 0, 0.1], lab=[nan, nan, nan, 7, nan])
+
+
+def test_a_labs_id_starts_no_run(read):
+    result = read(
+        DATED, "Sampled,Batch,lab\n2026-01-15 11:00,A,7\n2026-01-15 15:00,A,8\n2026-01-15 16:00,,9\n"
+    )
+    result.assert_equals(HOURS, run=["A", "A", "A", "", "B", "B", "B"], lab=[nan, 7, nan, nan, nan, nan, 9])
+    assert "skipped 1 reading timed outside the export's rows of run 'A'" in result.report
+
+
+def test_a_lab_sheet_in_hours_since_the_start(read):
+    read(DATED, "Batch,Time (h),lab\nA,1,7\nB,2,9\n").assert_equals(
+        HOURS, lab=[nan, 7, nan, nan, nan, nan, 9]
+    )
+    files, unit = (DATED, "Time (h),lab\n1,7\n"), tank(sensors=SENSORS)
+    read(*files, unit=unit).assert_equals(HOURS, lab=[nan, 7, *[nan] * 5])
+    read(*files, unit=unit, start="2026-01-15 11:00").assert_equals(HOURS[1:], lab=[7, *[nan] * 5])
+    read(*files, unit=unit, lab_start="2026-01-15 14:00").assert_equals(HOURS, lab=[*[nan] * 5, 7, nan])
+
+
+def test_a_recording_of_one_batch_needs_no_id(read):
+    result = read("time,q,T\n0,1,2\n")
+    assert "run" not in result.readings and "Warning: no file has the column 'Batch'" in result.report
+
+
+def test_choosing_runs_and_a_span(read):
+    read(FROM_ZERO, runs=("B10",)).assert_equals([0, 0.1], T=[20, 21])
+    read(FROM_ZERO, end="0.5min").assert_equals([0, 0.1, 0, 0.1], T=[10, 11, 20, 21])
+    read(FROM_ZERO.replace("time", "t_h"), start="60").assert_equals([216000], T=[12])
+    read(DATED, end="2026-01-15").assert_equals(HOURS)
+    read(DATED, start="2026-01-15 14:00", timezone="Europe/Berlin").assert_equals(HOURS[3:6], T=[4, 5, 6])
+    cut = read(DATED, start="2026-01-15 11:00", end="2026-01-15T15:00+01:00")
+    cut.assert_equals(HOURS[1:5])
+    assert "--start cuts into run 'A', whose" in cut.report
+    assert read(with_ids(*"AABBAA"), runs=("A",)).readings["run"].tolist() == ["A", "A", "", "A"]
+
+
+def test_an_input_from_before_the_span_still_holds(read):
+    read("time,tag,value\n0,q,5\n1,T,1\n2,T,2\n", start="2").assert_equals([2], q=[5])
+
+
+@pytest.mark.parametrize(
+    ("files", "options", "message"),
+    [
+        ([FROM_ZERO.replace("Batch", "Lot no")], {}, r"'Batch' for the batch id[\s\S]*run.id.column"),
+        (["time,Batch,q,T\n0,,1,2\n"], {}, "has no batch id"),
+        ([FROM_ZERO, "time,lab\n0,7\n"], {}, "data1.csv: its times do not tell which run"),
+        ([DATED, "Time (h),lab\n1,7\n"], {}, "data1.csv: its times do not tell which run"),
+        ([DATED, "Batch,time,lab\nA,1,7\n"], {}, "state their unit"),
+        (["time,q,T\n0,1,2\n", "time,Batch,lab\n0,A,7\n"], {}, "data0.csv: it has no column 'Batch'"),
+        ([FROM_ZERO], {"runs": ("B11",)}, "no run 'B11'; did you mean 'B10'"),
+        ([FROM_ZERO], {"start": "2026-01-15"}, "--start: the files have no dates"),
+        ([DATED], {"start": "03/04/2026"}, "--start: write a date like"),
+        ([DATED], {"start": "2027-01-01"}, "leave no row; the files go from 2026-01-15 10:00"),
+        ([DATED], {"lab_start": "2026-01-15"}, "--lab-start: no lab sheet"),
+    ],
+)
+def test_refusal(read, files, options, message):
+    with pytest.raises(StirsenseError, match=message):
+        read(*files, **options)
