@@ -150,13 +150,31 @@ def test_a_first_guess_of_the_noise_a_thousand_times_too_small_costs_no_reading(
     assert not result.left_out and found["x.sd"].value == pytest.approx(0.2, rel=0.15)
 
 
+@pytest.mark.parametrize(("wild", "initial_sd"), [([50], 1), ([50], 100), ([-20, -20], 1), ([], 1)])
+def test_a_wild_first_reading_stays_out(fit, wild, initial_sd):
+    data = noisy_lag(8, 400)
+    data["x"][: len(wild)] += wild
+    found, result = fit(LAG.replace("initial_sd = 1", f"initial_sd = {initial_sd}"), data)
+    assert result.left_out == ({("x", "spiking"): len(wild)} if wild else {})
+    assert found["x.sd"].value == pytest.approx(0.2, rel=0.15)
+
+
+def test_a_fast_start_that_the_model_foretells_is_kept():
+    times, unit = (
+        np.arange(40.0),
+        parse_config(LAG.replace("0.3,", "3,").replace("initial = 0", "initial = 50")),
+    )
+    data = {"u": np.zeros(40), "x": 50 * np.exp(-3 * times) + np.random.default_rng(0).normal(0, 0.03, 40)}
+    assert not find_faults("lag", unit.units["lag"], Samples(times, data))
+
+
 def test_readings_withheld_during_a_real_jump_are_kept():
     data = noisy_lag(7, 400, noise=0.02, sd=0.03)
     data["x"][200:] += 5 * np.exp(-0.1 * np.arange(200))
     data["x"][100] += 5
     unit = parse_config(LAG.replace("0.3,", "0.1,")).units["lag"]
     samples = Samples(data.pop("time").astype(float), data)
-    assert Estimator("lag", unit).run(*samples)[201].health["x"] == "spike"
+    assert samples.given_to(Estimator("lag", unit))[201].health["x"] == "spike"
     faults = find_faults("lag", unit, samples)
     assert {label: np.flatnonzero(each).tolist() for label, each in faults.items()} == {
         ("x", "spiking"): [100]
@@ -193,7 +211,7 @@ def test_a_lab_result_that_the_next_bears_out_is_kept():
     data["x"][300] += 3
     unit = parse_config(LAG.replace("0.3,", "0.1,").replace("0.03", "0.03, sampled = true")).units["lag"]
     samples = Samples(data.pop("time").astype(float), data)
-    assert Estimator("lag", unit).run(*samples)[600].health["x"] == "disagrees"
+    assert samples.given_to(Estimator("lag", unit))[600].health["x"] == "disagrees"
     (wrong,) = find_faults("lag", unit, samples).values()
     assert np.flatnonzero(wrong).tolist() == [300]
 

@@ -14,7 +14,7 @@ from stirsense.offline.fitting.judgement import PLAIN_CAUSES, find_faults
 from stirsense.offline.fitting.samples import Mask, Samples, plain
 from stirsense.offline.fitting.search import Optimum, Search
 from stirsense.offline.fitting.unknowns import Key, Unknown, find_unknowns, with_values
-from stirsense.supervision.verdicts import CAUSE, Cause
+from stirsense.supervision.verdicts import CAUSE, Cause, Lapse
 
 HELD_OUT = 0.25
 LEAST_SAMPLES = 12
@@ -36,6 +36,8 @@ class Finding(NamedTuple):
     def online_sd(self) -> float:
         """Wider than the error, since the plant will not stay as it was recorded; no wider than before."""
         before = self.unknown.guess_sd
+        if self.unknown.per_run:  # it says how much runs differ, however well their mean is known
+            return before
         return _rounded(min(before, max(3 * self.error, before / 5)), 2) if self.determined else before
 
 
@@ -66,11 +68,11 @@ class Fit(NamedTuple):
 
 def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[int], None]) -> Fit:
     """`advance` is told of each run through the samples."""
-    at_face_value = plain(unit)
+    at_face_value = plain(unit, samples.below)
 
     def run(values: dict[Key, float], over: Samples) -> Result:
         advance(1)
-        return Estimator(name, with_values(at_face_value, values)).run(over.times, over.readings)
+        return over.given_to(Estimator(name, with_values(at_face_value, values)))
 
     faults = find_faults(name, unit, samples)
     usable = samples.without({label: where for label, where in faults.items() if label[1] in PLAIN_CAUSES})
@@ -80,6 +82,7 @@ def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[i
         raise StirsenseError(
             f"only {len(places)} samples have a usable sensor reading, and a fit needs {LEAST_SAMPLES}; "
             "give more data, and check each `range`, `scale` and `offset`"
+            + (", and that `run` says that the unit is running" if unit.run else "")
         )
     split = int(places[math.ceil(len(places) * (1 - HELD_OUT))])
     training = samples.without(faults).first(split)
@@ -128,14 +131,21 @@ def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[i
 
 def _log_likelihoods(result: Result) -> Floats:
     failed = (result._rows[:, CAUSE] == Cause.DIVERGED) | ~np.isfinite(result.log_likelihood)
-    return np.where(failed, _FAILED_SAMPLE, result.log_likelihood)
+    if lapse := result._layout.spans.get("lapse"):
+        # Else values from which no run can start would score a perfect 0.
+        failed |= result._rows[:, lapse.start] == Lapse.START_UNDEFINED
+    scores = np.where(_is_estimated(result), result.log_likelihood, 0.0)
+    return np.where(failed, _FAILED_SAMPLE, scores)
+
+
+def _is_estimated(result: Result) -> Mask:
+    return ~np.isin(result._rows[:, CAUSE], (Cause.NO_INPUT, Cause.NOT_RUNNING))
 
 
 def _readings_taken(result: Result, unit: UnitConfig) -> Mask:
     """By sample and sensor."""
     readings = result._rows[:, result._layout.spans["readings"]]
-    started = result._rows[:, CAUSE] != Cause.NO_INPUT
-    return np.isfinite(readings[:, readings.shape[1] - len(unit.sensors) :]) & started[:, None]
+    return np.isfinite(readings[:, readings.shape[1] - len(unit.sensors) :]) & _is_estimated(result)[:, None]
 
 
 def _coarse_steps(unknowns: list[Unknown]) -> list[Floats]:

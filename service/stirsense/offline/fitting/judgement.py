@@ -11,11 +11,18 @@ from stirsense.supervision.verdicts import Health
 
 PLAIN_CAUSES = ("out-of-range", "frozen")
 """These hardly depend on how good the model is."""
+_LONGEST_WILD_START, _WITNESSES = 3, 5  # readings
+_APART = 3.0
 
 
 def find_faults(name: str, unit: UnitConfig, samples: Samples) -> Faults:
-    health, errors = _run(Estimator(name, _supervised(unit)), samples)
-    faults: Faults = {}
+    supervised = _supervised(unit)
+    results = {key: ~np.isnan(samples.readings[key]) for key, each in unit.sensors.items() if each.sampled}
+    health, errors, runs = _run(Estimator(name, supervised), samples, results)
+    faults = _wild_starts(name, supervised, samples, health, runs)
+    if faults:
+        samples = samples.without(faults)
+        health, errors, _ = _run(Estimator(name, supervised), samples, results)
     for (key, values), verdicts in zip(samples.readings.items(), health.T, strict=True):
         causes = {
             "out-of-range": verdicts == Health.OUT_OF_RANGE,
@@ -29,9 +36,45 @@ def find_faults(name: str, unit: UnitConfig, samples: Samples) -> Faults:
         kept = ~np.isnan(values)
         for cause, where in causes.items():
             if (where & kept).any():
-                faults[key, cause] = where & kept
+                faults[key, cause] = faults.get((key, cause), False) | (where & kept)
                 kept &= ~where
     return faults
+
+
+def _wild_starts(name: str, unit: UnitConfig, samples: Samples, health: Floats, runs: np.ndarray) -> Faults:
+    """The estimator believes a run's first readings, having only a guess to hold them against.
+
+    In hindsight they are wild if they stand apart from what follows, and the model did not foretell that.
+    """
+    suspects: list[tuple[str, NDArray[np.intp], float]] = []
+    watched = {key: np.zeros(len(runs), bool) for key in unit.sensors}
+    for key, sensor in unit.sensors.items():
+        values = samples.readings[key] * sensor.scale
+        verdicts = health[:, list(samples.readings).index(key)]
+        taken = np.flatnonzero(~np.isnan(values) & (verdicts != Health.OUT_OF_RANGE))
+        for places in np.split(taken, np.flatnonzero(runs[taken][1:] != runs[taken][:-1]) + 1):
+            count, step = _apart(values[places], 1 if sensor.sampled else _LONGEST_WILD_START, sensor.sd)
+            if count:
+                suspects.append((key, places[: count + 1], step))
+                watched[key][places[: count + 1]] = True
+    faults: Faults = {}
+    if suspects:
+        count = max(places[-1] for _, places, _ in suspects) + 1
+        _, errors, _ = _run(Estimator(name, unit), samples.first(count), watched)
+        for key, places, step in suspects:
+            if np.abs(errors[key][places]).max() > step / 2:
+                label = key, "unconfirmed" if unit.sensors[key].sampled else "spiking"
+                faults.setdefault(label, np.zeros(len(runs), bool))[places[:-1]] = True
+    return faults
+
+
+def _apart(readings: Floats, most: int, sd: float) -> tuple[int, float]:
+    """How many of the first lie far from the next few, for how those vary, and how far."""
+    for count in range(min(most, len(readings) - _WITNESSES), 0, -1):
+        step = float(np.abs(readings[:count] - readings[count]).min())
+        if step > _APART * max(np.abs(np.diff(readings[count : count + _WITNESSES])).max(), 2 * sd):
+            return count, step
+    return 0, 0.0
 
 
 def _supervised(unit: UnitConfig) -> UnitConfig:
@@ -45,19 +88,26 @@ def _supervised(unit: UnitConfig) -> UnitConfig:
     return unit.model_copy(update={**changes, "sensors": sensors})
 
 
-def _run(estimator: Estimator, samples: Samples) -> tuple[Floats, dict[str, Floats]]:
-    """The health by sample and channel, and how far each sampled result was from what was expected."""
+def _run(
+    estimator: Estimator, samples: Samples, watched: dict[str, Mask]
+) -> tuple[Floats, dict[str, Floats], np.ndarray]:
+    """The health by sample and channel, how far the `watched` were from what was expected, and the runs."""
     count, layout, sensors = len(samples.times), estimator.layout, estimator.config.sensors
-    errors = {key: np.full(count, np.nan) for key, each in sensors.items() if each.sampled}
-    results = [np.flatnonzero(~np.isnan(samples.readings[key])) for key in errors]
-    health, start = np.empty((count, len(layout.channels))), 0
-    for last in np.unique(np.concatenate([*results, [count - 1]])).tolist():
+    errors = {key: np.full(count, np.nan) for key in watched}
+    health, runs, start = np.empty((count, len(layout.channels))), np.empty(count, object), 0
+    for last in np.unique(np.concatenate([*map(np.flatnonzero, watched.values()), [count - 1]])).tolist():
         part = slice(start, start := last + 1)
-        result = estimator.run(samples.times[part], {k: each[part] for k, each in samples.readings.items()})
-        health[part], readings = result._rows[:, layout.spans["health"]], result[-1].readings
-        for key in errors.keys() & readings.keys():
-            errors[key][last] = readings[key] - estimator._bank.expected(list(sensors).index(key))[0]
-    return health, errors
+        result = samples.given_to(estimator, part)
+        health[part], runs[part], readings = (
+            result._rows[:, layout.spans["health"]],
+            result.run,
+            result[-1].readings,
+        )
+        for key in errors.keys() & readings.keys() if result[-1].quality != "bad" else ():
+            error = readings[key] - estimator._bank.expected(list(sensors).index(key))[0]
+            is_limit = key in samples.below and samples.below[key][last]
+            errors[key][last] = 0.0 if is_limit and error * sensors[key].scale > 0 else error
+    return health, errors, runs
 
 
 def _whole_runs(values: Floats, marked: Mask) -> Mask:

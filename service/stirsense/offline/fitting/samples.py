@@ -1,15 +1,20 @@
 """The samples that a fit sees: in memory, each result once and at its own time."""
 
-from typing import NamedTuple
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stirsense.config import UnitConfig
-from stirsense.estimation.estimate import Floats
+from stirsense.config.unit import RUN
+from stirsense.estimation.estimate import Floats, Result
+from stirsense.estimation.estimator import Estimator
 from stirsense.estimation.samples import SampleMaker
 from stirsense.historian.recording import Recording
 from stirsense.model.definition import define_model
+from stirsense.offline.fitting.unknowns import key_of, with_values
 
 Mask = NDArray[np.bool_]
 Faults = dict[tuple[str, str], Mask]
@@ -18,19 +23,40 @@ Faults = dict[tuple[str, str], Mask]
 _SAME_TIME = 1e-3
 
 
-class Samples(NamedTuple):
+@dataclass(frozen=True)
+class Samples:
     times: Floats
     readings: dict[str, Floats]
     """Raw, with NaN for none, in the order of the unit's channels."""
+    below: dict[str, Mask] = field(default_factory=dict)
+    """For a sensor that has results such as <0.01: where its reading is such a limit."""
+    ids: NDArray[np.object_] | None = None
 
     def first(self, count: int) -> "Samples":
-        return Samples(self.times[:count], {key: each[:count] for key, each in self.readings.items()})
+        return Samples(
+            self.times[:count],
+            {key: each[:count] for key, each in self.readings.items()},
+            {key: each[:count] for key, each in self.below.items()},
+            None if self.ids is None else self.ids[:count],
+        )
 
     def without(self, faults: Faults) -> "Samples":
         readings = dict(self.readings)
         for (key, _), where in faults.items():
             readings[key] = np.where(where, np.nan, readings[key])
-        return Samples(self.times, readings)
+        return replace(self, readings=readings)
+
+    def given_to(self, estimator: Estimator, part: slice = slice(None)) -> Result:
+        return estimator.run(self.times[part], {key: each[part] for key, each in self._columns.items()})
+
+    @cached_property
+    def _columns(self) -> dict[str, np.ndarray]:
+        columns: dict[str, np.ndarray] = dict(self.readings)
+        for key, below in self.below.items():
+            limits = below & ~np.isnan(self.readings[key])
+            columns[key] = columns[key].astype(object)
+            columns[key][limits] = [f"<{each!r}" for each in self.readings[key][limits].tolist()]
+        return columns if self.ids is None else columns | {RUN: self.ids}
 
 
 def gather(recording: Recording, unit: UnitConfig, most: int) -> tuple[Samples, bool]:
@@ -40,34 +66,56 @@ def gather(recording: Recording, unit: UnitConfig, most: int) -> tuple[Samples, 
         chunks.append(chunk)
         if (count := count + len(chunk.times)) > most:
             break
-    readings = {key: np.concatenate([each.readings[key] for each in chunks]) for key in unit.sources}
-    samples = Samples(np.concatenate([each.times for each in chunks]), readings).first(most)
-    return _at_their_own_times(samples, unit), count > most
+    readings = {
+        key: np.concatenate([each.readings[key] for each in chunks])[:most] for key in chunks[0].readings
+    }
+    return _at_their_own_times(
+        np.concatenate([each.times for each in chunks])[:most], readings, unit
+    ), count > most
 
 
-def _at_their_own_times(samples: Samples, unit: UnitConfig) -> Samples:
+def _at_their_own_times(recorded: Floats, readings: dict[str, np.ndarray], unit: UnitConfig) -> Samples:
     """A delayed result is applied by rewinding, which adds nothing to any sample's likelihood.
 
     So results are moved to where the estimator would put them, and `plain` then takes them as they come.
     """
     maker = SampleMaker(unit, define_model(unit))
-    rows = maker.many(samples.times, samples.readings)
+    rows = maker.many(recorded, readings)
     delayed = [each for results in maker.separate_results(rows).values() for each in results]
     when, columns, values = np.array(delayed).reshape(-1, 3).T
-    near = samples.times[np.minimum(np.searchsorted(samples.times, when - _SAME_TIME), len(rows) - 1)]
+    near = recorded[np.minimum(np.searchsorted(recorded, when - _SAME_TIME), len(rows) - 1)]
     when = np.where(np.abs(near - when) <= _SAME_TIME, near, when)
-    known = when >= samples.times[0]
-    times = np.union1d(samples.times, when[known])
+    known = when >= recorded[0]
+    times = np.union1d(recorded, when[known])
     table = np.full((len(times), maker.width), np.nan)
-    table[np.searchsorted(times, samples.times)] = rows
+    table[np.searchsorted(times, recorded)] = rows
     table[np.searchsorted(times, when[known]), columns[known].astype(int)] = values[known]
-    return Samples(times, {key: table[:, column].copy() for key, column in maker.columns.items()})
-
-
-def plain(unit: UnitConfig) -> UnitConfig:
-    """One EKF that takes every reading at face value, so that a bad guess shows in the likelihood."""
-    sensors = {
-        key: each.model_copy(update={"sampled": False, "delay": 0.0}) for key, each in unit.sensors.items()
+    below = {
+        key: table[:, maker.limits[each]] == 1 for key, each in maker.columns.items() if each in maker.limits
     }
-    changes = {"observers": ("ekf",), "supervisor": "evidence", "screening": False, "late_window": 0.0}
-    return unit.model_copy(update={**changes, "sensors": sensors})
+    ids = None if RUN in unit.sources else readings.get(RUN)
+    return Samples(
+        times,
+        {key: table[:, column].copy() for key, column in maker.columns.items()},
+        {key: each for key, each in below.items() if each.any()},
+        None if ids is None else ids[np.searchsorted(recorded, times, "right") - 1],
+    )
+
+
+def plain(unit: UnitConfig, censored: Collection[str]) -> UnitConfig:
+    """One EKF that takes every reading at face value, so that a bad guess shows in the likelihood.
+
+    It learns only the constants that are `per_run`, since no one value of those suits every run.
+    """
+    # Only a sampled sensor takes a limit.
+    sensors = {
+        key: each.model_copy(update={"sampled": key in censored, "delay": 0.0, "every": None})
+        for key, each in unit.sensors.items()
+    }
+    model = define_model(unit)
+    observer = "adaptive" if any(each.per_run for each in model.estimated) else "ekf"
+    if observer == "adaptive" or model.starts:
+        fixed = [key_of(each) for each in model.estimated if not each.per_run]
+        unit = with_values(unit, {(*key, setting): 0.0 for key in fixed for setting in ("sd", "drift")})
+    changes = {"observers": (observer,), "supervisor": "evidence", "screening": False, "late_window": 0.0}
+    return unit.model_copy(update={**changes, "sensors": sensors, "outputs": {}, "write": {}})

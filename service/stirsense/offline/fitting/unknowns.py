@@ -26,6 +26,7 @@ class Unknown(NamedTuple):
     min: float
     max: float
     guess_sd: float = 0.0
+    per_run: bool = False
 
     @property
     def name(self) -> str:
@@ -59,18 +60,26 @@ def find_unknowns(unit: UnitConfig, sensors: Collection[str]) -> list[Unknown]:
     noises = [
         Unknown(kind, key, level, _NOISE_SPREAD, True, 1e-100, 1e100) for kind, key, level in levels if level
     ]
-    return [*map(_parameter, model.estimated), *noises]
+    shares = [
+        Unknown("sensor", ("sensors", key, "relative_sd"), share, _NOISE_SPREAD, True, 1e-100, 1.0)
+        for key in sensors
+        if (share := unit.sensors[key].relative_sd)
+    ]
+    return [*map(_parameter, model.estimated), *shares, *noises]
+
+
+def key_of(constant: Variable) -> Key:
+    return ("inputs", constant.name) if constant.is_input else ("model", "parameters", constant.name)
 
 
 def _parameter(each: Variable) -> Unknown:
-    table = ("inputs",) if each.is_input else ("model", "parameters")
     keeps_sign = each.value > 0 <= each.min or each.value < 0 >= each.max
     share = each.sd / abs(each.value) if each.value else math.inf
     # Factors of one product then trade off along a straight line, which a search follows easily.
     is_factor = share >= 0.1 and (keeps_sign or share <= 0.4)
     spread = math.log1p(share) if is_factor else each.sd
-    key = (*table, each.name, "value")
-    return Unknown("parameter", key, each.value, spread, is_factor, each.min, each.max, each.sd)
+    key = (*key_of(each), "value")
+    return Unknown("parameter", key, each.value, spread, is_factor, each.min, each.max, each.sd, each.per_run)
 
 
 def with_values(unit: UnitConfig, values: Mapping[Key, float]) -> UnitConfig:
