@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from stirsense.config import Config, UnitConfig
 from stirsense.errors import StirsenseError, suggestion
@@ -94,12 +94,14 @@ def _try_tags(config: Config) -> dict[str, "TagReport"]:
 def _without_addresses(unit: UnitConfig) -> str:
     """Equal for units that differ only in which tags and columns they use."""
     sources = {"__all__": {"node", "column"}}
-    text = repr(unit.model_dump(exclude={"write": True, "inputs": sources, "sensors": sources}))
+    addresses: dict[str, Any] = {"write": True, "inputs": sources, "sensors": sources, "run": {"id"}}
+    text = repr(unit.model_dump(exclude=addresses))
     return f"{text} {[each.node is None for each in unit.sources.values()]}"
 
 
 def _print_unit(unit: UnitConfig, layout: Layout, names: list[str], inputs: dict[str, Setting]) -> None:
     sizes = {"state": layout.states, "sensor": unit.sensors, "estimated parameter": layout.parameters}
+    sizes |= {noun: each for noun, each in (("output", layout.outputs), ("event", layout.events)) if each}
     print(f"\n{', '.join(names)}: {', '.join(_count(len(each), noun) for noun, each in sizes.items())}")
     print(f"  Observers: {', '.join(layout.observers)}. Supervisor: {unit.supervisor}.")
     adapts = bool({"adaptive", "mhe"} & {*layout.observers})

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -10,8 +10,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from stirsense.config import UnitConfig
+from stirsense.estimation.estimate import Floats
 from stirsense.model.definition import ModelDefinition, define_model
-from stirsense.model.expression import Node, Operation
+from stirsense.model.expression import Node, Operation, evaluate, names_in
 from stirsense.offline.observability.operating import Course, Process, Setting, choose_inputs, find_course
 from stirsense.offline.observability.rank import Rank, rank_at
 from stirsense.offline.observability.series import Singular
@@ -23,6 +24,8 @@ _ENTANGLED = 2.0  # how many times smaller a parameter's sd would be if the othe
 _LINKED = 0.5  # the correlation of two errors that belong to one group
 _AT_RISK = 0.2  # the share of a state's variance that comes from a group
 _ANALYSER_INTERVAL = 60.0
+_SWITCHES = ("less", "equal", "not", "and", "or", "where", "table")
+_Moment = tuple[dict[str, float], float]  # a value for every name, and the run time
 
 
 class Doubt(NamedTuple):
@@ -41,10 +44,15 @@ class Findings:
     """The seconds that are assumed between the results of each sampled sensor. None: it is left out."""
     course: Course | None
     is_noise_judged: bool = False
+    is_idle: bool = False
+    """Whether `active` is false at these inputs."""
+    switches: bool = False
+    """Whether conditions, tables or events make the model another one at times."""
     general: Rank | None = None
     configured: Rank | None = None
     sds: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """With the sensors and without, for what no sensor reads directly."""
+    """With the sensors and without, for the outputs and for what no sensor reads directly."""
+    undefined_outputs: list[str] = field(default_factory=list)
     faint_states: list[str] = field(default_factory=list)
     faint_pairs: list[tuple[str, str]] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
@@ -52,75 +60,104 @@ class Findings:
 
 @np.errstate(all="ignore")
 def examine(unit: UnitConfig, known_inputs: Mapping[str, Setting]) -> Findings:
-    model = define_model(unit)
-    process = Process(unit, model)
+    process = Process(unit, define_model(unit))
     inputs = choose_inputs(unit, process, known_inputs)
+    model = process.model
     findings = Findings(model, inputs, _result_intervals(unit), find_course(process))
+    findings.is_idle = model.active is not None and not evaluate(model.active, process.point(process.initial))
+    trees = (*model.rates, *model.sensors.values())
+    findings.switches = bool(model.events) or any(_has_any(tree, _SWITCHES) for tree in trees)
     _find_ranks(findings, process)
     if findings.course is not None:
         spacing = [findings.intervals.get(name, unit.sample_period) or np.inf for name in unit.sensors]
-        weights = unit.sample_period / np.array(spacing) / [each.sd**2 for each in unit.sensors.values()]
+
+        def weights(states: Floats, time: float) -> Floats:
+            point = process.point(states)
+            variances = [
+                each.sd**2 + (each.relative_sd and (each.relative_sd * evaluate(tree, point, time)) ** 2)
+                for each, tree in zip(unit.sensors.values(), model.sensors.values(), strict=True)
+            ]
+            return unit.sample_period / np.array(spacing) / variances
+
         if spread := spread_along(process, findings.course, weights):
             findings.is_noise_judged = True
-            _judge_states(findings, spread)
+            _judge_states(findings, spread, [name for name, each in unit.sensors.items() if each.every])
             _judge_parameters(findings, spread)
+            _judge_outputs(findings, spread, process, findings.course)
     return findings
 
 
 def _result_intervals(unit: UnitConfig) -> dict[str, float | None]:
     sampled = {name: each for name, each in unit.sensors.items() if each.sampled}
-    # A lab's results may be hours apart, so nothing is promised on their strength.
-    labs = [name for name, each in sampled.items() if not (each.node or each.column)]
+    # A lab's results may be hours apart, so nothing is promised on their strength without `every`.
+    labs = [name for name, each in sampled.items() if not (each.node or each.column or each.every)]
     if len(labs) == len(unit.sensors):
         labs = []
     return {
-        name: None if name in labs else max(each.delay, unit.sample_period, _ANALYSER_INTERVAL)
+        name: None
+        if name in labs
+        else max(each.every or max(each.delay, _ANALYSER_INTERVAL), unit.sample_period)
         for name, each in sampled.items()
     }
 
 
 def _find_ranks(findings: Findings, process: Process) -> None:
-    model, random = findings.model, np.random.default_rng(0)
+    model, random = _without_lags(findings.model), np.random.default_rng(0)
     states, parameters = [each.name for each in model.states], [each.name for each in model.estimated]
-    fixed = {each.name: each.value for each in model.constants}
-    fixed |= {name: each.value for name, each in findings.inputs.items()}
-    later = [] if findings.course is None else list(findings.course.points[::13])
-    points = [fixed | dict(zip(states, each, strict=True)) for each in (process.initial, *later)]
-    typical = dict(zip(states, process.typical, strict=True)) | {
+    moments = [(process.point(process.initial), 0.0)]
+    if course := findings.course:
+        stride = 3 if findings.switches else 13
+        moments += zip(
+            map(process.point, course.points[::stride]), course.times[::stride].tolist(), strict=True
+        )
+    typical = dict(zip(states, process.typical, strict=False)) | {
         each.name: each.sd for each in model.estimated
     }
-    has_branches = any(map(_has_branch, (*model.rates, *model.sensors.values())))
+    trees = (*model.rates, *model.sensors.values())
+    has_branches = any(_has_any(tree, ("min", "max", *_SWITCHES)) for tree in trees)
 
-    def best(candidates: Iterable[dict[str, float]], ceiling: int | None) -> Rank | None:
+    def best(candidates: Iterable[_Moment], ceiling: int | None) -> Rank | None:
         ranks = []
-        for point in candidates:
+        for point, time in candidates:
             with suppress(Singular):
                 if ceiling is None:
-                    ranks.append(rank_at(model, point, states + parameters, random=random))
+                    ranks.append(rank_at(model, point, states + parameters, random=random, run_time=time))
                 else:
-                    ranks.append(rank_at(model, point, states, ceiling))
-            if ranks and not (has_branches and ranks[-1].blind):
+                    ranks.append(rank_at(model, point, states, ceiling, run_time=time))
+            if ranks and not (has_branches and ranks[-1].blind and ranks[-1].is_complete):
                 break
-        return max(ranks, key=lambda each: each.value, default=None)
+        return max(ranks, key=lambda each: (each.of_first(len(states)).value, each.value), default=None)
 
-    def nudged(point: dict[str, float]) -> dict[str, float]:
+    def nudged(moment: _Moment) -> _Moment:
+        point, time = moment
         sizes = {name: abs(point[name]) or typical.get(name, 1.0) for name in (*typical, *model.inputs)}
-        return point | {name: point[name] + size * random.uniform(1e-4, 1e-3) for name, size in sizes.items()}
+        moved = {name: point[name] + size * random.uniform(1e-4, 1e-3) for name, size in sizes.items()}
+        return point | moved, time + process.period / 7
 
-    if (whole := best(map(nudged, points), None)) is None:
+    if (whole := best(map(nudged, moments), None)) is None:
         return
     findings.general = whole.of_first(len(states))
     # Rounding restores what the integrator's own rounding blurred, such as CA = CB.
-    rounded = [point | {name: float(f"{point[name]:.4g}") for name in states} for point in points[1:]]
-    findings.configured = best([points[0], *rounded], findings.general.value) or findings.general
-    for names in blind_groups(whole):
-        if involved := [name for name in names if name in parameters]:
+    rounded = [(at | {name: float(f"{at[name]:.4g}") for name in states}, time) for at, time in moments[1:]]
+    findings.configured = best([moments[0], *rounded], findings.general.value) or findings.general
+    if findings.configured.value > findings.general.value:
+        findings.general = findings.configured
+    # The rank is of one moment. Another phase, an event or the start may show what it does not.
+    at_start = {name for start in model.starts.values() for name in names_in(start.value)}
+    for names in [] if findings.switches else blind_groups(whole):
+        if (involved := [name for name in names if name in parameters]) and at_start.isdisjoint(involved):
             findings.doubts.append(Doubt(involved, [name for name in names if name in states], is_exact=True))
 
 
-def _has_branch(node: Node) -> bool:
+def _without_lags(model: ModelDefinition) -> ModelDefinition:
+    """A lagging reading and its slope give what the sensor follows, so a lag hides nothing from the rank."""
+    states = model.own_states
+    return replace(model, states=states, rates=model.rates[: len(states)], sensors=model.measured)
+
+
+def _has_any(node: Node, operations: tuple[str, ...]) -> bool:
     return isinstance(node, Operation) and (
-        node.name in ("min", "max") or any(map(_has_branch, node.operands))
+        node.name in operations or any(_has_any(each, operations) for each in node.operands)
     )
 
 
@@ -137,9 +174,15 @@ def _groups(links: np.ndarray) -> Iterator[np.ndarray]:
         yield np.flatnonzero(labels == label)
 
 
-def _judge_states(findings: Findings, spread: Spread) -> None:
+def _judge_states(findings: Findings, spread: Spread, seldom: list[str]) -> None:
+    """What only the `seldom` sensors read is hidden between their results."""
     model = findings.model
-    read = [tree for name, tree in model.sensors.items() if findings.intervals.get(name, True)]
+    read = [
+        tree
+        for name, tree in model.measured.items()
+        if findings.intervals.get(name, True) and name not in seldom
+    ]
+    read += list(model.lags)
     after, before = (np.sqrt(np.abs(np.diag(each))) for each in spread)
     for place, each in enumerate(model.states + model.estimated):
         if each.name not in read:
@@ -187,6 +230,20 @@ def _judge_parameters(findings: Findings, spread: Spread) -> None:
         is_known = any({*parameters} <= {*each.parameters} for each in exact)
         if not is_known and _least_seen(spread, places) > (_UNRESOLVED if len(group) > 1 else BARELY_SEEN):
             findings.doubts.append(Doubt(parameters, at_risk(places, []), is_exact=False))
+
+
+def _judge_outputs(findings: Findings, spread: Spread, process: Process, course: Course) -> None:
+    end, time = course.points[-1], course.times[-1]
+    for output in findings.model.outputs:
+        slopes = process.gradient(output.tree, end, time)
+        if not np.isfinite([*slopes, evaluate(output.tree, process.point(end), time)]).all():
+            findings.undefined_outputs.append(output.name)
+            continue
+        after, before = (float(np.sqrt(abs(slopes @ each @ slopes))) for each in spread)
+        findings.sds[output.name] = after, before
+        at_first = np.abs(slopes) @ [each.sd for each in process.model.states + process.model.estimated]
+        if after > BARELY_SEEN * before and before > 1e-3 * at_first:
+            findings.faint_states.append(output.name)
 
 
 def _least_seen(spread: Spread, places: list[int]) -> float:

@@ -40,6 +40,7 @@ def rank_at(
     unknowns: Sequence[str],
     ceiling: int | None = None,
     random: np.random.Generator | None = None,
+    run_time: float = 0.0,
 ) -> Rank:
     """Along the path that starts at `point`, which gives every name a value. May raise Singular.
 
@@ -48,7 +49,7 @@ def rank_at(
     """
     # From a special point, such as an empty tank, a dependence can first show in a late derivative.
     orders = 2 * len(unknowns) + 8
-    expansion = Expansion(orders, len(unknowns))
+    expansion = Expansion(orders, len(unknowns), point, run_time)
     variables = {name: expansion.variable(name, value) for name, value in point.items()}
     for column, name in enumerate(unknowns, start=1):
         variables[name].terms[0, column] = 1

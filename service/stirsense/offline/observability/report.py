@@ -19,6 +19,8 @@ def describe(findings: Findings, adapts: bool) -> Iterator[str]:
         )
     for first, second in findings.faint_pairs:
         yield f"warning: the sensors barely see a rise in {first} that comes with a fall in {second}"
+    if findings.undefined_outputs:
+        yield f"warning: {listed(findings.undefined_outputs)} cannot be computed where the unit is judged"
     if findings.model.estimated and not adapts:
         yield "warning: parameters have an `sd`, but without `adaptive` or `mhe` no observer estimates them"
     harmless = []
@@ -32,7 +34,9 @@ def describe(findings: Findings, adapts: bool) -> Iterator[str]:
     if any(len(each.parameters) > 1 for each in findings.doubts):
         yield "To separate parameters, measure a state at risk, or fix one of them with `sd = 0`."
     if findings.sds:
-        uoms = {each.name: each.uom or "" for each in findings.model.states + findings.model.estimated}
+        model = findings.model
+        uoms = {each.name: each.uom or "" for each in (*model.states, *model.estimated)}
+        uoms |= {each.name: each.uom or "" for each in model.outputs}
         rows = [[name, f"{sd:.2g}", f"{alone:.2g}", uoms[name]] for name, (sd, alone) in findings.sds.items()]
         yield ""
         yield from aligned([["not measured", "expected sd", "without sensors", ""], *rows])
@@ -58,6 +62,8 @@ def _ranks(findings: Findings) -> Iterator[str]:
         )
     else:
         yield f"{headline}." if rank.blind else f"{headline}: every state leaves its mark on the readings."
+    if findings.switches and rank.blind:
+        yield "That is of the best moment at these inputs. Other conditions, or an event, may show more."
     groups = blind_groups(rank)
     if alone := [names[0] for names in groups if len(names) == 1]:
         yield f"warning: the sensors cannot see {listed(alone)}: unobservable, so only the model speaks there"
@@ -84,6 +90,8 @@ def _assumptions(findings: Findings) -> Iterator[str]:
     if by_origin:
         parts = "; ".join(f"{', '.join(values)} ({origin})" for origin, values in by_origin.items())
         yield f"Measured inputs are taken as {parts}. Set them with --at or read them with --connect."
+    if findings.is_idle:
+        yield "warning: `active` is false at these inputs; give those of a running unit with --at"
     course = findings.course
     if course is None or not findings.is_noise_judged:
         yield "warning: noise levels were not judged: the model cannot be followed from `initial`"
@@ -93,12 +101,17 @@ def _assumptions(findings: Findings) -> Iterator[str]:
         yield f"Noise levels are judged over {duration} at the model's steady state."
     else:
         yield f"Noise levels are judged over the first {duration} from `initial`, as for a batch."
+    played = list(dict.fromkeys(each.name for each in course.jumps))
+    if played:
+        yield f"Events in that time: {', '.join(played)}."
+    if others := [name for name in findings.model.events if name not in played]:
+        yield f"Events that do not fire then, with the inputs held, are left out: {', '.join(others)}."
     by_interval: dict[float | None, list[str]] = {}
     for name, interval in findings.intervals.items():
         by_interval.setdefault(interval, []).append(name)
     for interval, names in by_interval.items():
         if interval is None:
-            yield f"Sampled sensors with no tag or column ({', '.join(names)}) count for the rank only."
+            yield f"With no tag, column or `every`, results of {listed(names)} count for the rank only."
         else:
             yield f"Sampled sensors ({', '.join(names)}) are taken to report every {_duration(interval)}."
 
@@ -117,5 +130,7 @@ def _doubt(doubt: Doubt) -> str:
 
 
 def _duration(seconds: float) -> str:
+    if seconds >= 4 * 86400:
+        return f"{round(seconds / 86400, 1):g} d"
     unit, size = ("h", 3600) if seconds >= 7200 else ("min", 60) if seconds >= 120 else ("s", 1)
     return f"{seconds / size:.3g} {unit}"

@@ -5,14 +5,15 @@ Numbers are whole numbers modulo a prime, so nothing is rounded and the scale of
 
 import hashlib
 import math
-from collections.abc import Callable
+from bisect import bisect_right
+from collections.abc import Callable, Mapping
 from fractions import Fraction
 from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stirsense.model.expression import Node, Operation
+from stirsense.model.expression import Node, Operation, evaluate
 
 Residues = NDArray[np.int64]
 PRIME = 67_108_859  # below 2^26, so that a thousand products add up within 64 bits
@@ -46,7 +47,8 @@ class Series:
 class Expansion:
     """Builds the series of expressions. `extend(k)` works out term k of each from that of the variables."""
 
-    def __init__(self, orders: int, unknowns: int) -> None:
+    def __init__(self, orders: int, unknowns: int, point: Mapping[str, float], run_time: float) -> None:
+        self._point, self._run_time = point, run_time
         self._shape = (orders, 1 + unknowns)
         self._known: dict[Node, Series] = {}
         self._rules: list[tuple[Series, Callable[[int], Residues]]] = []
@@ -72,6 +74,18 @@ class Expansion:
             series.terms[order] = rule(order) % PRIME
 
     def _apply(self, name: str, operands: tuple[Node, ...]) -> Series:
+        # Near one point, a switch stays as it is. The branch not taken need not even be defined.
+        match name:
+            case "less" | "equal" | "not" | "and" | "or":
+                return self.of(self._real(Operation(name, operands)))
+            case "where":
+                return self.of(operands[1 if self._real(operands[0]) else 2])
+            case "table":
+                return self.of(self._straight_piece(operands[0], [self._real(each) for each in operands[1:]]))
+            case "run_time":
+                clock = self.variable(Operation(name, operands), self._run_time)
+                clock.terms[1, 0] = 1
+                return clock
         parts = [self.of(each) for each in operands]
         first = parts[0]
         match name:
@@ -89,7 +103,26 @@ class Expansion:
                 return self._exp(first)
             case "log":
                 return self._log(first)
+            case "sin" | "cos":
+                return self._sine_and_cosine(first)[name == "cos"]
         return self.of(_in_simpler_terms(name, *operands))
+
+    def _real(self, node: Node) -> float:
+        value = float(evaluate(node, self._point, self._run_time))
+        if not math.isfinite(value):
+            raise Singular
+        return value
+
+    def _straight_piece(self, argument: Node, points: list[float]) -> Node:
+        xs, ys = points[: len(points) // 2], points[len(points) // 2 :]
+        right = bisect_right(xs, self._real(argument))
+        if right in (0, len(xs)):
+            return ys[-1 if right else 0]
+        rise, run = (Operation("sum", (each[right], -each[right - 1])) for each in (ys, xs))
+        along = Operation("sum", (argument, -xs[right - 1]))
+        return Operation(
+            "sum", (ys[right - 1], Operation("product", (along, rise, Operation("reciprocal", (run,)))))
+        )
 
     def _new(self, real: float, rule: Callable[[int], Residues | int]) -> Series:
         series = Series(np.zeros(self._shape, np.int64), real)
@@ -121,6 +154,17 @@ class Expansion:
         value, slopes = _transcendental("exp", a) if a.terms[0, 0] else 1, list[Series]()
         slopes.append(self._function(a, np.exp(a.real), value, value, slopes))
         return slopes[0]
+
+    def _sine_and_cosine(self, a: Series) -> tuple[Series, Series]:
+        """From any tangent of the half angle, so that their squares add up to 1."""
+        half = _transcendental("tan", a) if a.terms[0, 0] else 0
+        scale = inverse(1 + half * half)
+        sin, cos = 2 * half * scale % PRIME, (1 - half * half) * scale % PRIME
+        rising, falling = list[Series](), list[Series]()
+        sine = self._function(a, np.sin(a.real), sin, cos, rising)
+        rising.append(self._function(a, np.cos(a.real), cos, -sin % PRIME, falling))
+        falling.append(self._product(sine, self.of(-1.0)))
+        return sine, rising[0]
 
     def _log(self, a: Series) -> Series:
         if a.real < 0:

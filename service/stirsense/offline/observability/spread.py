@@ -1,6 +1,7 @@
 """How sure a Kalman filter gets with the unit's noise levels, and how sure the model alone is."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -38,8 +39,10 @@ class _Stretch(NamedTuple):
         return doubled.then(self) if count % 2 else doubled
 
 
-def spread_along(process: Process, course: Course, weights: Floats) -> Spread | None:
-    """`weights` is each sensor's 1/variance for one sample. None if the numbers cannot be trusted."""
+def spread_along(
+    process: Process, course: Course, weights: Callable[[Floats, float], Floats]
+) -> Spread | None:
+    """`weights` gives each sensor's 1/variance for one sample. None if the numbers cannot be trusted."""
     variables = process.model.states + process.model.estimated
     sd, noise = np.array([(each.sd, each.noise) for each in variables]).T
     scale = np.hypot(sd, noise * math.sqrt(process.period))
@@ -48,14 +51,20 @@ def spread_along(process: Process, course: Course, weights: Floats) -> Spread | 
     ]
     samples = max(round(course.duration / len(course.points) / process.period), 1)
     nothing = np.zeros((len(sd), len(sd)))
-    filtered = unaided = _Stretch(nothing, np.diag((sd / scale) ** 2), nothing)
+    filtered = unaided = _Stretch(nothing, _at_the_start(process, sd) / np.outer(scale, scale), nothing)
+    jumps = list(course.jumps)
     try:
-        for point in course.points:
+        for point, time in zip(course.points, course.times, strict=True):
+            while jumps and (jumps[0].time <= time or time == course.times[-1]):
+                name, when, before = jumps.pop(0)
+                moved = process.setting_slopes(process.model.events[name].changes, before, when)
+                jump = _Stretch(moved * scale / scale[:, None], nothing, nothing)
+                filtered, unaided = filtered.then(jump), unaided.then(jump)
             slopes = nothing.copy()
-            slopes[: len(point)] = process.rate_slopes(point)
+            slopes[: len(point)] = process.rate_slopes(point, time)
             waiting = _one_sample(slopes * scale / scale[:, None], (noise / scale) ** 2, process.period)
-            sensors = process.sensor_slopes(point) * scale
-            reading = _Stretch(np.eye(len(sd)), nothing, sensors.T * weights @ sensors)
+            sensors = process.sensor_slopes(point, time) * scale
+            reading = _Stretch(np.eye(len(sd)), nothing, sensors.T * weights(point, time) @ sensors)
             filtered = filtered.then(waiting.then(reading).repeated(samples))
             unaided = unaided.then(waiting.repeated(samples))
     except (np.linalg.LinAlgError, OverflowError, ValueError):
@@ -68,6 +77,17 @@ def spread_along(process: Process, course: Course, weights: Floats) -> Spread | 
     ):
         return None
     return Spread(filtered.noise * np.outer(scale, scale), unaided.noise * np.outer(scale, scale))
+
+
+def _at_the_start(process: Process, sd: Floats) -> Floats:
+    """A state shares the doubt of the parameters that it starts from, and a lag that of what it follows."""
+    model = process.model
+    roots = np.diag(sd)
+    for place, state in enumerate(model.states):
+        start = model.starts.get(state.name)
+        if (tree := start.value if start else model.lags.get(state.name)) is not None:
+            roots[place] += process.gradient(tree, process.initial, 0.0) @ roots
+    return roots @ roots.T
 
 
 def _one_sample(slopes: Floats, density: Floats, period: float) -> _Stretch:
