@@ -54,6 +54,28 @@ def test_export(path, tmp_path):
     assert len(out) == len(read.times) and np.isfinite(out["T"]).all()
 
 
+def test_the_digesters_days_are_read_as_published():
+    read = read_files(
+        [DATA / "measured/digester.csv"], tank("q = { value = 1 }", 'T = { sd = 1, column = "Biogas" }')
+    )
+    assert len(read.times) == 1103 and read.readings["T"][1] == 62.8
+    assert read.times[1] == datetime.fromisoformat("2020-01-02T00:00Z").timestamp()
+
+
+def test_a_lab_workbook_with_a_sheet_for_each_batch():
+    files = [DATA / "measured/ecoli.csv", DATA / "measured/ecoli_labs.xlsx"]
+    sensors = (
+        'T = { sd = 1, column = "CER" }\nX = { measures = "T", sd = 1, sampled = true, column = "Biomass" }'
+    )
+    unit = tank('q = { column = "charge" }', sensors, run='id = { column = "Batch" }')
+    read = read_files(files, unit, sheets=tuple(f"R{k}_compounds" for k in range(2, 9)))
+    # The export has the same results in a column of its own.
+    table = read_csv(files[0])
+    taken, copied = np.isfinite(read.readings["X"]), np.isfinite(table["Xlab"])
+    assert read.readings["run"][taken].tolist() == table["Batch"][copied].tolist()
+    np.testing.assert_allclose(read.readings["X"][taken], table["Xlab"][copied], rtol=1e-3)
+
+
 def daisy(folder, k0, sd):
     """Writes it with noise and without Ca, beside a configuration with a wrong start."""
     minutes, qc, ca, temperature = np.loadtxt(DATA / "daisy_cstr/cstr.dat").T

@@ -28,6 +28,10 @@ EACH_FROM_ZERO = {
     "sorted by time": ["Batch,time,q,T\nB2,0,1,10\nB10,0,2,20\nB10,0.1,2,21\nB2,0.1,1,11\nB2,60,1,12\n"],
     "id on the first row": ["Batch,time,q,T\nB2,0,1,10\n,0.1,1,11\n,60,1,12\nB10,0,2,20\n,0.1,2,21\n"],
     "id lost for a row": [FROM_ZERO.replace("B2,0.1", "I/O Timeout,0.1").replace("B2,60", ",60")],
+    "a row of totals": [FROM_ZERO + "Total,60.2,7,74\n"],
+    "hours, minutes and seconds": [
+        FROM_ZERO.replace(",0,", ",0:00:00,").replace(",0.1,", ",0:00:00.1,").replace(",60,", ",0:01:00,")
+    ],
     "batch time": [FROM_ZERO.replace("time", "Batch time")],
     "a file for each": [
         "Batch,time,q,T\nB2,0,1,10\nB2,0.1,1,11\nB2,60,1,12\n",
@@ -45,6 +49,24 @@ def test_runs_that_each_count_from_zero(read, name):
     read(*EACH_FROM_ZERO[name]).assert_equals(
         [0, 0.1, 60, 0, 0.1], run=["B2"] * 3 + ["B10"] * 2, q=[1, 1, 1, 2, 2], T=[10, 11, 12, 20, 21]
     )
+
+
+def test_a_short_run_within_the_times_of_a_long_one(read):
+    text = "Batch,time,q,T\nA,0,1,1\nA,1,1,1\nA,4,1,1\nA,5,1,1\nB,2,1,1\nB,3,1,1\n"
+    read(text).assert_equals([0, 1, 4, 5, 2, 3], run="AAAABB")
+
+
+def test_a_clock_that_starts_again_with_the_batch_has_not_passed_midnight(read):
+    read("Batch,time,q,T\nA,0:00,1,1\nA,13:00,1,1\nB,0:00,1,1\nB,30:00,1,1\n").assert_equals(
+        [0, 46800, 0, 108000]
+    )
+
+
+def test_hours_of_each_batch_beside_its_date(read):
+    text = "Batch,Date,Time (h),q,T\nA,2026-01-01,0,1,2\nA,2026-01-01,5,1,3\nB,2026-01-03,0,1,4\n"
+    with pytest.raises(StirsenseError, match="--time-column"):
+        read(text)
+    read(text, time_column="Time (h)").assert_equals([0, 18000, 0], run="AAB")
 
 
 def test_an_input_is_not_held_into_a_run_with_its_own_times(read):

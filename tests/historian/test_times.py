@@ -128,6 +128,8 @@ def test_offset_in_the_header(read):
         ("UTC − 5", -5),
         ("GMT +5 : 30", 5.5),
         ("UTC", 0),
+        ("+ 02:00", 2),
+        ("-05:00", -5),
     ],
 )
 def test_spelling_of_an_offset_in_the_header(read, zone, hours):
@@ -144,6 +146,11 @@ def test_a_zone_that_is_not_understood_is_not_taken_for_utc(read, zone):
 
 def test_year_month_and_day_with_no_hour(read):
     read("Year,Month,Day,q,T\n1971,1,1,1,2\n1971,1,2,1,2\n").assert_equals([365 * 86400, 366 * 86400])
+
+
+@pytest.mark.parametrize(("header", "clock"), [("Time", "14:05:06"), ("Hr,Min,Sec", "14,5,6")])
+def test_year_month_and_day_beside_a_clock(read, header, clock):
+    read(f"Year,Month,Day,{header},q,T\n2026,3,17,{clock},1,2\n").assert_equals([INSTANT])
 
 
 def test_the_time_column_and_its_format_can_be_said(read):

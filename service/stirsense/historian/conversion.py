@@ -12,7 +12,8 @@ from stirsense.historian.layouts.plan import TimeColumns
 from stirsense.historian.report import quoted
 from stirsense.historian.sorting import ROW, Entries, Floats
 from stirsense.historian.times.clock_changes import LocalClock
-from stirsense.historian.values.batch_ids import NO_BATCH, UNKNOWN, BatchIds, Codes
+from stirsense.historian.times.stamps import Times
+from stirsense.historian.values.batch_ids import NO_BATCH, UNKNOWN, BatchIds, Codes, is_summary
 from stirsense.historian.values.numbers import without_limit_signs
 
 ANY_TABLE = -1
@@ -26,8 +27,7 @@ def convert(
     """Each piece comes with the line at which its table starts."""
     clocks: dict[TimeColumns, LocalClock] = {}
     for block in blocks:
-        times = sheet.times[block.time].read(block.times, block.lines)
-        lines = np.array(block.lines)
+        times, lines = _times(sheet, block, ids), np.array(block.lines)
         entries, rows = _entries(sheet, block, times.seconds, ids)
         has_reading = np.isfinite(entries.values) & (entries.channels != sheet.wanted.id_channel)
         if len(untimed := np.unique(rows[has_reading & times.blank[rows]])):
@@ -45,6 +45,23 @@ def convert(
         yield from ((ANY_TABLE, each) for each in clock.finish())
     for style in sheet.times.values():
         style.check_mostly_read()
+
+
+def _times(sheet: Extraction, block: Block, ids: BatchIds) -> Times:
+    style, id_channel = sheet.times[block.time], sheet.wanted.id_channel
+    cells = next(
+        (c for c in block.columns if c.rows is None and id_channel in sheet.series[c.series].channels), None
+    )
+    if cells is None:
+        return style.read(block.times, block.lines, np.zeros(len(block.lines), bool))
+    times = style.read(
+        block.times, block.lines, sheet.series[cells.series].ids.changes(ids.read(cells.values))
+    )
+    for title in filter(is_summary, set(cells.values)):
+        rows = np.flatnonzero([each == title for each in cells.values])
+        sheet.report.skip("row", "not a row of readings", block.lines[rows[0]], title, len(rows))
+        times.seconds[rows], times.blank[rows] = np.nan, False
+    return times
 
 
 def _entries(sheet: Extraction, block: Block, times: Floats, ids: BatchIds) -> tuple[Entries, np.ndarray]:

@@ -67,6 +67,8 @@ class Recording:
         self._merger, self._sample_count, last = self._new_merger(), 0, self.start
         for chunk in self._selection.of(map(self._with_ids, self._merger.chunks(self._sorter.windows()))):
             gaps = np.diff(chunk.times, prepend=last)
+            if self.is_end_to_end:
+                gaps[np.isin(chunk.times, self._timeline.run_starts)] = 0
             self._longest_gap = max(self._longest_gap, (gaps.max(), chunk.times[gaps.argmax()]))
             self._sample_count, last = self._sample_count + len(gaps), chunk.times[-1]
             yield chunk

@@ -39,6 +39,9 @@ def find_schedule(sheets: Sequence[StashedSheet], id_channel: int) -> Schedule |
     batches = _joined(spells[spells[:, 2] != NO_BATCH])
     if _overlap(batches, any(2 * each.labelled_rows > each.rows for each in sheets)):
         return None
+    # So they do if ordering the rows by time would cut a batch that the files have in one piece.
+    if all(each.labelled_rows for each in sheets) and len(batches) > sum(each.spells for each in sheets):
+        return None
     # Where the same id goes on after empty cells, only the record of it was lost.
     codes = spells[:, 2]
     is_dropout = np.zeros(len(codes), bool)

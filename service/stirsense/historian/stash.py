@@ -17,6 +17,8 @@ class StashedSheet:
         self.first, self.last = np.inf, -np.inf
         self.rows = self.labelled_rows = 0
         """A labelled row has a batch id beside its readings."""
+        self.spells, last_run = 0, -1
+        """How many stretches of rows with one id it has, from top to bottom."""
         self._file = file
         self._places: list[int] = []
         for table, entries in pieces:
@@ -24,6 +26,8 @@ class StashedSheet:
                 self.first, self.last = min(self.first, times.min()), max(self.last, times.max())
                 runs = entries.runs[entries.channels == ROW]
                 self.rows, self.labelled_rows = self.rows + len(runs), self.labelled_rows + (runs >= 0).sum()
+                named = np.append(last_run, runs[runs >= 0])
+                self.spells, last_run = self.spells + int(np.count_nonzero(np.diff(named))), named[-1]
                 self._places.append(file.seek(0, os.SEEK_END))
                 pickle.dump((table, entries), file, pickle.HIGHEST_PROTOCOL)
         channels = {channel for series in sheet.series.values() for channel in series.channels}

@@ -21,6 +21,7 @@ from stirsense.historian.vocabulary import (
 )
 
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
+_SHORT_PARTS = {"hr": "hour", "min": "minute", "sec": "second"}
 _SUFFIX = re.compile(r"\s*([AaPp]\.?[Mm]\.?|(UTC|GMT)?[+-]\d\d:\d\d|UTC|GMT|[CEW]ES?T|MES?Z|[ECMP][SD]T)\s*")
 _WHEN_TAKEN = {"source", "sample", "sampled", "sampling", "collected", "collection", "taken", "drawn"}
 _PACKED_CLOCK = re.compile(r"\s*([01]?\d|2[0-3])[0-5]\d[0-5]\d\s*")
@@ -59,7 +60,9 @@ def find_time_columns(
         found = dict(sorted(found.items()))
         _join_dates_and_clocks(grid, found)
     times = [_with_neighbours(grid, time, taken) for time in found.values()]
-    return [each._replace(is_stated=True) for each in times if each.columns & {*stated}] or times
+    return [
+        each._replace(is_stated=True, date_beside=None) for each in times if each.columns & {*stated}
+    ] or times
 
 
 def _stated_columns(grid: Grid, text: str) -> list[int]:
@@ -110,21 +113,23 @@ def _may_be_elapsed(grid: Grid, column: int, ids: list[int]) -> bool:
 
 
 def _in_parts(grid: Grid, taken: set[int]) -> TimeColumns | None:
-    places = {
-        label.casefold().removesuffix("s"): k
-        for k in range(grid.width)
-        if k not in taken
-        for label in grid.labels(k)
-    }
+    labels = ((k, label.casefold().removesuffix("s")) for k in range(grid.width) for label in grid.labels(k))
+    places = {label: k for k, label in labels if k not in taken}
+    if "hr" in places:
+        places |= {_SHORT_PARTS[label]: places[label] for label in _SHORT_PARTS.keys() & places.keys()}
     names = list(takewhile(places.__contains__, _PARTS))
-    if len(names) < 3 or Kind.MOMENT in grid.kinds or "time" in places:
+    if len(names) < 3 or Kind.MOMENT in grid.kinds:
         return None
-    # With a time of day under some other name, the date alone would make one instant of a day's rows.
-    if len(names) == 3 and (Kind.CLOCK in grid.kinds or any(map(is_plain_time, places))):
+    clocks = [column for column, kind in enumerate(grid.kinds) if kind is Kind.CLOCK]
+    clock = next((k for k in clocks if any(map(names_time, grid.labels(k)))), None)
+    if clock is not None and (len(names) == 3 or "time" in places):
+        names = names[:3]
+    elif "time" in places or (len(names) == 3 and (clocks or any(map(is_plain_time, places)))):
         return None
-    return TimeColumns(
-        places["year"], ", ".join(names), numeric=False, parts=tuple(places[each] for each in names[1:])
-    )
+    else:
+        clock = None
+    parts = tuple(places[each] for each in names[1:])
+    return TimeColumns(places["year"], ", ".join(names), numeric=False, clock=clock, parts=parts)
 
 
 def _with_neighbours(grid: Grid, time: TimeColumns, taken: set[int]) -> TimeColumns:

@@ -51,7 +51,7 @@ _CLOCKS = [
 _MORNING = re.compile(r"(?<![a-z])(?:a\.? ?m|vorm)(?![a-z])\.?|上午|午前|오전")
 _AFTERNOON = re.compile(r"(?<![a-z])(?:p\.? ?m|nachm)(?![a-z])\.?|下午|午後|오후")
 _OFFSET = re.compile(r"\s*(?:utc|gmt|z)?\s*([+-])(\d\d?)(?::?(\d\d))?(?![\d./-])(?:\s*[(\[a-z]\D*$)?")
-_ZONE_WORD = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])")
+_ZONE_WORD = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z])|(?<=[ (\[])(?=[+-] ?\d\d?:\d\d)")
 _SPACED_OFFSET = re.compile(r"(\+|(?:utc|gmt) ?-) ?(\d\d?)(?: ?: ?(\d\d))?(?!\d)")
 _IN_MINUTES = re.compile(r"(?:utc|gmt) ?([+-]?) ?(\d{1,3}) ?min[a-z]*")
 _WORD = re.compile(r"[^\W\d_]+")

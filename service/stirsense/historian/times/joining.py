@@ -23,7 +23,10 @@ class Joiner:
     def join(self, rows: list[list[str]], lines: list[int], form: str | None) -> list[str]:
         columns = self._columns
         cells = [row[columns.column] for row in rows]
-        if columns.parts:
+        if columns.parts and columns.clock is not None:
+            days = ("-".join(row[k].strip() for k in (columns.column, *columns.parts)) for row in rows)
+            cells = [self._dated(day, row[columns.clock], form) for day, row in zip(days, rows, strict=True)]
+        elif columns.parts:
             pattern = "{}-{}-{} {}:{:0>2}:{:0>2}"
             cells = [
                 pattern.format(*(row[k].strip() for k in (columns.column, *columns.parts)), 0, 0, 0)
@@ -63,7 +66,7 @@ class Joiner:
                 if day != self._last_date and number < self._last_number / 20:
                     raise StirsenseError(
                         f"{self._sheet_name}, line {line}: {quoted(self._columns.label)} starts again with "
-                        "the date; write it like 10:00:00, or remove the dates if it counts on from one start"
+                        "the date; write it like 10:00:00, or if it is elapsed time, give --time-column"
                     )
                 self._last_date, self._last_number = day, number
 

@@ -199,12 +199,13 @@ class TimeStyle:
             )
         return False
 
-    def read(self, raw: RawTimes, lines: list[int]) -> Times:
+    def read(self, raw: RawTimes, lines: list[int], new_runs: NDArray[np.bool_]) -> Times:
+        """A clock without a date may start again at each of the `new_runs`."""
         if raw.cells is not None:
             blank = np.array([not cell.strip() for cell in raw.cells])
             times = Times(self._read_numbers(raw.cells, lines), np.full(len(lines), self._is_serial), blank)
         else:
-            clocks = raw.clocks if self.is_date else self._past_midnight(raw, lines)
+            clocks = raw.clocks if self.is_date else self._past_midnight(raw, lines, new_runs)
             offsets = self._offsets[raw.days]
             # Whole microseconds, divided once: the same float as the instant written in Unix seconds.
             ticks = self._midnights[raw.days] + clocks - (np.nan_to_num(offsets) if self.is_date else 0)
@@ -229,13 +230,17 @@ class TimeStyle:
                 self.note_unread(lines[index], cells[index])
         return values
 
-    def _past_midnight(self, raw: RawTimes, lines: list[int]) -> NDArray[np.int64]:
+    def _past_midnight(
+        self, raw: RawTimes, lines: list[int], new_runs: NDArray[np.bool_]
+    ) -> NDArray[np.int64]:
         """Times of day alone go on into the next day when they fall from evening to morning."""
         timed = np.flatnonzero(raw.days >= 0)
         clocks = raw.clocks.copy()
         if len(timed):
             last, days = self._last_clock or (clocks[timed[0]], 0)
             steps = np.diff(clocks[timed], prepend=last)
+            restarts = new_runs[timed] & (steps < 0)
+            steps[restarts] = 0
             wraps = (steps < -DAY // 2) & (clocks[timed] - steps < DAY)
             if (wraps.any() or (steps > DAY * 0.9).any()) and ((steps < 0) & ~wraps).any():
                 raise StirsenseError(
@@ -243,6 +248,7 @@ class TimeStyle:
                     "date, are out of order and may pass midnight; export them with their dates"
                 )
             passed = days + np.cumsum(wraps)
+            passed -= np.maximum.accumulate(passed * restarts)
             self._last_clock = int(clocks[timed[-1]]), int(passed[-1])
             clocks[timed] += passed * DAY
         return clocks

@@ -21,6 +21,14 @@ _NO_READING = re.compile(
     r"(?i)#[a-z/0]+[!?]?|n/a|na|nan|null|none|bad( input)?|(\[-\d+\] )?no (good )?data.*|i/o timeout|error"
     r"|comm fail|calc failed|shutdown|intf shut|scan off|pt created|not connect(ed)?|out of serv(ice)?"
 )
+_SUMMARY = re.compile(
+    r"(?i)\s*((grand |sub)?totals?|sum|summe|gesamt|mean|average|mittelwert|minimum|maximum):?\s*"
+)
+
+
+def is_summary(cell: str) -> bool:
+    """A row of totals has its title where the id would be, and a sum for its time."""
+    return bool(_SUMMARY.fullmatch(cell))
 
 
 def batch_id(cell: str) -> str:
@@ -53,6 +61,7 @@ class IdStyle:
     def __init__(self) -> None:
         self._filled = self._followed = 0
         self._above = (UNKNOWN, -np.inf)
+        self._last_code = UNKNOWN
 
     @property
     def is_on_every_row(self) -> bool:
@@ -62,6 +71,13 @@ class IdStyle:
         filled = [bool(cell.strip()) for cell in cells]
         self._filled += sum(filled[:-1])
         self._followed += sum(map(all, pairwise(filled)))
+
+    def changes(self, codes: Codes) -> NDArray[np.bool_]:
+        """The rows that name another batch than the last one named."""
+        named, found = np.flatnonzero(codes >= 0), np.zeros(len(codes), bool)
+        column = np.append(self._last_code, codes[named])
+        found[named], self._last_code = np.diff(column) != 0, column[-1]
+        return found
 
     def filled_down(self, codes: Codes, times: NDArray[np.float64]) -> Codes:
         """A row without an id is of the batch above it, unless the time has started again."""
