@@ -9,11 +9,11 @@ from typing import Annotated
 import typer
 
 from plant_sim.faults import KINDS, parse_seconds, usage
-from plant_sim.plant import Plant
+from plant_sim.plant import BATCH, Plant
 
 MAX_UNITS = 1000
 PASSWORD_VARIABLE = "PLANT_SIM_PASSWORD"
-_UNITS = re.compile(r"(?:([1-9]\d{0,3})x)?(10|[1-9])")
+_UNITS = re.compile(r"(?:([1-9]\d{0,3})x)?(10|[1-9]|batch)")
 _FAULTS_HELP = "\n".join(
     [
         "\b",
@@ -31,12 +31,14 @@ def plant_sim(
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port to listen on.")] = 4840,
     units: Annotated[
-        str, typer.Option(help="The tanks of train1, train2 ...; 100x3 is 100 trains of 3.")
-    ] = "3,2,1",
+        str, typer.Option(help="The tanks of each train, or `batch`; 100x3 is 100 trains of 3.")
+    ] = "3,2,1,batch",
     period: Annotated[str, typer.Option(help="The plant time between scans.")] = "0.6s",
     speed: Annotated[float, typer.Option(help="How much faster than real time its clock runs.")] = 1.0,
     seed: Annotated[int, typer.Option(help="For the noise and the feed changes.")] = 0,
-    steady: Annotated[bool, typer.Option("--steady", help="No feed changes and no catalyst decay.")] = False,
+    steady: Annotated[
+        bool, typer.Option("--steady", help="Feeds, charges and catalyst never change.")
+    ] = False,
     plc: Annotated[bool, typer.Option("--plc", help="Float tags that refuse timestamps in writes.")] = False,
     fault: Annotated[list[str] | None, typer.Option(help="A fault, as below. Repeat it for more.")] = None,
     stdin: Annotated[
@@ -49,11 +51,11 @@ def plant_sim(
     trusted: Annotated[Path | None, typer.Option(help="The only client certificate to let in.")] = None,
     user: Annotated[str | None, typer.Option(help=f"Demand this user, with ${PASSWORD_VARIABLE}.")] = None,
     record: Annotated[
-        Path | None, typer.Option(help="Write train1 to this CSV file instead of serving.")
+        Path | None, typer.Option(help="Write the first unit to this CSV file instead of serving.")
     ] = None,
     duration: Annotated[str, typer.Option(help="The plant time to --record.")] = "40min",
 ) -> None:
-    """A simulated plant of reactor trains: an OPC UA server, or a recording with the true states."""
+    """Simulated trains and fed-batch reactors: an OPC UA server, or a recording with the true states."""
     seconds = parse_seconds(period)
     if not 0.001 <= seconds <= 3600:
         raise ValueError("--period must be from 1ms to 1h")
@@ -85,12 +87,14 @@ def plant_sim(
     asyncio.run(RunningPlant(plant, access, speed, plc).run(stdin))
 
 
-def _parse_units(text: str) -> list[int]:
-    reactors: list[int] = []
+def _parse_units(text: str) -> list[int | str]:
+    reactors: list[int | str] = []
     for part in text.replace(" ", "").split(","):
         if not (match := _UNITS.fullmatch(part)):
-            raise ValueError(f"--units: {part!r:.40} is not 1 to 10 tanks; write it like 3,2,1 or 100x3")
-        reactors += [int(match[2])] * int(match[1] or 1)
+            raise ValueError(
+                f"--units: {part!r:.40} is not 1 to 10 tanks or `batch`; write it like 3,2,batch or 100x3"
+            )
+        reactors += [BATCH if match[2] == BATCH else int(match[2])] * int(match[1] or 1)
         if len(reactors) > MAX_UNITS:
             raise ValueError(f"--units: there may be up to {MAX_UNITS}")
     return reactors

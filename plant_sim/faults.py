@@ -63,7 +63,7 @@ class Fault:
     start: float = 0.0
     end: float = inf
     tags: set[str] = field(default_factory=set)
-    held: dict[str, float] = field(default_factory=dict)
+    held: dict[str, float | str] = field(default_factory=dict)
 
 
 def parse_seconds(text: str) -> float:

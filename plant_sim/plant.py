@@ -5,40 +5,43 @@ from fnmatch import fnmatchcase
 from math import nan
 from typing import NamedTuple
 
+from plant_sim.batch import Batch
 from plant_sim.faults import KINDS, Fault, check_kind, example_tag, parse_fault
 from plant_sim.train import DECAY_PER_HOUR, Train
 
 MAX_FAULTS = 1000
+BATCH = "batch"
 
 
 class Reading(NamedTuple):
-    value: float
+    value: float | str
     status: str = "Good"
 
 
 class Plant:
-    def __init__(self, reactors: Sequence[int], period: float, seed: int, steady: bool = False) -> None:
+    def __init__(self, reactors: Sequence[int | str], period: float, seed: int, steady: bool = False) -> None:
+        """Each of `reactors` is a train's number of tanks, or BATCH."""
         self.period = period
-        self.trains = {
-            f"train{number}": Train(
-                count, period, f"{seed}.{number}", 0.0 if steady else DECAY_PER_HOUR, not steady
-            )
-            for number, count in enumerate(reactors, 1)
-        }
+        self.units: dict[str, Train | Batch] = {}
+        self.trains: dict[str, Train] = {}
+        for count in reactors:
+            if isinstance(count, int):
+                number, decay = len(self.trains) + 1, 0.0 if steady else DECAY_PER_HOUR
+                train = Train(count, period, f"{seed}.{number}", decay, not steady)
+                self.units[f"train{number}"] = self.trains[f"train{number}"] = train
+            else:
+                name = f"batch{len(self.units) - len(self.trains) + 1}"
+                self.units[name] = Batch(period, f"{seed}.{name}", steady)
         self.scans = 0
         self._faults: list[Fault] = []
         self.instruments: list[str] = []
         self.outputs: list[str] = []  # what the soft sensor writes
-        feeds: list[str] = []
-        states: list[str] = []
-        for unit, train in self.trains.items():
-            self.instruments += [
-                f"{unit}.{name}" for name in [*train.feeds, *train.thermometers, *train.analysers]
-            ]
-            self.outputs += [f"{unit}.{name}_estimate" for name in train.states if name.startswith("C")]
+        for unit, each in self.units.items():
+            self.instruments += [f"{unit}.{name}" for name in each.instruments]
+            self.outputs += [f"{unit}.{name}_estimate" for name in each.estimates]
             self.outputs += [f"{unit}.estimate_quality", f"{unit}.estimate_heartbeat"]
-            feeds += [f"{unit}.{name}" for name in train.feeds]
-            states += [f"{unit}.{name}" for name in train.states]
+        feeds = [f"{unit}.{name}" for unit, train in self.trains.items() for name in train.feeds]
+        states = [f"{unit}.{name}" for unit, train in self.trains.items() for name in train.states]
         self._tags_of_kind = {
             "any": [*self.instruments, *self.outputs, "heartbeat"],
             "instrument": self.instruments,
@@ -93,8 +96,8 @@ class Plant:
                 self.trains[unit].set(name, fault.number)
         readings = {
             f"{unit}.{name}": Reading(value)
-            for unit, train in self.trains.items()
-            for name, value in train.scan().items()
+            for unit, each in self.units.items()
+            for name, value in each.scan().items()
         }
         self._set_losses(now)
         for fault in self._faults:
@@ -141,12 +144,14 @@ def _distort(reading: Reading, tag: str, fault: Fault, now: float) -> Reading:
             status = "BadSensorFailure"
         case "uncertain":
             status = "UncertainSensorNotAccurate"
+        case "stuck":
+            value = fault.held.setdefault(tag, value)
+        case _ if isinstance(value, str):
+            pass  # the other faults are of numbers
         case "nan":
             value = nan
         case "huge":
             value = 1e30
-        case "stuck":
-            value = fault.held.setdefault(tag, value)
         case "offset":
             value += fault.number
         case "drift":

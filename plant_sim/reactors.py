@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from math import exp
 
+from plant_sim.runge_kutta import runge_kutta
+
 TANK_STATES = ("CA", "CB", "CC", "T", "Tj")
 
 VOLUME = 100.0
@@ -70,11 +72,6 @@ def advance(
         )
         fastest = 2 * feeds["F0"] / VOLUME + reacting + _JACKET_DILUTION + _JACKET_EXCHANGE
         h = min(minutes, _STEP_SHARE / (fastest + max(losses.values(), default=0.0)))
-        k1 = rates(state, feeds, activity, losses)
-        k2 = rates([x + h / 2 * k for x, k in zip(state, k1, strict=True)], feeds, activity, losses)
-        k3 = rates([x + h / 2 * k for x, k in zip(state, k2, strict=True)], feeds, activity, losses)
-        k4 = rates([x + h * k for x, k in zip(state, k3, strict=True)], feeds, activity, losses)
-        slopes = zip(state, k1, k2, k3, k4, strict=True)
-        state = [x + h / 6 * (p + 2 * (q + r) + s) for x, p, q, r, s in slopes]
+        state = runge_kutta(lambda each: rates(each, feeds, activity, losses), state, h)
         minutes -= h
     return state

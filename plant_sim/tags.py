@@ -13,6 +13,7 @@ NAMESPACE = "urn:plant-sim"
 Type = ua.VariantType
 Stamps = tuple[datetime | None, datetime | None]  # the source's and the server's
 _WAITING = Reading(0.0, "BadWaitingForInitialData")
+_CONVERSIONS: dict[Type, Callable[[Any], object]] = {Type.Double: float, Type.Float: float, Type.String: str}
 _DECOY = 333.0  # passes for a temperature
 
 
@@ -34,12 +35,13 @@ class Tags:
         self._last: dict[str, tuple[Reading, Stamps]] = {}
         for tag in plant.outputs:
             self._last[tag] = Reading(0.0), (None, None)
-        for unit, train in plant.trains.items():
+        for unit, each in plant.units.items():
             self._types[f"{unit}.estimate_quality"] = Type.Int16 if plc else Type.Int32
             self._types[f"{unit}.estimate_heartbeat"] = Type.Int16 if plc else Type.UInt32
-            self._types |= {f"truth.{unit}.{name}": Type.Double for name in train.truth}
-            self._writable |= {f"{unit}.{name}" for name in train.feeds}
+            self._types |= {f"truth.{unit}.{name}": Type.Double for name in each.truth}
             self._last[f"{unit}.estimate_quality"] = Reading(2), (None, None)
+        self._writable |= {f"{unit}.{name}" for unit, train in plant.trains.items() for name in train.feeds}
+        self._types |= {tag: Type.String for tag in plant.instruments if tag.endswith(".batch_id")}
         self._types["heartbeat"] = Type.UInt32
         self._nodes: dict[str, ua.NodeId] = {}  # of the tags that exist now
 
@@ -83,8 +85,8 @@ class Tags:
         for tag, reading in readings.items():
             await self._show(tag, reading, stamps)
         await self._show("heartbeat", Reading(self._plant.scans % 2**32), stamps)
-        for unit, train in self._plant.trains.items():
-            for name, value in train.truth.items():
+        for unit, each in self._plant.units.items():
+            for name, value in each.truth.items():
                 await self._show(f"truth.{unit}.{name}", Reading(value), stamps)
 
     async def take_write(self, write: ua.WriteValue) -> str:
@@ -104,7 +106,7 @@ class Tags:
         if write.NodeId != self._nodes.get(tag):
             return "Good"  # a decoy takes anything
         unit, name = tag.split(".")
-        if name in (train := self._plant.trains[unit]).feeds:
+        if (train := self._plant.trains.get(unit)) and name in train.feeds:
             try:
                 train.set(name, data.Value.Value)
             except ValueError:
@@ -120,7 +122,7 @@ class Tags:
 
     def _data_value(self, tag: str, reading: Reading, stamps: Any) -> ua.DataValue:
         kind = self._types[tag]
-        value = reading.value if kind in (Type.Double, Type.Float) else int(reading.value)
+        value = _CONVERSIONS.get(kind, int)(reading.value)
         return ua.DataValue(ua.Variant(value, kind, None, False), status(reading.status), *stamps)
 
     async def _add(self, tag: str) -> None:

@@ -48,6 +48,8 @@ class Train:
         self.states = [f"{name}{tank}" for tank in range(1, reactors + 1) for name in TANK_STATES]
         self.thermometers = [name for name in self.states if name.startswith("T")]
         self.analysers = self.states[-5:-2]
+        self.instruments = [*FEEDS, *self.thermometers, *self.analysers]
+        self.estimates = [name for name in self.states if name.startswith("C")]
         self.feeds = dict(FEEDS)
         self._state = initial_state(reactors)
         self._decay = decay
