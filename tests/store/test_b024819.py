@@ -69,6 +69,7 @@ def test_old_history_is_as_it_was_published_and_joins_the_new(store, unit):
     for row, published in zip(rows[:4], unit.then["history"], strict=True):
         assert set(row.pop("explanations").values()) == {None}
         assert {(each["value"], each["sd"]) for each in row.pop("corrections").values()} == {(None, None)}
+        assert [row.pop(key) for key in ("outputs", "run", "events")] == [{}, None, []]
         assert row == json.loads(encode(published))
     thinned = [each.sequence for each in unit.kept.history(-inf, inf, 4)]
     assert (len(thinned), thinned[0], thinned[-1]) == (4, rows[0]["sequence"], rows[-1]["sequence"])

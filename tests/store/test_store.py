@@ -252,7 +252,7 @@ def test_a_damaged_file_of_format_1_gives_up_its_lab_results(format_1, damage):
         assert tank.kept.add_lab(tank.run(1).time, {"lab": 0.5}, confirmed=True)
         assert (tank.estimator.time > 1) == (damage != "checkpoint")
     assert len(list(format_1.path.parent.glob("*.damaged-*[0-9]"))) == 1
-    assert query(format_1, "PRAGMA user_version") == [(2,)]
+    assert query(format_1, "PRAGMA user_version") == [(len(store_file.MIGRATIONS),)]
 
 
 def test_a_migration_runs_once(format_1, monkeypatch):

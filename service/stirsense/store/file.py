@@ -35,8 +35,16 @@ MIGRATIONS = [
     CREATE INDEX history_sampled ON history (series, time) WHERE sampled;
     """,
     "ALTER TABLE lab ADD COLUMN confirmed REAL",
+    """
+    CREATE TABLE event (
+        unit TEXT NOT NULL, number INTEGER NOT NULL,
+        time REAL NOT NULL, kind TEXT NOT NULL, text TEXT NOT NULL,
+        UNIQUE (unit, kind, number)
+    );
+    CREATE INDEX event_by_time ON event (unit, kind, time);
+    """,
 ]
-_PRECIOUS_TABLES = ("lab", "checkpoint")
+_PRECIOUS_SINCE = {"lab": 1, "checkpoint": 1, "event": 3}
 _BUSY_SECONDS = 2
 SQLITE_ERRORS = (sqlite3.Error, UnicodeDecodeError)  # the second, when a message quotes a damaged schema
 
@@ -96,9 +104,9 @@ def lock(path: Path) -> sqlite3.Connection:
 def open_file(path: Path) -> sqlite3.Connection:
     connection = _connect(_uri(path))
     try:
-        if _format_of(connection):
+        if version := _format_of(connection):
             # History is too large to check at each start; damage there shows when it is used.
-            for table in _PRECIOUS_TABLES:
+            for table in _precious_tables(version):
                 if connection.execute(f"PRAGMA quick_check({table})").fetchone() != ("ok",):
                     raise Damaged(f"the table {table} fails its check")
         else:
@@ -112,6 +120,11 @@ def open_file(path: Path) -> sqlite3.Connection:
         connection.close()
         raise
     return connection
+
+
+def _precious_tables(version: int = len(MIGRATIONS)) -> list[str]:
+    """Those of that format that a rescue saves."""
+    return [table for table, since in _PRECIOUS_SINCE.items() if version >= since]
 
 
 def _format_of(connection: sqlite3.Connection) -> int:
@@ -163,8 +176,8 @@ def start_afresh(path: Path, damage: Exception) -> sqlite3.Connection:
 
 
 def salvage(path: Path, target: sqlite3.Connection) -> dict[str, int]:
-    """Copies the lab results and checkpoints that can be read. Returns how many rows, by table."""
-    rows: dict[str, list[tuple]] = {table: [] for table in _PRECIOUS_TABLES}
+    """Copies the lab results, checkpoints and events that can be read. Returns how many rows, by table."""
+    rows: dict[str, list[tuple]] = {table: [] for table in _precious_tables()}
     with (
         suppress(*SQLITE_ERRORS, Unusable),
         closing(_connect(_uri(path, "ro"))) as source,

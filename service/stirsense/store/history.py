@@ -28,7 +28,8 @@ class History:
 
     def append(self, db: sqlite3.Connection, estimates: Sequence[Estimate], now: float) -> None:
         rows = np.array([each._row for each in estimates], dtype="<f8")
-        sampled = np.isfinite(rows[:, self._sampled]).any(axis=1).tolist()
+        has_result = np.isfinite(rows[:, self._sampled]).any(axis=1).tolist()
+        sampled = [result or bool(each.events) for each, result in zip(estimates, has_result, strict=True)]
         db.execute("INSERT OR IGNORE INTO series VALUES (?, ?)", (self._id, self._description))
         db.executemany(
             "INSERT INTO history (series, time, saved, sampled, reason, crc, row) "
@@ -71,7 +72,7 @@ class History:
         limit: int,
         recent: list[Estimate],
     ) -> list[Estimate]:
-        """The newest, and one from each equal share of the span: one with an analyser's result if any."""
+        """The newest, and one from each equal share of the span: one with a result or an event if any."""
         ends = list(recent)
         for each, order in product(series, ("ASC", "DESC")):
             query = f"SELECT id FROM history WHERE {_IN_SPAN} ORDER BY time {order} LIMIT 3"

@@ -20,6 +20,7 @@ _NAMED_BY = {
     **dict.fromkeys(("readings", "health"), "readings"),
     **dict.fromkeys(("scores", "standing", "failures"), "observers"),
     "explanations": "explanations",
+    "events": "events",
 }
 
 
@@ -43,6 +44,8 @@ def describe(layout: Layout) -> str:
             "observers": layout.observers,
             "explanations": EXPLANATIONS,
             "spans": {name: [span.start, span.stop] for name, span in layout.spans.items()},
+            **({"outputs": [each.name for each in layout.outputs]} if layout.outputs else {}),
+            **({"events": layout.events} if layout.events else {}),
         }
     )
 
@@ -54,13 +57,19 @@ def series_id(description: str) -> int:
 def reader_for(description: str, layout: Layout) -> Reader | None:
     """None for a series of another unit, or of this one when it had other states or sensors."""
     then, now = json.loads(description), json.loads(describe(layout))
-    if any(then[key] != now[key] for key in ("unit", "values", "readings")):
+    if _identity(then) != _identity(now):
         return None
     layout = replace(layout, observers=tuple(then["observers"]))
     stored, sources = _columns(then), np.full(layout.width, -1)
     for column, place in _columns(json.loads(describe(layout))).items():
         sources[place] = stored.get(column, -1)
     return Reader(layout, sources)
+
+
+def _identity(description: Mapping[str, Any]) -> tuple[object, ...]:
+    """Outputs may come and go: nothing else depends on them."""
+    estimated = [name for name in description["values"] if name not in description.get("outputs", ())]
+    return description["unit"], estimated, description["readings"]
 
 
 def _columns(description: Mapping[str, Any]) -> dict[tuple[str, str | int], int]:

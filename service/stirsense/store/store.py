@@ -1,11 +1,11 @@
-"""What outlasts the process: each unit's checkpoint, lab results and recent history."""
+"""What outlasts the process: each unit's checkpoint, lab results, runs, events and recent history."""
 
 import logging
 import sqlite3
 import threading
 import zlib
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import groupby
 from time import monotonic
@@ -16,6 +16,7 @@ from stirsense.config.store import StoreConfig
 from stirsense.errors import ReadingRefused, StirsenseError
 from stirsense.estimation.estimate import Estimate, Expectation
 from stirsense.store.database import Database
+from stirsense.store.events import Event, EventLog
 from stirsense.store.history import History, is_intact, prune
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ ROUND_SECONDS = 1.0
 CHECKPOINT_SECONDS = 5.0
 # With many units each waits its turn, which spares the disk.
 CHECKPOINTS_PER_ROUND = 3
+HEAD_START_OF_EVENTS = 60.0
 HISTORIES_PER_ROUND = 20
 MAX_UNSAVED = 2000  # estimates of one unit, while the writer is behind; shared out among many units
 MAX_LAB_VALUES = 1_000_000
@@ -37,12 +39,13 @@ IN_MEMORY_MB = 50
 
 class LabResult(NamedTuple):
     time: float
-    values: dict[str, float]
+    values: dict[str, float | str]
+    """A result below a limit is text, like "<0.01"."""
     confirmed: bool = False
 
 
 class _LabValue(NamedTuple):
-    value: float
+    value: float | str
     confirmed: bool
 
 
@@ -92,7 +95,10 @@ class Store:
             try:
                 self._database.reconnect()
                 waiting = sorted(self._units, key=lambda unit: len(unit._unsaved), reverse=True)
-                due = sorted(filter(UnitStore._is_due, self._units), key=lambda unit: unit._saved_at)
+                units = (
+                    self._units if self._database.on_disk else [u for u in self._units if u._events.unsaved]
+                )
+                due = sorted(filter(UnitStore._is_due, units), key=UnitStore._turn)
                 self._write(
                     waiting[: max(HISTORIES_PER_ROUND, len(waiting) // 5)], due[:CHECKPOINTS_PER_ROUND]
                 )
@@ -104,9 +110,10 @@ class Store:
         """A failure is in `problem`, and the next round tries again."""
         with suppress(OSError):
             self._write_histories(histories)
-        for unit in checkpoints if self._database.on_disk else ():
-            with suppress(OSError):
-                unit._checkpoint()
+        for unit in checkpoints:
+            if self._database.on_disk or unit._events.unsaved:
+                with suppress(OSError):
+                    unit._checkpoint()
 
     def _write_histories(self, units: Sequence["UnitStore"]) -> None:
         now, config = wall_time(), self._config
@@ -123,9 +130,7 @@ class Store:
                     unit._unsaved.popleft()
             raise
         for unit, batch in batches:
-            written = set(map(id, batch))
-            while unit._unsaved and id(unit._unsaved[0]) in written:
-                unit._unsaved.popleft()
+            _drop_written(unit._unsaved, batch)
 
 
 class UnitStore:
@@ -137,6 +142,7 @@ class UnitStore:
         self._name = estimator.layout.unit
         self._key = (self._name, estimator._fingerprint)
         self._history = History(estimator.layout)
+        self._events = EventLog(self._name)
         self._unsaved: deque[Estimate] = deque(maxlen=MAX_UNSAVED)
         # Held from a change of the late readings to its commit, so that no checkpoint falls between.
         self._mutex = threading.Lock()
@@ -145,10 +151,16 @@ class UnitStore:
         self.restored_from = 0.0  # the Unix time at which the restored checkpoint was written
         with suppress(OSError):
             self._restore()
+            database.read(self._events.resume)
         self._saved_time = estimator.time
 
     def record(self, estimate: Estimate) -> None:
         self._unsaved.append(estimate)
+        self._events.note(estimate)
+
+    def events(self, start: float, end: float, kinds: Collection[str], limit: int) -> list[Event]:
+        """The newest `limit`, oldest first."""
+        return self._database.read(lambda db: self._events.read(db, start, end, kinds, limit))
 
     def history(self, start: float, end: float, limit: int) -> list[Estimate]:
         """Oldest first, thinned evenly to `limit`."""
@@ -167,7 +179,9 @@ class UnitStore:
             for (time, confirmed), group in groupby(rows, key=lambda row: row[:2])
         ]
 
-    def expect_lab(self, time: float, values: Mapping[str, float], confirmed: bool = False) -> Expectation:
+    def expect_lab(
+        self, time: float, values: Mapping[str, float | str], confirmed: bool = False
+    ) -> Expectation:
         """What `add_lab` would make of a result, with the same refusals. It changes nothing."""
         with self._mutex:
             self._database.require_durability()
@@ -182,7 +196,7 @@ class UnitStore:
         believed = values if confirmed else [sensor for sensor, each in known.items() if each.confirmed]
         return Expectation(expected, tuple(sensor for sensor in surprising if sensor not in believed))
 
-    def add_lab(self, time: float, values: Mapping[str, float], confirmed: bool = False) -> bool:
+    def add_lab(self, time: float, values: Mapping[str, float | str], confirmed: bool = False) -> bool:
         """Applies or confirms a result and returns once it is on the disk. False if that was no news."""
         with self._mutex:
             self._database.require_durability()
@@ -243,11 +257,17 @@ class UnitStore:
         return self._database.read(lambda db: db.execute(query, arguments).fetchall())
 
     def _is_due(self) -> bool:
-        return monotonic() - self._saved_at >= CHECKPOINT_SECONDS and self._has_news()
+        # An event does not wait: after a kill, a checkpoint from before a dose would go on without it.
+        is_time = monotonic() - self._saved_at >= CHECKPOINT_SECONDS or bool(self._events.unsaved)
+        return is_time and self._has_news()
+
+    def _turn(self) -> float:
+        """The unit that has waited longest goes first. Events count for a wait, but starve nobody."""
+        return self._saved_at - (HEAD_START_OF_EVENTS if self._events.unsaved else 0.0)
 
     def _has_news(self) -> bool:
         time, synced = self._estimator.time, self._synced_generation == self._database.generation
-        return time is not None and (time != self._saved_time or not synced)
+        return time is not None and (time != self._saved_time or not synced or bool(self._events.unsaved))
 
     def _checkpoint(self) -> None:
         with self._mutex:
@@ -257,16 +277,19 @@ class UnitStore:
 
     @contextmanager
     def _saving(self) -> Iterator[sqlite3.Connection]:
-        """A transaction that ends with a checkpoint."""
+        """A transaction that ends with a checkpoint, and the events that it has behind it."""
         synced, self._synced_generation = self._synced_generation, None
         self._saved_at, time = monotonic(), self._estimator.time
+        events = list(self._events.unsaved.copy())
         with self._database.transaction() as db:
             self._database.require_durability()
             generation = self._database.generation
             yield db
+            self._events.append(db, events)
             if self._database.on_disk:
                 self._write_parts(db, everything=synced != generation)
         self._synced_generation, self._saved_time = generation, time
+        _drop_written(self._events.unsaved, events)
 
     def _write_parts(self, db: sqlite3.Connection, everything: bool) -> None:
         changed, current = self._estimator._save(everything)
@@ -314,13 +337,23 @@ class UnitStore:
             logger.info("%s: resumed from its checkpoint", self._name)
 
 
-def _news(known: Mapping[str, _LabValue], values: Mapping[str, float], confirmed: bool) -> dict[str, float]:
+def _drop_written(unsaved: deque[Any], batch: Collection[object]) -> None:
+    """By identity, since a full queue may have dropped some of the batch meanwhile."""
+    written = set(map(id, batch))
+    while unsaved and id(unsaved[0]) in written:
+        unsaved.popleft()
+
+
+def _news(
+    known: Mapping[str, _LabValue], values: Mapping[str, float | str], confirmed: bool
+) -> dict[str, float | str]:
     """The values that are not yet known, or not yet known as confirmed."""
     news = {}
     for sensor, value in values.items():
         before = known.get(sensor)
         if before and before.value != value:
-            raise ReadingRefused(f"{sensor} already has {before.value:g} for that time; withdraw it first")
+            shown = before.value if isinstance(before.value, str) else f"{before.value:g}"
+            raise ReadingRefused(f"{sensor} already has {shown} for that time; withdraw it first")
         if not before or (confirmed and not before.confirmed):
             news[sensor] = value
     return news
