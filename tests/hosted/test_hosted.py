@@ -3,6 +3,7 @@
 import asyncio
 import math
 import socket
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -27,13 +28,15 @@ def layout_of(unit, first="CA"):
 
 
 LAYOUTS = {"r1": layout_of("r1"), "idle": layout_of("idle"), "odd one": layout_of("odd one", "quality")}
+LAYOUTS["batch"] = replace(layout_of("batch"), outputs=(Quantity("Y", "%", 0, 0, 5, math.inf),))
 
 
-def estimate_of(value, sequence=1, unit="r1"):
+def estimate_of(value, sequence=1, unit="r1", outputs=()):
     layout = LAYOUTS[unit]
     row = np.zeros(layout.width)
     row[[row_of.TIME, row_of.SEQUENCE, row_of.OBSERVER]] = 1.7e9 + sequence % 1000, sequence, 1
-    row[layout.spans["values"]], row[layout.spans["sds"]] = (value, 350, 4), (0.01, 0.2, 0.5)
+    row[layout.spans["values"]] = (value, 350, 4, *outputs)
+    row[layout.spans["sds"]] = (0.01, 0.2, 0.5, *(each / 10 for each in outputs))
     return Estimate(layout, row)
 
 
@@ -83,6 +86,7 @@ async def test_the_status_follows_the_cause(hosted, client, cause):
         Cause.UNEXPLAINED: "UncertainSubNormal",
         Cause.LINK_LOST: "UncertainNoCommunicationLastUsableValue",
         Cause.LINK_DOWN: "BadNoCommunication",
+        Cause.NOT_RUNNING: "BadOutOfService",
     }
     for name in ("r1.CA", "r1.k0.sd", "r1.observer"):
         data = await client.data(name)
@@ -102,6 +106,15 @@ async def test_a_browser_finds_analog_items_with_range_and_units(client):
     assert (await (await client.tag("r1.T.sd").get_child("EngineeringUnits")).read_value()).UnitId == 4932940
     assert await (await client.tag("r1.T").get_child("EURange")).read_value() == ua.Range(0, 600)
     assert await (await node.get_parent()).get_parent() == client.nodes.objects
+
+
+async def test_an_output_has_tags_and_one_that_is_undefined_is_bad_by_itself(hosted, client):
+    hosted.publish(estimate_of(0.4, unit="batch", outputs=[60]))
+    assert [await client.tag(f"batch.{name}").read_value() for name in ("Y", "Y.sd")] == [60, 6]
+    assert await (await client.tag("batch.Y").get_child("EURange")).read_value() == ua.Range(5, 10)
+    hosted.publish(estimate_of(0.4, unit="batch", outputs=[math.nan]))
+    statuses = [(await client.data(f"batch.{name}")).StatusCode.name for name in ("Y", "Y.sd", "CA")]
+    assert statuses == ["BadOutOfRange", "BadOutOfRange", "Good"]
 
 
 async def test_a_state_called_quality_keeps_its_name(hosted, client):

@@ -266,6 +266,43 @@ def test_a_result_is_not_new_because_a_server_stamps_it_again_or_has_restarted()
     assert [value for _, value in results(rig.run(2))] == [0.7, 0.8]
 
 
+def analysed(every, restamp, values, seconds=30):
+    """An analyser with a result each `seconds`, behind a server that stamps its tag anew each `restamp`."""
+    rig = Rig().run(6)
+    rig.sampler.channels["X"].every = every
+    for value in values:
+        for _ in range(round(seconds / restamp)):
+            rig.send(("X", value, rig.plant_time))
+            rig.run(restamp)
+    return rig
+
+
+def test_an_equal_result_counts_where_the_tag_is_silent_between_results():
+    found = results(analysed(30, 30, [0.7, 0.7, 0.7, 0.8]))
+    assert found == [(pytest.approx(NOW + 6 + 30 * k, abs=0.7), x) for k, x in enumerate([0.7] * 3 + [0.8])]
+
+
+@pytest.mark.parametrize(("every", "restamp"), [(30, 0.6), (30, 10), (1, 0.6), (None, 30)])
+def test_an_equal_value_does_not_count_where_it_may_be_a_scan(every, restamp):
+    assert [value for _, value in results(analysed(every, restamp, [0.7, 0.7, 0.8]))] == [0.7, 0.8]
+
+
+@pytest.mark.parametrize("interruption", ["bad status", "reconnection", "outage"])
+def test_an_equal_value_does_not_count_after_an_interruption(interruption):
+    rig = analysed(30, 5, [0.7])
+    if interruption == "bad status":
+        rig.send(("X", None, rig.plant_time))
+    else:
+        rig.sampler.suspend()
+    rig.run(40)
+    if interruption == "reconnection":
+        rig.sampler.forget(rig.sampler.channels["X"])
+    if interruption != "bad status":
+        rig.sampler.resume(rig.moment, rig.plant_time, rig.plant_time)
+    rig.run(3).send(("X", 0.7, rig.plant_time))
+    assert len(results(rig.run(2))) == 1 and rig.times[-1] > rig.plant_time - 1
+
+
 def test_a_result_stamped_in_the_past_is_handed_over_with_its_time():
     rig = Rig().run(60)
     rig.send(("X", 0.7, NOW + 20))

@@ -3,6 +3,7 @@
 import asyncio
 import time
 import tomllib
+from collections import Counter
 
 import pytest
 from asyncua import sync, ua
@@ -12,6 +13,7 @@ from typer.testing import CliRunner
 from stirsense.cli import app
 from stirsense.errors import StirsenseError
 from stirsense.opcua.plant.probe import probe_tags
+from stirsense.supervision.verdicts import Cause
 from tests.live.rigs import SIM, Linked, config_of, tag, tank
 from tests.support.plant import free_port
 from tests.support.service import wait_until
@@ -112,6 +114,94 @@ def test_each_tag_is_written_in_its_own_type(stock):
         wait_until(lambda: [each.read_value() for each in nodes.values()] == [500, "good", True])
         wait_until(lambda: nodes["heartbeat"].read_value() is False)
     assert not linked.failures
+
+
+def test_between_runs_no_value_is_written_and_the_heartbeat_goes_on_only_beside_a_quality_tag(stock):
+    tables = {"told": ("CA1", "quality", "heartbeat"), "untold": ("CA1", "heartbeat")}
+    nodes = {(name, key): stock.add(f"{name}.{key}", 0.0) for name, keys in tables.items() for key in keys}
+    units = {
+        name: stock.unit(name, {key: tag(f"{name}.{key}") for key in tables[name]})[0] for name in tables
+    }
+    linked = Linked(stock.endpoint, units, clock="local")
+    linked.cause = Cause.NOT_RUNNING
+    with linked:
+        wait_until(lambda: nodes["told", "heartbeat"].read_value() > 2)
+        assert [node.read_value() for key, node in nodes.items() if key != ("told", "heartbeat")] == [
+            0,
+            2,
+            0,
+            0,
+        ]
+    assert not linked.failures
+
+
+def test_a_sensor_that_is_off_is_logged_only_once_its_unit_runs(stock, caplog):
+    unit, _ = batch_unit(stock, "off", Type.String, "")
+    with Linked(stock.endpoint, {"off": unit | {"sensors": {"T1": tag("off.absent", sd=1)}}}) as linked:
+        linked.next_samples(1, "off")
+        assert "no reading" not in caplog.text
+        linked.link._samplers[0].note_run()
+        wait_until(lambda: "off: T1 has no reading" in caplog.text)
+
+
+def batch_unit(stock, name, kind, first):
+    unit = stock.unit(name)[0] | {"run": {"id": tag(f"{name}.id")}}
+    return unit, stock.add(f"{name}.id", first, kind)
+
+
+@pytest.mark.parametrize("polling", [False, True])
+def test_a_batch_id_of_any_type_is_read_without_loss(stock, polling):
+    cases = {
+        "text": (Type.String, " B 7\0left over", "B 7"),
+        "null": (Type.String, None, ""),
+        "localized": (Type.LocalizedText, ua.LocalizedText("Lot ä", "de"), "Lot ä"),
+        "long": (Type.UInt64, 2**63 + 1, "9223372036854775809"),
+        "real": (Type.Double, 12.0, 12.0),
+    }
+    units, nodes = {}, {}
+    for name, (kind, held, _) in cases.items():
+        units[name], nodes[name] = batch_unit(stock, f"{name}{polling}", kind, held)
+    units["real"]["inputs"]["T0"] = tag(f"real{polling}.id")  # the same node, as a number
+    expected = {name: case[2] for name, case in cases.items()}
+    rows = asyncio.run(probe_tags(config_of(stock.endpoint, units)))
+    assert {row.key.split(".")[1]: row.value for row in rows if row.ok and "run.id" in row.key} == (
+        expected | {"real": "12"}
+    )
+    with Linked(stock.endpoint, units, clock="local", polling=polling) as linked:
+        assert {name: linked.next_samples(1, name)[0].readings["run"] for name in units} == expected
+        assert linked.samples["real"][-1].readings["T0"] == 12.0
+        nodes["long"].write_value(2**63 + 2, Type.UInt64)  # the same, as a float
+        linked.sample_that(lambda each: each.readings["run"] == "9223372036854775810", "long")
+        nodes["text"].write_value(ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadDeviceFailure)))
+        linked.sample_that(lambda each: "run" not in each.readings, "text")
+
+
+@pytest.mark.parametrize("server", ["subscribed", "polled", "without filters"])
+def test_an_analysers_equal_result_is_heard_but_not_a_scan(stock, monkeypatch, server):
+    name = server.replace(" ", "_")
+    sensors = {key: tag(f"{name}.{key}", sd=1, sampled=True, every="1.6s") for key in ("CA1", "CB1")}
+    silent, scanned = (stock.add(f"{name}.{key}", 0.0) for key in sensors)
+    service = stock.server.aio_obj.iserver.subscription_service
+    create = service.create_monitored_items
+
+    async def refuse_filters(params):
+        if any(each.RequestedParameters.Filter for each in params.ItemsToCreate):
+            status = ua.StatusCode(ua.StatusCodes.BadMonitoredItemFilterUnsupported)
+            return [ua.MonitoredItemCreateResult(status) for _ in params.ItemsToCreate]
+        return await create(params)
+
+    if server == "without filters":
+        monkeypatch.setattr(service, "create_monitored_items", refuse_filters)
+    unit = stock.unit(name)[0] | {"sensors": sensors}
+    with Linked(stock.endpoint, {name: unit}, polling=server == "polled") as linked:
+        linked.next_samples(1, name)
+        for scan in range(12):
+            for node in (scanned, silent) if scan % 8 == 0 else (scanned,):
+                node.write_value(0.5, Type.Float)
+            linked.next_samples(2, name)
+    counts = Counter(key for each in linked.samples[name] for key in each.readings)
+    counts.update(key for each in linked.samples[name] for _, key, _ in each.backdated)
+    assert (counts["CA1"], counts["CB1"]) == (1 if server == "without filters" else 2, 1)
 
 
 def test_the_probe_names_what_is_wrong_with_each_tag_and_writes_nothing(stock):

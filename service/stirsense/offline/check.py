@@ -37,7 +37,7 @@ def check_config(config: Config, unit: str | None, assignments: Sequence[str], c
             tag = tags.get(f"units.{name}.inputs.{key}")
             if key in given:
                 inputs[key] = Setting(given[key], "from --at")
-            elif tag and tag.ok and tag.value is not None:
+            elif tag and tag.ok and isinstance(tag.value, float):
                 value = float(f"{tag.value * source.scale + source.offset:.3g}")
                 inputs[key] = Setting(value, "read from the plant")
         alike.setdefault(f"{_without_addresses(each)} {inputs}", (inputs, []))[1].append(name)
@@ -85,7 +85,7 @@ def _try_tags(config: Config) -> dict[str, "TagReport"]:
     tags = asyncio.run(probe_tags(config))
     rows = [["key", "tag", "state", "value", ""]]
     for each in tags:
-        value = "" if each.value is None else f"{each.value:g}"
+        value = f"{each.value:g}" if isinstance(each.value, float) else each.value or ""
         rows.append([each.key, each.node, "ok" if each.ok else "FAILS", value, each.detail])
     print("", *aligned([[printable(cell) for cell in row] for row in rows]), sep="\n")
     return {each.key: each for each in tags}

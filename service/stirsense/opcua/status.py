@@ -12,6 +12,7 @@ _BY_CAUSE = {
     Cause.LINK_LOST: "UncertainNoCommunicationLastUsableValue",
     Cause.NO_INPUT: "BadWaitingForInitialData",
     Cause.LINK_DOWN: "BadNoCommunication",
+    Cause.NOT_RUNNING: "BadOutOfService",
 }
 _STATUS = {
     cause: ua.StatusCode(getattr(ua.StatusCodes, _BY_CAUSE.get(cause, _BY_QUALITY[cause.quality])))

@@ -19,6 +19,7 @@ Attribute = ua.AttributeIds
 Type = ua.VariantType
 _GOOD = status_of(Cause.NONE)
 _WAITING = ua.DataValue(StatusCode=status_of(Cause.NO_INPUT))
+_UNDEFINED = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadOutOfRange))  # such as a yield of 0/0
 _UNECE = "http://www.opcfoundation.org/UA/units/un/cefact"
 _UNECE_CODES = {
     "K": "KEL", "°C": "CEL", "degC": "CEL", "mol/L": "C38", "mol/l": "C38", "mol/m3": "C36", "mol/m³": "C36",
@@ -65,7 +66,7 @@ class UnitTags:
     def number(self, index: int) -> ua.DataValue:
         """The values, then the spreads."""
         now = self._unpack()
-        return now.with_status(now.numbers[index], Type.Double) if now else _WAITING
+        return now.number(index) if now else _WAITING
 
     def observer(self) -> ua.DataValue:
         now = self._unpack()
@@ -74,6 +75,10 @@ class UnitTags:
     def heartbeat(self) -> ua.DataValue:
         now = self._unpack()
         return now.as_good(now.estimate.sequence % 2**32, Type.UInt32) if now else _WAITING
+
+    def run(self) -> ua.DataValue:
+        now = self._unpack()
+        return now.as_good(now.estimate.run or "", Type.String) if now else _WAITING
 
     # These two describe a bad estimate, so they are good themselves: a bad value is sent as null.
 
@@ -100,6 +105,11 @@ class _Unpacked:
         self._is_bad = self._status.is_bad()
         self._times: Any = datetime.fromtimestamp(estimate.time, UTC), datetime.fromtimestamp(shown_at, UTC)
 
+    def number(self, index: int) -> ua.DataValue:
+        if self._is_bad or isfinite(self.numbers[index]):
+            return self.with_status(self.numbers[index], Type.Double)
+        return ua.DataValue(ua.Variant(), _UNDEFINED, *self._times)
+
     def with_status(self, value: Any, kind: Type) -> ua.DataValue:
         variant = ua.Variant() if self._is_bad else ua.Variant(value, kind, None, False)
         return ua.DataValue(variant, self._status, *self._times)
@@ -114,9 +124,10 @@ def _constant(value: Any, kind: Type) -> ua.DataValue:
 
 def display_range(quantity: Quantity) -> tuple[float, float]:
     """The bounds. Where one is missing, a guess from the initial value and its spread."""
-    reach = max(abs(quantity.initial), 10 * quantity.initial_sd) or 1.0
-    low = quantity.min if isfinite(quantity.min) else quantity.initial - reach
-    return low, quantity.max if isfinite(quantity.max) else quantity.initial + reach
+    guess = min(max(quantity.initial, quantity.min), quantity.max)  # an output's is just 0
+    reach = max(abs(guess), 10 * quantity.initial_sd) or 1.0
+    low = quantity.min if isfinite(quantity.min) else guess - reach
+    return low, quantity.max if isfinite(quantity.max) else guess + reach
 
 
 class TagBuilder:
@@ -142,7 +153,7 @@ class TagBuilder:
             unit.tags.append(tag)
             return node
 
-        quantities = layout.states + layout.parameters
+        quantities = layout.quantities
         for index, quantity in enumerate(quantities):
             low, high = display_range(quantity)
             for label, position, limits in (
@@ -162,6 +173,7 @@ class TagBuilder:
             ("quality", unit.quality, "String"),
             ("reason", unit.reason, "String"),
             ("heartbeat", unit.heartbeat, "UInt32"),
+            *([("run", unit.run, "String")] if layout.has_runs else []),
         ):
             while label in layout.names:  # a state may be called "quality", and keeps its name
                 label += "_"

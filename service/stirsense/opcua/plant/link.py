@@ -4,7 +4,7 @@ import asyncio
 import logging
 import random
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from math import inf
 from time import monotonic
@@ -13,6 +13,7 @@ from asyncua import ua
 
 from stirsense.config import UnitConfig
 from stirsense.config.plant import PlantConfig
+from stirsense.config.unit import RUN
 from stirsense.opcua.plant.credentials import check_credentials
 from stirsense.opcua.plant.reading import SILENCE, Poller, Reader, Subscriber, Tag
 from stirsense.opcua.plant.sampling import Sample, Sampler
@@ -41,6 +42,10 @@ _REFUSED_LOGIN = (ua.uaerrors.BadUserAccessDenied, ua.uaerrors.BadIdentityTokenR
 _SAME_CLOCK = 5.0
 
 
+def id_node_of(unit: UnitConfig) -> str | None:
+    return unit.run.id.node if unit.run and unit.run.id else None
+
+
 class _Pulse:
     """When a value last changed."""
 
@@ -65,20 +70,35 @@ class PlantLink:
         self.writer = Writer(plant)
         self._plant = plant
         self._samplers: list[Sampler] = []
-        self._tags: dict[str, Tag] = {}
+        self._tags: dict[tuple[str, bool], Tag] = {}  # one node may be read as a batch id and as a number
         self._session: Session | None = None
         self._was_up = False
         self._answered_at = 0.0
         self._server_clock, self._heartbeat = _Pulse(), _Pulse()
 
-    def add_unit(self, name: str, unit: UnitConfig, deliver: Callable[[Sample], None]) -> Sampler:
+    def add_unit(
+        self,
+        name: str,
+        unit: UnitConfig,
+        deliver: Callable[[Sample], None],
+        run_signals: Collection[str] = (),
+    ) -> Sampler:
+        """`run_signals` are the readings that say whether it is running."""
         nodes = {key: source.node for key, source in unit.sources.items() if source.node}
+        if id_node := id_node_of(unit):
+            nodes[RUN] = id_node
         sampled = {key: key in unit.sensors and unit.sensors[key].sampled for key in nodes}
         sampler = Sampler(name, unit.sample_period, sampled, deliver)
         self._samplers.append(sampler)
+        if unit.run:
+            sampler.ran_at = -inf
         for key, node in nodes.items():
-            tag = self._tags.setdefault(node, Tag(node, f"{name}: {key}", len(self._tags)))
-            tag.listeners.append((sampler, sampler.channels[key]))
+            channel, is_id = sampler.channels[key], bool(id_node) and key == RUN
+            channel.tells_run = key in run_signals
+            channel.every = unit.sensors[key].every if channel.sampled else None
+            label = f"{name}: {'the batch id' if is_id else key}"
+            tag = self._tags.setdefault((node, is_id), Tag(node, label, len(self._tags), is_id))
+            tag.listeners.append((sampler, channel))
         return sampler
 
     @property

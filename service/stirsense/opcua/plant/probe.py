@@ -7,9 +7,19 @@ from asyncua import ua
 from stirsense.config import Config
 from stirsense.config.unit import Source
 from stirsense.errors import ConfigError
+from stirsense.estimation.run_ids import id_text
 from stirsense.opcua.plant.credentials import check_credentials
 from stirsense.opcua.plant.datatypes import is_writable, types_of
-from stirsense.opcua.plant.session import explain_status, is_good, number_in, visit, why_no_number
+from stirsense.opcua.plant.link import id_node_of
+from stirsense.opcua.plant.session import (
+    explain_status,
+    id_in,
+    is_good,
+    number_in,
+    visit,
+    why_no_id,
+    why_no_number,
+)
 from stirsense.opcua.plant.writeback import why_unfit
 
 
@@ -17,7 +27,7 @@ class TagReport(NamedTuple):
     key: str  # such as "units.train1.sensors.T1"
     node: str
     ok: bool
-    value: float | None  # as the tag has it, before scale and offset
+    value: float | str | None  # as the tag has it, before scale and offset; text only for a batch id
     detail: str  # the tag's type, or what is wrong
 
 
@@ -26,6 +36,7 @@ class _Use(NamedTuple):
     node: str
     source: Source | None = None
     written: str | None = None
+    is_id: bool = False
 
 
 async def probe_tags(config: Config) -> list[TagReport]:
@@ -49,7 +60,10 @@ async def probe_tags(config: Config) -> list[TagReport]:
         detail = problem or (kind if isinstance(kind, str) else kind.name)
         if not problem and not use.written and not is_good(value.StatusCode):
             detail += ", no result yet"
-        reports[use.key] = TagReport(use.key, use.node, problem is None, number_in(value), detail)
+        reading = id_text(id_in(value)) if use.is_id else number_in(value)
+        if not problem and reading == "":
+            detail += ", no batch now"
+        reports[use.key] = TagReport(use.key, use.node, problem is None, reading, detail)
     return [reports[use.key] for use in uses]
 
 
@@ -58,6 +72,8 @@ def _uses_in(config: Config) -> list[_Use]:
         [_Use("plant.heartbeat", config.plant.heartbeat)] if config.plant and config.plant.heartbeat else []
     )
     for name, unit in config.units.items():
+        if id_node := id_node_of(unit):
+            uses.append(_Use(f"units.{name}.run.id", id_node, is_id=True))
         for key, source in unit.sources.items():
             table = "sensors" if key in unit.sensors else "inputs"
             if source.node:
@@ -76,6 +92,8 @@ def _find_problem(
     if use.written:
         is_read_only = is_writable(level) is False
         return why_unfit(use.written, kind) or ("it is not writable for this user" if is_read_only else None)
+    if use.is_id:
+        return why_no_id(value) if id_in(value) is None else None
     if use.source is None:
         return None if is_good(value.StatusCode) else explain_status(value.StatusCode)
     reading = number_in(value)

@@ -7,17 +7,20 @@ from collections.abc import Awaitable, Iterable, Sequence
 from dataclasses import dataclass, field
 from math import ceil, inf
 from time import monotonic
+from typing import Any
 
 from asyncua import ua
 
-from stirsense.opcua.plant.sampling import Change, Channel, Sampler
+from stirsense.opcua.plant.sampling import Change, Channel, Reading, Sampler
 from stirsense.opcua.plant.session import (
     ANY_AGE,
     Session,
     explain_status,
+    id_in,
     is_good,
     number_in,
     seconds_of,
+    why_no_id,
     why_no_number,
 )
 from stirsense.tasks import run_together
@@ -36,14 +39,28 @@ class Tag:
     node: str
     name: str  # for the log
     handle: int
+    is_id: bool = False
     listeners: list[tuple[Sampler, Channel]] = field(default_factory=list)
     node_id: ua.NodeId | None = None
     item: int | None = None
-    value: float | None = None
+    value: Reading | None = None
     stamp: float | None = None
     checked_at: float = 0.0
     is_doubted: bool = False
     problem: str | None = None
+    problem_at: float = 0.0
+    logged: str | None = None
+
+    @property
+    def may_repeat(self) -> bool:
+        """Whether a new stamp on an equal value can be an analyser's new result."""
+        return any(channel.every for _, channel in self.listeners)
+
+    def reading_in(self, answer: ua.DataValue) -> Reading | None:
+        return id_in(answer) if self.is_id else number_in(answer)
+
+    def why_no_reading(self, answer: ua.DataValue) -> str:
+        return why_no_id(answer) if self.is_id else why_no_number(answer)
 
 
 class Reader:
@@ -70,6 +87,7 @@ class Reader:
     async def repair(self) -> None:
         """Looks again for the tags that are missing."""
         for tag in self._tags:
+            self._log(tag)
             if tag.node_id is None:
                 try:
                     tag.node_id = self._session.resolve(tag.node)
@@ -98,11 +116,11 @@ class Reader:
         changes: defaultdict[Sampler, list[Change]] = defaultdict(list)
         overflowed = set()
         for tag, answer in answers:
-            value = tag.value = number_in(answer)
+            value = tag.value = tag.reading_in(answer)
             stamp = tag.stamp = self._stamp_of(answer)
             tag.checked_at, tag.is_doubted = moment, False
             if value is None or tag.problem:
-                self._report(tag, why_no_number(answer) if value is None else None)
+                self._report(tag, tag.why_no_reading(answer) if value is None else None)
             for sampler, channel in tag.listeners:
                 changes[sampler].append((channel, value, stamp))
                 if value is None:
@@ -121,11 +139,20 @@ class Reader:
     def _report(self, tag: Tag, problem: str | None) -> None:
         if problem == tag.problem or (problem or "").startswith("BadWaitingForInitialData"):
             return  # that is how every analyser starts
-        tag.problem = problem
-        if problem is None:
+        tag.problem, tag.problem_at = problem, monotonic()
+        self._log(tag)
+
+    def _log(self, tag: Tag) -> None:
+        """Instruments are often off between runs, so a warning waits until a unit has run without one."""
+        if tag.problem == tag.logged:
+            return
+        if tag.problem is None:
             log.info("%s has a reading again", tag.name)
+        elif any(each.tells_run or sampler.ran_at > tag.problem_at for sampler, each in tag.listeners):
+            log.warning("%s has no reading from %s: %s", tag.name, tag.node, tag.problem)
         else:
-            log.warning("%s has no reading from %s: %s", tag.name, tag.node, problem)
+            return
+        tag.logged = tag.problem
 
 
 class Subscriber(Reader):
@@ -150,18 +177,10 @@ class Subscriber(Reader):
         await self._audit()
         await super().repair()
         absent = [tag for tag in self._tags if tag.node_id is not None and tag.item is None]
-
-        def call(part: list[Tag]) -> Awaitable[list[ua.MonitoredItemCreateResult]]:
-            items = [_item_for(tag) for tag in part]
-            return self._session.services.create_monitored_items(
-                ua.CreateMonitoredItemsParameters(self._subscription, ua.TimestampsToReturn.Both, items)
-            )
-
-        for tag, result in zip(absent, await self._session.split("monitor", absent, call), strict=True):
-            if is_good(result.StatusCode):
-                tag.item, tag.checked_at = result.MonitoredItemId, monotonic()
-            else:
-                self._lose(tag, explain_status(result.StatusCode))
+        # A server that will not report a new stamp alone is asked again, for values only.
+        await self._monitor([tag for tag in absent if tag.may_repeat and self._use_stamps], with_stamps=True)
+        for tag, status in await self._monitor([tag for tag in absent if tag.item is None]):
+            self._lose(tag, explain_status(status))
 
     def confirm(self, asked_at: float) -> None:
         if asked_at - self.heard_at > SILENCE + 2 * self._keep_alive:
@@ -169,6 +188,23 @@ class Subscriber(Reader):
         elif self._keep_alive > 0.5:  # too rare to drive the grid of a quiet plant
             for sampler in self._samplers:
                 sampler.advance(asked_at - sampler.delivery, monotonic())
+
+    async def _monitor(self, tags: list[Tag], with_stamps: bool = False) -> list[tuple[Tag, ua.StatusCode]]:
+        """Returns those that were refused."""
+
+        def call(part: list[Tag]) -> Awaitable[list[ua.MonitoredItemCreateResult]]:
+            items = [_item_for(tag, with_stamps) for tag in part]
+            return self._session.services.create_monitored_items(
+                ua.CreateMonitoredItemsParameters(self._subscription, ua.TimestampsToReturn.Both, items)
+            )
+
+        refused = []
+        for tag, result in zip(tags, await self._session.split("monitor", tags, call), strict=True):
+            if is_good(result.StatusCode):
+                tag.item, tag.checked_at = result.MonitoredItemId, monotonic()
+            else:
+                refused.append((tag, result.StatusCode))
+        return refused
 
     def _on_publish(self, result: ua.PublishResult) -> None:
         try:
@@ -204,7 +240,7 @@ class Subscriber(Reader):
         for tag, answer in zip(quiet, answers, strict=True):
             if tag.checked_at > started:
                 continue
-            differs = number_in(answer) != tag.value
+            differs = tag.reading_in(answer) != tag.value
             # A change may be on its way, so a difference has to outlast its delivery.
             if not differs:
                 tag.checked_at, tag.is_doubted = started, False
@@ -235,14 +271,16 @@ def _sampling_interval(tag: Tag) -> float:
     return min(1.0, *(sampler.period / 2 for sampler, _ in tag.listeners))
 
 
-def _item_for(tag: Tag) -> ua.MonitoredItemCreateRequest:
+def _item_for(tag: Tag, with_stamps: bool) -> ua.MonitoredItemCreateRequest:
     interval = _sampling_interval(tag)
+    trigger: Any = ua.DataChangeFilter(ua.DataChangeTrigger.StatusValueTimestamp) if with_stamps else None
     return ua.MonitoredItemCreateRequest(
         ua.ReadValueId(tag.node_id, ua.UInt32(ua.AttributeIds.Value)),
         ua.MonitoringMode.Reporting,
         ua.MonitoringParameters(
             ClientHandle=ua.UInt32(tag.handle),
             SamplingInterval=interval * 1000,
+            Filter=trigger,
             QueueSize=ua.UInt32(min(max(100, ceil(2 / interval)), 1000)),
             DiscardOldest=True,
         ),
@@ -278,5 +316,8 @@ class Poller(Reader):
             await asyncio.sleep(due - monotonic())
 
     def _is_news(self, tag: Tag, answer: ua.DataValue) -> bool:
-        # Many servers stamp a read with the time of reading, so a new stamp alone is no news.
-        return number_in(answer) != tag.value or any(channel.is_new for _, channel in tag.listeners)
+        # Many servers stamp a read with the time of reading, so a new stamp alone is no news. Of an
+        # analyser's the sampler is the judge, and it has to see them all.
+        if tag.may_repeat and self._stamp_of(answer) != tag.stamp:
+            return True
+        return tag.reading_in(answer) != tag.value or any(channel.is_new for _, channel in tag.listeners)

@@ -15,18 +15,21 @@ from stirsense.opcua.plant.clock import PlantClock
 
 log = logging.getLogger(__name__)
 
+Reading = float | str  # only a batch id is text
+
 _JOIN_WAIT = 2.0  # for a first scan, before the plant is taken to be quiet
 _SCAN_WAIT = 0.1  # for the rest of a scan
 _QUIET_WAIT = 0.5  # for any change at all, before the held values make a sample
+_SCANS_OF_SILENCE = 2.5  # a polled tag may be stamped anew at each read
 
 
 class Sample(NamedTuple):
     time: float
-    readings: dict[str, float]
+    readings: dict[str, Reading]
     received: float
     after_outage: bool = False
     missed: int = 0  # grid points before this one that got no sample
-    backdated: tuple[tuple[float, str, float], ...] = ()  # analyser results stamped before the last sample
+    backdated: tuple[tuple[float, str, Reading], ...] = ()  # analyser results stamped before the last sample
 
 
 @dataclass(slots=True)
@@ -35,16 +38,19 @@ class Channel:
 
     key: str
     sampled: bool
+    every: float | None = None  # an analyser's usual time between results
+    tells_run: bool = False  # it says whether the unit is running, so it is needed between runs too
     is_new: bool = True  # the next value is whatever sat in the tag when it was first read
-    result: float | None = None  # an analyser's last result, also from before the tag was read anew
+    result: Reading | None = None  # an analyser's last result, also from before the tag was read anew
     has_shown_result: bool = False  # since it was last read anew
     empty_at: float = inf  # the moment since which an analyser is known to have no result yet
+    silent_since: float = inf  # the time at which an analyser's tag last showed a result, if it still has it
     stamp: float | None = None
     time: float = -inf
     until: float = -inf  # its newest value is the nearest one for grid points up to here
 
 
-Change = tuple[Channel, float | None, float | None]  # the channel, its reading, the stamp
+Change = tuple[Channel, Reading | None, float | None]  # the channel, its reading, the stamp
 
 
 class Sampler:
@@ -56,12 +62,14 @@ class Sampler:
         self.channels = {key: Channel(key, each) for key, each in sampled.items()}
         self.clock = PlantClock(period, 0.0)
         self.delivery = 0.0  # how long the server may sit on a change; 0 for a complete read
+        self.ran_at = inf  # the moment of the last sample at which the unit was running; inf if it always is
+        self._emitted_at = -inf
         self._deliver = deliver
         self._continuous = [each for each in self.channels.values() if not each.sampled]
-        self._held: dict[str, float] = {}
-        self._results: dict[str, float] = {}
-        self._backdated: list[tuple[float, str, float]] = []
-        self._pending: list[tuple[float, Channel, float | None]] = []
+        self._held: dict[str, Reading] = {}
+        self._results: dict[str, Reading] = {}
+        self._backdated: list[tuple[float, str, Reading]] = []
+        self._pending: list[tuple[float, Channel, Reading | None]] = []
         self._running = False
         self._joining_since: float | None = None
         self._server_offset = 0.0
@@ -80,6 +88,10 @@ class Sampler:
     def is_running(self) -> bool:
         return self._running
 
+    def note_run(self) -> None:
+        """The unit was running at the last sample."""
+        self.ran_at = self._emitted_at
+
     def suspend(self) -> None:
         """Takes no samples until `resume`. Values are still followed."""
         self._running, self._joining_since = False, None
@@ -88,6 +100,7 @@ class Sampler:
     def forget(self, channel: Channel) -> None:
         """The tag is about to be read anew, and its first value may be of any age."""
         channel.is_new, channel.has_shown_result, channel.empty_at = True, False, inf
+        channel.silent_since = inf
         self._pending = [each for each in self._pending if each[1] is not channel]
         self._results.pop(channel.key, None)
         self._held.pop(channel.key, None)
@@ -107,12 +120,13 @@ class Sampler:
             is_new, channel.is_new = channel.is_new, False
             previous, channel.stamp = channel.stamp, stamp
             if channel.sampled:
+                silence = self.clock.floor - channel.silent_since
+                channel.silent_since = inf if value is None else self.clock.floor
                 if value is None:
                     continue
-                # An equal value is no news even with a new stamp, which a scan or a reconnection gives.
                 is_first, is_same = not channel.has_shown_result, value == channel.result
                 channel.has_shown_result, channel.result = True, value
-                if is_same:
+                if is_same and not self._is_repeat(channel, silence, previous, stamp):
                     continue
                 if is_first and moment - channel.empty_at < _JOIN_WAIT:
                     continue  # it may have sat there for hours
@@ -151,6 +165,16 @@ class Sampler:
                 self._missed += 0 if self._after_outage else index - self._index
                 self._index = index
 
+    def _is_repeat(self, channel: Channel, silence: float, before: float | None, stamp: float | None) -> bool:
+        """Whether a value that equals the last result is a new one.
+
+        A new stamp alone does not say so, since a scan gives one too, and a scan may be slow. But no
+        scan of a tag is nearly as slow as the analyser behind it.
+        """
+        if channel.every is None or before is None or stamp is None or not self._running:
+            return False
+        return min(silence, stamp - before) > max(channel.every / 2, _SCANS_OF_SILENCE * self.period)
+
     def _join(self, changes: list[Change], stamp: float | None, moment: float) -> None:
         for channel, value, _ in changes:
             if not channel.sampled:
@@ -187,6 +211,7 @@ class Sampler:
         self._has_news, self._reached_at, self._newest_stamp = True, None, -inf
         for channel in self.channels.values():
             channel.time, channel.until = time - self.period, time
+            channel.silent_since = max(channel.silent_since, time)  # an outage is no silence of the tag
         self._report_shift()
 
     def _place(
@@ -233,7 +258,7 @@ class Sampler:
             count += 1
         del self._pending[:count]
 
-    def _take(self, channel: Channel, value: float | None) -> None:
+    def _take(self, channel: Channel, value: Reading | None) -> None:
         self._has_news = True
         if value is None:
             self._held.pop(channel.key, None)
@@ -248,7 +273,7 @@ class Sampler:
         self._has_news = self._after_outage = False
         self._reached_at, self._missed = None, 0
         self._index += 1
-        self.clock.floor = time
+        self.clock.floor, self._emitted_at = time, moment
         self._deliver(sample)
 
     def _report_shift(self) -> None:

@@ -221,6 +221,26 @@ def why_no_number(answer: ua.DataValue) -> str:
     return f"it holds {content_of(answer)!r:.40}, which is not a finite number"
 
 
+def id_in(answer: ua.DataValue) -> float | str | None:
+    """A batch id whose status is good. An integer comes as text, since a float would round a long one."""
+    content = content_of(answer)
+    if not is_good(answer.StatusCode) or answer.Value is None:
+        return None
+    if isinstance(content, ua.LocalizedText):
+        content = content.Text or ""
+    elif content is None and answer.Value.VariantType is ua.VariantType.String and not answer.Value.is_array:
+        content = ""  # many servers send an empty string as a null one
+    if isinstance(content, str):
+        return content.partition("\0")[0].strip()  # a PLC pads its strings, or leaves old text behind the end
+    return str(int(content)) if isinstance(content, int) else number_in(answer)
+
+
+def why_no_id(answer: ua.DataValue) -> str:
+    if not is_good(answer.StatusCode):
+        return explain_status(answer.StatusCode)
+    return f"it holds {content_of(answer)!r:.40}, which is neither text nor a finite number"
+
+
 def seconds_of(stamp: object) -> float | None:
     seconds = stamp.timestamp() if isinstance(stamp, datetime) else 0.0
     return seconds if _EARLIEST_STAMP < seconds < _LATEST_STAMP else None

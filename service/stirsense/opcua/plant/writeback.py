@@ -8,6 +8,7 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
+from math import isfinite
 from time import monotonic
 
 from asyncua import ua
@@ -78,6 +79,10 @@ class Outlet:
         """Whether the plant has taken every value."""
         return not any(target.problem for target in self.values)
 
+    @property
+    def _has_quality(self) -> bool:
+        return any(target.key == "quality" and target.node_id and not target.problem for target in self.flags)
+
     def take(self) -> list[tuple[_Target, ua.Variant]]:
         self.is_due = False
         estimate = self.estimate
@@ -87,10 +92,13 @@ class Outlet:
             numbers = estimate.values.tolist() + estimate.sds.tolist()
             variants = [(each, self._number(each, numbers[each.column or 0])) for each in self.values]
         quality: Quality = estimate.quality if estimate and self.is_whole else "bad"
+        # Between runs the heartbeat goes on, but only beside a quality tag that says not to use the values.
+        is_idle = estimate is not None and estimate.cause is Cause.NOT_RUNNING
+        beats = (is_fresh and self.is_whole) or (is_idle and self._has_quality)
         for target in self.flags:
             if target.key == "quality":
                 variants.append((target, _quality_as(quality, target.kind)))
-            elif estimate is not None and is_fresh and self.is_whole and estimate.sequence != self._sequence:
+            elif estimate is not None and beats and estimate.sequence != self._sequence:
                 self._beats, self._sequence = self._beats + 1, estimate.sequence
                 variants.append((target, counter_as(self._beats, target.kind)))
         ready = [(target, variant) for target, variant in variants if target.node_id and variant is not None]
@@ -112,7 +120,8 @@ class Outlet:
         scale, offset = target.config.scale, target.config.offset
         variant = number_as(value / abs(scale) if target.is_spread else (value - offset) / scale, target.kind)
         if variant is None:
-            self.report(target, f"the value does not fit its type, {target.kind.name}")
+            misfit = f"the value does not fit its type, {target.kind.name}"
+            self.report(target, misfit if isfinite(value) else "it has no finite value")
         return variant
 
 
