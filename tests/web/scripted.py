@@ -4,6 +4,8 @@ import asyncio
 import math
 import threading
 import time
+from contextlib import closing
+from dataclasses import replace
 from typing import NamedTuple
 
 import httpx
@@ -14,6 +16,9 @@ from stirsense.config.http import HttpConfig
 from stirsense.errors import ReadingRefused
 from stirsense.estimation import estimate as rows
 from stirsense.estimation.estimate import Channel, Estimate, Expectation, Forecast, Layout, Quantity, Value
+from stirsense.estimation.run_ids import to_words
+from stirsense.store.events import EventLog
+from stirsense.store.file import in_memory
 from stirsense.supervision.verdicts import Cause
 from stirsense.web.backend import Status
 from stirsense.web.metrics import Metrics
@@ -56,20 +61,23 @@ class ScriptedUnit:
         self.latest = self.stepped_at = self.store_error = None
         self.truth, self.past, self.lab = [], [], []
         self.weights, self.corrections = (0.9, 0.06, 0.04, 0, 0, 0, 0), ((1e-4, -0.01), (0.002, 0.05))
-        self._changed = asyncio.Event()
+        self._changed, self._events = asyncio.Event(), EventLog(name)
 
-    def step(self, ca=0.412, cause=Cause.NONE, health=(0, 0, 0), observer=1, at=None):
+    def step(self, ca=0.412, cause=Cause.NONE, health=(0, 0, 0), observer=1, at=None, **spanned):
         at = at or (self.latest.time + 1 if self.latest else START)
         row, spans = np.zeros(self.layout.width), self.layout.spans
         row[[rows.TIME, rows.SEQUENCE, rows.OBSERVER, rows.CAUSE]] = at, len(self.past), observer, cause
-        row[spans["values"]], row[spans["sds"]] = (ca, 350.25, 7.2e10), (0.011, 0.04, 2e9)
+        row[spans["values"]][:3], row[spans["sds"]][:3] = (ca, 350.25, 7.2e10), (0.011, 0.04, 2e9)
         row[spans["readings"]], row[spans["health"]] = (6.0, 350.3, math.nan), health
         row[spans["scores"]], row[spans["failures"]] = (-3.5, 0, -12), (2, 0, 0)
         row[spans["explanations"]] = self.weights
         row[spans["corrections"]], row[spans["correction_sds"]] = self.corrections
+        for name, last in spanned.items():
+            row[spans[name]][-len(last) :] = last
         self.stepped_at = time.monotonic()
         self.publish(Estimate(self.layout, row))
         self.past.append(self.latest)
+        self._events.note(self.latest)
 
     def publish(self, estimate):
         self.latest = estimate
@@ -82,6 +90,10 @@ class ScriptedUnit:
     async def history(self, start, end, limit):
         found = [each for each in self.past if start <= each.time <= end]
         return found[:: math.ceil(len(found) / limit) or 1]
+
+    async def events(self, start, end, kinds, limit):
+        with closing(in_memory()) as db:
+            return self._events.read(db, start, end, kinds, limit)
 
     async def forecast(self, horizon, points):
         times = self.latest.time + np.linspace(0, horizon, points + 1)[1:]
@@ -97,7 +109,8 @@ class ScriptedUnit:
             raise self.store_error
         if time < START - 7200:
             raise ReadingRefused("that sample is too old")
-        surprising = tuple(name for name, value in values.items() if value > 2 and not confirmed)
+        numbers = {name: value for name, value in values.items() if not isinstance(value, str)}
+        surprising = tuple(name for name, value in numbers.items() if value > 2 and not confirmed)
         return Expectation(dict.fromkeys(values, Value(0.41234, 0.015)), surprising)
 
     async def add_lab(self, time, values, confirmed):
@@ -109,6 +122,20 @@ class ScriptedUnit:
         if not any(each.time == time for each in self.lab):
             raise ReadingRefused("there is no result at that time")
         self.lab = [each for each in self.lab if each.time != time]
+
+
+class ScriptedBatch(ScriptedUnit):
+    """With runs, a dose and an output."""
+
+    def __init__(self, name):
+        super().__init__(name)
+        output = Quantity("conversion", "%", 0, 0, 0, 100)
+        self.layout = replace(self.layout, outputs=(output,), events=("dose",), has_runs=True)
+
+    def step(self, ca=0.412, cause=Cause.NONE, run="1", dose=False, **more):
+        spanned = {"values": [100 * (1 - ca)], "sds": [1.1], "events": [dose]}
+        spanned["run"] = [run is not None, *to_words(run or "")]
+        super().step(ca, cause if run else Cause.NOT_RUNNING, **spanned, **more)
 
 
 class ScriptedService:

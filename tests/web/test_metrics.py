@@ -2,7 +2,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from stirsense.supervision.verdicts import Cause, Health
 from stirsense.web.backend import Status
-from tests.web.scripted import ScriptedUnit
+from tests.web.scripted import ScriptedBatch, ScriptedUnit
 
 
 def scrape(service):
@@ -53,6 +53,18 @@ def test_metrics_follow_the_estimate_and_the_runtime(service, unit):
     found = scrape(service)
     assert {key: found.get(key) for key in expected} == expected
     assert 0 <= found["estimate_age_seconds", "r1"] < 60
+
+
+def test_an_output_is_exported_like_a_state_and_no_batch_id_adds_a_series(serve):
+    unit = ScriptedBatch("r1")
+    unit.step(0.25, run="A")
+    service = serve([unit])
+    running = scrape(service)
+    service.call(unit.step, run=None)
+    idle = scrape(service)
+    assert (running["estimate", "conversion", "r1"], running["estimate_sd", "conversion", "r1"]) == (75, 1.1)
+    assert (running["idle", "r1"], idle["idle", "r1"], idle["quality", "bad", "r1"]) == (0, 1, 1)
+    assert running.keys() == idle.keys()
 
 
 def test_a_unit_that_never_started_is_bad_and_ages(serve):

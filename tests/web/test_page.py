@@ -9,7 +9,7 @@ from stirsense.estimation.estimate import degrade
 from stirsense.supervision.verdicts import Cause, Health
 from stirsense.web.backend import Status
 from tests.support.browser import checked_page, chromium, expect, ink_on
-from tests.web.scripted import START, Entry, ScriptedUnit
+from tests.web.scripted import START, Entry, ScriptedBatch, ScriptedUnit
 
 CA = "#process [data-state=Ca] .estimate"
 
@@ -202,6 +202,83 @@ def test_text_stays_text_and_a_phone_needs_no_sideways_scrolling(serve, open_pag
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
 
 
+ODD_ID = "<b id=made>B&1</b>"
+
+
+def batches(*names):
+    """Each lasts 40 s with a dose halfway, and Ca is a tenth of its place in the list. None is a pause."""
+    unit = ScriptedBatch("r1")
+    for place, name in enumerate(names, 1):
+        for second in range(40):
+            unit.step(place / 10, run=name, dose=bool(name) and second == 20)
+    return unit
+
+
+def test_between_runs_a_unit_is_idle_and_shows_no_number(serve, open_page):
+    unit = batches("B1")
+    service = serve([unit, stepped("r2")])
+    page = open_page(service.url)
+    expect(page.locator("#process .outputs tbody")).to_have_text("conversion90.0± 2.2%")
+    expect(page.locator("#run-name")).to_have_text("Run B1")
+    service.call(unit.step, run="B1", cause=Cause.SUSPECT_SENSOR, health=(0, 0, Health.OVERDUE))
+    expect(page.locator("#reason")).to_have_text("sensor lab is overdue")
+    expect(page.locator("#sensors tr:has([data-quality=uncertain])")).to_have_text("lab–mol/L▲ overdue")
+
+    service.call(unit.step, run=None)
+    expect(page.locator("#quality")).to_have_text("idle")
+    expect(page.locator("#tally")).to_have_text("2 units: 1 good, 1 idle")
+    expect(page.locator("#process .estimate")).to_have_text(["–"] * 3)
+    expect(page.locator("#trends .readout")).to_have_text(["–"] * 3)
+    expect(page.locator("#parameters .number")).to_have_text("–")
+    expect(page.locator("[data-quality=bad], [data-quality=uncertain]")).to_have_count(0)
+    service.call(unit.publish, degrade(unit.latest, Cause.LINK_DOWN, "the link is down"))
+    expect(page.locator("#quality")).to_have_text("✖ bad")
+
+
+def test_runs_and_events_are_marked_one_run_can_be_shown_and_its_id_stays_text(serve, open_page):
+    unit = batches(ODD_ID, None, "B2" * 24)
+    service = serve([unit])
+    page = open_page(service.url, width=380)
+    page.evaluate("""() => {
+      const { prototype } = CanvasRenderingContext2D, { fillText } = prototype;
+      window.written = new Set();
+      prototype.fillText = function (...given) { written.add(given[0]); fillText.apply(this, given); };
+    }""")
+    page.locator("#trends figure").first.scroll_into_view_if_needed()
+    page.wait_for_function("(id) => written.has(id) && written.has('dose')", arg=ODD_ID)
+    expect(page.locator("#run option")).to_have_text(
+        ["All", f"{'B2' * 24} · 01-05 11:01", f"{ODD_ID} · 01-05 11:00"]
+    )
+    readout = page.locator("figure[data-name=conversion] .readout")
+    page.select_option("#run", index=2)
+    expect(readout).to_have_text("11:00:39  90.0 ± 2.2")
+    expect(page.locator(CA)).to_have_text("0.300")
+    page.select_option("#run", index=1)
+    expect(readout).to_have_text("11:01:59  70.0 ± 2.2")
+    service.call(unit.step, 0.5, run="B2" * 24)
+    expect(readout).to_have_text("11:02:00  50.0 ± 2.2")
+    service.call(unit.step, 0.6, run="B3")
+    expect(page.locator("#run option")).to_have_count(4)
+    expect(readout).to_have_text("11:02:00  50.0 ± 2.2")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    page.select_option("#run", index=0)
+    expect(readout).to_have_text("40.0 ± 2.2")
+    expect(page.locator("#made")).to_have_count(0)
+
+
+def test_a_result_below_a_limit_is_entered_for_a_run_that_has_ended(serve, open_page):
+    unit = batches("B1", None)
+    page = open_page(serve([unit]).url)
+    expect(page.locator("#run option")).to_have_count(2)
+    page.fill("#lab-time", "2026-01-05T11:00:30")
+    page.fill("#lab-value", "< 0,010")
+    page.press("#lab-value", "Enter")
+    expect(page.locator("#lab-answer")).to_contain_text("Accepted for r1, run B1, at")
+    expect(page.locator("#lab-results")).to_contain_text("<0.01 mol/L")
+    expect(page.locator("#below-key")).to_be_visible()
+    assert unit.lab == [Entry(START + 30, {"lab": "<0.01"})]
+
+
 def test_numbers_have_the_digits_that_their_spread_can_bear(service, open_page):
     cases = [
         (0.41234, 0.011, "0.412 ± 0.022"),
@@ -227,7 +304,7 @@ def test_a_page_left_open_for_days_keeps_bounded_memory_and_shows_outages(servic
         if (at > 198000 && at < 199000) continue;
         record.add({ time: new Date(at * 1000).toISOString(), quality: 'good', observer: `o${at % 7}` });
       }
-      return [record.estimates.length, record.span, record.runs('quality').length];
+      return [record.estimates.length, record.span, record.stretches('quality').length];
     }"""
     length, span, stretches = open_page(service.url).evaluate(script)
     assert length <= 1200
@@ -235,7 +312,7 @@ def test_a_page_left_open_for_days_keeps_bounded_memory_and_shows_outages(servic
 
 
 def test_the_api_docs_work_without_the_internet(service, open_page):
-    expect(open_page(f"{service.url}/docs").locator(".opblock")).to_have_count(12)
+    expect(open_page(f"{service.url}/docs").locator(".opblock")).to_have_count(13)
 
 
 def test_a_page_of_another_origin_cannot_enter_a_lab_result(serve, browser):

@@ -10,7 +10,7 @@ from stirsense.estimation.estimate import Estimate, degrade, iso_time
 from stirsense.supervision.verdicts import Cause
 from stirsense.web.answers import parse_time
 from stirsense.web.backend import Status
-from tests.web.scripted import START, ScriptedUnit
+from tests.web.scripted import START, ScriptedBatch, ScriptedUnit
 
 RESULT = {"unit": "r1", "time": "2026-01-05T09:40:00Z", "values": {"lab": 0.43}}
 
@@ -152,6 +152,39 @@ def test_a_lab_result_counts_once_and_can_be_withdrawn_by_its_listed_time(servic
     assert refused(client.delete("/lab")) == (422, "time: is missing")
 
 
+def test_a_result_below_a_limit_has_one_spelling(service):
+    answers = [
+        service.client.post("/lab", json=RESULT | {"values": {"lab": text}}).json()
+        for text in ("< 0.010", "<1e-2")
+    ]
+    assert [each["status"] for each in answers] == ["accepted", "duplicate"]
+    assert [each["values"] for each in service.client.get("/lab").json()] == [{"lab": "<0.01"}]
+
+
+def test_runs_events_and_outputs_are_handed_out(serve):
+    unit = ScriptedBatch("r1")
+    for run, dose in [("A", False), ("A", True), (None, False), ("B", False)]:
+        unit.step(0.25, run=run, dose=dose)
+    get = serve([unit]).client.get
+
+    def listed(query):
+        return [(each["kind"], each["text"]) for each in get(f"/events?{query}").json()]
+
+    assert get("/events").json()[1] == {
+        "time": iso_time(START + 1),
+        "unit": "r1",
+        "kind": "event",
+        "text": "dose",
+    }
+    assert listed("kind=run_start,run_end") == [("run_start", "A"), ("run_end", "A"), ("run_start", "B")]
+    assert listed(f"start={START + 1}&end={START + 2}") == [("event", "dose"), ("run_end", "A")]
+    assert listed("limit=1") == [("run_start", "B")]
+    assert refused(get("/events?kind=dose")) == (422, "kind: 'dose' is none of run_start, run_end, event")
+    assert get("/forecast?points=2").json()["outputs"]["conversion"]["value"] == [75, 75]
+    assert get("/history").json()[0]["outputs"]["conversion"] == {"value": 75, "sd": 1.1, "uom": "%"}
+    assert get("/units").json()[0]["run"] == "B"
+
+
 def test_a_dry_run_says_what_is_expected_and_a_confirmed_result_is_listed_so(service, unit):
     typo = RESULT | {"time": "2026-01-05T09:40:00.000Z", "values": {"lab": 4.3}}
     asked = service.client.post("/lab", json=typo | {"dry_run": True}).json()
@@ -183,6 +216,9 @@ def test_curl_needs_no_content_type_and_a_file_may_have_a_byte_order_mark(servic
         (RESULT | {"values": {"q": 1}}, "no sensor 'q'"),
         (RESULT | {"values": {}}, "values"),
         (RESULT | {"values": {"lab": "0.43"}}, "values.lab: must be a number"),
+        (RESULT | {"values": {"lab": ">5"}}, 'or text like "<0.01"'),
+        (RESULT | {"values": {"lab": "<nan"}}, 'or text like "<0.01"'),
+        (RESULT | {"values": {"lab": "<1e999"}}, "values.lab: must be"),
         (RESULT | {"values": {"lab": True}}, "values.lab"),
         (RESULT | {"values": {"lab": None}}, "values.lab"),
         (RESULT | {"values": {"lab": float("nan")}}, "finite"),
@@ -235,5 +271,5 @@ def test_the_api_docs_name_every_route_and_no_outside_host(service):
     assert "://" not in page
     assert set(service.client.get("/openapi.json").json()["paths"]) == {
         "/estimate", "/stream", "/history", "/forecast", "/lab", "/units", "/units/{name}",
-        "/healthz", "/readyz", "/metrics",
+        "/events", "/healthz", "/readyz", "/metrics",
     }  # fmt: skip

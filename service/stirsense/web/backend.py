@@ -3,11 +3,13 @@
 Everything here is called on the event loop, so whatever is not `async` must return at once.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Estimate, Expectation, Forecast, Layout
+
+EVENT_KINDS = ("run_start", "run_end", "event")
 
 
 class LabEntry(Protocol):
@@ -18,12 +20,25 @@ class LabEntry(Protocol):
         """When the sample was taken, by the plant's clock."""
 
     @property
-    def values(self) -> Mapping[str, float]:
-        """As entered, before scale and offset."""
+    def values(self) -> Mapping[str, float | str]:
+        """As entered, before scale and offset. One below a limit is text, like "<0.01"."""
 
     @property
     def confirmed(self) -> bool:
         """Whether it is believed, however surprising."""
+
+
+class EventEntry(Protocol):
+    @property
+    def time(self) -> float: ...
+
+    @property
+    def kind(self) -> str:
+        """One of EVENT_KINDS."""
+
+    @property
+    def text(self) -> str:
+        """The run's id, or the name of the model's event."""
 
 
 class Status(NamedTuple):
@@ -63,15 +78,22 @@ class Unit(Protocol):
     async def history(self, start: float, end: float, limit: int) -> Sequence[Estimate]:
         """Estimates from `start` to `end` in plant time, oldest first, thinned evenly to `limit`."""
 
+    async def events(
+        self, start: float, end: float, kinds: Collection[str], limit: int
+    ) -> Sequence[EventEntry]:
+        """The newest `limit` from `start` to `end`, oldest first."""
+
     async def forecast(self, horizon: float, points: int) -> Forecast: ...
 
     async def lab_results(self) -> Sequence[LabEntry]:
         """Oldest first, without those that were withdrawn."""
 
-    async def expect_lab(self, time: float, values: Mapping[str, float], confirmed: bool) -> Expectation:
+    async def expect_lab(
+        self, time: float, values: Mapping[str, float | str], confirmed: bool
+    ) -> Expectation:
         """What `add_lab` would make of a result, with the same refusals. It changes nothing."""
 
-    async def add_lab(self, time: float, values: Mapping[str, float], confirmed: bool) -> bool:
+    async def add_lab(self, time: float, values: Mapping[str, float | str], confirmed: bool) -> bool:
         """Returns once the result is stored; False if it was no news. OSError if it cannot be kept."""
 
     async def withdraw_lab(self, time: float, sensors: Sequence[str] | None) -> None:

@@ -1,4 +1,4 @@
-"""Routes that hand out estimates: the newest, each one as it comes, those past and those ahead."""
+"""Routes that hand out estimates: the newest, each as it comes, those past with their events, those ahead."""
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
@@ -20,7 +20,7 @@ from stirsense.web.answers import (
     find_unit,
     require_estimate,
 )
-from stirsense.web.backend import Backend, Unit
+from stirsense.web.backend import EVENT_KINDS, Backend, Unit
 
 MAX_STREAMS = 200
 MAX_HISTORY = 5000
@@ -67,6 +67,14 @@ async def _json_list(estimates: Sequence[Estimate]) -> AsyncIterator[bytes]:
     yield b"]"
 
 
+def _span(start: float | None, end: float | None) -> tuple[float, float]:
+    # An estimate's time is shown to the millisecond, and asking for that time must find it.
+    first, last = -inf if start is None else start - 0.0005, inf if end is None else end + 0.0005
+    if first > last:
+        raise HTTPException(422, "start is after end")
+    return first, last
+
+
 def add_routes(app: FastAPI, backend: Backend) -> None:
     bodies, history_gate, forecast_gate = _Bodies(), Gate(), Gate()
     open_streams = 0
@@ -104,13 +112,32 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
     ) -> Response:
         """Past estimates, oldest first, each as in /estimate, thinned evenly to at most `limit`."""
         found = find_unit(backend, unit)
-        # An estimate's time is shown to the millisecond, and asking for that time must find it.
-        first, last = -inf if start is None else start - 0.0005, inf if end is None else end + 0.0005
-        if first > last:
-            raise HTTPException(422, "start is after end")
+        first, last = _span(start, end)
         async with history_gate.turn():
             estimates = await found.history(first, last, limit)
         return StreamingResponse(_json_list(estimates), media_type="application/json")
+
+    @app.get("/events")
+    async def events(
+        unit: UnitName = None,
+        start: Time | None = None,
+        end: Time | None = None,
+        kind: Annotated[str, Query(description="Only these kinds, with commas.")] = ",".join(EVENT_KINDS),
+        limit: Annotated[int, Query(ge=1, le=MAX_HISTORY)] = 1000,
+    ) -> Response:
+        """The starts and ends of runs, and the model's events: the newest `limit`, oldest first."""
+        found, kinds = find_unit(backend, unit), set(kind.split(","))
+        for unknown in sorted(kinds.difference(EVENT_KINDS)):
+            raise HTTPException(422, f"kind: {unknown!r:.40} is none of {', '.join(EVENT_KINDS)}")
+        async with history_gate.turn():
+            entries = await found.events(*_span(start, end), kinds, limit)
+        name = found.layout.unit
+        return answer(
+            [
+                {"time": iso_time(each.time), "unit": name, "kind": each.kind, "text": each.text}
+                for each in entries
+            ]
+        )
 
     @app.get("/forecast")
     async def forecast(
@@ -118,7 +145,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
         horizon: Annotated[Span, Query(description="Seconds ahead, or a duration such as `5min`.")] = 600.0,
         points: Annotated[int, Query(ge=1, le=500)] = 30,
     ) -> Response:
-        """The states ahead with their spread, if the inputs stay as they are."""
+        """The states and outputs ahead with their spread, if the inputs stay as they are."""
         found = find_unit(backend, unit)
         if not 0 < horizon <= MAX_HORIZON:
             raise HTTPException(422, "horizon: must be above 0 and at most a week")
@@ -141,5 +168,6 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
                 "times": [iso_time(each) for each in ahead.times.tolist()],
                 "states": paths(found.layout.states),
                 "parameters": paths(found.layout.parameters),
+                "outputs": paths(found.layout.outputs),
             }
         )

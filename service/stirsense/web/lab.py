@@ -1,11 +1,12 @@
 """Routes for lab results: enter, confirm, list, withdraw."""
 
+import re
 from collections.abc import Iterable, Mapping
 from math import floor, isfinite, log10
 from typing import Annotated, Any
 
 from fastapi import FastAPI, HTTPException, Query, Request, Response
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, WithJsonSchema, WrapValidator
 
 from stirsense.config.base import Flag, Number, Table
 from stirsense.config.loading import describe_problems
@@ -15,6 +16,23 @@ from stirsense.web.answers import Gate, Time, UnitName, answer, find_unit
 from stirsense.web.backend import Backend, LabEntry, Unit
 
 _EXAMPLE = '{"unit": "train1", "time": "2026-01-05T09:40:00Z", "values": {"lab": 0.43}}'
+_LIMIT = re.compile(r"<\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)", re.ASCII)
+
+
+def _number_or_limit(given: object, as_number: ValidatorFunctionWrapHandler) -> float | str:
+    """A limit gets one spelling, so that "< 0.010" sent after "<0.01" is a duplicate."""
+    if not isinstance(given, str):
+        return as_number(given)
+    if not (match := _LIMIT.fullmatch(given.strip()[:100])) or len(given) > 100:
+        raise ValueError('must be a number, or text like "<0.01" for a result below that limit')
+    return f"<{as_number(float(match[1]))!r}".removesuffix(".0")
+
+
+_Value = Annotated[
+    Number,
+    WrapValidator(_number_or_limit),
+    WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "string", "pattern": "^<"}]}),
+]
 
 
 class LabResult(Table):
@@ -22,8 +40,8 @@ class LabResult(Table):
     """May be left out if there is only one unit."""
     time: Time
     """When the sample was taken, by the plant's clock."""
-    values: dict[str, Number] = Field(min_length=1, max_length=200)
-    """Results by sensor, before `scale` and `offset`."""
+    values: dict[str, _Value] = Field(min_length=1, max_length=200)
+    """Results by sensor, before `scale` and `offset`. "<0.01" says that one is below that limit."""
     confirmed: Flag = False
     """Has a surprising result believed. It can also be said of one that was sent before."""
     dry_run: Flag = False
@@ -63,9 +81,10 @@ def _with_interval(expected: Value) -> str:
     return f"{round(expected.value, places):.10g} ± {round(half, places):g}"
 
 
-def _warning(values: Mapping[str, float], expectation: Expectation) -> str | None:
+def _warning(values: Mapping[str, float | str], expectation: Expectation) -> str | None:
+    shown = {name: each if isinstance(each, str) else f"{each:.10g}" for name, each in values.items()}
     surprises = "; ".join(
-        f"{name} = {values[name]:.10g} is far from the expected {_with_interval(expectation.expected[name])}"
+        f"{name} = {shown[name]} is far from the expected {_with_interval(expectation.expected[name])}"
         for name in expectation.surprising
     )
     advice = "Such a result is set aside until it is confirmed, or the next one bears it out"

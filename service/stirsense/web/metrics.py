@@ -18,7 +18,7 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from stirsense.estimation.estimate import Estimate
-from stirsense.supervision.verdicts import Health, Quality
+from stirsense.supervision.verdicts import Cause, Health, Quality
 from stirsense.web.backend import Backend, Status
 
 _STEP_BUCKETS = (5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 0.01, 0.05, 0.25, 1.0)
@@ -144,8 +144,14 @@ def _unit_families(units: list[_UnitView]) -> Iterator[Metric]:
             for quality in get_args(Quality)
         ),
     )
+    yield _family(
+        "idle",
+        "1 while the unit is not running. Its quality is then bad, but nothing is wrong.",
+        "unit",
+        (((unit.name,), bool(unit.estimate and unit.estimate.cause is Cause.NOT_RUNNING)) for unit in units),
+    )
     estimates = [unit.estimate for unit in units if unit.estimate]
-    states = [((e.unit, name), each) for e in estimates for name, each in e.states.items()]
+    states = [((e.unit, name), each) for e in estimates for name, each in (e.states | e.outputs).items()]
     parameters = [((e.unit, name), each) for e in estimates for name, each in e.parameters.items()]
     for name, label, rows in (("estimate", "state", states), ("parameter", "parameter", parameters)):
         values, sds = ((key, each.value) for key, each in rows), ((key, each.sd) for key, each in rows)

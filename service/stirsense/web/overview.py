@@ -23,6 +23,7 @@ def _summary(backend: Backend, unit: Unit) -> dict[str, Any]:
         "time": iso_time(estimate.time) if estimate else None,
         "age": None if stepped_at is None else round(time.monotonic() - stepped_at, 3),
         "observer": estimate.observer if estimate else None,
+        "run": estimate.run if estimate else None,
         "quality": estimate.quality if estimate else "bad",
         "reason": estimate.reason if estimate else why_no_estimate(backend),
     }
@@ -47,6 +48,7 @@ def _description(unit: Unit) -> dict[str, Any]:
             "sd": sensor.sd,
             "sampled": sensor.sampled,
             "delay": sensor.delay,
+            "every": sensor.every,
             "manual": sensor.node is None,
         }
     return {
@@ -57,6 +59,9 @@ def _description(unit: Unit) -> dict[str, Any]:
         "late_window": config.late_window,
         "states": _quantities(layout.states),
         "parameters": _quantities(layout.parameters),
+        "outputs": _quantities(layout.outputs),
+        "has_runs": layout.has_runs,
+        "events": layout.events,
         "inputs": inputs,
         "sensors": sensors,
     }

@@ -11,11 +11,16 @@ import {
   toSeconds,
   withInterval,
 } from "./display.js";
+import { quantityOf } from "./record.js";
 
 const FONT = '11px "Segoe UI", "Helvetica Neue", Arial, sans-serif';
 const INK = "#22272d";
-const SHADES = { uncertain: "rgba(240, 170, 20, 0.25)", bad: "rgba(200, 30, 30, 0.2)" };
+const SHADES = { uncertain: "rgba(240, 170, 20, 0.25)", bad: "rgba(200, 30, 30, 0.2)", idle: "#dfe1e4" };
+const BARS = { uncertain: 2, bad: 5, idle: 0 };
+const LONGEST_LABEL = 24;
+const DAY = 86400;
 const TIME_STEPS = [5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
+TIME_STEPS.push(...[1, 2, 7, 14, 28, 91, 364].map((days) => days * DAY)); // a run may last for months
 
 const line = (stroke, width, dash) => ({ stroke, width, dash, points: { show: false } });
 const dots = (size, stroke, fill, width) => ({
@@ -50,13 +55,15 @@ const median = (values) => finite(values).sort((a, b) => a - b)[finite(values).l
 function band(rows, { min, max }) {
   const edgeAt = (sign) =>
     rows.map(([, each]) =>
-      each ? Math.min(Math.max(each.value + sign * Z95 * each.sd, min ?? -Infinity), max ?? Infinity) : null,
+      Number.isFinite(each?.value)
+        ? Math.min(Math.max(each.value + sign * Z95 * each.sd, min ?? -Infinity), max ?? Infinity)
+        : null,
     );
   return [rows.map(([at]) => at), edgeAt(1), edgeAt(-1), rows.map(([, each]) => each?.value ?? null)];
 }
 
-function points(rows, start) {
-  const shown = rows.filter(({ at }) => at >= start).sort((a, b) => a.at - b.at);
+function points(rows, start, end) {
+  const shown = rows.filter(({ at }) => at >= start && at <= end).sort((a, b) => a.at - b.at);
   return [shown.map(({ at }) => at), shown.map(({ value }) => value ?? null)];
 }
 
@@ -84,15 +91,16 @@ export class Chart {
   #plot;
   #frame;
   #range = [0, 1];
+  #limits = [[], []];
   #readout = element("span.readout");
   #canvas = element("div.canvas");
 
-  // `table` is "states" or "parameters", or else "inputs" or "sensors" for what is only read.
+  // `table` is "states", "outputs" or "parameters", or else "inputs" or "sensors" for what is only read.
   constructor(record, table, name) {
     Object.assign(this, { record, table, name });
     this.about = record.description[table][name];
     this.readingsOnly = table === "inputs" || table === "sensors";
-    this.sources = this.readingsOnly ? [name] : table === "states" ? record.sensorsOf(name) : [];
+    this.sources = this.readingsOnly ? [name] : table === "parameters" ? [] : record.sensorsOf(name);
     const title = element("figcaption", element("b", name), element("span.quiet", this.about.uom ?? ""));
     title.append(this.#readout);
     this.figure = element("figure", title, this.#canvas);
@@ -100,9 +108,10 @@ export class Chart {
   }
 
   // `frame` is what all charts share: {start, end, horizon, gaps, abnormal}.
-  draw(frame) {
-    this.#frame = frame;
-    const { record, table, name, about } = this;
+  draw(record, frame) {
+    [this.record, this.#frame] = [record, frame];
+    const { table, name, about } = this;
+    const within = (rows) => points(rows, frame.start, record.run ? frame.end : Infinity);
     const rows = (pick) =>
       record.estimates.flatMap((each, k) => {
         const row = [each.at, pick(each) ?? null];
@@ -112,23 +121,16 @@ export class Chart {
     const continuous = this.sources.find((each) => !record.results.has(each));
     const read = continuous === undefined ? [] : rows((each) => own(each.readings, continuous));
     const readings = [read.map(([at]) => at), read.map(([, value]) => value)];
-    const past = band(this.readingsOnly ? [] : rows((each) => own(each[table], name)), about);
+    const past = band(this.readingsOnly ? [] : rows((each) => quantityOf(each, table, name)), about);
     const ahead = band(this.#forecastRows(), about);
-    const truth = points(
-      record.truth.map(({ at, values }) => ({ at, value: own(values, name) })),
-      frame.start,
-    );
-    const results = points(
-      sampled.flatMap((each) => record.results.get(each)),
-      frame.start,
-    );
-    const lab = points(
-      sampled.flatMap((each) => record.labResults(each)),
-      frame.start,
-    );
+    const truth = within(record.truth.map(({ at, values }) => ({ at, value: own(values, name) })));
+    const results = within(sampled.flatMap((each) => record.results.get(each)));
+    const entered = sampled.flatMap((each) => record.labResults(each));
+    const lab = within(entered.filter((each) => !each.isLimit));
+    this.#limits = within(entered.filter((each) => each.isLimit));
 
     const measured = [...readings[1], ...results[1]];
-    const certain = [...truth[1], ...lab[1], ...(this.readingsOnly ? measured : [])];
+    const certain = [...truth[1], ...lab[1], ...this.#limits[1], ...(this.readingsOnly ? measured : [])];
     this.#range = valueRange(past, ahead, certain, measured);
     const data = uPlot.join([readings, past, ahead, truth, results, lab]);
     const size = { width: this.#canvas.clientWidth, height: this.#canvas.clientHeight };
@@ -145,25 +147,28 @@ export class Chart {
   #forecastRows() {
     const { forecast, latest } = this.record;
     const path = own(forecast?.[this.table], this.name);
-    if (!path || latest.quality === "bad") return [];
+    if (!path || latest.quality === "bad" || forecast.run !== latest.run) return [];
     const rows = forecast.times.map((time, k) => [toSeconds(time), { value: path.value[k], sd: path.sd[k] }]);
     const known = rows.filter(([at, { value, sd }]) => at > latest.at && value !== null && sd !== null);
     return [[latest.at, own(latest[this.table], this.name)], ...known];
   }
 
-  // The newest value, or the one under the pointer.
+  // The newest value, or the one under the pointer. Any but the current one comes with its time.
   #showReadout() {
     const left = this.#plot?.cursor.left ?? -1;
     const wanted = left >= 0 ? this.#plot.posToVal(left, "x") : Infinity;
     const estimate = this.record.estimates.findLast((each) => each.at <= wanted);
     if (!estimate) return setText(this.#readout, "");
+    const isCurrent = left < 0 && !this.record.run;
     const value = this.readingsOnly
       ? number(
-          left >= 0 ? own(estimate.readings, this.name) : this.record.reading(this.name)?.value,
+          isCurrent ? this.record.reading(this.name)?.value : own(estimate.readings, this.name),
           this.about.sd,
         )
-      : withInterval(own(estimate[this.table], this.name)).join(" ");
-    setText(this.#readout, left >= 0 ? `${localTime(estimate.at)}  ${value}` : value);
+      : withInterval(quantityOf(estimate, this.table, this.name)).join(" ");
+    setText(this.#readout, isCurrent ? value : `${localTime(estimate.at)}  ${value}`);
+    this.#readout.classList.toggle("current", !this.record.run);
+    this.#readout.classList.toggle("unusable", estimate.standing === "bad");
   }
 
   #shade(plot) {
@@ -177,9 +182,46 @@ export class Chart {
       ctx.fillStyle = SHADES[value];
       ctx.fillRect(x(from), bbox.top, width, bbox.height);
       ctx.fillStyle = INK; // a bar on top, for those who cannot see the tint
-      ctx.fillRect(x(from), bbox.top, width, (value === "bad" ? 5 : 2) * devicePixelRatio);
+      ctx.fillRect(x(from), bbox.top, width, BARS[value] * devicePixelRatio);
     }
     ctx.restore();
+  }
+
+  // A line where a run starts, and a dashed one for an event. A name is left out where there is no room.
+  #markEvents(plot) {
+    const { ctx, bbox } = plot;
+    const pixel = devicePixelRatio;
+    const rows = { run_start: { y: 14, dash: [], free: 0 }, event: { y: 27, dash: [4, 3], free: 0 } };
+    ctx.save();
+    ctx.beginPath();
+    ctx.rect(bbox.left - pixel, bbox.top, bbox.width + pixel, bbox.height);
+    ctx.clip();
+    Object.assign(ctx, { strokeStyle: INK, fillStyle: INK, lineWidth: pixel, textAlign: "left" });
+    Object.assign(ctx, { font: FONT.replace("11px", `${11 * pixel}px`), textBaseline: "alphabetic" });
+    for (const { at, kind, text } of this.record.events) {
+      const row = own(rows, kind);
+      if (!row || at < this.#frame.start) continue;
+      const x = Math.round(plot.valToPos(at, "x", true)) + 0.5;
+      ctx.setLineDash(row.dash.map((each) => each * pixel));
+      ctx.stroke(new Path2D(`M${x} ${bbox.top} v${bbox.height}`));
+      if (x < row.free) continue;
+      const label = text.length > LONGEST_LABEL ? `…${text.slice(1 - LONGEST_LABEL)}` : text;
+      ctx.fillText(label, x + 3 * pixel, bbox.top + row.y * pixel);
+      row.free = x + ctx.measureText(label).width + 6 * pixel;
+    }
+    ctx.restore();
+  }
+
+  // A triangle hangs from the limit that a lab result was below.
+  #markLimits(plot) {
+    const [[times, limits], side] = [this.#limits, 10 * devicePixelRatio];
+    plot.ctx.save();
+    plot.ctx.fillStyle = INK;
+    times.forEach((at, k) => {
+      const [x, y] = [plot.valToPos(at, "x", true), plot.valToPos(limits[k], "y", true)];
+      plot.ctx.fill(new Path2D(`M${x - side / 2} ${y} h${side} L${x} ${y + side} z`));
+    });
+    plot.ctx.restore();
   }
 
   #options(size) {
@@ -190,7 +232,7 @@ export class Chart {
       ticks: { show: false },
     };
     const times = (_, ticks, _axis, _space, step) =>
-      ticks.map((at) => localDateTime(at).slice(11, step < 60 ? 19 : 16));
+      ticks.map((at) => localDateTime(at).slice(...(step < DAY ? [11, step < 60 ? 19 : 16] : [5, 10])));
     const values = (_, ticks, _axis, _space, step) => {
       const place = String(step.toExponential()).includes(".") ? step / 10 : step;
       return ticks.map((value) => number(value, place * 1.01));
@@ -211,7 +253,11 @@ export class Chart {
         { ...axis, size: 20, gap: 3, space: 62, incrs: TIME_STEPS, values: times },
         { ...axis, size: fitLabels, gap: 4, space: 24, values },
       ],
-      hooks: { drawClear: [(plot) => this.#shade(plot)], setCursor: [() => this.#showReadout()] },
+      hooks: {
+        drawClear: [(plot) => this.#shade(plot)],
+        draw: [(plot) => this.#markEvents(plot), (plot) => this.#markLimits(plot)],
+        setCursor: [() => this.#showReadout()],
+      },
     };
   }
 }

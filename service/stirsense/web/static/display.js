@@ -2,12 +2,15 @@
 
 export const Z95 = 1.96;
 export const NOTHING = "–";
-const SIGNS = { good: "", uncertain: "▲ ", bad: "✖ " };
+const SIGNS = { good: "", idle: "", uncertain: "▲ ", bad: "✖ " };
 
 export const byId = (id) => document.getElementById(id);
 
 // A model may call something "constructor".
 export const own = (table, name) => (table && Object.hasOwn(table, name) ? table[name] : undefined);
+
+// The quality, except that a unit between runs is "idle": its numbers are of no use, but nothing is wrong.
+export const standingOf = ({ quality, reason }) => (reason === "not running" ? "idle" : quality);
 
 export function element(tagAndClasses, ...children) {
   const [tag, ...classes] = tagAndClasses.split(".");
@@ -46,7 +49,7 @@ export function number(value, step) {
 
 // A value and its 95% interval, down to that interval's second digit.
 export function withInterval(quantity) {
-  if (!quantity) return [NOTHING, ""];
+  if (!Number.isFinite(quantity?.value)) return [NOTHING, ""];
   const half = Z95 * quantity.sd;
   return [number(quantity.value, half / 10), half ? `± ${number(half, half / 10)}` : "± 0"];
 }

@@ -2,6 +2,7 @@
 
 import { NOTHING, Z95, byId, duration, element, own, setText, withInterval } from "./display.js";
 import { clearLane, fill } from "./panels.js";
+import { quantityOf } from "./record.js";
 
 const EXPLANATIONS = {
   equations_hold: ["Equations hold", "The equations and the sensors are as declared."],
@@ -22,7 +23,7 @@ function drawWeights(canvas, record, name) {
   const { context, x } = clearLane(canvas, record.span);
   record.estimates.forEach((estimate, index) => {
     const [left, right] = [estimate.at, record.lastsUntil(index)].map((at) => Math.round(x(at)));
-    const height = canvas.height * (estimate.explanations?.[name] ?? 0);
+    const height = canvas.height * (quantityOf(estimate, "explanations", name) ?? 0);
     context.fillRect(left, canvas.height - height, Math.max(right - left, 1), height);
   });
 }
@@ -56,7 +57,7 @@ function showCorrections(record) {
     ? "Look for a missing term in that rate, or a wrong constant or flow."
     : "No balance is clearly off.";
   setText(byId("correction-advice"), advice);
-  byId("correction-panel").hidden = !isTested;
+  byId("correction-panel").hidden = !isTested || record.isIdle;
 }
 
 // Builds the view, and returns the function that brings it up to date.
@@ -78,7 +79,7 @@ export function buildExplanations(record) {
   return () => {
     if (!record.latest) return;
     setText(byId("weight-span"), `Last ${duration(record.span.end - record.span.start)}`);
-    update(record.latest.explanations ?? {});
+    update((!record.isIdle && record.latest.explanations) || {});
     showCorrections(record);
   };
 }

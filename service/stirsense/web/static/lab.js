@@ -29,7 +29,12 @@ const [form, sensorField, timeField, zoneField, valueField, tokenField] = [
 let followsPlantTime = true; // until the user starts on an entry
 let unitInForm;
 
+// A number, or text like "<0.01" for a result below that limit.
 function parseValue(text) {
+  return /^<./.test(text) ? `<${parseNumber(text.slice(1).trim())}` : parseNumber(text);
+}
+
+function parseNumber(text) {
   if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text))
     throw new Error(`${text} can be read in two ways; use a point.`);
   if (!/^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i.test(text)) throw new Error(`${text} is not a number.`);
@@ -122,7 +127,9 @@ export function buildLab(record, reload) {
     valueField.blur();
     followsPlantTime = true;
     const outcome = status === "duplicate" ? "Known already" : "Accepted";
-    const text = `${outcome} for ${unit} at ${fullTime(toSeconds(result.time))}.`;
+    const at = toSeconds(result.time);
+    const run = record.runs.find(({ start, end }) => start <= at && at < end);
+    const text = `${outcome} for ${unit}${run ? `, run ${run.id},` : ""} at ${fullTime(at)}.`;
     return warning ? ["uncertain", `${text} ${warning}.`] : ["good", text];
   }
 

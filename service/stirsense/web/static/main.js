@@ -1,7 +1,7 @@
 // Keeps the page in touch with the service, and says so at once when it is not.
 
 import { Refusal, SILENCE_MS, follow, repeat, request } from "./api.js";
-import { byId, duration, element, fullTime, setState, setText, toIso } from "./display.js";
+import { byId, duration, element, fullTime, setState, setText, standingOf, toIso } from "./display.js";
 import { buildExplanations } from "./explanations.js";
 import { buildLab } from "./lab.js";
 import { buildObservers, buildParameters, buildSensors } from "./panels.js";
@@ -11,6 +11,7 @@ import { buildTrends } from "./trends.js";
 import { linkTo, showUnits } from "./units.js";
 
 const REDRAW_MS = 500;
+const RUNS_LISTED = 200;
 const BUILDERS = [buildProcess, buildTrends, buildExplanations, buildObservers, buildParameters, buildSensors];
 
 const service = { units: [], health: {}, problem: null, heardAt: null };
@@ -44,10 +45,12 @@ function showHeadline(problem) {
   const summary = service.units.find((each) => each.unit === watched.name);
   const latest = watched.record?.latest;
   const known = !problem && watched.live;
-  const { quality, reason } = known ? (latest ?? summary ?? {}) : {};
+  const shown = known ? (latest ?? summary ?? {}) : {};
+  const [quality, reason] = [standingOf(shown), shown.reason];
   if (quality) setState(byId("quality"), quality, quality);
   else setState(byId("quality"), problem ? "bad" : "good", problem ? "no contact" : "loading");
   setText(byId("unit-name"), watched.name);
+  setText(byId("run-name"), shown.run ? `Run ${shown.run}` : "");
   setText(byId("reason"), reason ?? "");
   const overdue = known && summary?.age > Math.max(3, 3 * summary?.sample_period);
   const age = overdue ? `, ${duration(summary.age)} old` : "";
@@ -94,8 +97,21 @@ function fetchDetails(record, signal) {
     });
   });
   repeat(2000, signal, async () => {
-    if (!record.latest) return;
-    record.forecast = await request("forecast", { unit, horizon: record.horizon * 1.3 }).catch(() => null);
+    if (!record.latest || record.isIdle) return;
+    const { run } = record.latest;
+    const ahead = await request("forecast", { unit, horizon: record.horizon * 1.3 }).catch(() => null);
+    record.forecast = ahead && { ...ahead, run };
+  });
+  repeat(2000, signal, async () => {
+    const { has_runs: hasRuns, events } = record.description;
+    if (hasRuns) {
+      const query = { kind: "run_start,run_end", limit: 2 * RUNS_LISTED };
+      await fetchInto("events", query, (found) => record.setRuns(found));
+    }
+    if (record.latest && (hasRuns || events.length)) {
+      const start = toIso(Math.max(record.latest.at - record.window, 0));
+      await fetchInto("events", { start }, (found) => record.setEvents(found));
+    }
   });
   repeat(500, signal, async () => {
     if (!record.truth.length && truthRounds++ % 10) return; // only the demo has true values

@@ -1,7 +1,8 @@
 // The side panels: observers, parameters and sensors. Each builder returns the function that updates it.
 
-import { NOTHING, byId, duration, element, number, own, setState, setText, withInterval } from "./display.js";
+import { NOTHING, byId, duration, element, number, setState, setText, withInterval } from "./display.js";
 import { healthOf, readingText } from "./process.js";
+import { quantityOf } from "./record.js";
 
 const OBSERVERS = {
   elo: "Extended Luenberger observer",
@@ -25,9 +26,10 @@ export function clearLane(canvas, { start, end }) {
   return { context, x: (at) => ((at - start) / (end - start)) * (canvas.width - 1) };
 }
 
-function drawLane(canvas, runs, span) {
+function drawLane(canvas, stretches, span) {
   const { context, x } = clearLane(canvas, span);
-  for (const { from, to } of runs) context.fillRect(x(from), 0, Math.max(x(to) - x(from), 1), canvas.height);
+  for (const { from, to } of stretches)
+    context.fillRect(x(from), 0, Math.max(x(to) - x(from), 1), canvas.height);
 }
 
 export function buildObservers(record) {
@@ -35,15 +37,16 @@ export function buildObservers(record) {
     const [title, lane, score] = [element("th", name), element("canvas.lane"), element("span", NOTHING)];
     const row = element("tr", title, element("td", lane), element("td.number", score));
     title.title = OBSERVERS[name] ?? "";
-    const update = (runs) => {
+    const update = (stretches) => {
       const { status, failures, score: points } = record.latest.observers[name];
       row.setAttribute("aria-current", name === record.latest.observer);
       const text = status === "active" ? number(points, Math.abs(points) < 100 ? 0.1 : 1) : status;
-      setState(score, status === "failed" ? "uncertain" : "good", text);
+      if (record.isIdle) setState(score, "good", NOTHING);
+      else setState(score, status === "failed" ? "uncertain" : "good", text);
       score.title = `${failures} numerical failure${failures === 1 ? "" : "s"} so far`;
       drawLane(
         lane,
-        runs.filter((run) => run.value === name),
+        stretches.filter((each) => each.value === name),
         record.span,
       );
     };
@@ -53,7 +56,7 @@ export function buildObservers(record) {
   return () => {
     if (!record.latest) return;
     setText(byId("lane-span"), `Selected in the last ${duration(record.span.end - record.span.start)}`);
-    update(record.runs("observer"));
+    update(record.stretches("observer"));
   };
 }
 
@@ -62,7 +65,7 @@ export function buildParameters(record) {
     const cells = [element("td.number"), element("td.quiet")];
     const row = element("tr", element("th", name), ...cells, element("td.quiet", uom ?? ""));
     const update = () =>
-      withInterval(own(record.latest?.parameters, name)).forEach((text, k) => setText(cells[k], text));
+      withInterval(quantityOf(record.latest, "parameters", name)).forEach((text, k) => setText(cells[k], text));
     return [row, update];
   });
   byId("parameter-panel").hidden = !items.length;
@@ -84,7 +87,7 @@ export function buildSensors(record) {
       const [health, reading] = [healthOf(record, name), record.reading(name)];
       setText(value, readingText(record, name));
       if (health !== "ok") setState(state, "uncertain", health.replaceAll("_", " "));
-      else if (!record.latest) setState(state, "good", NOTHING);
+      else if (!record.latest || record.isIdle) setState(state, "good", NOTHING);
       else if (!record.results.has(name)) setState(state, "good", "ok");
       else setState(state, "good", reading ? `${duration(record.latest.at - reading.at)} ago` : "no result");
     };

@@ -1,16 +1,18 @@
 // The current values: as tanks for a train, and as one table for any other model.
 
 import { NOTHING, byId, duration, element, number, own, setState, setText, withInterval } from "./display.js";
+import { quantityOf } from "./record.js";
 
 const ROWS_PER_TABLE = 6;
 
 export const tankOf = (state) => Number(/\d+$/.exec(state)?.[0]);
 
-export const healthOf = (record, name) => own(record.latest?.health, name) ?? "ok";
+export const healthOf = (record, name) => (!record.isIdle && own(record.latest?.health, name)) || "ok";
 
 export function readingText(record, name) {
   const sd = own(record.description.sensors, name)?.sd;
-  return number(record.reading(name)?.value, sd);
+  const { value, isLimit } = record.reading(name) ?? {};
+  return isLimit ? `<${Number(value.toPrecision(6))}` : number(value, sd);
 }
 
 function showReading(cell, record, name) {
@@ -22,22 +24,24 @@ function showReading(cell, record, name) {
   cell.title = `${name}: ${health.replaceAll("_", " ")}${age}`;
 }
 
-function stateTable(record, names, updates) {
+// `table` is "states" or "outputs".
+function stateTable(record, names, updates, table = "states") {
   const head = element("tr", element("th"), element("th.number", "Estimate"), element("th", "± 95%"));
-  head.append(element("th.number", "Measured"), element("th"));
+  const hasReadings = table === "states" || names.some((name) => record.sensorsOf(name).length);
+  head.append(element("th.number", hasReadings ? "Measured" : ""), element("th"));
   const rows = names.map((name) => {
     const [value, interval] = [element("td.number.estimate"), element("td.quiet")];
     const sensors = record.sensorsOf(name);
-    const reading = element(sensors.length ? "span.measured" : "span.quiet", NOTHING);
+    const reading = element(sensors.length ? "span.measured" : "span.quiet", hasReadings ? NOTHING : "");
     updates.push(() => {
-      const [shown, half] = withInterval(own(record.latest?.states, name));
+      const [shown, half] = withInterval(quantityOf(record.latest, table, name));
       setText(value, shown);
       setText(interval, half);
       const suspect = sensors.find((each) => healthOf(record, each) !== "ok");
       const sensor = suspect ?? sensors.find((each) => record.reading(each)) ?? sensors[0];
       if (sensor !== undefined) showReading(reading, record, sensor);
     });
-    const uom = element("td.quiet", record.description.states[name].uom ?? "");
+    const uom = element("td.quiet", record.description[table][name].uom ?? "");
     const row = element("tr", element("th", name), value, interval, element("td.number", reading), uom);
     row.dataset.state = name;
     return row;
@@ -65,11 +69,11 @@ function tanks(record, updates) {
   return [...inputBox(record, "Feed", updates), ...drawn, ...tables(record, others, updates)];
 }
 
-function tables(record, names, updates) {
+function tables(record, names, updates, table = "states") {
   const size = Math.ceil(names.length / Math.ceil(names.length / ROWS_PER_TABLE));
   const made = [];
   for (let start = 0; start < names.length; start += size) {
-    made.push(element("div.states", stateTable(record, names.slice(start, start + size), updates)));
+    made.push(element(`div.${table}`, stateTable(record, names.slice(start, start + size), updates, table)));
   }
   return made;
 }
@@ -77,12 +81,12 @@ function tables(record, names, updates) {
 // Builds the view, and returns the function that brings it up to date.
 export function buildProcess(record) {
   const updates = [];
-  const { kind, states } = record.description;
+  const { kind, states, outputs } = record.description;
   const parts =
     kind === "cstr_train"
       ? tanks(record, updates)
       : [...tables(record, Object.keys(states), updates), ...inputBox(record, "Inputs", updates)];
   byId("process").dataset.kind = kind;
-  byId("process").replaceChildren(...parts);
+  byId("process").replaceChildren(...tables(record, Object.keys(outputs), updates, "outputs"), ...parts);
   return () => updates.forEach((update) => update());
 }

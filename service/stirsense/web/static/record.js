@@ -1,6 +1,6 @@
 // What the page knows about one unit over the trend's span, in bounded memory.
 
-import { own, toSeconds } from "./display.js";
+import { own, standingOf, toSeconds } from "./display.js";
 
 export const POINTS = 600;
 
@@ -19,16 +19,23 @@ function thinned(rows, differ) {
   return withChanges.length < 1.5 * POINTS ? withChanges : keep(() => false);
 }
 
+// An estimate's {value, sd} of a state, a parameter or an output. Between runs there is none.
+export const quantityOf = (estimate, table, name) =>
+  estimate?.standing === "idle" ? undefined : own(estimate?.[table], name);
+
 export class UnitRecord {
-  estimates = []; // bodies of /estimate, with `at` in seconds
+  estimates = []; // bodies of /estimate, with `at` in seconds and `standing`
   results = new Map(); // by sampled sensor: {at, value}, at the time that the sample was drawn
   truth = []; // {at, values}
   lab = []; // {at, sensor, value, confirmed}, as entered
+  events = []; // {at, kind, text}, as in /events
+  runs = []; // {id, start, end}, oldest first; one that goes on ends at Infinity
   forecast = null;
+  isLoaded = false; // whether the history of `run` has come
 
-  constructor(description, window) {
-    this.description = description;
-    this.window = window;
+  // With `run`, it holds that run and not the recent past.
+  constructor(description, window, run) {
+    Object.assign(this, { description, window, run });
     for (const [name, sensor] of Object.entries(description.sensors)) {
       if (sensor.sampled || sensor.manual) this.results.set(name, []);
     }
@@ -38,30 +45,36 @@ export class UnitRecord {
     return this.estimates.at(-1);
   }
 
+  get isIdle() {
+    return this.latest?.standing === "idle";
+  }
+
   // The span to draw. It grows to the window as data comes in.
   get span() {
     const end = this.latest.at;
+    if (this.run) return { start: this.run.start, end: Math.max(end, this.run.start + 1) };
     return { start: Math.max(end - this.window, Math.min(this.estimates[0].at, end - 30)), end };
   }
 
   get horizon() {
     const { start, end } = this.span;
-    return Math.round((end - start) / 5);
+    return this.run ? 0 : Math.round((end - start) / 5);
   }
 
   add(estimate) {
     const rows = this.estimates;
     estimate.at = toSeconds(estimate.time);
+    estimate.standing = standingOf(estimate);
     // An estimate is sent again when its quality changes or a lab result corrects it.
     while (rows.length && rows.at(-1).at >= estimate.at) rows.pop();
     rows.push(estimate);
     dropBefore(rows, estimate.at - this.window);
-    this.estimates = thinned(rows, (a, b) => a.quality !== b.quality || a.observer !== b.observer);
+    this.estimates = thinned(rows, (a, b) => ["standing", "observer", "run"].some((key) => a[key] !== b[key]));
     for (const [name, results] of this.results) {
       const { delay, manual } = this.description.sensors[name];
       if (manual) continue; // its results come from /lab, which knows of withdrawals
       const [at, value] = [estimate.at - delay, own(estimate.readings, name)];
-      if (value === undefined || value === results.at(-1)?.value || at <= results.at(-1)?.at) continue;
+      if (value === undefined || at <= results.at(-1)?.at) continue;
       results.push({ at, value });
       dropBefore(results, at - this.window);
       if (results.length > POINTS) results.shift();
@@ -73,6 +86,28 @@ export class UnitRecord {
     const live = this.estimates.splice(0);
     for (const results of this.results.values()) results.length = 0;
     for (const estimate of [...past, ...live]) this.add(estimate);
+  }
+
+  // Keeps the record of one run abreast of the live one.
+  follow(live, run) {
+    Object.assign(this, { run, lab: live.lab, truth: live.truth });
+    if (!this.isLoaded) return;
+    const isNews = (since) => (each) => each.at >= since && each.at < run.end;
+    const estimates = live.estimates.filter(isNews(this.latest?.at ?? run.start));
+    for (const estimate of estimates) if (estimate.run === run.id) this.add(estimate);
+    this.events.push(...live.events.filter(isNews((this.events.at(-1)?.at ?? run.start) + 0.001)));
+  }
+
+  setEvents(events) {
+    this.events = events.map(({ time, kind, text }) => ({ at: toSeconds(time), kind, text }));
+  }
+
+  // From the events that start and end them.
+  setRuns(events) {
+    this.runs = events.flatMap(({ time, kind, text }, index) => {
+      const end = index + 1 < events.length ? toSeconds(events[index + 1].time) : Infinity;
+      return kind === "run_start" ? [{ id: text, start: toSeconds(time), end }] : [];
+    });
   }
 
   addTruth(rows) {
@@ -88,18 +123,24 @@ export class UnitRecord {
     );
   }
 
-  // A sensor's lab results in model units.
+  // A sensor's lab results in model units. For one like "<0.01", `value` is the limit.
   labResults(name) {
     const { scale, offset } = this.description.sensors[name];
     const entered = this.lab.filter((each) => each.sensor === name);
-    return entered.map(({ at, value }) => ({ at, value: value * scale + offset }));
+    return entered.map(({ at, value }) => {
+      const isLimit = typeof value === "string";
+      return { at, value: (isLimit ? Number(value.slice(1)) : value) * scale + offset, isLimit };
+    });
   }
 
-  // The newest {at, value} of a sensor or an input, if it has one.
+  // The newest {at, value} of a sensor or an input, if it has one. A result from an earlier run says nothing now.
   reading(name) {
     if (this.results.has(name)) {
       const newest = [this.results.get(name).at(-1), this.labResults(name).at(-1)].filter(Boolean);
-      return newest.sort((a, b) => a.at - b.at).at(-1);
+      const { run } = this.latest ?? {};
+      const before = this.estimates.findLast((each) => each.run !== run)?.at ?? -Infinity;
+      const since = this.isIdle ? Infinity : Math.max(before, this.runs.at(-1)?.start ?? -Infinity);
+      return newest.filter(({ at }) => at >= since).sort((a, b) => a.at - b.at).at(-1);
     }
     const value = own(this.latest?.readings, name);
     return value === undefined ? undefined : { at: this.latest.at, value };
@@ -124,14 +165,14 @@ export class UnitRecord {
   }
 
   // The stretches {from, to, value} over which a field of the estimate stays the same.
-  runs(field) {
-    const runs = [];
+  stretches(field) {
+    const found = [];
     this.estimates.forEach((estimate, index) => {
       const to = this.lastsUntil(index);
-      const last = runs.at(-1);
+      const last = found.at(-1);
       if (last?.value === estimate[field] && last.to === estimate.at) last.to = to;
-      else runs.push({ from: estimate.at, to, value: estimate[field] });
+      else found.push({ from: estimate.at, to, value: estimate[field] });
     });
-    return runs;
+    return found;
   }
 }

@@ -3,14 +3,17 @@
 import { Chart } from "./chart.js";
 import { byId, element } from "./display.js";
 import { tankOf } from "./process.js";
+import { buildRunChoice } from "./runs.js";
 
 let charts = [];
 let chosen; // stays when another unit is selected
 
-function groupsOf({ kind, reactors, states, parameters, inputs, sensors }) {
+function groupsOf({ kind, reactors, states, outputs, parameters, inputs, sensors }) {
   const from = (table, names) => names.map((name) => [table, name]);
   const groups = new Map();
+  const derived = from("outputs", Object.keys(outputs));
   if (kind === "cstr_train") {
+    groups.set("Outputs", derived);
     // Up to three tanks get a column each; a longer train gets a row for each tank.
     const stem = (name) => name.replace(/\d+$/, "");
     const order = (a, b) => (reactors <= 3 && stem(a).localeCompare(stem(b))) || tankOf(a) - tankOf(b);
@@ -30,7 +33,10 @@ function groupsOf({ kind, reactors, states, parameters, inputs, sensors }) {
       ),
     );
   } else {
-    groups.set("States", from("states", Object.keys(states)));
+    groups.set(derived.length ? "Outputs and states" : "States", [
+      ...derived,
+      ...from("states", Object.keys(states)),
+    ]);
   }
   groups.set("Parameters", from("parameters", Object.keys(parameters)));
   groups.set("Inputs", from("inputs", Object.keys(inputs)));
@@ -50,25 +56,40 @@ function inSight(figure) {
 }
 
 // Builds the view, and returns the function that brings it up to date.
-export function buildTrends(record) {
-  const groups = groupsOf(record.description);
-  const { reactors } = record.description;
+export function buildTrends(live) {
+  const groups = groupsOf(live.description);
+  const { reactors, has_runs: hasRuns, events } = live.description;
+  const recordToDraw = buildRunChoice(live, update);
 
   function update() {
+    const record = recordToDraw();
+    // The trends of another run must not stand under this one's name.
+    byId("trends").style.visibility = record.latest ? "" : "hidden";
+    byId("no-history").hidden = !record.isLoaded || Boolean(record.latest);
     if (!record.latest) return;
     const frame = {
       ...record.span,
       horizon: record.horizon,
-      gaps: record.estimates.map((_, index) => record.gapAfter(index)),
-      abnormal: record.runs("quality").filter((run) => run.value !== "good"),
+      gaps: record.estimates.map(
+        ({ run }, index, all) => record.gapAfter(index) || run !== (all[index + 1] ?? all[index]).run,
+      ),
+      abnormal: record.stretches("standing").filter((each) => each.value !== "good"),
     };
-    byId("truth-key").hidden = !record.truth.length;
-    for (const chart of charts.filter((each) => inSight(each.figure))) chart.draw(frame);
+    const keys = {
+      forecast: !record.run,
+      truth: record.truth.length,
+      below: record.lab.some(({ value }) => typeof value === "string"),
+      run: hasRuns,
+      idle: hasRuns,
+      event: events.length,
+    };
+    for (const [key, isShown] of Object.entries(keys)) byId(`${key}-key`).hidden = !isShown;
+    for (const chart of charts.filter((each) => inSight(each.figure))) chart.draw(record, frame);
   }
 
   function show(title) {
     for (const chart of charts) chart.remove();
-    charts = groups.get(title).map(([table, name]) => new Chart(record, table, name));
+    charts = groups.get(title).map(([table, name]) => new Chart(live, table, name));
     const inPairs =
       (charts[0].table === "states" && reactors === 2) || (title === "Temperatures" && reactors > 3);
     const columns = inPairs || [2, 4].includes(charts.length) ? 2 : Math.min(charts.length, 3);

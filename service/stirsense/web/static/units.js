@@ -1,6 +1,6 @@
 // The list of units, and how many of them are not good.
 
-import { byId, element, setState } from "./display.js";
+import { byId, element, setState, standingOf } from "./display.js";
 
 const FILTER_FROM = 9;
 let rows = new Map();
@@ -11,7 +11,8 @@ function filter() {
   const wanted = byId("unit-search").value.trim().toLowerCase();
   const abnormalOnly = byId("unit-abnormal").checked;
   for (const [name, { item, state }] of rows) {
-    item.hidden = !name.toLowerCase().includes(wanted) || (abnormalOnly && state.dataset.quality === "good");
+    const isNormal = ["good", "idle"].includes(state.dataset.quality);
+    item.hidden = !name.toLowerCase().includes(wanted) || (abnormalOnly && isNormal);
   }
 }
 
@@ -30,7 +31,8 @@ function build(names) {
 export function showUnits(units, selected, lost) {
   const names = units.map((each) => each.unit);
   if (names.join("\n") !== [...rows.keys()].join("\n")) build(names);
-  for (const { unit, quality, reason } of units) {
+  for (const summary of units) {
+    const [{ unit, reason }, quality] = [summary, standingOf(summary)];
     const { link, state } = rows.get(unit);
     setState(state, lost ? "bad" : quality, lost ? "unknown" : quality);
     link.title = reason && !lost ? `${unit}: ${reason}` : unit;
@@ -41,13 +43,14 @@ export function showUnits(units, selected, lost) {
   }
   filter();
 
-  const count = (quality) => units.filter((each) => each.quality === quality).length;
+  const count = (quality) => units.filter((each) => standingOf(each) === quality).length;
   const abnormal = ["bad", "uncertain"].filter(count);
   const total = `${units.length} unit${units.length === 1 ? "" : "s"}`;
   const tally = byId("tally");
   tally.hidden = lost || !units.length;
   const counts = abnormal.map((quality) => `${count(quality)} ${quality}`).join(", ");
   if (abnormal.length) setState(tally, abnormal[0], `${counts} of ${total}`);
+  else if (count("idle")) setState(tally, "good", `${total}: ${count("good")} good, ${count("idle")} idle`);
   else setState(tally, "good", `${total}, all good`);
 }
 
