@@ -65,10 +65,10 @@ class Batch:
 
     @property
     def truth(self) -> dict[str, float]:
-        """The states, the share of A that has reacted, and the catalyst's `activity`."""
+        """The states, the percentage of A that has reacted, and the catalyst's `activity`."""
         a, _, c, *_ = self._state
         states = dict(zip(self.states, self._state, strict=True))
-        return states | {"conversion": c / (a + c) if c else 0.0, "activity": self._activity}
+        return states | {"conversion": 100 * c / (a + c) if c else 0.0, "activity": self._activity}
 
     def scan(self) -> dict[str, float | str]:
         """Moves on by a period, and reads the instruments. The analyser reports only now and then."""

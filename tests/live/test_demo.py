@@ -31,11 +31,11 @@ def is_gone(process):
         return True
 
 
-def test_the_demo_shows_three_units_beside_the_truth_and_ctrl_c_leaves_nothing(tmp_path):
+def test_the_demo_shows_its_units_beside_the_truth_and_ctrl_c_leaves_nothing(tmp_path):
     with demo(tmp_path) as running:
         running.wait_for("/readyz")
         names = [each["unit"] for each in running.http.get("/units").json()]
-        assert [len(running.estimate(name)["states"]) for name in names] == [15, 10, 5]
+        assert [len(running.estimate(name)["states"]) for name in names] == [15, 10, 5, 5]
         _, truth = wait_until(lambda: running.http.get("/page/truth").json())[-1]
         estimate = running.estimate()
         assert estimate["unit"] == "train1"

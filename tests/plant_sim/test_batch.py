@@ -32,7 +32,7 @@ def test_a_whole_batch_agrees_with_scipy():
         state[0] += dose
     assert [truth[name] * truth["V"] for name in "ABC"] == pytest.approx(state[:3], rel=1e-6)
     assert [truth["V"], truth["T"]] == pytest.approx(state[3:], rel=1e-7)
-    assert truth["conversion"] == pytest.approx(state[2] / (readings["charge"] + 30), rel=1e-6)
+    assert truth["conversion"] == pytest.approx(100 * state[2] / (readings["charge"] + 30), rel=1e-6)
 
 
 @pytest.mark.parametrize("period", [0.5, 10])

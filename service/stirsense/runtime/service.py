@@ -21,6 +21,7 @@ from stirsense.opcua.plant.writeback import Outlet
 from stirsense.ports import listen
 from stirsense.runtime.unit import LiveUnit, Workers
 from stirsense.store.store import Store, UnitStore
+from stirsense.supervision.verdicts import Cause
 from stirsense.tasks import run_together
 from stirsense.web.backend import Status
 from stirsense.web.metrics import Metrics
@@ -96,7 +97,9 @@ class Service:
         name = estimator.layout.unit
         metrics = self._metrics.unit(name)
         unit = LiveUnit(estimator, kept, metrics, self._workers, self._publish, self._plant.bad_after)
-        sampler = self._samplers[name] = self._link.add_unit(name, estimator.config, unit.take)
+        sampler = self._samplers[name] = self._link.add_unit(
+            name, estimator.config, unit.take, unit.run_signals
+        )
         if estimator.time is not None:
             sampler.clock.restore(estimator.time, time.time() - kept.restored_from, monotonic())
         for key, result in estimator._samples.last_results().items():
@@ -107,6 +110,8 @@ class Service:
 
     def _publish(self, estimate: Estimate) -> None:
         self._link.writer.offer(estimate)
+        if estimate.run is not None:
+            self._samplers[estimate.unit].note_run()
         if self._hosted:
             self._hosted.publish(estimate)
 
@@ -132,6 +137,8 @@ class Service:
             for name, unit in self.units.items():
                 values = {state: found[node] for state, node in nodes[name].items() if node in found}
                 if values and self._samplers[name].is_running:
+                    if unit.latest and unit.latest.cause is Cause.NOT_RUNNING:
+                        values = {}  # which breaks the line
                     unit.truth.append((self._samplers[name].clock.newest, values))
             await asyncio.sleep(_TRUTH_INTERVAL)
 
@@ -142,6 +149,10 @@ def check_servable(config: Config) -> PlantConfig:
             f'{config.source}: plant: is missing; add [plant] with endpoint = "opc.tcp://host:port"'
         )
     for name, unit in config.units.items():
+        if unit.run and unit.run.id and not unit.run.id.node:
+            raise ConfigError(
+                f"{config.source}: units.{name}.run.id: to run live, the batch id needs a `node`"
+            )
         for key, source in unit.sources.items():
             if source.node is None and key in unit.inputs:
                 problem = "to run live, an input needs a `node` or a `value`"

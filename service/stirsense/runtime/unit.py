@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from math import inf
@@ -12,7 +12,10 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from stirsense.errors import ReadingRefused
 from stirsense.estimation.estimate import Estimate, Expectation, Forecast, degrade
+from stirsense.model.expression import names_in
 from stirsense.opcua.plant.sampling import Sample
+from stirsense.runtime.runs import RunWatch
+from stirsense.store.events import Event
 from stirsense.store.store import LabResult, UnitStore
 from stirsense.supervision.verdicts import Cause
 from stirsense.web.metrics import UnitMetrics
@@ -60,6 +63,11 @@ class LiveUnit:
         self._publish = publish
         self._stale_after = max(2.5, 2.5 * self.config.sample_period)
         self._bad_after = max(bad_after, self._stale_after)
+        model = estimator._model
+        used = set(names_in(1.0 if model.active is None else model.active))
+        has_id = bool(self.config.run and self.config.run.id)
+        self._runs = RunWatch(has_id, [name for name in model.inputs if name in used])
+        self.run_signals = tuple(self._runs.signals)
         self._loop = asyncio.get_running_loop()
         self._queue: deque[Sample] = deque()
         self._drain: asyncio.Task[None] | None = None
@@ -71,6 +79,7 @@ class LiveUnit:
         self._sampled_at = self._shed_at = self._link_lost_at = -inf
         self._link_problem = ""
         self._logged_reason: str | None = None
+        self._logged_run: str | None = None
         self._change: asyncio.Event | None = None
 
     def take(self, sample: Sample) -> None:
@@ -104,6 +113,11 @@ class LiveUnit:
     async def history(self, start: float, end: float, limit: int) -> Sequence[Estimate]:
         return await self._loop.run_in_executor(self._workers.queries, self._kept.history, start, end, limit)
 
+    async def events(self, start: float, end: float, kinds: Collection[str], limit: int) -> Sequence[Event]:
+        return await self._loop.run_in_executor(
+            self._workers.queries, self._kept.events, start, end, kinds, limit
+        )
+
     async def forecast(self, horizon: float, points: int) -> Forecast:
         return await self._loop.run_in_executor(
             self._workers.queries, self._estimator.forecast, horizon, points
@@ -112,11 +126,13 @@ class LiveUnit:
     async def lab_results(self) -> Sequence[LabResult]:
         return await self._loop.run_in_executor(self._workers.queries, self._kept.lab_results)
 
-    async def expect_lab(self, time: float, values: Mapping[str, float], confirmed: bool) -> Expectation:
+    async def expect_lab(
+        self, time: float, values: Mapping[str, float | str], confirmed: bool
+    ) -> Expectation:
         await self._catch_up_with(time)
         return await self._revise(self._kept.expect_lab, time, values, confirmed)
 
-    async def add_lab(self, time: float, values: Mapping[str, float], confirmed: bool) -> bool:
+    async def add_lab(self, time: float, values: Mapping[str, float | str], confirmed: bool) -> bool:
         await self._catch_up_with(time)
         return await self._revise(self._kept.add_lab, time, values, confirmed)
 
@@ -191,7 +207,7 @@ class LiveUnit:
         """On any thread, but never on two at once."""
         started = perf_counter()
         try:
-            if sample.after_outage:
+            if sample.after_outage or self._estimator.time is None:  # a run may be under way already
                 self._estimator._mark_outage()
             estimate = self._estimator.step(sample.time, sample.readings)
         except Exception:  # the other units go on, and this one turns stale unless the next step works
@@ -208,6 +224,7 @@ class LiveUnit:
         if estimate is None:
             return
         self._sampled_at, self.stepped_at = sample.received, monotonic()
+        self._runs.follow(sample, estimate)
         self._kept.record(self._show(self._estimator.latest or estimate))
         self._metrics.latency.observe(monotonic() - sample.received)
         if sample.backdated:
@@ -239,7 +256,8 @@ class LiveUnit:
 
     def _show(self, estimate: Estimate) -> Estimate:
         self._estimate, self._verdict = estimate, self._judge()
-        shown = degrade(estimate, *self._verdict) if self._verdict else estimate
+        shown = self._runs.marked(estimate)
+        shown = degrade(shown, *self._verdict) if self._verdict else shown
         self._announce(shown)
         if self._link_lost_at <= self._sampled_at:  # the link speaks for itself, once for all units
             self._log_change(shown)
@@ -253,12 +271,18 @@ class LiveUnit:
             self._change = None
 
     def _log_change(self, estimate: Estimate) -> None:
+        if estimate.run != self._logged_run:
+            self._logged_run = estimate.run
+            if estimate.run is not None:
+                log.info("%s: in run %s", estimate.unit, estimate.run)
         reason = estimate.reason
         if reason == self._logged_reason:
             return
         self._logged_reason = reason
         if reason is None:
             log.info("%s: the estimate is good", estimate.unit)
+        elif estimate.cause is Cause.NOT_RUNNING:
+            log.info("%s: not running", estimate.unit)
         else:
             level = logging.INFO if estimate.cause <= Cause.CONVERGING else logging.WARNING
             log.log(level, "%s: the estimate is %s: %s", estimate.unit, estimate.quality, reason)
