@@ -40,6 +40,28 @@ tests:
         eval_time: 30m
         exp_samples: [{ labels: "{}", value: 1 }]
 
+  - name: a unit that is not running raises nothing, and silences no other
+    interval: 15s
+    input_series:
+      - { series: 'up{job="stirsense"}', values: 1x120 }
+      - { series: 'stirsense_link_up{instance="north"}', values: 1x120 }
+      - { series: 'stirsense_idle{instance="north", unit="a"}', values: 0x3 1x117 }
+      - { series: 'stirsense_quality{instance="north", unit="a", quality="uncertain"}', values: 1x3 0x117 }
+      - { series: 'stirsense_quality{instance="north", unit="a", quality="bad"}', values: 0x3 1x117 }
+      - { series: 'stirsense_sensor_health{instance="north", unit="a", sensor="T"}', values: 1x120 }
+      - { series: 'stirsense_sample_period_seconds{instance="north", unit="a"}', values: 1x120 }
+      - { series: 'stirsense_missed_samples_total{instance="north", unit="a"}', values: 0x3 1+1x117 }
+      - { series: 'stirsense_shed_samples_total{instance="north", unit="a"}', values: 0x120 }
+      - { series: 'stirsense_idle{instance="north", unit="ended"}', values: 0x18 1x102 }
+      - { series: 'stirsense_quality{instance="north", unit="ended", quality="uncertain"}', values: 1x18 0x102 }
+      - { series: 'stirsense_idle{instance="north", unit="b"}', values: 0x120 }
+      - { series: 'stirsense_quality{instance="north", unit="b", quality="bad"}', values: 1x120 }
+      - { series: 'stirsense_idle{instance="south", unit="b"}', values: 1x120 }
+    promql_expr_test:
+      - expr: count by (alertname, unit) (max_over_time(ALERTS{alertstate="firing"}[30m]))
+        eval_time: 30m
+        exp_samples: [{ labels: '{alertname="StirsenseQualityBad", unit="b"}', value: 1 }]
+
   - name: faults of one unit
     interval: 15s
     input_series:

@@ -1,4 +1,5 @@
 # A lost link raises one alert, not one for each unit: the alerts about units hold back while it is down.
+# Between runs a unit's quality is bad and its instruments may be off, so those about its process hold back too.
 groups:
   - name: stirsense
     rules:
@@ -32,7 +33,10 @@ groups:
           summary: "{{ $labels.unit }} makes no new estimates, although the link is up."
 
       - alert: StirsenseQualityBad
-        expr: stirsense_quality{quality="bad"} == 1 unless on (job, instance) stirsense_link_up == 0
+        expr: >-
+          stirsense_quality{quality="bad"} == 1
+          unless on (job, instance) stirsense_link_up == 0
+          unless on (job, instance, unit) stirsense_idle == 1
         for: 1m
         labels: { severity: critical }
         annotations:
@@ -43,13 +47,17 @@ groups:
         expr: >-
           avg_over_time(stirsense_quality{quality="uncertain"}[10m]) > 0.5
           unless on (job, instance) stirsense_link_up == 0
+          unless on (job, instance, unit) stirsense_idle == 1
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: "The estimate of {{ $labels.unit }} is uncertain most of the time. /estimate says why."
 
       - alert: StirsenseSensorSuspect
-        expr: stirsense_sensor_health > 0 unless on (job, instance) stirsense_link_up == 0
+        expr: >-
+          stirsense_sensor_health > 0
+          unless on (job, instance) stirsense_link_up == 0
+          unless on (job, instance, unit) stirsense_idle == 1
         for: 2m
         labels: { severity: warning }
         annotations:
@@ -59,6 +67,7 @@ groups:
         expr: >-
           (rate(stirsense_missed_samples_total[5m]) + rate(stirsense_shed_samples_total[5m]))
           * stirsense_sample_period_seconds > 0.01
+          unless on (job, instance, unit) stirsense_idle == 1
         for: 1m
         labels: { severity: warning }
         annotations:
