@@ -6,10 +6,10 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import WIDTH, Saved, Struct
 from stirsense.numerics.belief import Belief
 from stirsense.supervision import priors
-from stirsense.supervision.events import Events, can_blame, fault, forget, has_witness
+from stirsense.supervision.events import Events, can_blame, can_show, chance_of, fault, forget
 from stirsense.supervision.innovations import forget_misfits
 from stirsense.supervision.mending import Mending, take_change
-from stirsense.supervision.readings import Readings, follow, is_on_trial
+from stirsense.supervision.readings import Readings, follow, has_witness, is_on_trial
 from stirsense.supervision.scales import Scales
 from stirsense.supervision.weights import alarm_odds
 
@@ -66,9 +66,11 @@ def _end_exiles(decisions: Decisions, host: Belief) -> None:
         if readings.left_out[sensor] > term and (excess < 1.0 or not has_witness(readings, sensor)):
             follow(readings, sensor, error)
             readings.left_out[sensor] = readings.record[sensor] = 0.0
-            for i in range(0 if system.sampled[sensor] else readings.weights.rivals):
-                rival = decisions.mending.rivals[i]
-                rival.belief.covariance[entry, entry] += error * error if rival.bias else 0.0
+            is_checked = readings.creeps[sensor] or (
+                has_witness(readings, sensor) and not system.sampled[sensor]
+            )
+            for i in range(priors.DECLARED + 1, readings.weights.rivals if is_checked else 0):
+                decisions.mending.rivals[i].belief.covariance[entry, entry] += error * error
 
 
 @inlined
@@ -91,9 +93,10 @@ def _decide_between(decisions: Decisions, host: Belief) -> None:
     # Blaming the process makes the estimate good again, so it takes more: no onset is quite right, and what
     # that costs the sensor's hypothesis grows with the evidence.
     clear_cut = events.odds[process] > blame + _DECISIVE + math.sqrt(max(blame, 0.0))
-    patience = min(3.0 * decisions.scales.settling, _LONGEST) * (1.0 if lead < 1.0 else _DECISIVE)
+    longest = _LONGEST if best >= 0 and has_witness(readings, sensor) else 0.1 * _LONGEST
+    patience = min(3.0 * decisions.scales.settling, longest) * (1.0 if lead < 1.0 else _DECISIVE)
     # Where no further reading could convict the sensor, there is nothing to wait for.
-    is_moot = best >= 0 and not readings.withheld[sensor] and not has_witness(readings, sensor)
+    is_moot = best >= 0 and not can_show(events, best)
     if clear_cut or is_moot or decisions.doubted_for > patience:
         take_change(decisions.mending, host, -1, process)
         _end_doubt(decisions, host, False)
@@ -106,10 +109,15 @@ def _lead_in_likelihood(events: Events, column: int) -> float:
     sensor = events.sensors[hypothesis]
     for each in range(events.hypotheses):
         if events.sensors[each] != sensor:
-            head_start = math.log(events.chances[hypothesis] / events.chances[each])
+            head_start = math.log(chance_of(events, hypothesis) / chance_of(events, each))
             for j in range(each * WIDTH, (each + 1) * WIDTH):
                 others = max(others, events.odds[j] + max(head_start, 0.0))
-    return events.odds[column] - others
+    # Where the fault does not fit either, neither story is right, and a lead means that much less.
+    size = events.sizes[column]
+    misfit = events.surprise - size * (events.matches[1, column] - 0.5 * size * events.energies[1, column])
+    return (events.odds[column] - others) / max(
+        2.0 * misfit / max(events.readings.withheld[sensor], 1.0), 1.0
+    )
 
 
 @kernel

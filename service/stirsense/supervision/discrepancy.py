@@ -1,11 +1,13 @@
 """The error that no offset can hold, because it comes and goes with the operating point.
 
 A wrong rate law is right where the plant usually runs, and off by a share of the way from there. The lab's
-residuals show that share if it is large, and cannot rule it out if it is small. So a state that no continuous
-sensor reads is never published as surer than the lab can bear out. This never moves an estimate.
+residuals show that share if it is large, and cannot rule it out if it is small. So a state is never published
+as surer than the lab can bear out, or than its own continuous sensor. This never moves an estimate.
 """
 
 import math
+
+import numpy as np
 
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
@@ -13,29 +15,39 @@ from stirsense.native.struct import Floats, Saved, Struct, floats, zeros
 from stirsense.numerics.belief import Belief
 from stirsense.supervision import priors
 
+_CAUTION = 1.5  # the residuals are averaged over so many results that they lag a growing error
 _MOST_EXCESS = 8.0  # a residual of three standard deviations
+_TREND_RESULTS = 4.0
 _RESOLVING_RESULTS = 16.0  # the most that count towards ruling an error out, since the plant moves on
 
 
 class Discrepancy(Struct):
-    hidden: Floats  # (state): 1 if no continuous sensor reads it, and its equation is not exact
+    most: Floats  # (state): the largest variance that it can be given on this ground
     counted: Saved[float]
     means: Saved[Floats]  # (state): where it usually is
     variances: Saved[Floats]  # and the mean square of its moves from there
     results: Saved[Floats]  # (sensor): how many
     excesses: Saved[Floats]  # the mean of their squared residuals, less the variance that was foreseen
+    trends: Saved[Floats]  # the mean of the last few residuals
+    lasting: Saved[Floats]  # the mean of each residual times the trend before it
     # (sensor): squared shares of a move, by which the lab shows the estimate to be off, and cannot rule out.
     shown: Saved[Floats]
     possible: Saved[Floats]
 
 
 def new_discrepancy(system: System) -> Discrepancy:
-    read = set(system.sensor_state[system.sampled == 0])
+    most = np.where(system.noise_density[: system.states] > 0, math.inf, 0.0)
+    checked = set(system.sensor_state[system.sampled == 1])
+    for state, variance, is_sampled in zip(
+        system.sensor_state, system.sensor_variance, system.sampled, strict=False
+    ):
+        if state >= 0 and not is_sampled:
+            most[state] = min(most[state], variance if state in checked else 0.0)
     return Discrepancy(
-        hidden=floats([i not in read and system.noise_density[i] > 0 for i in range(system.states)]),
+        most=floats(most),
         possible=floats([math.inf] * system.sensors),
         **{name: zeros(system.states) for name in ("means", "variances")},
-        **{name: zeros(system.sensors) for name in ("results", "excesses", "shown")},
+        **{name: zeros(system.sensors) for name in ("results", "excesses", "trends", "lasting", "shown")},
     )
 
 
@@ -51,8 +63,9 @@ def add_discrepancy(discrepancy: Discrepancy, posterior: Belief, flawed: float) 
         distance = (1.0 - step) * (posterior.mean[i] - discrepancy.means[i])
         discrepancy.means[i] = posterior.mean[i] - distance
         discrepancy.variances[i] += step * (distance * distance - discrepancy.variances[i])
-        move = discrepancy.hidden[i] * (0.75 * discrepancy.variances[i] + 0.25 * distance * distance)
-        posterior.covariance[i, i] = max(posterior.covariance[i, i] + shown * move, flawed * possible * move)
+        move, most = 0.75 * discrepancy.variances[i] + 0.25 * distance * distance, discrepancy.most[i]
+        variance = posterior.covariance[i, i] + min(_CAUTION * shown * move, most)
+        posterior.covariance[i, i] = max(variance, min(flawed * possible * move, most))
 
 
 @inlined
@@ -66,6 +79,11 @@ def score_discrepancy(
     most = _MOST_EXCESS * (noise + max(discrepancy.excesses[sensor], 0.0))
     excess = min(residual * residual - variance, most) * (noise / variance) ** 2
     discrepancy.excesses[sensor] += (excess - discrepancy.excesses[sensor]) / priors.LAB_MEMORY
+    # An error that lasts for some results stands out from the lab's noise far sooner than one that does not.
+    clipped = min(max(residual, -math.sqrt(most)), math.sqrt(most)) * noise / variance
+    product = clipped * discrepancy.trends[sensor]
+    discrepancy.lasting[sensor] += (product - discrepancy.lasting[sensor]) / priors.LAB_MEMORY
+    discrepancy.trends[sensor] += (clipped - discrepancy.trends[sensor]) / _TREND_RESULTS
     # The standard error of a variance that is taken from so many results.
     resolution = noise * math.sqrt(2.0 / min(count, _RESOLVING_RESULTS))
     move = 0.0
@@ -73,4 +91,5 @@ def score_discrepancy(
         move += lead.slopes[sensor, i] ** 2 * discrepancy.variances[i]
     if move > 0.0:
         discrepancy.possible[sensor] = resolution / move
-        discrepancy.shown[sensor] = min(max(discrepancy.excesses[sensor] - 0.5 * resolution, 0.0) / move, 1.0)
+        shown = max(discrepancy.excesses[sensor] - 0.5 * resolution, 2.0 * discrepancy.lasting[sensor], 0.0)
+        discrepancy.shown[sensor] = min(shown / move, 1.0)

@@ -17,7 +17,7 @@ from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, floats, 
 from stirsense.numerics.belief import Belief, correct_alike
 from stirsense.numerics.linalg import add_scaled, clear, copy
 from stirsense.supervision import priors
-from stirsense.supervision.readings import Readings, is_on_trial
+from stirsense.supervision.readings import Readings, has_witness, is_on_trial
 from stirsense.supervision.scales import Scales
 
 _ONSET_EVERY = 16  # samples, and whenever a reading is this many standard deviations off:
@@ -257,6 +257,28 @@ def _size_limits(events: Events, host: Belief, hypothesis: int) -> tuple[float, 
 
 
 @inlined
+def chance_of(events: Events, hypothesis: int) -> float:
+    """Equations that are known to lack something drift as readily as a sensor does."""
+    is_inexact = events.readings.weights.host != priors.DECLARED
+    return priors.SENSOR_DRIFT if events.ramps[hypothesis] and is_inexact else events.chances[hypothesis]
+
+
+@inlined
+def _can_show_slowly(readings: Readings, sensor: int) -> bool:
+    """The slow faults of a sensor that a lab checks are left to the lab."""
+    return has_witness(readings, sensor) and not readings.creeps[sensor]
+
+
+@inlined
+def _oldest(events: Events, hypothesis: int) -> float:
+    """The age beyond which a change is no longer considered."""
+    readings, sensor = events.readings, events.sensors[hypothesis]
+    if sensor < 0 or readings.withheld[sensor] or _can_show_slowly(readings, sensor):
+        return math.inf
+    return 0.0 if events.ramps[hypothesis] else priors.READINGS_ON_RECORD
+
+
+@inlined
 def _take_odds(events: Events, host: Belief) -> None:
     best = lanes(0.0)
     for hypothesis in range(events.hypotheses):
@@ -270,9 +292,9 @@ def _take_odds(events: Events, host: Belief) -> None:
         gain = 1.0 + prior * energy
         # An onset stands for all those between it and its neighbours.
         ages = minimum(load(events.ages, 0, j) + 1.0, lanes(_OLDEST_ONSET))
-        chance = maximum(0.5 * events.chances[hypothesis] * (usual > 0.0) * ages, lanes(0.0))
+        chance = maximum(0.5 * chance_of(events, hypothesis) * (usual > 0.0) * ages, lanes(0.0))
         odds = 0.5 * (match * match * prior / gain + log(chance * chance / gain))
-        odds = if_less(0.0, chance, odds, -math.inf)
+        odds = if_less(0.0, chance, if_less(ages, _oldest(events, hypothesis), odds, -math.inf), -math.inf)
         store(events.odds, 0, j, odds)
         store(events.variances, 0, j, prior / gain)
         store(events.sizes, 0, j, match * prior / gain)
@@ -295,12 +317,11 @@ def fault(events: Events, column: int) -> float:
 
 
 @inlined
-def has_witness(readings: Readings, sensor: int) -> bool:
-    """Slowly enough, a process can do anything to one sensor. It takes another to show a drift."""
-    found = False
-    for other in range(readings.system.sensors):
-        found |= other != sensor and not readings.system.sampled[other] and not readings.left_out[other]
-    return found
+def can_show(events: Events, column: int) -> bool:
+    """Whether the readings can tell this fault from the process."""
+    readings, sensor = events.readings, events.sensors[column // WIDTH]
+    is_abrupt = events.sizes[column] ** 2 > priors.GATE**2 * readings.expected_variances[sensor]
+    return is_abrupt or readings.withheld[sensor] > 0.0 or _can_show_slowly(readings, sensor)
 
 
 @inlined
@@ -309,8 +330,7 @@ def can_blame(events: Events, column: int) -> bool:
     readings, sensor = events.readings, events.sensors[column // WIDTH]
     record = priors.RESULTS_ON_RECORD if readings.system.sampled[sensor] else priors.READINGS_ON_RECORD
     is_large = fault(events, column) ** 2 > priors.SMALLEST_FAULT**2 * readings.system.sensor_variance[sensor]
-    is_shown = readings.withheld[sensor] > 0.0 or has_witness(readings, sensor)
-    return is_large and is_shown and readings.record[sensor] >= record
+    return is_large and can_show(events, column) and readings.record[sensor] >= record
 
 
 @kernel

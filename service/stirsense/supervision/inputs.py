@@ -48,6 +48,12 @@ def learn_input(inputs: Inputs, which: int, value: float, change: float) -> None
     inputs.last_changes[which] = change
 
 
+@inlined
+def real_change(inputs: Inputs, which: int) -> float:
+    """The square of the last change, less what noise could have made of it: three standard deviations."""
+    return inputs.last_changes[which] ** 2 - 18.0 * max(inputs.noises[which], 0.0)
+
+
 @kernel
 def probe_inputs(inputs: Inputs, lead: Belief) -> None:
     """Follows the model over the span from the leader's mean, before the leader does."""

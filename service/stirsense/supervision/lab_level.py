@@ -1,10 +1,9 @@
 """The explanation that the model says little about what a lab measures.
 
-It foresees the next result from the last few alone: a local-level filter whose scatter is learnt. It gains
-weight wherever it foresees them better than the rivals do, so the estimate does not lose to the last result.
+It foresees the next result from the last few alone: a local-level filter whose scatter is learnt. Its weight
+is that of the blend of level and rivals that would have foreseen the recent results best (stacking). So the
+estimate does not lose to the last result.
 """
-
-import math
 
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
@@ -12,9 +11,6 @@ from stirsense.native.struct import Floats, Saved, Struct, zeros
 from stirsense.supervision import priors
 
 _LONGEST_AGE = 10.0  # usual gaps, after which the level grows no more uncertain
-_MOST_PER_RESULT = 3.0
-_LOWEST_SCORE, _HIGHEST_SCORE = -20.0, 8.0
-_TAILS = 4.0  # degrees of freedom: plants have upsets
 
 
 class LabLevels(Struct):
@@ -28,20 +24,25 @@ class LabLevels(Struct):
     last: Saved[Floats]
     gaps: Saved[Floats]  # the usual time between results
     moves: Saved[Floats]  # the mean square of the change from one to the next
-    scores: Saved[Floats]  # log-likelihood, less that of the rivals
+    # Fading sums over results, of the rivals' residual r and the level's distance d from the rivals.
+    matches: Saved[Floats]  # r·d
+    energies: Saved[Floats]  # d²
+    residuals: Saved[Floats]  # r²
+    noises: Saved[Floats]  # what the lab's own error puts in that
 
 
 def new_lab_levels(system: System) -> LabLevels:
-    names = ("counts", "levels", "variances", "ages", "last", "gaps", "moves", "scores")
+    names: tuple[str, ...] = ("counts", "levels", "variances", "ages", "last", "gaps", "moves")
+    names += ("matches", "energies", "residuals", "noises")
     return LabLevels(system=system, **{name: zeros(system.sensors) for name in names})
 
 
 @inlined
 def level_weight(lab: LabLevels, sensor: int) -> float:
-    """It takes two results to foresee a third, and the level has no weight until it has been tried on one."""
-    if lab.counts[sensor] < 3.0:
+    if not lab.matches[sensor] > 0.0:
         return 0.0
-    return 1.0 / (1.0 + math.exp(-priors.LAB_LEVEL_ODDS - lab.scores[sensor]))
+    need = 1.0 - (priors.CLEARLY_WORSE * lab.noises[sensor] / lab.residuals[sensor]) ** 2
+    return max(need, 0.0) * min(lab.matches[sensor] / (lab.energies[sensor] + 1.0), 1.0)
 
 
 @inlined
@@ -52,22 +53,26 @@ def level_variance(lab: LabLevels, sensor: int) -> float:
 
 
 @inlined
-def level_surprise(lab: LabLevels, sensor: int, result: float) -> float:
-    """On the scale of `weights.least_surprise`."""
-    variance = level_variance(lab, sensor) + lab.system.sensor_variance[sensor]
-    return 0.5 * (result - lab.levels[sensor]) ** 2 / variance - math.log(level_weight(lab, sensor))
+def blend(lab: LabLevels, sensor: int, mean: float, variance: float) -> tuple[float, float]:
+    """Of the next result, from the mean and the variance that the rivals give it."""
+    weight, noise = level_weight(lab, sensor), lab.system.sensor_variance[sensor]
+    variance += weight * (noise - variance + weight * level_variance(lab, sensor))
+    return mean + weight * (lab.levels[sensor] - mean), variance
 
 
 @kernel
-def take_result(lab: LabLevels, sensor: int, result: float, rivals_likelihood: float) -> None:
+def take_result(lab: LabLevels, sensor: int, result: float, mean: float, variance: float) -> None:
+    """With the mean and the variance that the rivals gave it."""
     noise, innovation = lab.system.sensor_variance[sensor], result - lab.levels[sensor]
     if lab.counts[sensor] >= 2.0:
-        spread = level_variance(lab, sensor) + noise
-        tail = math.log1p(innovation * innovation / (_TAILS * spread))
-        likelihood = -0.5 * (_TAILS + 1.0) * tail - 0.5 * math.log(7.11 * spread)
-        lead = max(min(likelihood - rivals_likelihood, _MOST_PER_RESULT), -_MOST_PER_RESULT)
-        score = (1.0 - 1.0 / priors.LAB_MEMORY) * lab.scores[sensor] + lead
-        lab.scores[sensor] = max(min(score, _HIGHEST_SCORE), _LOWEST_SCORE)
+        residual, distance = result - mean, lab.levels[sensor] - mean
+        # Plants have upsets, so a result that neither foresaw counts for no more than a few others.
+        weight = 1.0 / (variance + 0.25 * min(residual * residual, innovation * innovation))
+        weight, kept = min(weight, 4.0 / (residual * residual)), 1.0 - 1.0 / priors.LAB_MEMORY
+        lab.matches[sensor] = kept * lab.matches[sensor] + weight * residual * distance
+        lab.energies[sensor] = kept * lab.energies[sensor] + weight * distance * distance
+        lab.residuals[sensor] = kept * lab.residuals[sensor] + weight * residual * residual
+        lab.noises[sensor] = kept * lab.noises[sensor] + weight * noise
     gain = 1.0
     if lab.counts[sensor]:
         share = max(1.0 / priors.LAB_MEMORY, 1.0 / lab.counts[sensor])

@@ -7,9 +7,9 @@ from stirsense.native.struct import Ints
 from stirsense.numerics.belief import Belief
 from stirsense.numerics.linalg import copy
 from stirsense.supervision import priors
-from stirsense.supervision.inputs import take_effect, widen
+from stirsense.supervision.inputs import real_change, take_effect, widen
 from stirsense.supervision.restarts import is_sound, restart_at, restart_from
-from stirsense.supervision.rivals import begin, input_variance, set_sensor_noise, wander
+from stirsense.supervision.rivals import begin, input_variance, move_anchor, set_sensor_noise, sway, wander
 from stirsense.supervision.selection import WORST_SAMPLE, Selection, is_active
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Standing
@@ -29,15 +29,23 @@ def predict_members(step: Step) -> None:
     for member in range(selection.count):
         if not weights.rivals or member != weights.places[0]:
             _call(step, step.predicts, member)
+    inputs = step.inputs
+    for which in range(step.system.inputs if weights.rivals else 0):
+        take_effect(inputs, which)
+        for i in range(weights.rivals):
+            sway(step.rivals[i], step.scales, inputs.column, real_change(inputs, which))
     for i in range(weights.rivals):
         rival = step.rivals[i]
-        wander(rival, step.scales, step.sample.span)
+        wander(rival, step.scales, step.readings.creeps, step.sample.span)
+        move_anchor(rival.belief)
         _call(step, step.predicts, weights.places[i])
-        for which in range(step.system.inputs):
-            take_effect(step.inputs, which)
-            widen(rival.belief, step.inputs.column, input_variance(rival, which, step.inputs.noises[which]))
         if i == weights.host:
             copy(rival.belief.flow.transition, step.transition, step.system.states, rival.belief.size)
+    for which in range(step.system.inputs if weights.rivals else 0):
+        take_effect(inputs, which)
+        for i in range(weights.rivals):
+            rival = step.rivals[i]
+            widen(rival.belief, inputs.column, input_variance(rival, which, inputs.noises[which]))
 
 
 @inlined

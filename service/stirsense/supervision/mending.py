@@ -9,7 +9,7 @@ from stirsense.numerics.linalg import add_outer, add_scaled, clear
 from stirsense.supervision import priors
 from stirsense.supervision.events import Events
 from stirsense.supervision.rivals import Rival
-from stirsense.supervision.selection import LOWEST_SCORE
+from stirsense.supervision.weights import upset
 
 
 class Mending(Struct):
@@ -65,12 +65,12 @@ def take_change(mending: Mending, host: Belief, sensor: int, best: int) -> None:
         if i != weights.places[priors.DECLARED]:
             _move(mending, weights.selection.beliefs[i], mending.rivals[priors.DECLARED].free)
     entry = events.entries[best // WIDTH]
+    is_foreseen = sensor >= 0 or host.system.is_input[entry]
     for i in range(weights.rivals):
         rival = mending.rivals[i]
         _move(mending, rival.belief, rival.free)
         # What a rival gained by giving way to the change is no merit. One that cannot hold it has lost.
-        holds = sensor >= 0 or rival.free[entry]
-        weights.fits[i] = weights.calm_fits[i] - (0.0 if holds else min(events.odds[best], -LOWEST_SCORE))
+        upset(weights, i, 0.0 if is_foreseen else max(events.odds[best], 0.0), rival.free[entry] > 0.0)
 
 
 @inlined

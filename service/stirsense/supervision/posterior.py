@@ -101,5 +101,5 @@ def _mix_level(posterior: Belief, sensor: int, weight: float, level: float, vari
         add_scaled(weight * distance / seen, gain, posterior.mean, 1, size)
         add_outer(-weight / seen, gain, posterior.vector, covariance, size, size)
         add_outer(-weight / seen, posterior.vector, gain, covariance, size, size)
-        added = weight * (own_variance + variance + (1.0 - weight) * distance * distance)
+        added = weight * (own_variance + weight * variance)
         add_outer(added / (seen * seen), gain, gain, covariance, size, size)

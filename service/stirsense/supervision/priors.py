@@ -20,12 +20,16 @@ class RivalPrior(NamedTuple):
     """The sd of an offset on each rate at the start, as a share of that rate's largest term."""
     wander: float = 0.0
     """How far the offset wanders in 1,000 paces, as the same share."""
+    sway: float = 0.0
+    """How far the offset changes, as a share of itself, when an input changes that rate by its largest term."""
     drift: float = 0.0
     """How far each estimated constant wanders in 1,000 paces, as a share of its `sd`."""
     bias: float = 0.0
-    """The sd of a bias on each continuous sensor, in that sensor's `sd`."""
+    """The sd of a bias on a continuous sensor, in that sensor's `sd`."""
     bias_memory: float = math.inf
     """The samples for which the bias stays the same."""
+    creep: float = 0.0
+    """How far the bias of a sensor wanders from one result of a lab that checks it to the next, in sd."""
     noise: float = 0.0
     """The variance of a continuous reading, as a multiple of what the readings show. 0: as declared."""
     lag: float = 0.0
@@ -41,14 +45,14 @@ RIVALS = (
     # Nobody knows how fast the error changes, so the speeds are spread over three decades.
     RivalPrior("steady", _LACK, -3.5, offset=0.03, wander=0.001, bias=3.0, noise=1.0),
     RivalPrior("slow", _LACK, -4.0, offset=0.03, wander=0.005, bias=3.0, noise=1.0, lag=15.0),
-    RivalPrior("medium", _LACK, -4.0, offset=0.03, wander=0.025, bias=3.0, noise=1.0, lag=3.0),
-    RivalPrior("fast", _LACK, -5.0, offset=0.1, wander=0.12, bias=3.0, noise=1.0, lag=15.0),
-    RivalPrior("erratic", _LACK, -6.0, offset=0.2, wander=1.0, drift=3.0, bias=3.0, noise=1.0),
+    RivalPrior("medium", _LACK, -4.0, offset=0.03, wander=0.025, bias=3.0, creep=1.0, noise=1.0, lag=3.0),
+    RivalPrior("fast", _LACK, -5.0, offset=0.1, wander=0.12, sway=1.0, bias=3.0, noise=1.0, lag=15.0),
+    RivalPrior("erratic", _LACK, -6.0, offset=0.2, wander=1.0, drift=3.0, sway=1.0, bias=3.0, noise=1.0),
     # Catalysts age and jackets foul whether or not a `drift` was declared.
     RivalPrior("ageing", _LACK, -4.0, offset=0.003, wander=0.001, drift=0.3, bias=1.0, noise=1.0),
     # A reading that lags, or is compressed, errs the same way for some twenty samples on end.
     RivalPrior("deaf", _WORTH_LESS, -4.0, offset=0.03, wander=0.005, bias=3.0, noise=16.0, lag=7.0),
-    RivalPrior("biased", _WORTH_LESS, -4.0, bias=3.0, noise=1.0, lag=3.0),
+    RivalPrior("biased", _WORTH_LESS, -4.0, bias=3.0, creep=1.0, noise=1.0, lag=3.0),
     RivalPrior("coloured", _WORTH_LESS, -4.0, bias=1.5, bias_memory=20.0, noise=0.5),
     RivalPrior("coloured_slow", _LACK, -5.0, offset=0.03, wander=0.01, bias=1.5, bias_memory=20.0, noise=0.5),
 )
@@ -56,6 +60,7 @@ DECLARED = 0
 
 LARGEST_OFFSET = 0.3  # of the largest term: an offset that no reading sees wanders no further
 PLAY = 1.25  # standard deviations by which a rival's slopes may lag its estimate
+BEND = 0.4  # the share by which slopes change when a constant moves by its `sd`
 START = 20.0  # samples in which a poor first guess may mislead a filter
 LEARNER_ODDS = 5.5  # the head start of an observer that estimates the constants over those that do not
 NOMINAL_SHARE = 0.85  # the most weight for those that do not
@@ -75,7 +80,7 @@ SENSOR_STEP = 1e-6
 SENSOR_DRIFT = 3e-6
 ANALYSER_STEP = 1e-4  # it reads a standard, or its sample line blocks
 # The odds that such a change needs to be acted on. Equations known to be inexact cry wolf, and need more.
-ALARM, ALARM_IF_INEXACT = 4.0, 20.0
+ALARM, ALARM_IF_INEXACT = 4.0, 30.0
 # A sensor is blamed only for an error of this many sd, and once the equations have agreed with it so often.
 SMALLEST_FAULT = 2.0
 READINGS_ON_RECORD, RESULTS_ON_RECORD = 100.0, 3.0
@@ -90,7 +95,9 @@ OUTAGE_THAT_ERASES = 10.0
 
 # The lab as judge.
 LAB_MEMORY = 20.0  # results
-LAB_LEVEL_ODDS = -4.0  # the equations were written because they say more than the last result
+# Nobody draws and analyses samples by hand this often for twenty results on end. In seconds.
+LONGEST_ANALYSER_CYCLE = 1800.0
+CLEARLY_WORSE = 1.5  # times the lab's own variance: residuals below it leave its level nothing to add
 
 DISCREPANCY = 0.25  # the share of each move of the plant that inexact equations may get wrong
 USUAL_SAMPLES = 1000.0  # over which the plant's usual operating point is taken

@@ -2,6 +2,7 @@
 
 from stirsense.native.compiler import inlined
 from stirsense.native.struct import view_from
+from stirsense.supervision import priors
 from stirsense.supervision.events import probability
 from stirsense.supervision.innovations import worst_misfit
 from stirsense.supervision.readings import standing_health
@@ -34,7 +35,9 @@ def cause_of_doubt(step: Step) -> int:
     worst = worst_misfit(readings.history, health)
     if worst >= 0 and cause != Cause.SUSPECT_SENSOR.value and not step.weights.rivals:
         health[worst] = Health.DISAGREES.value
-    return Cause.UNEXPLAINED.value if worst >= 0 else cause
+    # The misfit is the host's, which stays on while a sudden change is tested, even if a rival fits better.
+    is_best = step.weights.fits[step.weights.host] > -priors.PROOF
+    return Cause.UNEXPLAINED.value if worst >= 0 and is_best else cause
 
 
 @inlined

@@ -20,7 +20,8 @@ from stirsense.supervision.innovations import (
     noise_shown,
     note_misfit,
 )
-from stirsense.supervision.lab_level import LabLevels, level_surprise, new_lab_levels, take_result
+from stirsense.supervision.lab_level import LabLevels, blend, new_lab_levels, take_result
+from stirsense.supervision.peers import conversion
 from stirsense.supervision.repeats import Repeats, is_news, is_stuck, new_repeats
 from stirsense.supervision.restarts import open_states, open_to_result
 from stirsense.supervision.scales import Scales
@@ -33,9 +34,11 @@ from stirsense.supervision.weights import (
     leader,
     least_surprise,
     score_result,
+    upset,
 )
 
 _ABSURD = 1000.0  # times the expected size: never followed
+_HAS_OFFSETS = tuple(each.offset > 0 for each in priors.RIVALS)
 _MENDING = 1.0  # odds a reading that a fault has ended: so a sensor within 1.4 sd is taken back
 
 
@@ -50,6 +53,7 @@ class Readings(Struct):
     discrepancy: Saved[Discrepancy]
     scales: Scales
     unwired: Ints  # sampled, with no tag and no delay
+    longest_cycle: float  # of an analyser, in the model's unit of time
 
     agreed: Saved[Floats]  # whether a reading has been taken since the start or an outage
     record: Saved[Floats]  # how many have been taken in all
@@ -59,6 +63,7 @@ class Readings(Struct):
     error: Saved[Floats]  # by which it was then wrong
     followed: Saved[Floats]  # samples for which a jump still lowers the quality
     overruled: Saved[Floats]  # whether its last result was believed against a model that cannot learn from it
+    creeps: Saved[Floats]  # the variance per unit of time of a bias that its lab could just follow
 
     # This sample's.
     innovations: Floats  # against the leader; NaN unless the reading is withheld
@@ -69,7 +74,7 @@ class Readings(Struct):
 
 def new_readings(system: System, weights: Weights, scales: Scales, unit: UnitConfig) -> Readings:
     count = system.sensors
-    names = "agreed record withheld left_out odds error followed overruled innovations variances expected"
+    names = "agreed record withheld left_out odds error followed overruled creeps innovations variances"
     return Readings(
         system=system,
         weights=weights,
@@ -79,6 +84,8 @@ def new_readings(system: System, weights: Weights, scales: Scales, unit: UnitCon
         lab=new_lab_levels(system),
         discrepancy=new_discrepancy(system),
         unwired=ints([each.sampled and not each.node and not each.delay for each in unit.sensors.values()]),
+        longest_cycle=priors.LONGEST_ANALYSER_CYCLE * system.period / unit.sample_period,
+        expected=zeros(count),
         expected_variances=floats(system.sensor_variance),
         **{name: zeros(count) for name in names.split()},
     )
@@ -88,10 +95,18 @@ def new_readings(system: System, weights: Weights, scales: Scales, unit: UnitCon
 def is_lab(readings: Readings, sensor: int) -> bool:
     """A lab's results err one by one. An instrument's fault lasts, and it outpaces the plant."""
     lab, scales = readings.lab, readings.scales
-    is_frequent = (
-        lab.counts[sensor] >= priors.LAB_MEMORY and lab.gaps[sensor] <= 0.25 * scales.settling * scales.period
-    )
+    cycle = min(max(0.25 * scales.settling, priors.LAB_MEMORY) * scales.period, readings.longest_cycle)
+    is_frequent = lab.counts[sensor] >= priors.LAB_MEMORY and lab.gaps[sensor] <= cycle
     return readings.unwired[sensor] > 0 and not is_frequent
+
+
+@inlined
+def has_witness(readings: Readings, sensor: int) -> bool:
+    """Slowly enough, a process can do anything to one sensor. It takes another to show a drift."""
+    found = False
+    for other in range(readings.system.sensors):
+        found |= other != sensor and not readings.system.sampled[other] and not readings.left_out[other]
+    return found
 
 
 @inlined
@@ -169,7 +184,8 @@ def _admit(readings: Readings, sensor: int, innovation: float, variance: float, 
     as_before = 1 / 3 < ratio < 3.0 and innovation * innovation > 0.25 * priors.GATE**2 * variance
     readings.overruled[sensor] = 0.0
     is_doubted = odds > 0.0 or (as_before and not is_sampled)
-    if is_doubted and not (confirmed or _is_believed(readings, sensor, as_before)):
+    is_borne_out = is_doubted and is_lab(readings, sensor) and _acquit(readings, sensor, innovation)
+    if is_doubted and not (confirmed or is_borne_out or _is_believed(readings, sensor, as_before)):
         _withhold(readings, sensor, innovation, variance, odds)
         return False
     if is_sampled:
@@ -208,13 +224,10 @@ def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_dist
     if readings.system.sampled[sensor]:
         foresee(weights, sensor)
         mean, variance = foreseen_together(weights)
+        mean, variance = blend(readings.lab, sensor, mean, variance)
         readings.expected[sensor], readings.expected_variances[sensor] = mean, variance
         together = 0.5 * (reading - mean) ** 2 / (variance + max(readings.discrepancy.excesses[sensor], 0.0))
-        surprise = min(
-            together,
-            least_surprise(weights, reading, math.inf),
-            level_surprise(readings.lab, sensor, reading),
-        )
+        surprise = min(together, least_surprise(weights, reading, math.inf))
     elif squared_distance > priors.GATE**2 and readings.agreed[sensor]:
         foresee(weights, sensor)
         surprise = min(surprise, least_surprise(weights, reading, priors.HANDICAP))
@@ -230,12 +243,45 @@ def _is_believed(readings: Readings, sensor: int, as_before: bool) -> bool:
 
 
 @kernel
+def _acquit(readings: Readings, lab: int, innovation: float) -> bool:
+    """Equations that the lab contradicts cannot overrule a sensor alone. True if that one bears it out."""
+    lead, is_borne_out = leader(readings.weights), False
+    for sensor in range(readings.system.sensors):
+        if readings.left_out[sensor] or (is_on_trial(readings, sensor) and readings.withheld[sensor] > 1.0):
+            agreement = conversion(lead, sensor, lab) * innovation / readings.error[sensor]
+            if 1 / 3 < agreement < 3.0 or (agreement == 0.0 and not has_witness(readings, sensor)):
+                is_borne_out |= agreement > 0.0
+                if not agreement:
+                    follow(readings, sensor, readings.error[sensor])
+                readings.left_out[sensor] = readings.withheld[sensor] = readings.record[sensor] = 0.0
+    return is_borne_out
+
+
+@inlined
+def _check_peers(readings: Readings, judge: int) -> None:
+    """A sampled sensor checks those that read its states and report more often."""
+    lead, gaps, variances = leader(readings.weights), readings.lab.gaps, readings.system.sensor_variance
+    for sensor in range(readings.system.sensors):
+        factor = conversion(lead, sensor, judge)
+        is_frequent = (
+            gaps[sensor] < 0.5 * gaps[judge] and readings.record[sensor] > readings.record[judge] + 2
+        )
+        if factor and is_frequent:
+            readings.creeps[sensor] = max(variances[sensor], factor * factor * variances[judge]) / gaps[judge]
+
+
+@kernel
 def _take_result(readings: Readings, sensor: int, result: float, surprising: bool) -> None:
     weights = readings.weights
     if weights.rivals:
         residual, variance = result - readings.expected[sensor], readings.expected_variances[sensor]
         score_discrepancy(readings.discrepancy, leader(weights), sensor, residual, variance)
-        take_result(readings.lab, sensor, result, score_result(weights, result))
+        mean, variance = foreseen_together(weights)
+        take_result(readings.lab, sensor, result, mean, variance)
+        score_result(weights, result)
+        for rival in range(weights.rivals if surprising else 0):
+            upset(weights, rival, 0.5 * residual * residual / variance, _HAS_OFFSETS[rival])
+        _check_peers(readings, sensor)
     for member in range(weights.members):
         if is_active(weights.selection, member):
             open_to_result(

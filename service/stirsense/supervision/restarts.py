@@ -74,7 +74,7 @@ def reopen(belief: Belief, share: float) -> None:
 def open_to_result(belief: Belief, sensor: int, result: float, speeds: Floats, gate: float) -> None:
     """Lets a belief reach a result beyond its gate, along the direction that the other sensors leave open.
 
-    Only states and offsets give way. The constants act through curves, and so large a step would wreck them.
+    The constants do not give way: they act through curves, and so large a step would wreck them.
     """
     system, direction = belief.system, belief.vector
     linearise_sensors(belief, belief.mean)
@@ -86,9 +86,9 @@ def open_to_result(belief: Belief, sensor: int, result: float, speeds: Floats, g
         return
     for i in range(system.states, belief.size):
         state = i - system.offsets
-        if not 0 <= state < system.states or not belief.covariance[i, i] > 0.0:
+        if not system.offsets <= i < system.lags or not belief.covariance[i, i] > 0.0:
             direction[i] = 0.0
-        elif belief.slopes[sensor, state] != 0.0:
+        elif state < system.states and belief.slopes[sensor, state] != 0.0:
             direction[i] = speeds[state] * direction[state]  # what it takes for the new level to last
     add_outer((innovation / variance) ** 2, direction, direction, belief.covariance, belief.size, belief.size)
     belief.restarted = 1

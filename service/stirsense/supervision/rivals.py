@@ -7,12 +7,15 @@ They differ only in how far they let those wander, and in what they think a read
 
 import math
 
+import numpy as np
+
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Saved, Struct, floats
 from stirsense.numerics.belief import Belief, Sample, new_belief
 from stirsense.supervision import priors
 from stirsense.supervision.innovations import Innovations, noise_shown
+from stirsense.supervision.peers import states_read, with_peers
 from stirsense.supervision.scales import Scales
 
 
@@ -22,17 +25,19 @@ class Rival(Struct):
     # As in `priors.RivalPrior`.
     offset: float
     wander: float
+    sway: float
     drift: float
-    bias: float
     bias_memory: float
+    creep: float
     noise: float
     lag: float
+    biases: Floats  # (sensor): the prior's `bias`, or 0 for a sensor that has none
     free: Floats  # (size): 1 for each entry that this rival estimates
 
 
 def limit_biases(system: System) -> None:
-    """Many readings outweigh any prior, so without a bound a bias would take on large errors of the model."""
-    for sensor in range(system.sensors):
+    """Many readings outweigh any prior, so a bias that no peer checks would take on errors of the model."""
+    for sensor in np.flatnonzero(~with_peers(system)):
         most = priors.SENSOR_STEP_SIZE * math.sqrt(system.sensor_variance[sensor])
         system.lower[system.biases + sensor], system.upper[system.biases + sensor] = -most, most
 
@@ -40,11 +45,22 @@ def limit_biases(system: System) -> None:
 def new_rivals(system: System, sample: Sample) -> tuple[Rival, ...]:
     """For an augmented system."""
     rivals: list[Rival] = []
+    continuous = system.sampled[: system.sensors] == 0
+    # A steady bias does much what an offset does. Beside one, it would steal the correction from a sensor
+    # that nothing else checks, and the trust from one that the lab bears out.
+    is_alone = (states_read(system).sum(axis=1) == 1) & (continuous.sum() == 1) & ~with_peers(system)
+    is_checked = with_peers(system, ~continuous)
     for prior in priors.RIVALS:
         belief = new_belief(system, sample, system.size, priors.PLAY, rivals[0].belief if rivals else None)
         free = [1.0] * system.offsets + [float(prior.offset > 0)] * system.states
-        settings = {name: getattr(prior, name) for name in priors.RivalPrior._field_defaults}
-        rivals.append(Rival(belief=belief, free=floats(free + [0.0] * (system.size - len(free))), **settings))
+        settings = {
+            name: getattr(prior, name) for name in priors.RivalPrior._field_defaults if name != "bias"
+        }
+        is_steady = prior.offset > 0 and prior.bias_memory == math.inf
+        is_trusted = (is_alone | (is_checked & (prior.creep == 0))) & is_steady
+        biases = floats(np.where(continuous & ~is_trusted, prior.bias, 0.0))
+        free += [0.0] * (system.size - len(free))
+        rivals.append(Rival(belief=belief, biases=biases, free=floats(free), **settings))
     return tuple(rivals)
 
 
@@ -57,14 +73,14 @@ def begin(rival: Rival, scales: Scales) -> None:
         covariance[i, i] = (rival.offset * scales.terms[state]) ** 2
     for sensor in range(system.sensors):
         i = system.biases + sensor
-        covariance[i, i] = 0.0 if system.sampled[sensor] else rival.bias**2 * system.sensor_variance[sensor]
+        covariance[i, i] = rival.biases[sensor] ** 2 * system.sensor_variance[sensor]
     for i in range(system.lags, system.size):
         covariance[i, i] = 1.0 if rival.lag else 0.0
     rival.begun = 1
 
 
 @kernel
-def wander(rival: Rival, scales: Scales, span: float) -> None:
+def wander(rival: Rival, scales: Scales, creeps: Floats, span: float) -> None:
     """Lets the offsets, the constants and the biases move for the time to the next sample."""
     belief, system = rival.belief, rival.belief.system
     for state in range(system.states):
@@ -77,8 +93,27 @@ def wander(rival: Rival, scales: Scales, span: float) -> None:
         belief.covariance[i, i] += rival.drift**2 * system.initial_variance[i] * paces / 1000.0
     memories = span / (rival.bias_memory * scales.period)
     for sensor in range(system.sensors):
-        if not system.sampled[sensor]:
-            _revert(belief, system.biases + sensor, memories, rival.bias**2 * system.sensor_variance[sensor])
+        i = system.biases + sensor
+        _revert(belief, i, memories, rival.biases[sensor] ** 2 * system.sensor_variance[sensor])
+        belief.covariance[i, i] += rival.creep**2 * creeps[sensor] * span
+
+
+@kernel
+def move_anchor(belief: Belief) -> None:
+    """Takes the slopes at the constants' estimate again, once that has left its anchor behind.
+
+    What was learnt through the old slopes then counts for less. Otherwise the change of slopes would pass for
+    an experiment on the plant, and tell constants apart that only act together.
+    """
+    system, is_behind, moved = belief.system, False, 0.0
+    for i in range(system.states, system.offsets):
+        distance = (belief.mean[i] - belief.anchor[i]) ** 2
+        is_behind |= distance > belief.play**2 * belief.covariance[i, i]
+        moved = max(moved, distance / system.initial_variance[i])
+    for i in range(system.states, system.offsets if is_behind else 0):
+        belief.anchor[i] = belief.mean[i]
+        room = max(system.initial_variance[i] - belief.covariance[i, i], 0.0)
+        belief.covariance[i, i] += min(priors.BEND**2 * moved * belief.covariance[i, i], room)
 
 
 @kernel
@@ -97,6 +132,17 @@ def _revert(belief: Belief, entry: int, time_constants: float, variance: float) 
 def trail_input(rival: Rival, which: int, change: float, samples: float) -> None:
     if rival.lag:
         rival.belief.trails[which] = (rival.belief.trails[which] + change) * math.exp(-samples / rival.lag)
+
+
+@inlined
+def sway(rival: Rival, scales: Scales, effects: Floats, squared_change: float) -> None:
+    """An error in a flow or a feed grows and shrinks with it. `effects` are those of an input on the states."""
+    belief = rival.belief
+    for state in range(belief.system.states if rival.sway and squared_change > 0.0 else 0):
+        i, reach = belief.system.offsets + state, scales.terms[state] * belief.sample.span
+        if reach > 0.0:
+            share = min(squared_change * (effects[state] / reach) ** 2, 1.0)
+            belief.covariance[i, i] += rival.sway**2 * share * belief.mean[i] ** 2
 
 
 @inlined

@@ -15,6 +15,7 @@ from stirsense.supervision.selection import LOWEST_SCORE, WORST_SAMPLE, Selectio
 
 _LOWEST_LAB_SCORE = -20.0
 _FIT_WITHOUT_LAB, _FIT_WITH_LAB = 100.0, 2.5  # the lead in fit beyond which only its logarithm counts
+_UPSET = 100.0  # the odds of a change after which the scores count for a third
 _TINY = 1e-300
 
 
@@ -118,28 +119,35 @@ def least_surprise(weights: Weights, reading: float, handicap: float) -> float:
 
 
 @inlined
-def _density(weights: Weights, member: int, reading: float) -> float:
+def _log_density(weights: Weights, member: int, reading: float) -> float:
     variance = weights.variances[member]
-    return math.exp(-0.5 * (reading - weights.means[member]) ** 2 / variance) / math.sqrt(
-        2 * math.pi * variance
-    )
+    return -0.5 * ((reading - weights.means[member]) ** 2 / variance + math.log(2 * math.pi * variance))
 
 
 @kernel
-def score_result(weights: Weights, reading: float) -> float:
-    """After `foresee`. Returns the log-likelihood that all rivals together gave the result."""
-    together = declared = _TINY
+def score_result(weights: Weights, reading: float) -> None:
+    """After `foresee`."""
+    # Densities count from the best one's, or a result far from all would tell them nothing.
+    best, declared = -math.inf, _TINY
     for member in range(weights.members):
-        together += weights.of_members[member] * _density(weights, member, reading)
-        declared += weights.shares[member] * _density(weights, member, reading)
+        best = max(best, _log_density(weights, member, reading))
+    for member in range(weights.members):
+        declared += weights.shares[member] * math.exp(_log_density(weights, member, reading) - best)
     for rival in range(weights.rivals):
-        density = declared if rival == priors.DECLARED else _density(weights, weights.places[rival], reading)
-        weights.scratch[rival] = math.log(density + _TINY)
+        weights.scratch[rival] = _log_density(weights, weights.places[rival], reading) - best
+    weights.scratch[priors.DECLARED] = math.log(declared)
     _add_scores(weights, weights.labs, 1.0 - 1.0 / priors.LAB_MEMORY)
     for rival in range(weights.rivals):
         weights.labs[rival] = max(weights.labs[rival], _LOWEST_LAB_SCORE)
     weights.results += 1.0
-    return math.log(together)
+
+
+@inlined
+def upset(weights: Weights, rival: int, odds: float, holds: bool) -> None:
+    """After a change in the plant with these odds. The larger it was, the less the past says of a rival."""
+    kept = math.exp(-odds / _UPSET)
+    weights.fits[rival] = kept * weights.calm_fits[rival] - (0.0 if holds else min(odds, -LOWEST_SCORE))
+    weights.labs[rival] = kept * weights.labs[rival] + (0.0 if holds else (1.0 - kept) * _LOWEST_LAB_SCORE)
 
 
 @kernel
@@ -200,9 +208,8 @@ def weigh(weights: Weights, changes: float) -> None:
         top = max(weights.fits[weights.host] + changes, 0.0)
         scale = _FIT_WITH_LAB + _FIT_WITHOUT_LAB / (1.0 + weights.results) ** 2
         for rival in range(weights.rivals):
-            behind = min(
-                top - weights.fits[rival] - (changes if rival == weights.host else 0.0), -LOWEST_SCORE
-            )
+            behind = top - weights.fits[rival] - (changes if rival == weights.host else 0.0)
+            behind = min(max(behind, 0.0), -LOWEST_SCORE)
             odds = weights.prior_odds[rival] + weights.labs[rival] - scale * math.log1p(behind / scale)
             runs = rival == priors.DECLARED or is_active(selection, weights.places[rival])
             weights.of_rivals[rival] = math.exp(odds) if runs else 0.0

@@ -1,0 +1,31 @@
+"""Sensors that read the same states. Equations cannot show that a sensor is biased, but its peers can."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stirsense.model.system import System
+from stirsense.native.compiler import inlined
+from stirsense.numerics.belief import Belief
+
+
+def states_read(system: System) -> NDArray[np.bool_]:
+    """(sensor, state)"""
+    reads, count = np.zeros((system.sensors, system.size), dtype=bool), system.sensor_entries
+    reads[system.sensor_rows[:count], system.sensor_columns[:count]] = True
+    return reads[:, : system.states]
+
+
+def with_peers(system: System, among: NDArray[np.bool_] | bool = True) -> NDArray[np.bool_]:
+    """(sensor): whether another, of those marked, reads one of its states."""
+    reads = states_read(system)
+    return np.asarray((reads @ reads.T & ~np.eye(system.sensors, dtype=bool) & among).any(axis=1))
+
+
+@inlined
+def conversion(belief: Belief, sensor: int, other: int) -> float:
+    """How far this sensor moves when the other moves by 1. Both are linearised. 0 unless they are peers."""
+    shared = own = 0.0
+    for i in range(belief.system.states):
+        shared += belief.slopes[sensor, i] * belief.slopes[other, i]
+        own += belief.slopes[other, i] ** 2
+    return shared / own if shared and sensor != other else 0.0
