@@ -10,6 +10,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Saved, Struct, zeros
 from stirsense.supervision import priors
 
+_FEW_RESULTS = 8.0
 _LONGEST_AGE = 10.0  # usual gaps, after which the level grows no more uncertain
 
 
@@ -27,22 +28,30 @@ class LabLevels(Struct):
     # Fading sums over results, of the rivals' residual r and the level's distance d from the rivals.
     matches: Saved[Floats]  # r·d
     energies: Saved[Floats]  # d²
-    residuals: Saved[Floats]  # r²
-    noises: Saved[Floats]  # what the lab's own error puts in that
+    misfits: Saved[Floats]  # the mean of the last few r², as in `priors.NEED_OF_LEVEL`
 
 
 def new_lab_levels(system: System) -> LabLevels:
-    names: tuple[str, ...] = ("counts", "levels", "variances", "ages", "last", "gaps", "moves")
-    names += ("matches", "energies", "residuals", "noises")
+    names = (
+        "counts",
+        "levels",
+        "variances",
+        "ages",
+        "last",
+        "gaps",
+        "moves",
+        "matches",
+        "energies",
+        "misfits",
+    )
     return LabLevels(system=system, **{name: zeros(system.sensors) for name in names})
 
 
 @inlined
 def level_weight(lab: LabLevels, sensor: int) -> float:
-    if not lab.matches[sensor] > 0.0:
-        return 0.0
-    need = 1.0 - (priors.CLEARLY_WORSE * lab.noises[sensor] / lab.residuals[sensor]) ** 2
-    return max(need, 0.0) * min(lab.matches[sensor] / (lab.energies[sensor] + 1.0), 1.0)
+    none, full = priors.NEED_OF_LEVEL
+    need = min(max((lab.misfits[sensor] - none) / (full - none), 0.0), 1.0)
+    return need * min(max(lab.matches[sensor] / (lab.energies[sensor] + 1.0), 0.0), 1.0)
 
 
 @inlined
@@ -71,8 +80,8 @@ def take_result(lab: LabLevels, sensor: int, result: float, mean: float, varianc
         weight, kept = min(weight, 4.0 / (residual * residual)), 1.0 - 1.0 / priors.LAB_MEMORY
         lab.matches[sensor] = kept * lab.matches[sensor] + weight * residual * distance
         lab.energies[sensor] = kept * lab.energies[sensor] + weight * distance * distance
-        lab.residuals[sensor] = kept * lab.residuals[sensor] + weight * residual * residual
-        lab.noises[sensor] = kept * lab.noises[sensor] + weight * noise
+        misfit = min(residual * residual / noise, 4.0)
+        lab.misfits[sensor] += (misfit - lab.misfits[sensor]) / _FEW_RESULTS
     gain = 1.0
     if lab.counts[sensor]:
         share = max(1.0 / priors.LAB_MEMORY, 1.0 / lab.counts[sensor])

@@ -21,7 +21,7 @@ class RivalPrior(NamedTuple):
     wander: float = 0.0
     """How far the offset wanders in 1,000 paces, as the same share."""
     sway: float = 0.0
-    """How far the offset changes, as a share of itself, when an input changes that rate by its largest term."""
+    """The share of itself by which the offset changes when an input moves that rate by its largest term."""
     drift: float = 0.0
     """How far each estimated constant wanders in 1,000 paces, as a share of its `sd`."""
     bias: float = 0.0
@@ -97,7 +97,9 @@ OUTAGE_THAT_ERASES = 10.0
 LAB_MEMORY = 20.0  # results
 # Nobody draws and analyses samples by hand this often for twenty results on end. In seconds.
 LONGEST_ANALYSER_CYCLE = 1800.0
-CLEARLY_WORSE = 1.5  # times the lab's own variance: residuals below it leave its level nothing to add
+# Its level has nothing to add while the squared residuals, each at most 4 times its variance, average less
+# than the first of these times that variance. Noise alone gives 0.9. From the second on, it counts in full.
+NEED_OF_LEVEL = (1.5, 2.3)
 
 DISCREPANCY = 0.25  # the share of each move of the plant that inexact equations may get wrong
 USUAL_SAMPLES = 1000.0  # over which the plant's usual operating point is taken

@@ -136,7 +136,7 @@ def trail_input(rival: Rival, which: int, change: float, samples: float) -> None
 
 @inlined
 def sway(rival: Rival, scales: Scales, effects: Floats, squared_change: float) -> None:
-    """An error in a flow or a feed grows and shrinks with it. `effects` are those of an input on the states."""
+    """An error in a flow or a feed grows and shrinks with it. `effects` are an input's, on the states."""
     belief = rival.belief
     for state in range(belief.system.states if rival.sway and squared_change > 0.0 else 0):
         i, reach = belief.system.offsets + state, scales.terms[state] * belief.sample.span
