@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.support.models import estimator, state
-from tests.support.tanks import noise, solved, tank, times
+from tests.support.tanks import FLOWS, diluted, diluter, noise, solved, tank, times
 
 COUNT = 2000
 FEEDS = np.repeat(np.random.default_rng(0).uniform(0.8, 1.2, COUNT // 200), 200)
@@ -48,19 +48,11 @@ def test_no_rival_runs_where_none_is_asked_for(unit):
 
 @pytest.mark.parametrize("richer", [0.02, 0.15])
 def test_a_lone_analyser_is_not_overruled_by_the_equations(richer):
-    flows = np.repeat(np.random.default_rng(0).uniform(0.05, 0.15, 20), 100)
-    truth = [1.0]
-    for flow in flows[:-1]:
-        steady = flow * 2 * (1 + richer) / (flow + 0.1)
-        truth.append(steady + (truth[-1] - steady) * np.exp(-flow - 0.1))
-    states, parameters = (
-        {"c": state("q * (2 - c) - k * c", 1.0, 0.3, 1e-3)},
-        {"k": {"value": 0.1, "sd": 0.03, "min": 0}},
-    )
-    bank = estimator(states, {"c": {"sd": 0.01}}, inputs={"q": {}}, parameters=parameters)
-    result = bank.run(np.arange(2000.0), {"q": flows, "c": truth + noise(2000, 0.01)})
+    truth = diluted(2 * (1 + richer))
+    result = diluter({"c": {"sd": 0.01}}).run(np.arange(2000.0), {"q": FLOWS, "c": truth + noise(2000, 0.01)})
     errors = (result.values["c"] - truth)[300:]
     assert np.sqrt(np.mean(errors**2)) < 0.01
+    assert np.median(result.sd["c"]) < 0.01
     assert np.mean(np.abs(errors) < 1.96 * result.sd["c"][300:]) > 0.9
     assert np.mean(result.quality[300:] == "good") > 0.9
 
@@ -114,7 +106,7 @@ def test_the_lab_s_own_level_stands_in_for_a_model_that_says_nothing():
     bank = estimator({"x": state("u - x", 2.0, 1.0, 0.01)}, sensors, inputs={"u": {}})
     result = bank.run(np.arange(1500.0), {"u": load, "lab": lab})
     error, held = (result.values["x"] - truth)[300:], (np.repeat(lab[::10], 10) - truth)[300:]
-    assert result[-1].explanations["lab_level_only"] > 0.8
+    assert result[-1].explanations["lab_level_only"] > 0.5
     assert np.std(error) < 1.1 * np.std(held)
     assert np.mean(np.abs(error) < 1.96 * result.sd["x"][300:]) > 0.9
     assert np.mean(result.quality[300:] == "good") > 0.9

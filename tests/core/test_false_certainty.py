@@ -27,6 +27,18 @@ def test_steady_running_does_not_tell_apart_constants_that_only_act_together():
         assert last.states["z"].value == pytest.approx(product**0.5, abs=0.06)
 
 
+def test_nor_does_a_long_time_of_it():
+    states = {"c": state("0.05 * (feed - c) - k * c", 1.0, 0.3, 1e-3)}
+    parameters = {"k": {"value": 0.05, "sd": 0.015, "min": 0}, "feed": {"value": 2.0, "sd": 0.5, "min": 0}}
+    for seed in range(3):
+        bank = estimator(states, {"c": {"sd": 0.01}}, parameters=parameters, observers=["adaptive"])
+        value, sd, _ = bank.run(np.arange(12000.0), {"c": 1 + noise(12000, 0.01, seed)})[-1].parameters[
+            "feed"
+        ]
+        # Only feed / (1 + 20 k) is known, which leaves the feed 0.13 of itself.
+        assert sd / value > 0.09
+
+
 @pytest.mark.parametrize("hidden", [0.25, 0.35, 0.45])
 def test_the_far_side_of_a_kink_stays_in_doubt(hidden):
     states = {

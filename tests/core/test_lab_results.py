@@ -3,8 +3,18 @@
 import numpy as np
 import pytest
 
-from tests.support.models import estimator, state
-from tests.support.tanks import PERIOD, noise, solved, tank, times, worst_good
+from tests.support.tanks import (
+    FLOWS,
+    PERIOD,
+    diluted,
+    diluter,
+    noise,
+    sampled,
+    solved,
+    tank,
+    times,
+    worst_good,
+)
 
 COUNT = 1500
 FEEDS = np.repeat(np.random.default_rng(0).uniform(0.9, 1.1, COUNT // 100), 100)
@@ -83,14 +93,8 @@ def test_a_second_surprising_result_is_believed_and_stays_believed():
 
 @pytest.mark.parametrize("factor", [1.3, 10.0])
 def test_a_believed_result_does_not_wreck_a_rate_constant(factor):
-    states, sensors = (
-        {"c": state("0.1 * (2 - c) - k * c", 1.0, 0.3, 1e-3)},
-        {"lab": SENSORS["lab"] | {"measures": "c"}},
-    )
-    bank = estimator(states, sensors, parameters={"k": {"value": 0.1, "sd": 0.03, "min": 0}})
-    bank.run(
-        np.arange(1300.0), {"lab": np.where(np.arange(1300) % 100 == 50, 1 + noise(1300, 0.003), np.nan)}
-    )
+    bank = diluter({"lab": SENSORS["lab"] | {"measures": "c"}})
+    bank.run(np.arange(1300.0), {"q": 0.1, "lab": sampled(np.ones(1300), 100, 0.003)})
     bank.add_late(1270.0, {"lab": factor}, confirmed=True)
     value, sd, _ = bank.latest.states["c"]
     assert 1.0 < value < 1.1 * factor
@@ -122,3 +126,61 @@ def test_an_analyser_that_reads_a_standard_is_at_fault(every, standard, wiring):
     assert np.abs(result.values["A"] - a)[700:].max() < 0.01
     assert worst_good(result, "A", a) < 4
     assert set(result.quality[1000:]) == {"good"}
+
+
+SAMPLES = np.arange(2000.0)
+LAB_ON_C = {"measures": "c", "sd": 0.01, "sampled": True}
+
+
+def assert_honest(result, truth, start):
+    errors, good = (
+        (np.abs(result.values["c"] - truth) / result.sd["c"])[start:],
+        result.quality[start:] == "good",
+    )
+    assert np.mean(good) > 0.9
+    assert np.mean(errors < 1.96) > 0.8
+    assert np.mean(errors[good] > 4) < 0.02
+    np.testing.assert_allclose([sum(result[k].explanations.values()) for k in range(len(result))], 1.0)
+
+
+@pytest.mark.parametrize("every", [1, 4])
+@pytest.mark.parametrize(
+    "error", [5e-5 * SAMPLES, -2e-4 * SAMPLES, 0.06 + 0 * SAMPLES, 0.08 * (SAMPLES > 430)]
+)
+def test_the_lab_corrects_an_analyser_that_is_off(error, every):
+    truth = diluted(2.0)
+    bank = diluter({"c": {"sd": 0.01, "sampled": every > 1}, "lab": LAB_ON_C})
+    readings = {"q": FLOWS, "c": sampled(truth + error, every, 0.01), "lab": sampled(truth, 80, 0.01, 1)}
+    result = bank.run(SAMPLES, readings)
+    assert_honest(result, truth, 800)
+    assert np.std((result.values["c"] - truth)[800:]) < 0.02
+
+
+@pytest.mark.parametrize("every", [1, 3])
+@pytest.mark.parametrize("feed", [2.3, 3.0])
+def test_a_healthy_analyser_is_not_left_out_for_long_after_a_step_in_the_feed(feed, every):
+    truth = diluted(np.where(SAMPLES < 730, 2.0, feed))
+    bank = diluter({"c": {"sd": 0.01, "sampled": every > 1}, "lab": LAB_ON_C})
+    result = bank.run(
+        SAMPLES, {"q": FLOWS, "c": sampled(truth, every, 0.01), "lab": sampled(truth, 200, 0.01, 1)}
+    )
+    assert_honest(result, truth, 730)
+
+
+def test_a_lab_result_that_bears_a_left_out_analyser_out_brings_it_back():
+    # No process of this kind can step so, but two instruments say that it has.
+    truth = diluted(2.0) + 0.3 * (SAMPLES >= 730)
+    bank = diluter({"c": {"sd": 0.01}, "lab": LAB_ON_C})
+    result = bank.run(
+        SAMPLES, {"q": FLOWS, "c": sampled(truth, 1, 0.01), "lab": sampled(truth, 100, 0.01, 1)}
+    )
+    assert result[798].health["c"] == "drifting"
+    assert np.abs(result.values["c"] - truth)[799:900].max() < 0.05
+    assert result[820].health == {"q": "ok", "c": "ok", "lab": "ok"}
+
+
+def test_the_level_that_a_second_result_bears_out_lasts_until_the_next():
+    truth = diluted(np.where(SAMPLES < 1030, 2.0, 3.0))
+    result = diluter({"lab": LAB_ON_C}).run(SAMPLES, {"q": FLOWS, "lab": sampled(truth, 40, 0.01)})
+    assert set(result.quality[1039:1079]) == {"uncertain"}
+    assert np.abs(result.values["c"] - truth)[1079:1100].max() < 0.05

@@ -1,6 +1,9 @@
+from functools import cache
+
 import numpy as np
 import pytest
 
+from stirsense import Result
 from tests.support.models import estimator, state
 from tests.support.trains import HIDDEN, PERIOD, QUICK_BANK, recorded, train_estimator
 
@@ -9,6 +12,20 @@ FAULT = 1500  # the sample at which each fault begins
 
 def replayed(run, observers=QUICK_BANK):
     return train_estimator(observers).run(run.times, run.readings)
+
+
+@cache
+def before_the_fault(seed):
+    bank = train_estimator(QUICK_BANK)
+    return bank.run(*recorded(seed, 30).part(0, FAULT))._rows, bank._save(everything=True).changed
+
+
+def resumed(run, seed, samples=None):
+    """As `replayed`, for a run that is `recorded(seed, 30)` up to the fault. That part is shared."""
+    (rows, saved), bank = before_the_fault(seed), train_estimator(QUICK_BANK)
+    bank._restore(saved)
+    later = bank.run(*run.part(FAULT, samples and FAULT + samples))
+    return Result(bank.layout, np.concatenate([rows, later._rows]))
 
 
 def seconds_until_named(result, sensor, condition):
@@ -31,10 +48,8 @@ def test_healthy_data_raises_next_to_no_alarm():
 @pytest.mark.parametrize("error", [1.0, -20.0, 9999.0, -9999.0, 1e12, 1e30, np.inf])
 def test_spikes_and_absurd_values_move_nothing(sensor, length, error):
     run = recorded(0, 30)
-    clean, result = (
-        replayed(run),
-        replayed(run.changed(sensor, FAULT, lambda y, _: y + error, FAULT + length)),
-    )
+    clean = resumed(run, 0, 300)
+    result = resumed(run.changed(sensor, FAULT, lambda y, _: y + error, FAULT + length), 0, 300)
     for name in [*HIDDEN, sensor]:
         assert (np.abs(result.values[name] - clean.values[name]) < clean.sd[name]).all()
     assert result[FAULT].quality == "uncertain"
@@ -46,7 +61,7 @@ def test_spikes_and_absurd_values_move_nothing(sensor, length, error):
 @pytest.mark.parametrize("value", [1e30, 1e9, -9999.0, np.nan])
 def test_a_lasting_absurd_value_is_never_followed(value):
     run = recorded(0, 30).changed("T2", FAULT, lambda y, _: value)
-    result = replayed(run)
+    result = resumed(run, 0)
     assert np.abs(result.values["T2"] - run.truth["T2"])[FAULT:].max() < 0.3
     assert set(result.quality[FAULT + 5 :]) == {"uncertain"}
 
@@ -54,7 +69,7 @@ def test_a_lasting_absurd_value_is_never_followed(value):
 def test_an_analyser_spike_is_ignored():
     run = recorded(0, 30)
     assert np.isfinite(run.readings["CC3"][FAULT])
-    result, clean = replayed(run.changed("CC3", FAULT, lambda y, _: y + 0.3, FAULT + 1)), replayed(run)
+    result, clean = resumed(run.changed("CC3", FAULT, lambda y, _: y + 0.3, FAULT + 1), 0), resumed(run, 0)
     assert (np.abs(result.values["CC3"] - clean.values["CC3"]) < result.sd["CC3"]).all()
     assert result[FAULT].health["CC3"] != "ok"
     assert result.quality[FAULT + 101] == "good"
@@ -82,7 +97,7 @@ def test_a_real_jump_is_followed_within_a_minute(observers):
 )
 def test_a_failing_transmitter_is_named_and_left_out(sensor, change, condition, within):
     run = recorded(2, 30).changed(sensor, FAULT, change)
-    result = replayed(run)
+    result = resumed(run, 2)
     assert seconds_until_named(result, sensor, condition) < within
     assert result[-1].as_dict()["suspects"] == [sensor]
     assert result.values[sensor][-1] == pytest.approx(run.truth[sensor][-1], abs=0.2)
@@ -92,7 +107,7 @@ def test_a_failing_transmitter_is_named_and_left_out(sensor, change, condition, 
 @pytest.mark.parametrize("change", [lambda y, _: y[0], lambda y, minutes: y + 0.3 * minutes])
 def test_a_mended_transmitter_is_taken_back(change):
     run = recorded(2, 30).changed("Tj1", FAULT, change, FAULT + 500)
-    result = replayed(run)
+    result = resumed(run, 2)
     assert result.quality[FAULT + 499] == "uncertain"
     assert set(result.quality[FAULT + 800 :]) == {"good"}
 
@@ -119,8 +134,8 @@ def test_readings_that_no_observer_explains_are_not_good():
 
 def test_a_lost_input_is_held_and_lowers_quality():
     run = recorded(0, 30)
-    lost = replayed(run.changed("F0", FAULT, lambda y, _: np.nan, FAULT + 20))
-    held = replayed(run.changed("F0", FAULT, lambda y, _: run.readings["F0"][FAULT - 1], FAULT + 20))
+    lost = resumed(run.changed("F0", FAULT, lambda y, _: np.nan, FAULT + 20), 0, 300)
+    held = resumed(run.changed("F0", FAULT, lambda y, _: run.readings["F0"][FAULT - 1], FAULT + 20), 0, 300)
     np.testing.assert_allclose(lost.values["CA1"], held.values["CA1"], atol=0.1 * held.sd["CA1"].min())
     assert lost.sd["CC3"][FAULT + 19] > held.sd["CC3"][FAULT + 19]
     assert set(lost.quality[FAULT + 2 : FAULT + 20]) == {"uncertain"}
@@ -179,7 +194,7 @@ def test_a_jump_that_the_model_keeps_pulling_back_is_not_a_spike_again():
 )
 def test_a_false_leap_that_was_followed_leaves_no_trace(sensor, change):
     run = recorded(2, 30).changed(sensor, FAULT, change, FAULT + 300)
-    result = replayed(run)
+    result = resumed(run, 2)
     assert_never_wrong_and_good(run, result)
     assert set(result.quality[FAULT + 800 :]) == {"good"}
 
@@ -187,8 +202,8 @@ def test_a_false_leap_that_was_followed_leaves_no_trace(sensor, change):
 @pytest.mark.parametrize("value", [9999.0, -9999.0, 32767.0, 1e9])
 def test_a_marker_for_no_value_in_an_input_is_no_reading(value):
     run = recorded(0, 30)
-    lost = replayed(run.changed("F0", FAULT, lambda y, _: np.nan, FAULT + 20))
-    marked = replayed(run.changed("F0", FAULT, lambda y, _: value, FAULT + 20))
+    lost = resumed(run.changed("F0", FAULT, lambda y, _: np.nan, FAULT + 20), 0, 300)
+    marked = resumed(run.changed("F0", FAULT, lambda y, _: value, FAULT + 20), 0, 300)
     np.testing.assert_allclose(marked.values["CA1"], lost.values["CA1"], atol=0.1 * lost.sd["CA1"].min())
     assert "input F0 is out of range" in marked[FAULT].reason
 

@@ -7,6 +7,7 @@ from tests.support.models import estimator, state
 
 PERIOD = 5.0  # seconds; the rates are per minute
 DILUTION, RATE = 0.1, 0.2
+FLOWS = np.repeat(np.random.default_rng(0).uniform(0.05, 0.15, 20), 100)
 
 
 def solved(feeds, loss=0.0):
@@ -27,6 +28,29 @@ def tank(sensors, feed, **unit):
     }
     model = {"time_unit": "min"}
     return estimator(states, sensors, inputs={"A0": feed}, model=model, sample_period=f"{PERIOD}s", **unit)
+
+
+def diluted(feeds):
+    """A tank whose flow moves, so that a wrong feed is no steady offset. One sample a second."""
+    path = [1.0]
+    for flow, feed in zip(FLOWS[:-1], np.broadcast_to(feeds, len(FLOWS)), strict=False):
+        steady = flow * feed / (flow + 0.1)
+        path.append(steady + (path[-1] - steady) * np.exp(-flow - 0.1))
+    return np.array(path)
+
+
+def diluter(sensors):
+    """Its estimator, which takes the feed to be 2."""
+    states = {"c": state("q * (2 - c) - k * c", 1.0, 0.3, 1e-3)}
+    return estimator(
+        states, sensors, inputs={"q": {}}, parameters={"k": {"value": 0.1, "sd": 0.03, "min": 0}}
+    )
+
+
+def sampled(values, every, sd, seed=0):
+    return np.where(
+        np.arange(len(values)) % every == every - 1, values + noise(len(values), sd, seed), np.nan
+    )
 
 
 def times(count):

@@ -10,7 +10,6 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Saved, Struct, zeros
 from stirsense.supervision import priors
 
-_FEW_RESULTS = 8.0
 _LONGEST_AGE = 10.0  # usual gaps, after which the level grows no more uncertain
 
 
@@ -28,7 +27,7 @@ class LabLevels(Struct):
     # Fading sums over results, of the rivals' residual r and the level's distance d from the rivals.
     matches: Saved[Floats]  # r·d
     energies: Saved[Floats]  # d²
-    misfits: Saved[Floats]  # the mean of the last few r², as in `priors.NEED_OF_LEVEL`
+    misfits: Saved[Floats]  # the mean of r², as in `priors.NEED_OF_LEVEL`
 
 
 def new_lab_levels(system: System) -> LabLevels:
@@ -76,12 +75,13 @@ def take_result(lab: LabLevels, sensor: int, result: float, mean: float, varianc
     if lab.counts[sensor] >= 2.0:
         residual, distance = result - mean, lab.levels[sensor] - mean
         # Plants have upsets, so a result that neither foresaw counts for no more than a few others.
-        weight = 1.0 / (variance + 0.25 * min(residual * residual, innovation * innovation))
+        scale = min(variance, level_variance(lab, sensor) + noise)
+        weight = 1.0 / (scale + 0.25 * min(residual * residual, innovation * innovation))
         weight, kept = min(weight, 4.0 / (residual * residual)), 1.0 - 1.0 / priors.LAB_MEMORY
         lab.matches[sensor] = kept * lab.matches[sensor] + weight * residual * distance
         lab.energies[sensor] = kept * lab.energies[sensor] + weight * distance * distance
         misfit = min(residual * residual / noise, 4.0)
-        lab.misfits[sensor] += (misfit - lab.misfits[sensor]) / _FEW_RESULTS
+        lab.misfits[sensor] += (misfit - lab.misfits[sensor]) / priors.LAB_MEMORY
     gain = 1.0
     if lab.counts[sensor]:
         share = max(1.0 / priors.LAB_MEMORY, 1.0 / lab.counts[sensor])

@@ -95,11 +95,9 @@ OUTAGE_THAT_ERASES = 10.0
 
 # The lab as judge.
 LAB_MEMORY = 20.0  # results
-# Nobody draws and analyses samples by hand this often for twenty results on end. In seconds.
-LONGEST_ANALYSER_CYCLE = 1800.0
 # Its level has nothing to add while the squared residuals, each at most 4 times its variance, average less
 # than the first of these times that variance. Noise alone gives 0.9. From the second on, it counts in full.
-NEED_OF_LEVEL = (1.5, 2.3)
+NEED_OF_LEVEL = (1.3, 1.9)
 
 DISCREPANCY = 0.25  # the share of each move of the plant that inexact equations may get wrong
 USUAL_SAMPLES = 1000.0  # over which the plant's usual operating point is taken

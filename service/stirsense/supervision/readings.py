@@ -39,6 +39,7 @@ from stirsense.supervision.weights import (
 
 _ABSURD = 1000.0  # times the expected size: never followed
 _HAS_OFFSETS = tuple(each.offset > 0 for each in priors.RIVALS)
+_FEW_SAMPLES = 5.5
 _MENDING = 1.0  # odds a reading that a fault has ended: so a sensor within 1.4 sd is taken back
 
 
@@ -53,7 +54,6 @@ class Readings(Struct):
     discrepancy: Saved[Discrepancy]
     scales: Scales
     unwired: Ints  # sampled, with no tag and no delay
-    longest_cycle: float  # of an analyser, in the model's unit of time
 
     agreed: Saved[Floats]  # whether a reading has been taken since the start or an outage
     record: Saved[Floats]  # how many have been taken in all
@@ -84,7 +84,6 @@ def new_readings(system: System, weights: Weights, scales: Scales, unit: UnitCon
         lab=new_lab_levels(system),
         discrepancy=new_discrepancy(system),
         unwired=ints([each.sampled and not each.node and not each.delay for each in unit.sensors.values()]),
-        longest_cycle=priors.LONGEST_ANALYSER_CYCLE * system.period / unit.sample_period,
         expected=zeros(count),
         expected_variances=floats(system.sensor_variance),
         **{name: zeros(count) for name in names.split()},
@@ -95,7 +94,7 @@ def new_readings(system: System, weights: Weights, scales: Scales, unit: UnitCon
 def is_lab(readings: Readings, sensor: int) -> bool:
     """A lab's results err one by one. An instrument's fault lasts, and it outpaces the plant."""
     lab, scales = readings.lab, readings.scales
-    cycle = min(max(0.25 * scales.settling, priors.LAB_MEMORY) * scales.period, readings.longest_cycle)
+    cycle = max(0.25 * scales.settling, _FEW_SAMPLES) * scales.period
     is_frequent = lab.counts[sensor] >= priors.LAB_MEMORY and lab.gaps[sensor] <= cycle
     return readings.unwired[sensor] > 0 and not is_frequent
 
