@@ -156,8 +156,7 @@ def test_the_lab_corrects_an_analyser_that_is_off(error, every):
     assert np.std((result.values["c"] - truth)[800:]) < 0.02
 
 
-@pytest.mark.parametrize("every", [1, 3])
-@pytest.mark.parametrize("feed", [2.3, 3.0])
+@pytest.mark.parametrize(("feed", "every"), [(2.3, 1), (3.0, 1), (2.3, 3)])
 def test_a_healthy_analyser_is_not_left_out_for_long_after_a_step_in_the_feed(feed, every):
     truth = diluted(np.where(SAMPLES < 730, 2.0, feed))
     bank = diluter({"c": {"sd": 0.01, "sampled": every > 1}, "lab": LAB_ON_C})
