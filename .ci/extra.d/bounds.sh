@@ -4,4 +4,4 @@ set -eu
 export STIRSENSE_BOUNDS_CHECK=1
 .venv/bin/python -m tests.support.precompile
 # A violation ends its process, and pytest's usual capture would take the message with it.
-.venv/bin/python -m pytest -q -n 2 --capture=sys tests/core
+.venv/bin/python -m pytest -q --capture=sys tests/core

@@ -99,7 +99,7 @@ class Bank:
         for name, sensor in unit.sensors.items():
             state = next(each.state for each in layout.channels if each.name == name)
             if state and sensor.lag and not sensor.sampled:  # it is read, though through an added state
-                readings.discrepancy.hidden[layout.names.index(state)] = 0.0
+                readings.discrepancy.most[layout.names.index(state)] = 0.0
         published: list[Variable | Output] = [*model.own_states, *model.estimated, *model.outputs]
         combined = augmented if rivals else system
         step = self._step = Step(
