@@ -25,6 +25,7 @@ from stirsense.supervision.events import new_events
 from stirsense.supervision.inputs import new_inputs
 from stirsense.supervision.instruments import new_instruments
 from stirsense.supervision.intake import new_intake
+from stirsense.supervision.lapses import review_lapse
 from stirsense.supervision.mending import new_mending
 from stirsense.supervision.outputs import measure_outputs
 from stirsense.supervision.readings import new_readings
@@ -162,6 +163,7 @@ class Bank:
         }
         runs = self._runs = new_runs(unit, model, doses, new_carryover(supervision))
         step.runs, step.watch_runs = runs.address, address_of(watch_runs)
+        step.lapses, step.review_lapse = doses.lapses.address, address_of(review_lapse)
         if model.events:
             step.doses, step.take_doses = doses.address, address_of(take_doses)
         self._live |= runs.saved("runs") | step.posterior.saved("posterior")

@@ -8,7 +8,15 @@ from stirsense.native.struct import Floats, Saved, Struct, floats, zeros
 from stirsense.numerics.belief import Belief, expected_reading, linearise_sensors
 from stirsense.numerics.formulas import Maps, apply_map, evaluate_at_mean, new_maps
 from stirsense.numerics.linalg import clear, copy, multiply
-from stirsense.supervision.lapses import Lapses, inputs_used, is_blind, lose_track, new_lapses, open_up
+from stirsense.supervision.lapses import (
+    Lapses,
+    inputs_used,
+    is_blind,
+    lose_track,
+    new_lapses,
+    open_up,
+    trace_errors,
+)
 from stirsense.supervision.selection import is_active
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Lapse
@@ -40,7 +48,7 @@ def new_doses(step: Step, model: ModelDefinition) -> Doses:
     maps = new_maps(step.system, step.sample, model, [each.changes for each in events], size)
     return Doses(
         step=step,
-        lapses=new_lapses(step),
+        lapses=new_lapses(step, model),
         count=len(events),
         maps=maps,
         used=inputs_used(model, [each.when for each in events]),
@@ -104,6 +112,7 @@ def _fire(doses: Doses, event: int) -> None:
     for row in range(maps.firsts[event], maps.firsts[event + 1]):
         doses.jumps[row] = abs(lead.mean[maps.targets[row]] - doses.scratch[maps.targets[row]])
     _tell_supervision(doses, lead)
+    trace_errors(doses.lapses, maps.slopes)
     for member in range(step.weights.members):
         belief = step.selection.beliefs[member]
         if member != first and not apply_map(maps, event, belief):
@@ -141,7 +150,8 @@ def _allow_for_unseen(doses: Doses, event: int) -> None:
     chance = -math.expm1(-doses.blind_for[event] * (doses.fired[event] + 1.0) / doses.watched_for)
     _take_sizes(doses, event)
     # Had it fired early in the gap, it would have moved the other states since.
-    sizes, transition = doses.lapses.sizes, leader(doses.step.weights).flow.transition
+    sizes, weights = doses.lapses.sizes, doses.step.weights
+    transition = doses.step.transition if weights.rivals else leader(weights).flow.transition
     copy(sizes, doses.scratch, 1, doses.step.system.states)
     for i in range(doses.step.system.states):
         for k in range(doses.step.system.states):

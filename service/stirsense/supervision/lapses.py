@@ -1,6 +1,8 @@
 """When a start or a dose may have gone unseen, the states are opened up and the estimate is not good.
 
-It is good again once the readings, or time, have taken most of that doubt away.
+So far from the truth, a filter's own spread proves nothing: slopes taken at the wrong place make it sure of
+states that it cannot see. So the possible error is traced through the model without any correction. It ends
+only where the process washes it out, or where a sensor reads that one state and agrees with the estimate.
 """
 
 import math
@@ -11,23 +13,40 @@ import numpy as np
 from stirsense.model.definition import ModelDefinition
 from stirsense.model.expression import Node, names_in
 from stirsense.native.compiler import inlined, kernel
-from stirsense.native.struct import Floats, Saved, Struct, floats, view_from, zeros
+from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, view_from, zeros
+from stirsense.numerics.belief import expected_reading, linearise_sensors
+from stirsense.numerics.linalg import clear, propagate
+from stirsense.supervision.inputs import probe_inputs
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Cause, Health, Lapse
 
-_MENDED = 1 / 9  # of the variance that was added
+_AGREES = 2.0  # the sensor's standard deviations
+_HARMLESS = 0.25  # of the published variance
+_WASHED_OUT = 1e-4  # of the state's size
 
 
 class Lapses(Struct):
     step: Step
+    read: Ints  # (sensor): the only state that it measures, or -1
     lasting: Saved[int]  # a Lapse
-    wanted: Saved[Floats]  # (state): the variance under which it is known again
-    sizes: Floats  # (state): by how much it may be off
+    is_final: Saved[int]  # nothing in this run can mend it
+    matters: Saved[int]  # beside the published spread
+    is_new: int  # it arose at this sample, after the prediction
+    errors: Saved[Floats]  # (state, state): the covariance of what it may have left
+    sizes: Floats  # (state): by how much a new lapse may put it off
+    slopes: Floats  # (state, state)
+    scratch: Floats
 
 
-def new_lapses(step: Step) -> Lapses:
-    states = step.system.states
-    return Lapses(step=step, wanted=floats([math.inf] * states), sizes=zeros(states))
+def new_lapses(step: Step, model: ModelDefinition) -> Lapses:
+    names = [each.name for each in model.states]
+    read = [set(names).intersection(names_in(tree)) for tree in model.measured.values()]
+    return Lapses(
+        step=step,
+        read=ints([names.index(*each) if len(each) == 1 else -1 for each in read]),
+        sizes=zeros(len(names)),
+        **{name: zeros(len(names), len(names)) for name in ("errors", "slopes", "scratch")},
+    )
 
 
 def inputs_used(model: ModelDefinition, trees: Sequence[Node]) -> Floats:
@@ -59,29 +78,55 @@ def open_up(lapses: Lapses, share: float) -> None:
 @kernel
 def lose_track(lapses: Lapses, lapse: int) -> None:
     open_up(lapses, 1.0)
-    for i in range(lapses.step.own_states):
-        if lapses.sizes[i] > 0.0:
-            lapses.wanted[i] = min(lapses.wanted[i], _MENDED * lapses.sizes[i] ** 2)
-    lapses.lasting = lapses.lasting if lapses.lasting else lapse
-    report(lapses.step, lapses.lasting, Cause.CONVERGING.value)
+    for i in range(lapses.step.system.states):
+        lapses.errors[i, i] += lapses.sizes[i] ** 2
+    lapses.lasting, lapses.is_new = lapses.lasting if lapses.lasting else lapse, 1
 
 
 @inlined
 def close_lapse(lapses: Lapses) -> None:
     lapses.lasting = Lapse.NONE.value
-    for i in range(lapses.step.system.states):
-        lapses.wanted[i] = math.inf
+    lapses.is_final = lapses.matters = 0
+    clear(lapses.errors, lapses.step.system.states, lapses.step.system.states)
 
 
-@inlined
+@kernel
+def trace_errors(lapses: Lapses, slopes: Floats) -> None:
+    """Through the states' part of a transition, or of an event's map."""
+    n = lapses.step.system.states
+    for i in range(n):
+        for j in range(n):
+            lapses.slopes[i, j] = slopes[i, j]
+    propagate(lapses.slopes, lapses.errors, lapses.scratch, n, n)
+
+
 def review_lapse(lapses: Lapses) -> None:
-    """By the posterior of the sample before."""
-    step, mended = lapses.step, True
-    for i in range(step.system.states):
-        mended &= step.posterior.covariance[i, i] < lapses.wanted[i]
-    if mended:
+    """Once the posterior is made."""
+    step, posterior, errors = lapses.step, lapses.step.posterior, lapses.errors
+    if not lapses.lasting:
+        return
+    if step.sample.span > 0.0 and not lapses.is_new:
+        probe_inputs(step.inputs, posterior)  # for the slopes at the posterior, where no one member may be
+        if not step.inputs.probe.failed:
+            trace_errors(lapses, step.inputs.probe.flow.transition)
+    lapses.is_new = 0
+    linearise_sensors(posterior, posterior.mean)
+    for sensor in range(step.system.sensors):
+        residual = step.sample.readings[sensor] - expected_reading(posterior, sensor)
+        agrees = residual * residual < _AGREES**2 * step.system.sensor_variance[sensor]
+        state = lapses.read[sensor]
+        if agrees and state >= 0 and math.isnan(step.instruments.limits[sensor]):
+            for i in range(step.system.states):
+                errors[state, i] = errors[i, state] = 0.0
+    # A spread that covers the error now may yet narrow wrongly, so the tracing goes on.
+    is_gone, lapses.matters = not lapses.is_final, lapses.is_final
+    for i in range(step.own_states):
+        if not errors[i, i] <= (_WASHED_OUT * step.system.typical[i]) ** 2:
+            is_gone = False
+            lapses.matters |= not errors[i, i] <= _HARMLESS * posterior.covariance[i, i]
+    if is_gone:
         close_lapse(lapses)
-    else:
+    elif lapses.matters:
         report(step, lapses.lasting, Cause.CONVERGING.value)
 
 

@@ -18,7 +18,6 @@ from stirsense.supervision.lapses import (
     is_blind,
     lose_track,
     report,
-    review_lapse,
 )
 from stirsense.supervision.starts import Starts, allow_for_moves, find_moves, new_starts, start_run
 from stirsense.supervision.state import Step, run_time_at
@@ -173,7 +172,6 @@ def _begin(runs: Runs, time: float) -> None:
 @inlined
 def _go_on(runs: Runs, time: float) -> None:
     step = runs.step
-    review_lapse(runs.lapses)
     if runs.shortest_pause <= runs.blind_for < math.inf and not is_blind(step, runs.used, _ACTIVE):
         _lose_the_start(runs, runs.blind_for)  # with no id, nothing says that this is still the same run
     for i in range(step.system.inputs):
@@ -181,8 +179,10 @@ def _go_on(runs: Runs, time: float) -> None:
             report(step, Lapse.START_INPUT_UNREAD.value, Cause.LOST_INPUT.value)
         elif runs.unread[i] and step.intake.values[i] != step.sample.inputs[i]:
             # The run was started from the last one's value.
-            runs.due, step.started, runs.lapses.lasting = 1, 0, Lapse.START_UNSEEN.value
-            runs.blind_for = time - step.began + (math.inf if runs.lapses.wanted[0] < math.inf else 0.0)
+            runs.due, step.started = 1, 0
+    if runs.due:
+        runs.blind_for = math.inf if runs.lapses.matters else time - step.began
+        runs.lapses.matters = 1
 
 
 @inlined
@@ -195,7 +195,7 @@ def _start(runs: Runs) -> None:
     if step.halted:
         return
     # What a run that had lost track made of the constants is not to be trusted.
-    if not start_run(runs.starts, runs.count > 1.0 and not lapses.lasting):
+    if not start_run(runs.starts, runs.count > 1.0 and not lapses.matters):
         step.halted = Cause.NO_INPUT.value
         report(step, Lapse.START_UNDEFINED.value, Cause.NO_INPUT.value)
         return
@@ -221,8 +221,7 @@ def _lose_the_start(runs: Runs, gap: float) -> None:
     for i in range(step.system.states):
         lapses.sizes[i] = max(step.system.typical[i], abs(runs.starts.moves[i]) if followed else 0.0)
     lose_track(lapses, Lapse.START_UNSEEN.value)
-    if runs.is_timed:
-        lapses.wanted[0] = 0.0  # no reading can put `run_time` right
+    lapses.is_final = runs.is_timed  # no reading can put `run_time` right
 
 
 @inlined

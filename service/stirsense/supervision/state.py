@@ -49,6 +49,8 @@ class Step(Struct):
     watch_runs: int
     doses: int  # likewise
     take_doses: int
+    lapses: int
+    review_lapse: int
     measure_outputs: int
     outputs: Formulas
     # What those say of this sample.
