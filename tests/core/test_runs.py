@@ -3,9 +3,13 @@ import json
 import numpy as np
 import pytest
 
-from stirsense import ReadingRefused, StirsenseError
+from stirsense import Estimator, ReadingRefused, StirsenseError
+from stirsense.config import parse_config
 from stirsense.estimation.estimate import degrade
+from stirsense.examples import example_text
+from stirsense.supervision.carryover import _CARRIED
 from stirsense.supervision.verdicts import Cause
+from tests.support import reactors
 from tests.support.batches import DOSE_AT, DRAW_AT, LENGTH, PAUSE, RATE, Batches, batch_estimator
 from tests.support.models import EVERY_OBSERVER, columns
 
@@ -245,3 +249,33 @@ def test_the_forecast_takes_the_events_that_are_due():
     draw = 10 * np.exp(-RATE * DRAW_AT)
     np.testing.assert_allclose(forecast.values["A"], 5 * np.exp(-RATE * forecast.times), rtol=1e-4)
     np.testing.assert_allclose(forecast.values["total"], 5 + draw / 10, rtol=1e-4)
+
+
+def test_a_run_whose_lab_came_out_against_the_model_teaches_nothing():
+    lab = np.where(PLANT.times % 3 == 0, PLANT.truth[:, 0], np.nan)
+    lab[SECOND:THIRD] = np.where(np.isnan(lab[SECOND:THIRD]), np.nan, 0.3 + 0.001 * PLANT.times[SECOND:THIRD])
+    readings = PLANT.readings | {"lab": lab, "B": np.where(PLANT.times == THIRD, np.nan, PLANT.readings["B"])}
+    readings["lab"][THIRD] = np.nan
+    result = batch_estimator().run(PLANT.times, readings)
+    assert result[SECOND + LENGTH - 1].explanations["lab_level_only"] > 0.5
+    before, after = (result[k].parameters["purity"][:2] for k in (SECOND - 1, THIRD))
+    assert after == pytest.approx(before, rel=0.01)
+
+
+def test_all_that_is_said_to_carry_over_exists():
+    names = batch_estimator()._bank.sizes
+    assert [each for each in _CARRIED if not any(name.startswith(each) for name in names)] == []
+
+
+def test_a_fed_batch_that_is_joined_late_is_not_good_while_its_biomass_is_wrong():
+    """Short of sugar, the off-gas says nothing of the biomass, yet a linearised filter grows sure of it."""
+    readings, truth = reactors.fermenter(0, 900)
+    readings["dry_weight"] = np.where(np.arange(900) % 60 == 0, truth["X"], np.nan)
+    readings["dry_weight"][:600] = np.nan
+    bank = Estimator.from_config(parse_config(example_text("fermenter")))
+    bank._mark_outage()
+    result = bank.run(readings.pop("time")[400:], {name: each[400:] for name, each in readings.items()})
+    wrong = np.abs(result.values["X"] - truth["X"][400:]) > 4 * result.sd["X"]
+    assert "good" not in result.quality[:200] and "good" not in result.quality[wrong]
+    assert result[-1].quality == "good"
+    assert result.values["biomass"] == pytest.approx(result.values["X"] * result.values["V"])

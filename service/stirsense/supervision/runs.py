@@ -11,6 +11,7 @@ from stirsense.numerics.belief import Sample
 from stirsense.numerics.formulas import Formulas, evaluate, new_formulas
 from stirsense.supervision.carryover import Carryover
 from stirsense.supervision.doses import Doses, note_conditions
+from stirsense.supervision.lab_level import level_weight
 from stirsense.supervision.lapses import (
     Lapses,
     close_lapse,
@@ -194,8 +195,7 @@ def _start(runs: Runs) -> None:
             step.halted = Cause.NO_INPUT.value
     if step.halted:
         return
-    # What a run that had lost track made of the constants is not to be trusted.
-    if not start_run(runs.starts, runs.count > 1.0 and not lapses.matters):
+    if not start_run(runs.starts, _has_lessons(runs)):
         step.halted = Cause.NO_INPUT.value
         report(step, Lapse.START_UNDEFINED.value, Cause.NO_INPUT.value)
         return
@@ -210,6 +210,15 @@ def _start(runs: Runs) -> None:
     for i in range(step.system.inputs):
         if runs.unread[i] and math.isnan(step.intake.values[i]):
             report(step, Lapse.START_INPUT_UNREAD.value, Cause.LOST_INPUT.value)
+
+
+@inlined
+def _has_lessons(runs: Runs) -> bool:
+    """A run teaches nothing of the constants if it lost track, or the lab came out against the model."""
+    trusted = runs.count > 1.0 and not runs.lapses.matters
+    for sensor in range(runs.step.system.sensors):
+        trusted &= level_weight(runs.step.readings.lab, sensor) < 0.5
+    return trusted
 
 
 @kernel
