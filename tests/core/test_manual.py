@@ -6,6 +6,7 @@ import pytest
 
 from stirsense import Estimator
 from stirsense.config import parse_config
+from stirsense.model.definition import define_model
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,6 +21,12 @@ def test_the_first_example_of_the_reference_runs():
     text = re.search(r"```toml\n(.*?)```", (ROOT / "docs/configuration.md").read_text("utf-8"), re.DOTALL)[1]
     estimate = Estimator.from_config(parse_config(text)).step(0.0, {"q": 100.0, "T": 165.0})
     assert estimate.states["T"].value == pytest.approx(438.15, abs=0.01)
+
+
+def test_the_example_of_a_batch_is_valid():
+    text = re.search(r"```toml\n(.*?)```", (ROOT / "docs/batches.md").read_text("utf-8"), re.DOTALL)[1]
+    model = define_model(parse_config(text).units["r1"])
+    assert model.started_at(dict.fromkeys(model.inputs, 10.0)).states[0][:3] == ("A", 5.0, 0.1)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
