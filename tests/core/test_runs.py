@@ -251,15 +251,14 @@ def test_the_forecast_takes_the_events_that_are_due():
     np.testing.assert_allclose(forecast.values["total"], 5 + draw / 10, rtol=1e-4)
 
 
-def test_a_run_whose_lab_came_out_against_the_model_teaches_nothing():
-    lab = np.where(PLANT.times % 3 == 0, PLANT.truth[:, 0], np.nan)
-    lab[SECOND:THIRD] = np.where(np.isnan(lab[SECOND:THIRD]), np.nan, 0.3 + 0.001 * PLANT.times[SECOND:THIRD])
-    readings = PLANT.readings | {"lab": lab, "B": np.where(PLANT.times == THIRD, np.nan, PLANT.readings["B"])}
-    readings["lab"][THIRD] = np.nan
-    result = batch_estimator().run(PLANT.times, readings)
-    assert result[SECOND + LENGTH - 1].explanations["lab_level_only"] > 0.5
-    before, after = (result[k].parameters["purity"][:2] for k in (SECOND - 1, THIRD))
-    assert after == pytest.approx(before, rel=0.01)
+@pytest.mark.parametrize("factor", [0.1, 1.0, 10.0])
+def test_a_run_whose_lab_results_are_all_far_off_teaches_nothing(factor):
+    lab = np.where(PLANT.times % 3 == 1, PLANT.truth[:, 0], np.nan)
+    lab[SECOND:THIRD] *= factor
+    result = batch_estimator().run(PLANT.times, PLANT.readings | {"lab": lab})
+    taught_by = THIRD - 1 if factor == 1 else SECOND - 1
+    assert result[THIRD].parameters["purity"][:2] == pytest.approx(result[taught_by].parameters["purity"][:2])
+    assert result.sd["purity"][THIRD - 1] != pytest.approx(result.sd["purity"][SECOND - 1], rel=0.05)
 
 
 def test_all_that_is_said_to_carry_over_exists():

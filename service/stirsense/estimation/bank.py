@@ -25,12 +25,11 @@ from stirsense.supervision.events import new_events
 from stirsense.supervision.inputs import new_inputs
 from stirsense.supervision.instruments import new_instruments
 from stirsense.supervision.intake import new_intake
-from stirsense.supervision.lapses import review_lapse
 from stirsense.supervision.mending import new_mending
 from stirsense.supervision.outputs import measure_outputs
 from stirsense.supervision.readings import new_readings
 from stirsense.supervision.rivals import limit_biases, new_rivals
-from stirsense.supervision.runs import new_runs, watch_runs
+from stirsense.supervision.runs import new_runs, review_runs, watch_runs
 from stirsense.supervision.scales import new_scales
 from stirsense.supervision.selection import new_selection
 from stirsense.supervision.state import Step
@@ -97,10 +96,10 @@ class Bank:
         weights = new_weights(selection, places, mixes=by_evidence and learner >= 0)
         scales = new_scales(system)
         readings = new_readings(system, weights, scales, unit)
-        for name, sensor in unit.sensors.items():
-            state = next(each.state for each in layout.channels if each.name == name)
-            if state and sensor.lag and not sensor.sampled:  # it is read, though through an added state
-                readings.discrepancy.most[layout.names.index(state)] = 0.0
+        read = system.measured_state[
+            (system.sampled == 0) & (system.measured_state >= 0) & (system.sensor_state >= system.own_states)
+        ]
+        readings.discrepancy.most[read] = 0.0  # it is read, though through an added state
         published: list[Variable | Output] = [*model.own_states, *model.estimated, *model.outputs]
         combined = augmented if rivals else system
         step = self._step = Step(
@@ -124,7 +123,6 @@ class Bank:
             measure_outputs=address_of(measure_outputs) if model.outputs else 0,
             notes=zeros(2 + ID_WORDS + len(model.events)),
             note_count=layout.width - layout.spans["correction_sds"].stop,
-            own_states=len(layout.states),
             began=math.nan,
             lowest=floats([each.min for each in published]),
             highest=floats([each.max for each in published]),
@@ -163,7 +161,7 @@ class Bank:
         }
         runs = self._runs = new_runs(unit, model, doses, new_carryover(supervision))
         step.runs, step.watch_runs = runs.address, address_of(watch_runs)
-        step.lapses, step.review_lapse = doses.lapses.address, address_of(review_lapse)
+        step.review_runs = address_of(review_runs)
         if model.events:
             step.doses, step.take_doses = doses.address, address_of(take_doses)
         self._live |= runs.saved("runs") | step.posterior.saved("posterior")

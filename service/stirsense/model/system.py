@@ -14,6 +14,7 @@ class System(Struct):
     """Vectors of `size` hold the states, then the estimated constants, some of those as logarithms."""
 
     states: int
+    own_states: int  # the rest each follow what a sensor with a `lag` measures, and are not published
     size: int
     # Where the entries that an augmented system adds begin.
     offsets: int
@@ -54,6 +55,7 @@ class System(Struct):
     most_entries: int  # that either function of slopes writes
     sensor_variance: Floats
     sensor_state: Ints  # the state that a sensor reads directly and without a bias, or -1
+    measured_state: Ints  # the state that it measures, with or without a lag or a bias, or -1
     sampled: Ints
     all_direct: int  # no sensor has an expression, so their slopes are all 1
 
@@ -81,6 +83,7 @@ def build_system(unit: UnitConfig, model: ModelDefinition, augmented: bool = Fal
     period = unit.sample_period / model.seconds_per_time_unit
     return System(
         states=len(names),
+        own_states=len(model.own_states),
         size=size,
         offsets=len(declared),
         biases=len(declared) + len(names),
@@ -119,6 +122,7 @@ def build_system(unit: UnitConfig, model: ModelDefinition, augmented: bool = Fal
         most_entries=max(len(compiled.rate_entries), len(compiled.sensor_entries)),
         sensor_variance=floats([each.sd**2 for each in unit.sensors.values()]),
         sensor_state=ints([-1] * len(direct) if augmented else direct),
+        measured_state=ints([names.index(tree) if tree in names else -1 for tree in model.measured.values()]),
         sampled=ints([each.sampled for each in unit.sensors.values()]),
         all_direct=-1 not in direct,
     )

@@ -75,8 +75,9 @@ def _set_variance(instruments: Instruments, weights: Weights, sensor: int, expec
     variance = instruments.least_variances[sensor] + (instruments.relative_sds[sensor] * expected) ** 2
     augmented = instruments.augmented
     instruments.system.sensor_variance[sensor] = augmented.sensor_variance[sensor] = variance
-    most = priors.SENSOR_STEP_SIZE * math.sqrt(variance)  # as in `limit_biases`
-    augmented.lower[augmented.biases + sensor], augmented.upper[augmented.biases + sensor] = -most, most
+    bias, most = augmented.biases + sensor, priors.SENSOR_STEP_SIZE * math.sqrt(variance)
+    if augmented.upper[bias] < math.inf:  # as `limit_biases` has set it
+        augmented.lower[bias], augmented.upper[bias] = -most, most
     for member in range(weights.members):
         belief = weights.selection.beliefs[member]
         belief.sensor_variances[sensor] = belief.error_variances[sensor] = variance

@@ -43,7 +43,7 @@ def new_lapses(step: Step, model: ModelDefinition) -> Lapses:
     read = [set(names).intersection(names_in(tree)) for tree in model.measured.values()]
     return Lapses(
         step=step,
-        read=ints([names.index(*each) if len(each) == 1 else -1 for each in read]),
+        read=ints([names.index(min(each)) if len(each) == 1 else -1 for each in read]),
         sizes=zeros(len(names)),
         **{name: zeros(len(names), len(names)) for name in ("errors", "slopes", "scratch")},
     )
@@ -100,6 +100,7 @@ def trace_errors(lapses: Lapses, slopes: Floats) -> None:
     propagate(lapses.slopes, lapses.errors, lapses.scratch, n, n)
 
 
+@inlined
 def review_lapse(lapses: Lapses) -> None:
     """Once the posterior is made."""
     step, posterior, errors = lapses.step, lapses.step.posterior, lapses.errors
@@ -120,7 +121,7 @@ def review_lapse(lapses: Lapses) -> None:
                 errors[state, i] = errors[i, state] = 0.0
     # A spread that covers the error now may yet narrow wrongly, so the tracing goes on.
     is_gone, lapses.matters = not lapses.is_final, lapses.is_final
-    for i in range(step.own_states):
+    for i in range(step.system.own_states):
         if not errors[i, i] <= (_WASHED_OUT * step.system.typical[i]) ** 2:
             is_gone = False
             lapses.matters |= not errors[i, i] <= _HARMLESS * posterior.covariance[i, i]

@@ -21,7 +21,7 @@ def publish(step: Step, out: Floats) -> None:
     system, intake, selection, posterior = step.system, step.intake, step.selection, step.posterior
     out[OBSERVER] = selection.selected
     out[LOG_LIKELIHOOD] = 0.0 if step.halted else selection.beliefs[selection.selected].log_likelihood
-    own, added = step.own_states, system.states - step.own_states
+    own, added = system.own_states, system.states - system.own_states
     size = system.size - added + step.outputs.count
     for i in range(size):
         entry = i if i < own else i + added
@@ -37,10 +37,11 @@ def publish(step: Step, out: Floats) -> None:
             )
         out[HEADER + i] = min(max(value, step.lowest[i]), step.highest[i])
         out[HEADER + size + i] = math.sqrt(variance)
-        if entry >= system.size and not math.isfinite(value + variance):
+        if not math.isfinite(value + variance):
             out[HEADER + i] = out[HEADER + size + i] = math.nan
-            variance = math.nan
-        if not variance <= step.widest[i] ** 2:
+            cause = Cause.DIVERGED.value if entry < system.size else Cause.IMPRECISE.value
+            out[CAUSE] = max(out[CAUSE], float(cause))
+        elif variance > step.widest[i] ** 2:
             out[CAUSE] = max(out[CAUSE], float(Cause.IMPRECISE.value))
     start, channels, count = HEADER + 2 * size, intake.channels, selection.count
     for i in range(channels):

@@ -11,7 +11,6 @@ from stirsense.numerics.belief import Sample
 from stirsense.numerics.formulas import Formulas, evaluate, new_formulas
 from stirsense.supervision.carryover import Carryover
 from stirsense.supervision.doses import Doses, note_conditions
-from stirsense.supervision.lab_level import level_weight
 from stirsense.supervision.lapses import (
     Lapses,
     close_lapse,
@@ -19,7 +18,9 @@ from stirsense.supervision.lapses import (
     is_blind,
     lose_track,
     report,
+    review_lapse,
 )
+from stirsense.supervision.lessons import Lessons, forget_results, has_lessons, new_lessons, note_results
 from stirsense.supervision.starts import Starts, allow_for_moves, find_moves, new_starts, start_run
 from stirsense.supervision.state import Step, run_time_at
 from stirsense.supervision.verdicts import ID_WORDS, OUTAGE, READINGS, TIME, Cause, Health, Lapse
@@ -39,6 +40,7 @@ class Runs(Struct):
     starts: Saved[Starts]
     doses: Saved[Doses]
     lapses: Saved[Lapses]
+    lessons: Saved[Lessons]
     has_table: int
     has_id: int
     is_timed: int  # anything depends on `run_time`
@@ -70,6 +72,7 @@ def new_runs(unit: UnitConfig, model: ModelDefinition, doses: Doses, carryover: 
         starts=new_starts(step, model, carryover),
         doses=doses,
         lapses=doses.lapses,
+        lessons=new_lessons(doses.lapses),
         has_table=unit.run is not None,
         has_id=bool(unit.run and unit.run.id),
         is_timed=any(map(is_timed, trees)),
@@ -117,6 +120,12 @@ def watch_runs(runs: Runs) -> None:
         step.notes[1] = runs.count
         for i in range(ID_WORDS):
             step.notes[2 + i] = 0.0 if math.isnan(runs.id[i]) else runs.id[i]
+
+
+def review_runs(runs: Runs) -> None:
+    """Once the posterior is made."""
+    review_lapse(runs.lapses)
+    note_results(runs.lessons)
 
 
 @inlined
@@ -195,13 +204,14 @@ def _start(runs: Runs) -> None:
             step.halted = Cause.NO_INPUT.value
     if step.halted:
         return
-    if not start_run(runs.starts, _has_lessons(runs)):
+    if not start_run(runs.starts, runs.count > 1.0 and has_lessons(runs.lessons)):
         step.halted = Cause.NO_INPUT.value
         report(step, Lapse.START_UNDEFINED.value, Cause.NO_INPUT.value)
         return
     runs.due = step.doubt = 0
     step.notes[0] = Lapse.NONE.value
     close_lapse(lapses)
+    forget_results(runs.lessons)
     gap, period = runs.blind_for, step.system.period * step.seconds_per_time_unit
     if gap > max(_FEW_SAMPLES * period, _SHARE_OF_RUN * runs.longest):
         _lose_the_start(runs, gap)
@@ -210,15 +220,6 @@ def _start(runs: Runs) -> None:
     for i in range(step.system.inputs):
         if runs.unread[i] and math.isnan(step.intake.values[i]):
             report(step, Lapse.START_INPUT_UNREAD.value, Cause.LOST_INPUT.value)
-
-
-@inlined
-def _has_lessons(runs: Runs) -> bool:
-    """A run teaches nothing of the constants if it lost track, or the lab came out against the model."""
-    trusted = runs.count > 1.0 and not runs.lapses.matters
-    for sensor in range(runs.step.system.sensors):
-        trusted &= level_weight(runs.step.readings.lab, sensor) < 0.5
-    return trusted
 
 
 @kernel

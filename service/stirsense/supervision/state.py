@@ -45,12 +45,11 @@ class Step(Struct):
     hopeless: Saved[Floats]  # samples in a row at which it was far behind
 
     # Addresses of what only some units have, or 0. The others then need not compile it.
-    runs: int  # the struct that the next takes
+    runs: int  # the struct that the next two take
     watch_runs: int
+    review_runs: int
     doses: int  # likewise
     take_doses: int
-    lapses: int
-    review_lapse: int
     measure_outputs: int
     outputs: Formulas
     # What those say of this sample.
@@ -59,7 +58,6 @@ class Step(Struct):
     notes: Floats  # the last spans of an estimate
     note_count: int
 
-    own_states: int  # the rest follow a sensor's lag, and are not published
     lowest: Floats  # the bounds of what is published
     highest: Floats
     widest: Floats  # standard deviation that is still good

@@ -80,8 +80,8 @@ def _estimate(step: Step, row: Floats, outage: bool) -> int:
             collapsed = True
             restart_all(step)
         _combine(step, collapsed)
-        if step.lapses:
-            call(step.review_lapse, step.lapses)
+        if step.runs:
+            call(step.review_runs, step.runs)
         cause = Cause.DIVERGED.value if collapsed else max(cause, cause_of_doubt(step), step.doubt)
         if name_overdue(step.instruments, step.intake, step.sample.span):
             cause = max(cause, Cause.SUSPECT_SENSOR.value)
