@@ -154,10 +154,11 @@ def _drag_anchor(belief: Belief, point: Floats) -> None:
     """Slopes that followed every wobble of the estimate would pass for an experiment on the plant.
 
     The filter would then tell constants apart that only act together. So the slopes are taken at an anchor
-    that moves only when the estimate has moved by more than its own uncertainty.
+    that moves only when the estimate has moved by more than its own uncertainty. This drags the states'
+    anchor. That of the constants is moved from outside.
     """
     anchor = belief.anchor
-    for i in range(belief.system.offsets):
+    for i in range(belief.system.states):
         reach = belief.play * math.sqrt(abs(belief.covariance[i, i]))
         anchor[i] = min(max(anchor[i], point[i] - reach), point[i] + reach)
     for i in range(belief.system.offsets, belief.size):

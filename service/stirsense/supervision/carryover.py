@@ -22,6 +22,7 @@ _CARRIED = (
     *(f"bank.readings.repeats.{name}" for name in ("lengths", "squares", "turns", "changes", "resolution")),
     "bank.readings.history.roughness",
     "bank.readings.record",
+    "bank.readings.creeps",
 )
 
 
