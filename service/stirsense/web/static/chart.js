@@ -119,7 +119,10 @@ export class Chart {
       });
     const sampled = this.sources.filter((each) => record.results.has(each));
     const continuous = this.sources.find((each) => !record.results.has(each));
-    const read = continuous === undefined ? [] : rows((each) => own(each.readings, continuous));
+    // What is read of an empty vessel would only stretch the scale of the estimate.
+    const pick = (each) =>
+      this.readingsOnly ? own(each.readings, continuous) : quantityOf(each, "readings", continuous);
+    const read = continuous === undefined ? [] : rows(pick);
     const readings = [read.map(([at]) => at), read.map(([, value]) => value)];
     const past = band(this.readingsOnly ? [] : rows((each) => quantityOf(each, table, name)), about);
     const ahead = band(this.#forecastRows(), about);
