@@ -159,8 +159,8 @@ def test_while_the_batch_id_is_lost_nothing_is_good_and_the_run_goes_on_after():
 
 
 @pytest.mark.parametrize("lost_at", [120, 140])
-def test_a_run_that_starts_while_the_batch_id_is_lost_is_marked_so(lost_at):
-    shown = shown_for(without_id(lost_at, 170, 176))
+def test_a_run_that_starts_while_the_batch_id_is_lost_is_never_good(lost_at):
+    shown = shown_for(without_id(lost_at, 170, 268))
     assert "good" not in {each.quality for time, each in shown.items() if time >= lost_at}
     assert Cause.NOT_RUNNING not in {each.cause for time, each in shown.items() if time >= lost_at}
     assert (shown[170].run, shown[170].reason) == ("B-0002", "the start of this run was not seen")
@@ -171,7 +171,7 @@ def test_a_batch_id_that_was_never_read_gives_nothing_good():
 
 
 def test_a_batch_that_was_under_way_at_the_first_sample_is_not_good():
-    shown = shown_for({time: readings for time, (readings, _) in scans(46).items() if time >= 40})
+    shown = shown_for({time: readings for time, (readings, _) in scans(128).items() if time >= 80})
     assert all("start of this run was not seen" in each.reason for each in shown.values())
 
 
