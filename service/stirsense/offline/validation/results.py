@@ -1,0 +1,99 @@
+"""Finds each result of a sampled sensor among the samples, once, and the time at which it was drawn."""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stirsense.config import UnitConfig
+from stirsense.estimation.estimate import Floats
+from stirsense.estimation.samples import SampleMaker
+from stirsense.model.definition import define_model
+from stirsense.offline.validation.scores import LabResult
+
+Samples = tuple[ArrayLike, Mapping[str, ArrayLike]]
+"""Times and readings, as for `Estimator.run`."""
+
+_ANY_VALUE = (-1e20, 1e20)  # beyond it, a historian means "no value"
+
+
+class Drawn(NamedTuple):
+    time: float
+    sensor: str
+    result: LabResult
+    arrival: float
+    """The time of the row that holds it."""
+    column: np.ndarray
+    row: int
+    cell: float | str
+
+
+class Part(NamedTuple):
+    """Some rows, and the results drawn since the rows before them, in order of time."""
+
+    times: Floats
+    readings: dict[str, np.ndarray]
+    drawn: list[Drawn]
+
+
+class ResultFinder:
+    def __init__(self, unit: UnitConfig) -> None:
+        self._sensors = {name: each for name, each in unit.sensors.items() if each.sampled}
+        # A result beyond a state's bounds is still a result. Only the sensor's own `range` rules one out.
+        undelayed = {
+            name: each.model_copy(update={"delay": 0.0, "range": each.range or _ANY_VALUE})
+            for name, each in self._sensors.items()
+        }
+        unit = unit.model_copy(update={"sensors": unit.sensors | undelayed})
+        self._maker = SampleMaker(unit, define_model(unit))
+        self._last_refused = dict.fromkeys(self._sensors, np.nan)
+        self.same_time = min(1e-3, unit.sample_period / 10)
+        self.out_of_range: Counter[str] = Counter()
+
+    def parts(self, samples: Iterable[Samples], blanked: bool) -> Iterator[Part]:
+        """It reads ahead by the longest `delay`. With `blanked`, the sampled columns come empty."""
+        reach = max((each.delay for each in self._sensors.values()), default=0.0) + self.same_time
+        waiting: deque[Part] = deque()
+        drawn: list[Drawn] = []
+
+        def next_part() -> Part:
+            part = waiting.popleft()
+            end = part.times[-1] + self.same_time
+            part.drawn.extend(
+                sorted((each for each in drawn if each.time <= end), key=lambda each: each.time)
+            )
+            drawn[:] = [each for each in drawn if each.time > end]
+            return part
+
+        for seconds, given in samples:
+            times = np.asarray(seconds, float)
+            if not len(times):
+                continue
+            readings = {key: np.broadcast_to(each, times.shape) for key, each in given.items()}
+            drawn += self._find(times, readings, blanked)
+            waiting.append(Part(times, readings, []))
+            while waiting and waiting[0].times[-1] + reach <= times[-1]:
+                yield next_part()
+        while waiting:
+            yield next_part()
+
+    def _find(self, times: Floats, readings: dict[str, np.ndarray], blanked: bool) -> Iterator[Drawn]:
+        maker, names = self._maker, [name for name in self._sensors if name in readings]
+        rows = maker.many(times, {name: readings[name] for name in names})
+        maker.separate_results(rows)
+        for name in names:
+            sensor, column, cells = self._sensors[name], maker.columns[name], readings[name]
+            low, high = sensor.range or _ANY_VALUE
+            if blanked:
+                readings[name] = np.full(len(times), np.nan, object)
+            for row in np.flatnonzero(~np.isnan(rows[:, column])).tolist():
+                raw, time = rows.item(row, column), times.item(row)
+                result = LabResult.from_raw(sensor, raw, rows.item(row, maker.limits[column]) == 1)
+                if low <= result.value <= high:
+                    self._last_refused[name] = np.nan
+                    yield Drawn(time - sensor.delay, name, result, time, readings[name], row, cells[row])
+                elif raw != self._last_refused[name]:
+                    self._last_refused[name] = raw
+                    self.out_of_range[name] += 1

@@ -1,0 +1,150 @@
+"""Figures from records of a result and what was foreseen of it. Memory does not grow with their number."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from stirsense.config.unit import SensorConfig
+
+Z_95 = 1.959964
+BASELINES = ("last_result", "model_alone", "model_with_bias")
+
+
+class LabResult(NamedTuple):
+    """In model units."""
+
+    value: float
+    side: float = 0.0
+    """1 if the truth is only known to be below `value`, and -1 if above, as with a negative `scale`."""
+
+    @classmethod
+    def from_raw(cls, sensor: SensorConfig, raw: float, is_limit: bool) -> "LabResult":
+        return cls(raw * sensor.scale + sensor.offset, math.copysign(is_limit, sensor.scale))
+
+    def error_of(self, guess: float) -> float:
+        """A guess within a limit has none."""
+        error = guess - self.value
+        return 0.0 if self.side * error < 0 else error
+
+
+class Record(NamedTuple):
+    """One result, and what was foreseen for its sampling time without it."""
+
+    sensor: str
+    time: float
+    run: str | None
+    result: LabResult
+    estimate: float
+    sd: float
+    """Of the estimate and the lab together."""
+    is_good: bool
+    baselines: Mapping[str, float]
+    """By the names in BASELINES. Any may be missing."""
+
+    @property
+    def error(self) -> float:
+        return self.result.error_of(self.estimate)
+
+    @property
+    def is_covered(self) -> bool:
+        return abs(self.error) <= Z_95 * self.sd
+
+
+def sd_together(sensor: SensorConfig, estimate: float, sd: float) -> float:
+    return math.hypot(sd, sensor.sd, sensor.relative_sd * estimate)
+
+
+class _Contest:
+    """A baseline's squared errors, and by how much each exceeds the estimate's."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.squares = 0.0
+        self._gains = self._gain_squares = self._gain_products = self._last_gain = 0.0
+
+    def add(self, error: float, own_error: float) -> None:
+        gain = error * error - own_error * own_error
+        self.count += 1
+        self.squares += error * error
+        self._gains += gain
+        self._gain_squares += gain * gain
+        self._gain_products += gain * self._last_gain
+        self._last_gain = gain
+
+    @property
+    def lead(self) -> float:
+        mean = self._gains / self.count
+        variance = self._gain_squares / self.count - mean * mean
+        if not variance > 0:
+            return math.copysign(math.inf, mean) if mean and variance <= 0 else 0.0
+        # Neighbouring results err alike, so they count as fewer.
+        likeness = min(max((self._gain_products / self.count - mean * mean) / variance, 0.0), 1.0)
+        independent = max((self.count - 1) * (1 - likeness) / (1 + likeness), 1.0)
+        return mean * math.sqrt(independent / variance)
+
+
+class Score:
+    """Of one sensor's records, given in order of time. Without any, each figure is None."""
+
+    def __init__(self) -> None:
+        self.count = self.covered_count = self.good_count = 0
+        self.good_misses = 0
+        """Results outside the interval of an estimate that was marked good."""
+        self._errors = self._squares = 0.0
+        self._contests = {name: _Contest() for name in BASELINES}
+
+    def add(self, record: Record) -> None:
+        error = record.error
+        self.count += 1
+        self._errors += error
+        self._squares += error * error
+        self.covered_count += record.is_covered
+        self.good_count += record.is_good
+        self.good_misses += record.is_good and not record.is_covered
+        for name, guess in record.baselines.items():
+            if math.isfinite(guess):
+                self._contests[name].add(record.result.error_of(guess), error)
+
+    @property
+    def rms(self) -> float | None:
+        return self._root_mean(self._squares)
+
+    @property
+    def bias(self) -> float | None:
+        """The mean of estimate minus result."""
+        return self._mean(self._errors)
+
+    @property
+    def coverage(self) -> float | None:
+        return self._mean(self.covered_count)
+
+    @property
+    def good(self) -> float | None:
+        return self._mean(self.good_count)
+
+    @property
+    def baselines(self) -> dict[str, float | None]:
+        """The RMS of each. None unless it can be had for every result."""
+        return {
+            name: self._root_mean(each.squares) if each.count == self.count else None
+            for name, each in self._contests.items()
+        }
+
+    def lead_over(self, baseline: str) -> float:
+        """By how many standard errors the estimate's mean squared error is the smaller."""
+        return self._contests[baseline].lead
+
+    def as_dict(self) -> dict[str, Any]:
+        names = "count", "rms", "bias", "coverage", "good", "baselines"
+        return {name: getattr(self, name) for name in names}
+
+    def _mean(self, total: float) -> float | None:
+        return total / self.count if self.count and math.isfinite(total) else None
+
+    def _root_mean(self, total: float) -> float | None:
+        return None if self._mean(total) is None else math.sqrt(total / self.count)
+
+
+def as_dict(scores: Mapping[str, Score]) -> dict[str, Any]:
+    """What `validate --json` writes."""
+    return {"sensors": {name: each.as_dict() for name, each in scores.items()}}
