@@ -21,6 +21,7 @@ class Instruments(Struct):
     system: System
     augmented: System
     sampled: int  # how many are
+    any_special: int  # or none is sampled, and none has a relative error
     least_variances: Floats
     relative_sds: Floats
     sides: Floats  # 1 where a raw reading below a limit is below it in the model's units too, or -1
@@ -37,11 +38,13 @@ def new_instruments(unit: UnitConfig, system: System, augmented: System, time_un
         system=system,
         augmented=augmented,
         sampled=sum(each.sampled for each in sensors),
+        limits=floats([math.nan] * len(sensors)),
+        any_special=any(each.sampled or each.relative_sd for each in sensors),
         least_variances=floats(system.sensor_variance),
         relative_sds=floats([each.relative_sd for each in sensors]),
         sides=floats([math.copysign(1.0, each.scale) for each in sensors]),
         patience=floats([(_OVERDUE * (each.every or math.inf) + each.delay) / time_unit for each in sensors]),
-        **{name: zeros(len(sensors)) for name in ("silent_for", "kept_readings", "kept_variances", "limits")},
+        **{name: zeros(len(sensors)) for name in ("silent_for", "kept_readings", "kept_variances")},
     )
 
 
@@ -87,7 +90,7 @@ def _set_variance(instruments: Instruments, weights: Weights, sensor: int, expec
 def name_overdue(instruments: Instruments, intake: Intake, span: float) -> bool:
     """Whether any sensor is."""
     found = False
-    for sensor in range(instruments.system.sensors):
+    for sensor in range(instruments.system.sensors if instruments.sampled else 0):
         channel = intake.inputs + sensor
         silent_for = instruments.silent_for[sensor] + span if math.isnan(intake.values[channel]) else 0.0
         instruments.silent_for[sensor] = silent_for

@@ -1,5 +1,7 @@
 """What the compiled step works on, and carries from one sample to the next."""
 
+import numpy as np
+
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined
 from stirsense.native.struct import Floats, Ints, Saved, Struct
@@ -83,4 +85,4 @@ class Step(Struct):
 @inlined
 def run_time_at(step: Step, time: float) -> float:
     """To the microsecond, so that rounding cannot put a switch off by a sample."""
-    return (time - step.began + 5e-7) * 1e6 // 1.0 / 1e6 / step.seconds_per_time_unit
+    return np.rint((time - step.began) * 1e6) / 1e6 / step.seconds_per_time_unit

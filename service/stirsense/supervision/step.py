@@ -155,7 +155,8 @@ def _correct(step: Step, confirmed: Floats) -> None:
         step.sample.readings[sensor] = step.intake.values[system.inputs + sensor]
     if step.screening or step.scales.counted < 2.0:
         gauge(step.scales, leader(weights), step.sample.span)
-    any_limit = prepare_readings(step.instruments, weights, view_from(confirmed, 0, step.instruments.sampled))
+    instruments, is_limit = step.instruments, view_from(confirmed, 0, step.instruments.sampled)
+    any_limit = instruments.any_special > 0 and prepare_readings(instruments, weights, is_limit)
     if step.screening:
         prepare_rivals(step)
         judge(step.readings, confirmed, view_from(step.intake.health, 0, system.inputs))
