@@ -37,7 +37,7 @@ def predict_members(step: Step) -> None:
     for i in range(weights.rivals):
         rival = step.rivals[i]
         wander(rival, step.scales, step.readings.creeps, step.sample.span)
-        move_anchor(rival.belief)
+        move_anchor(rival.belief, step.scales.counted <= priors.START)
         _call(step, step.predicts, weights.places[i])
         if i == weights.host:
             copy(rival.belief.flow.transition, step.transition, step.system.states, rival.belief.size)
@@ -54,20 +54,6 @@ def prepare_rivals(step: Step) -> None:
         if not step.rivals[i].begun:
             begin(step.rivals[i], step.scales)
         set_sensor_noise(step.rivals[i], step.readings.history)
-
-
-@inlined
-def forgive_the_start(step: Step) -> None:
-    """Slopes taken at a poor first guess teach wrong constants. That must not count against the equations."""
-    weights, system = step.weights, step.system
-    if step.scales.counted == priors.START and weights.fits[priors.DECLARED] < -step.selection.margin:
-        for rival in range(weights.rivals):
-            belief = step.rivals[rival].belief
-            restart_from(belief, step.posterior)
-            for i in range(system.states, system.size):
-                belief.covariance[i, i] += system.initial_variance[i]
-            step.rivals[rival].begun = 0
-            weights.fits[rival] = 0.0
 
 
 @inlined

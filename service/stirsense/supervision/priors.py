@@ -60,8 +60,8 @@ DECLARED = 0
 
 LARGEST_OFFSET = 0.3  # of the largest term: an offset that no reading sees wanders no further
 PLAY = 1.25  # standard deviations by which a rival's slopes may lag its estimate
+START = 10.0  # samples in which they may not, as the estimate moves far from a poor first guess
 BEND = 0.4  # the share by which slopes change when a constant moves by its `sd`
-START = 20.0  # samples in which a poor first guess may mislead a filter
 LEARNER_ODDS = 5.5  # the head start of an observer that estimates the constants over those that do not
 NOMINAL_SHARE = 0.85  # the most weight for those that do not
 

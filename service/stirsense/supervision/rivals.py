@@ -99,13 +99,15 @@ def wander(rival: Rival, scales: Scales, creeps: Floats, span: float) -> None:
 
 
 @kernel
-def move_anchor(belief: Belief) -> None:
+def move_anchor(belief: Belief, is_starting: bool) -> None:
     """Takes the slopes at the constants' estimate again, once that has left its anchor behind.
 
     What was learnt through the old slopes then counts for less. Otherwise the change of slopes would pass for
     an experiment on the plant, and tell constants apart that only act together.
     """
-    system, is_behind, moved = belief.system, False, 0.0
+    system, is_behind, moved = belief.system, is_starting, 0.0
+    for i in range(system.states if is_starting else 0):
+        belief.anchor[i] = belief.mean[i]
     for i in range(system.states, system.offsets):
         distance = (belief.mean[i] - belief.anchor[i]) ** 2
         is_behind |= distance > belief.play**2 * belief.covariance[i, i]

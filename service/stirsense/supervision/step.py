@@ -14,7 +14,6 @@ from stirsense.supervision.instruments import name_overdue, prepare_readings
 from stirsense.supervision.intake import take_in
 from stirsense.supervision.members import (
     correct_members,
-    forgive_the_start,
     predict_members,
     prepare_rivals,
     restart_all,
@@ -186,7 +185,6 @@ def _combine(step: Step, collapsed: bool) -> None:
         for i in range(step.system.states):
             step.last_mean[i] = posterior.mean[i]
     if weights.rivals:
-        forgive_the_start(step)
         allow_for_changes(posterior, step.events)
         add_discrepancy(step.readings.discrepancy, posterior, chance_of_flaw(weights, step.events.evidence))
         trust_sensors(posterior, step.readings.lab)
