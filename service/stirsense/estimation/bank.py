@@ -96,10 +96,6 @@ class Bank:
         weights = new_weights(selection, places, mixes=by_evidence and learner >= 0)
         scales = new_scales(system)
         readings = new_readings(system, weights, scales, unit)
-        read = system.measured_state[
-            (system.sampled == 0) & (system.measured_state >= 0) & (system.sensor_state >= system.own_states)
-        ]
-        readings.discrepancy.most[read] = 0.0  # it is read, though through an added state
         published: list[Variable | Output] = [*model.own_states, *model.estimated, *model.outputs]
         combined = augmented if rivals else system
         step = self._step = Step(

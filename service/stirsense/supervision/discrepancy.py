@@ -37,9 +37,9 @@ class Discrepancy(Struct):
 
 def new_discrepancy(system: System) -> Discrepancy:
     most = np.where(system.noise_density[: system.states] > 0, math.inf, 0.0)
-    checked = set(system.sensor_state[system.sampled == 1])
+    checked = set(system.measured_state[system.sampled == 1])
     for state, variance, is_sampled in zip(
-        system.sensor_state, system.sensor_variance, system.sampled, strict=False
+        system.measured_state, system.sensor_variance, system.sampled, strict=False
     ):
         if state >= 0 and not is_sampled:
             most[state] = min(most[state], variance if state in checked else 0.0)
@@ -91,5 +91,6 @@ def score_discrepancy(
         move += lead.slopes[sensor, i] ** 2 * discrepancy.variances[i]
     if move > 0.0:
         discrepancy.possible[sensor] = resolution / move
-        shown = max(discrepancy.excesses[sensor] - 0.5 * resolution, 2.0 * discrepancy.lasting[sensor], 0.0)
+        lasting = 2.0 * discrepancy.lasting[sensor] - 0.2 * resolution
+        shown = max(discrepancy.excesses[sensor] - 0.5 * resolution, lasting, 0.0)
         discrepancy.shown[sensor] = min(shown / move, 1.0)

@@ -12,6 +12,9 @@ def states_read(system: System) -> NDArray[np.bool_]:
     """(sensor, state)"""
     reads, count = np.zeros((system.sensors, system.size), dtype=bool), system.sensor_entries
     reads[system.sensor_rows[:count], system.sensor_columns[:count]] = True
+    for sensor, state in enumerate(system.measured_state[: system.sensors]):
+        if state >= 0:  # through its lag, if it has one
+            reads[sensor] = np.arange(system.size) == state
     return reads[:, : system.states]
 
 
@@ -25,6 +28,8 @@ def with_peers(system: System, among: NDArray[np.bool_] | bool = True) -> NDArra
 def conversion(belief: Belief, sensor: int, other: int) -> float:
     """How far this sensor moves when the other moves by 1. Both are linearised. 0 unless they are peers."""
     shared = own = 0.0
+    if belief.system.measured_state[sensor] == belief.system.measured_state[other] >= 0:
+        return 0.0 if sensor == other else 1.0
     for i in range(belief.system.states):
         shared += belief.slopes[sensor, i] * belief.slopes[other, i]
         own += belief.slopes[other, i] ** 2

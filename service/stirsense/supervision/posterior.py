@@ -2,9 +2,16 @@
 
 import math
 
-from stirsense.native.compiler import inlined, kernel
+from stirsense.native.compiler import call, inlined, kernel
+from stirsense.native.lanes import store
 from stirsense.native.struct import WIDTH, view_from
-from stirsense.numerics.belief import Belief, expected_reading, expected_variance, linearise_sensors
+from stirsense.numerics.belief import (
+    Belief,
+    expected_reading,
+    expected_variance,
+    linearise_sensors,
+    set_constants,
+)
 from stirsense.numerics.linalg import add_outer, add_scaled, clear
 from stirsense.supervision.events import Events
 from stirsense.supervision.lab_level import LabLevels, level_variance, level_weight
@@ -64,17 +71,27 @@ def allow_for_changes(posterior: Belief, events: Events) -> None:
 
 @kernel
 def trust_sensors(posterior: Belief, lab: LabLevels) -> None:
-    """Equations cannot show that a sensor is biased. Until a lab does, its state takes its word."""
-    system = lab.system
+    """Equations cannot show that a sensor is biased. Until a peer does, its state takes its word."""
+    system, model, shifts = posterior.system, posterior.model, posterior.vector
+    clear(shifts, 1, system.states)
     for sensor in range(system.sensors):
-        state, overruled = system.sensor_state[sensor], False
+        state, overruled = system.measured_state[sensor], False
         for other in range(system.sensors):
             is_judge = lab.counts[other] > 0.0 or (other != sensor and not system.sampled[other])
-            overruled |= system.sensor_state[other] == state and is_judge
+            overruled |= system.measured_state[other] == state and is_judge
         if state >= 0 and not overruled:
-            bias = posterior.mean[system.biases + sensor]
-            posterior.mean[state] += bias
-            posterior.covariance[state, state] += bias * bias
+            shifts[state] += posterior.mean[system.biases + sensor]
+    set_constants(posterior, posterior.mean)
+    for i in range(system.states):
+        store(model.points, i, 0, posterior.mean[i])
+        posterior.mean[i] += shifts[i]
+        posterior.covariance[i, i] += shifts[i] ** 2
+    # The corrections then make up for what that does to the rates.
+    call(system.rate_slopes, model)
+    for entry in range(system.state_entries):
+        row, change = system.rate_rows[entry], -model.slopes[entry, 0] * shifts[system.rate_columns[entry]]
+        if system.noise_density[row] > 0.0 and math.isfinite(change):
+            posterior.mean[system.offsets + row] += change
 
 
 @kernel
