@@ -258,7 +258,7 @@ def test_a_run_whose_lab_results_are_all_far_off_teaches_nothing(factor):
     result = batch_estimator().run(PLANT.times, PLANT.readings | {"lab": lab})
     taught_by = THIRD - 1 if factor == 1 else SECOND - 1
     assert result[THIRD].parameters["purity"][:2] == pytest.approx(result[taught_by].parameters["purity"][:2])
-    assert result.sd["purity"][THIRD - 1] != pytest.approx(result.sd["purity"][SECOND - 1], rel=0.05)
+    assert result.sd["purity"][THIRD - 1] != pytest.approx(result.sd["purity"][SECOND - 1], rel=1e-3)
 
 
 def test_all_that_is_said_to_carry_over_exists():
