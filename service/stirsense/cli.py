@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from stirsense.commands import browse, certificate, check, demo, example, fit, replay, serve, study
+from stirsense.commands import browse, certificate, check, demo, example, fit, replay, serve, study, validate
 from stirsense.errors import StirsenseError
 
 app = typer.Typer(
@@ -29,6 +29,7 @@ app.command()(check.check)
 app.command()(browse.browse)
 app.command()(replay.replay)
 app.command()(fit.fit)
+app.command()(validate.validate)
 app.command()(study.study)
 app.command()(example.example)
 app.command()(certificate.certificate)

@@ -1,4 +1,4 @@
-"""The arguments that `replay` and `fit` share."""
+"""The arguments that `replay`, `fit` and `validate` share."""
 
 from enum import StrEnum
 from pathlib import Path

@@ -28,7 +28,14 @@ from stirsense.historian.times.clock_changes import find_zone, wall_clock
 from stirsense.historian.times.date_order import DateEvidence
 from stirsense.historian.times.formats import check_format
 from stirsense.historian.values.batch_ids import BatchIds
-from stirsense.historian.vocabulary import TIME_WORDS, names_batch, names_tag, names_time, names_value
+from stirsense.historian.vocabulary import (
+    SECONDS_IN,
+    TIME_WORDS,
+    names_batch,
+    names_tag,
+    names_time,
+    names_value,
+)
 from stirsense.historian.wanted import Wanted
 
 _NOTHING_SAID = ReadOptions()
@@ -58,6 +65,8 @@ class Recording:
         self._sample_count = 0
         self.has_dates = any(style.is_date for sheet in sheets for style in sheet.times.values())
         self.is_end_to_end = timeline.is_end_to_end
+        units = {style.unit for sheet in sheets for style in sheet.times.values()}
+        self._time_unit = next((name for name in ("min", "h", "d") if units == {SECONDS_IN[name]}), "s")
         self.needs_microseconds = False
         self.start, self.end = np.inf, -np.inf
         self.cell_count = 0
@@ -95,7 +104,7 @@ class Recording:
             if self._limit_counts[channel]:
                 found += f" ({self._limit_counts[channel]:,} below a limit)"
             if self._counts[channel]:
-                found += f", {self._shown(self._firsts[channel])} to {self._shown(self._lasts[channel])}"
+                found += f", {self.shown(self._firsts[channel])} to {self.shown(self._lasts[channel])}"
             lines.append(
                 f"{'Input' if want.is_input else 'Sensor'} {want.key}: {found if labels else 'no column'}"
             )
@@ -111,7 +120,7 @@ class Recording:
             lines.append(
                 f"Warning: skipped {counted(merger.conflicts[channel], 'reading')} of "
                 f"{self._wants[channel].key} for a different one at the same time, further down (first at "
-                f"{self._shown(merger.first_conflict[channel])}); check that the export keeps seconds, and "
+                f"{self.shown(merger.first_conflict[channel])}); check that the export keeps seconds, and "
                 "holds one unit, and that `run.id` tells its runs apart"
             )
         if cut := list(self._selection.cut_runs):
@@ -121,8 +130,17 @@ class Recording:
             )
         gap, at = self._longest_gap
         if self._sample_count > 2 and gap > 20 * (self.end - self.start - gap) / (self._sample_count - 2):
-            lines.append(f"The longest gap has no row for {gap:,.0f} s before {self._shown(at)}")
+            lines.append(f"The longest gap has no row for {gap:,.0f} s before {self.shown(at)}")
         return lines
+
+    def shown(self, time: float) -> str:
+        """A sample's time as the files have it."""
+        own = self._timeline.own_time(time)
+        elapsed = f"{round(own / SECONDS_IN[self._time_unit], 6):.12g} {self._time_unit}"
+        text = f"{wall_clock(own)} UTC" if self.has_dates else elapsed
+        return (
+            f"{text} of {quoted(self._timeline.ids_at(np.array([time]))[0])}" if self.is_end_to_end else text
+        )
 
     def _new_merger(self) -> Merger:
         timeline = self._timeline
@@ -132,13 +150,6 @@ class Recording:
         if len(self._timeline.run_starts):
             chunk.readings[RUN] = self._timeline.ids_at(chunk.times)
         return chunk
-
-    def _shown(self, time: float) -> str:
-        own = self._timeline.own_time(time)
-        text = f"{wall_clock(own)} UTC" if self.has_dates else f"{round(own, 6):.12g} s"
-        return (
-            f"{text} of {quoted(self._timeline.ids_at(np.array([time]))[0])}" if self.is_end_to_end else text
-        )
 
     def _add(self, entries: Entries) -> None:
         self._sorter.add(entries)
@@ -158,7 +169,7 @@ class Recording:
         if not parts:
             raise StirsenseError(
                 "--start, --end and --runs leave no row; the files go from "
-                f"{self._shown(self.start)} to {self._shown(self.end)}"
+                f"{self.shown(self.start)} to {self.shown(self.end)}"
             )
         self.start, self.end, self.cell_count = parts[0][0], parts[-1][1], sum(each[2] for each in parts)
         self._longest_gap = (0.0, 0.0)

@@ -46,11 +46,15 @@ def score_unit(
 
 
 class _Previewing(Estimator):
+    def __init__(self, name: str, config: UnitConfig) -> None:
+        super().__init__(name, config)
+        self._spare = self._new_bank()
+
     def preview(self, time: float, readings: Mapping[str, object]) -> Estimate:
         """What `step` would publish for a sample without results. It changes nothing."""
-        before, row = self._bank.snapshot(), np.empty((1, self.layout.width))
-        self._bank.run(self._samples.one(time, readings), row)
-        self._bank.load(before)
+        row = np.empty((1, self.layout.width))
+        self._spare.load(self._bank.snapshot())
+        self._spare.run(self._samples.one(time, readings), row)
         return Estimate(self.layout, row[0])
 
 

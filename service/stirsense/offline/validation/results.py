@@ -71,7 +71,10 @@ class ResultFinder:
             times = np.asarray(seconds, float)
             if not len(times):
                 continue
-            readings = {key: np.broadcast_to(each, times.shape) for key, each in given.items()}
+            readings = {
+                key: np.broadcast_to(np.asarray(each, getattr(each, "dtype", object)), times.shape)
+                for key, each in given.items()
+            }
             drawn += self._find(times, readings, blanked)
             waiting.append(Part(times, readings, []))
             while waiting and waiting[0].times[-1] + reach <= times[-1]:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from scipy.special import stdtr
+
 from stirsense.config.unit import SensorConfig
 
 Z_95 = 1.959964
@@ -55,7 +57,7 @@ def sd_together(sensor: SensorConfig, estimate: float, sd: float) -> float:
 
 
 class _Contest:
-    """A baseline's squared errors, and by how much each exceeds the estimate's."""
+    """A baseline's errors, and by how much each exceeds the estimate's in size."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -63,7 +65,7 @@ class _Contest:
         self._gains = self._gain_squares = self._gain_products = self._last_gain = 0.0
 
     def add(self, error: float, own_error: float) -> None:
-        gain = error * error - own_error * own_error
+        gain = abs(error) - abs(own_error)  # with squares, a few large errors would hide any lead
         self.count += 1
         self.squares += error * error
         self._gains += gain
@@ -72,15 +74,17 @@ class _Contest:
         self._last_gain = gain
 
     @property
-    def lead(self) -> float:
+    def chance_of_lead(self) -> float:
+        """By a paired t-test."""
         mean = self._gains / self.count
         variance = self._gain_squares / self.count - mean * mean
-        if not variance > 0:
-            return math.copysign(math.inf, mean) if mean and variance <= 0 else 0.0
-        # Neighbouring results err alike, so they count as fewer.
-        likeness = min(max((self._gain_products / self.count - mean * mean) / variance, 0.0), 1.0)
+        if not 0 < variance < math.inf:
+            return 0.5 + 0.5 * math.copysign(variance <= 0 and mean != 0, mean)
+        # Neighbouring results err alike, so they count as fewer. A short series shows too little of that.
+        likeness = (self._gain_products / self.count - mean * mean) / variance
+        likeness = min(max(likeness + (1 + 3 * likeness) / self.count, 0.0), 1.0)
         independent = max((self.count - 1) * (1 - likeness) / (1 + likeness), 1.0)
-        return mean * math.sqrt(independent / variance)
+        return float(stdtr(self.count - 1, mean * math.sqrt(independent / variance)))
 
 
 class Score:
@@ -90,6 +94,7 @@ class Score:
         self.count = self.covered_count = self.good_count = 0
         self.good_misses = 0
         """Results outside the interval of an estimate that was marked good."""
+        self.largest_error = 0.0
         self._errors = self._squares = 0.0
         self._contests = {name: _Contest() for name in BASELINES}
 
@@ -98,6 +103,7 @@ class Score:
         self.count += 1
         self._errors += error
         self._squares += error * error
+        self.largest_error = max(self.largest_error, abs(error))
         self.covered_count += record.is_covered
         self.good_count += record.is_good
         self.good_misses += record.is_good and not record.is_covered
@@ -130,9 +136,9 @@ class Score:
             for name, each in self._contests.items()
         }
 
-    def lead_over(self, baseline: str) -> float:
-        """By how many standard errors the estimate's mean squared error is the smaller."""
-        return self._contests[baseline].lead
+    def chance_of_lead(self, baseline: str) -> float:
+        """That the estimate's mean absolute error is truly below this baseline's."""
+        return self._contests[baseline].chance_of_lead
 
     def as_dict(self) -> dict[str, Any]:
         names = "count", "rms", "bias", "coverage", "good", "baselines"

@@ -1,0 +1,96 @@
+"""What a sensor's score means, in plain words."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from scipy.special import bdtrc
+
+from stirsense.offline.validation.scores import Score
+
+FEWEST = 10
+BASELINE_WORDS = {
+    "last_result": "holding the last result",
+    "model_alone": "the model alone",
+    "model_with_bias": "the model with a lab bias",
+}
+_SURE = 0.975
+_TOLERATED_MISSES = 0.1  # of a 95% interval
+_CHANCE = 0.05
+_MOSTLY = 0.8
+_NEAR_THE_LAB = 1.2
+
+Tone = Literal["good", "unsure", "bad"]
+
+
+class Verdict(NamedTuple):
+    tone: Tone
+    headline: str
+    details: list[str]
+
+
+def judge(score: Score, lab_sd: float, uom: str | None = None) -> Verdict:
+    if score.count < FEWEST:
+        needed = f"Results scored: {score.count}. A verdict takes at least {FEWEST}."
+        return Verdict("unsure", "Too few results to tell.", [needed])
+    if score.rms is None or score.bias is None:
+        return Verdict("bad", "The estimate ran away.", ["Its error is too large to be computed."])
+
+    def amount(value: float) -> str:
+        return f"{value:.3g} {uom}" if uom else f"{value:.3g}"
+
+    rivals = {name: rms for name, rms in score.baselines.items() if rms is not None}
+    tone, headline, named = _standing(score, score.rms, rivals)
+    against = _listed([f"{amount(rivals[name])} for {BASELINE_WORDS[name]}" for name in named])
+    details = [f"The RMS error is {amount(score.rms)}" + (f", against {against}." if named else ".")]
+    if tone == "unsure" and named:
+        details.append(f"Over {score.count:,} results, that lead could be chance.")
+    faults = []
+    if _is_too_often(score.good_misses, score.good_count):
+        tone, faults = "bad", ["too sure of itself"]
+        details.append(
+            f"Of {score.good_count:,} results drawn while it was marked good, {score.good_misses:,} lay "
+            "outside its 95% interval. About 1 in 20 should."
+        )
+    if score.good_count < _MOSTLY * score.count:
+        tone, faults = "unsure" if tone == "good" else tone, [*faults, "often not marked good"]
+        details.append(f"It was marked good at {score.good_count:,} of {score.count:,} results.")
+    if 2 * abs(score.bias) > score.rms > _NEAR_THE_LAB * lab_sd:
+        details.append(
+            f"It reads {amount(abs(score.bias))} {'high' if score.bias > 0 else 'low'} on average."
+        )
+    if 2 * score.largest_error**2 > score.count * score.rms**2:
+        details.append("One result makes up over half of the squared error. Check that it is not a slip.")
+    if score.rms < _NEAR_THE_LAB * lab_sd:
+        details.append(f"The sensor's own sd is {amount(lab_sd)}, so no estimate could score much better.")
+    if faults:
+        headline += f", {'but' if headline.startswith('Better') else 'and'} {_listed(faults)}"
+    return Verdict(tone, f"{headline}.", details)
+
+
+def _standing(score: Score, rms: float, rivals: dict[str, float]) -> tuple[Tone, str, list[str]]:
+    """And the baselines that decide it. A loss counts as it stands, but a win must be clear of chance."""
+    ranked = sorted(rivals, key=lambda name: rivals[name])
+    unbeaten = [name for name in ranked if rivals[name] <= rms]
+    if names := [name for name in unbeaten if score.chance_of_lead(name) < 1 - _SURE]:
+        return "bad", f"Worse than {_named(names, 'and', 'all three')}", names
+    if unbeaten:
+        return "bad", f"No better than {_named(unbeaten, 'or', 'any of the three')}", unbeaten
+    if names := [name for name in ranked if score.chance_of_lead(name) < _SURE]:
+        return "unsure", f"Not clearly better than {_named(names, 'or', 'any of the three')}", names
+    if ranked:
+        return "good", f"Better than {_named(ranked, 'and', 'all three')}", ranked
+    return "unsure", "There is no baseline to compare with", []
+
+
+def _named(baselines: Sequence[str], joint: str, every: str) -> str:
+    if len(baselines) == len(BASELINE_WORDS):
+        return f"{every} baselines"
+    return _listed([BASELINE_WORDS[name] for name in baselines], joint)
+
+
+def _is_too_often(misses: int, count: int) -> bool:
+    return misses > 0 and bdtrc(misses - 1, count, _TOLERATED_MISSES) < _CHANCE
+
+
+def _listed(items: Sequence[str], joint: str = "and") -> str:
+    return f" {joint} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

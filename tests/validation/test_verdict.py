@@ -1,0 +1,111 @@
+import json
+import math
+
+import numpy as np
+import pytest
+
+from stirsense.config.unit import SensorConfig
+from stirsense.offline.validation.baselines import Baselines
+from stirsense.offline.validation.findings import MOST_POINTS, Findings
+from stirsense.offline.validation.scores import BASELINES, LabResult, Record, Score
+from stirsense.offline.validation.verdict import judge
+
+
+def records(count=200, others=(3, 3, 3), sd=1.0, good=1.0, bias=0.0, likeness=0.0, seed=0):
+    """The estimate errs by 1, and the baselines by `others`."""
+    rng, errors = np.random.default_rng(seed), np.zeros(4)
+    for time in range(count):
+        errors = likeness * errors + math.sqrt(1 - likeness**2) * rng.normal(size=4)
+        baselines = dict(zip(BASELINES, (errors[1:] * others).tolist(), strict=True))
+        yield Record(
+            "lab", time, None, LabResult(0.0), errors.item(0) + bias, sd, time < good * count, baselines
+        )
+
+
+def score_of(given):
+    score = Score()
+    for each in given:
+        score.add(each)
+    return score
+
+
+@pytest.mark.parametrize(
+    ("case", "tone", "headline"),
+    [
+        ({}, "good", "Better than all three baselines."),
+        ({"count": 9}, "unsure", "Too few results to tell."),
+        ({"count": 0}, "unsure", "Too few results to tell."),
+        ({"others": (0.5, 3, 3)}, "bad", "Worse than holding the last result."),
+        ({"others": (0.5, 0.5, 0.5)}, "bad", "Worse than all three baselines."),
+        ({"sd": 0.5}, "bad", "Better than all three baselines, but too sure of itself."),
+        ({"sd": 0.5, "good": 0}, "unsure", "Better than all three baselines, but often not marked good."),
+        ({"others": (3, 0.5, 3), "sd": 0.5}, "bad", "Worse than the model alone, and too sure of itself."),
+    ],
+)
+def test_the_verdict(case, tone, headline):
+    assert judge(score_of(records(**case)), 0.1)[:2] == (tone, headline)
+
+
+@pytest.mark.parametrize("likeness", [0.0, 0.9])
+def test_a_tie_is_seldom_called_a_win_or_a_loss(likeness):
+    scores = (score_of(records(60, (1, 9, 9), likeness=likeness, seed=seed)) for seed in range(200))
+    headlines = [judge(each, 0.1).headline for each in scores]
+    for words, least, most in (
+        ("Better", 0, 12),
+        ("Worse", 0, 12),
+        ("No better", 70, 130),
+        ("Not cl", 70, 130),
+    ):
+        assert least <= sum(each.startswith(words) for each in headlines) <= most, words
+
+
+def test_the_details_name_a_bias_a_slip_and_the_labs_own_error():
+    assert "g/L low on average" in " ".join(judge(score_of(records(bias=-2)), 0.1, "g/L").details)
+    slipped = [*records(), next(records())._replace(result=LabResult(100.0))]
+    assert "not a slip" in " ".join(judge(score_of(slipped), 0.1).details)
+    assert "no estimate could score much better" in " ".join(judge(score_of(records()), 1.0).details)
+    assert len(judge(score_of(records()), 0.1).details) == 1
+
+
+def test_a_baseline_that_lacks_a_result_has_no_figure():
+    given = list(records(20))
+    given[3].baselines["model_alone"] = math.nan
+    del given[4].baselines["model_with_bias"]
+    score = score_of(given)
+    assert [each is None for each in score.baselines.values()] == [False, True, True]
+    assert judge(score, 0.1).headline == "Better than holding the last result."
+
+
+def test_an_estimate_that_ran_away_still_gives_json():
+    score = score_of([*records(20), next(records())._replace(estimate=1e200)])
+    assert json.loads(json.dumps(score.as_dict(), allow_nan=False))["rms"] is None
+    assert judge(score, 0.1).tone == "bad"
+
+
+def test_a_limit_turns_over_with_a_negative_scale():
+    result = LabResult.from_raw(SensorConfig(sd=1, scale=-1, offset=100), 2.0, is_limit=True)
+    assert [result.error_of(each) for each in (99.0, 95.0)] == [0.0, -3.0]
+
+
+def test_baselines_start_afresh_in_each_run_unless_runs_have_one_result():
+    baselines = Baselines(lowest=0.0)
+    assert list(baselines.foresee("a", 5.0).values()) == [5.0, 5.0, 5.0]
+    baselines.learn("a", LabResult(3.0), 5.0)
+    assert list(baselines.foresee("b", 6.0).values()) == [3.0, 6.0, 4.0]
+    baselines.learn("b", LabResult(5.0), 6.0)
+    assert list(baselines.foresee("b", 6.0).values()) == pytest.approx([5.0, 6.0, 4.3])
+    assert baselines.foresee("b", 1.0)["model_with_bias"] == 0.0
+    baselines.learn("b", LabResult(5.0), 6.0)
+    assert list(baselines.foresee("c", 7.0).values()) == [7.0, 7.0, 7.0]
+
+
+def test_a_long_record_keeps_few_points_and_its_worst():
+    findings, given = Findings("lab", SensorConfig(sd=1), None), list(records(5 * MOST_POINTS))
+    for each in given:
+        findings.add(each)
+    worst = sorted(given, key=lambda each: -abs(each.error))[:5]
+    times = [each.time for each in findings.points]
+    assert findings.worst[:5] == worst
+    assert MOST_POINTS / 2 < len(times) == len(set(times)) < 1.1 * MOST_POINTS
+    assert {each.time for each in worst} <= {*times}
+    assert np.diff(sorted([*times, len(given)])).max() <= 8
