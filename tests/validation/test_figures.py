@@ -53,7 +53,7 @@ def count(sensor, estimates, given, scored):
         for place, each in enumerate(known):
             bias -= (0.3 if place else 1) * miss(model_alone(each) + bias, each)
         alone = model_alone(result)
-        guesses = value, known[-1].value if known else alone, alone, alone + bias
+        guesses = value, known[-1].value if known else value, alone, alone + bias if known else value
         is_inside = abs(miss(value, result)) < 1.959964 * math.sqrt(variance)
         table.append([is_inside, estimate.quality == "good", *(miss(each, result) for each in guesses)])
     inside, good, *errors = np.array(table).T

@@ -51,12 +51,19 @@ def test_a_tie_is_seldom_called_a_win_or_a_loss(likeness):
     scores = (score_of(records(60, (1, 9, 9), likeness=likeness, seed=seed)) for seed in range(200))
     headlines = [judge(each, 0.1).headline for each in scores]
     for words, least, most in (
-        ("Better", 0, 12),
-        ("Worse", 0, 12),
+        ("Better", 0, 20),
+        ("Worse", 0, 20),
         ("No better", 70, 130),
         ("Not cl", 70, 130),
     ):
         assert least <= sum(each.startswith(words) for each in headlines) <= most, words
+
+
+def test_a_start_up_that_the_baselines_miss_does_not_hide_the_lead():
+    given = list(records(100))
+    for each in given:
+        each.baselines["last_result"] += 300 * 0.8**each.time
+    assert judge(score_of(given), 0.1).tone == "good"
 
 
 def test_the_details_name_a_bias_a_slip_and_the_labs_own_error():
@@ -89,14 +96,14 @@ def test_a_limit_turns_over_with_a_negative_scale():
 
 def test_baselines_start_afresh_in_each_run_unless_runs_have_one_result():
     baselines = Baselines(lowest=0.0)
-    assert list(baselines.foresee("a", 5.0).values()) == [5.0, 5.0, 5.0]
+    assert list(baselines.foresee("a", 5.0, 9.0).values()) == [9.0, 5.0, 9.0]
     baselines.learn("a", LabResult(3.0), 5.0)
-    assert list(baselines.foresee("b", 6.0).values()) == [3.0, 6.0, 4.0]
+    assert list(baselines.foresee("b", 6.0, 9.0).values()) == [3.0, 6.0, 4.0]
     baselines.learn("b", LabResult(5.0), 6.0)
-    assert list(baselines.foresee("b", 6.0).values()) == pytest.approx([5.0, 6.0, 4.3])
-    assert baselines.foresee("b", 1.0)["model_with_bias"] == 0.0
+    assert list(baselines.foresee("b", 6.0, 9.0).values()) == pytest.approx([5.0, 6.0, 4.3])
+    assert baselines.foresee("b", 1.0, 9.0)["model_with_bias"] == 0.0
     baselines.learn("b", LabResult(5.0), 6.0)
-    assert list(baselines.foresee("c", 7.0).values()) == [7.0, 7.0, 7.0]
+    assert list(baselines.foresee("c", 7.0, 9.0).values()) == [9.0, 7.0, 9.0]
 
 
 def test_a_long_record_keeps_few_points_and_its_worst():

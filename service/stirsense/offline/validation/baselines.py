@@ -26,10 +26,11 @@ class Baselines:
         self._results_in_run = self._results_in_run + 1 if run == self._run else 1
         self._run, self._last = run, result.value
 
-    def foresee(self, run: object, model: float) -> dict[str, float]:
-        """Until there is a result to go by, the model alone stands in."""
-        last, bias = (self._last, self._bias) if self._remembers(run) else (model, 0.0)
-        biased = min(max(model + bias, self._lowest), self._highest)
+    def foresee(self, run: object, model: float, estimate: float) -> dict[str, float]:
+        """One that has no result to go by yet ties with the estimate: a poorer guess would flatter that."""
+        last = biased = estimate
+        if self._remembers(run):
+            last, biased = self._last, min(max(model + self._bias, self._lowest), self._highest)
         return dict(zip(BASELINES, (last, model, biased), strict=True))
 
     def _remembers(self, run: object) -> bool:

@@ -78,9 +78,10 @@ def _details(
         numbers = f"{limit}{record.result.value:.5g}", f"{record.estimate:.4g}", f"{record.error:+.3g}"
         return [shown(record.time), *numbers, "yes" if record.is_good else "no"]
 
+    measures = findings.sensor.measures
     about = _text(f"Trend, residuals over time and parity plot of {findings.name}")
     parts = [
-        _element("h2", f"{findings.name}, which measures {findings.sensor.measures or findings.name}"),
+        _element("h2", findings.name + (f", which measures {measures}" if measures else "")),
         f'<img alt="{about}" src="data:image/svg+xml;base64,{b64encode(chart).decode()}">',
     ]
     if (count := len(findings.points)) < findings.score.count:

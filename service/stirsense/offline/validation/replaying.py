@@ -170,7 +170,7 @@ class Replay:
             unscored[NO_ESTIMATE] += 1
             return None
         sd, is_good = sd_together(self.estimator.config.sensors[name], value, sd), estimate.quality == "good"
-        foreseen = baselines.foresee(run, model)
+        foreseen = baselines.foresee(run, model, value)
         return Record(name, estimate.time, estimate.run, drawn.result, value, sd, is_good, foreseen)
 
 

@@ -64,8 +64,9 @@ class _Contest:
         self.squares = 0.0
         self._gains = self._gain_squares = self._gain_products = self._last_gain = 0.0
 
-    def add(self, error: float, own_error: float) -> None:
-        gain = abs(error) - abs(own_error)  # with squares, a few large errors would hide any lead
+    def add(self, error: float, own_error: float, most: float) -> None:
+        # Without a limit, a slip or a start-up would scatter the gains so widely as to hide any lead.
+        gain = min(max(abs(error) - abs(own_error), -most), most)
         self.count += 1
         self.squares += error * error
         self._gains += gain
@@ -109,7 +110,7 @@ class Score:
         self.good_misses += record.is_good and not record.is_covered
         for name, guess in record.baselines.items():
             if math.isfinite(guess):
-                self._contests[name].add(record.result.error_of(guess), error)
+                self._contests[name].add(record.result.error_of(guess), error, Z_95 * record.sd)
 
     @property
     def rms(self) -> float | None:
