@@ -1,0 +1,47 @@
+"""Validates on measured plants that are not ours to ship. Only `.ci/extra.d/historian.sh` runs this."""
+
+import json
+import math
+import os
+import tomllib
+from pathlib import Path
+
+import pytest
+import tomlkit
+from typer.testing import CliRunner
+
+from benchmarks import ecoli
+from stirsense.cli import app
+
+MEASURED = Path(os.environ["STIRSENSE_PUBLIC_DATA"]).resolve() / "measured"
+
+
+def validated(tmp_path, config, data, *options):
+    reports = ["-o", tmp_path / "r.html", "--json", tmp_path / "r.json"]
+    arguments = ["validate", config, MEASURED / data, *reports, *options]
+    CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    return json.loads((tmp_path / "r.json").read_text())["sensors"]
+
+
+def test_the_digester_beats_its_model_and_keeps_its_band(tmp_path):
+    for got in validated(tmp_path, MEASURED / "digester.toml", "digester.csv", "--use-every", 5).values():
+        assert got["count"] > 600
+        assert got["rms"] < got["baselines"]["model_with_bias"] < got["baselines"]["model_alone"]
+        assert got["coverage"] > 0.88
+
+
+def test_the_batches_score_as_when_each_result_is_added_by_hand(tmp_path):
+    config = tomllib.loads((MEASURED / "ecoli.toml").read_text(encoding="utf-8"))
+    unit = config["units"]["r"]
+    unit |= {"run": {"id": {"column": "Batch"}}, "inputs": {"charge": {}}}
+    unit["model"]["states"]["S"] |= {"initial": "charge", "initial_sd": "0.05 * charge"}
+    (tmp_path / "r.toml").write_text(tomlkit.dumps(config), encoding="utf-8")
+    got = validated(tmp_path, tmp_path / "r.toml", "ecoli.csv")
+    assert [each["count"] for each in got.values()] == [63, 63]
+    # The benchmark leaves out each run's first result, where the last result held ties with the estimate.
+    scored = [each for each in ecoli.score(MEASURED) if each.lab == "Slab"]
+    lead = math.fsum(each.held_error**2 - each.error**2 for each in scored)
+    glucose = got["Slab"]
+    assert 63 * (glucose["baselines"]["last_result"] ** 2 - glucose["rms"] ** 2) == pytest.approx(
+        lead, rel=1e-3
+    )
