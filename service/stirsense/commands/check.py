@@ -17,12 +17,20 @@ def check(
             metavar="INPUT=VALUE", help="A measured input's usual value, in model units. Repeatable."
         ),
     ] = None,
+    want: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="What a further measurement should narrow. Repeatable. "
+            "Default: the unmeasured states and the outputs.",
+        ),
+    ] = None,
 ) -> None:
-    """Validate a configuration, and say what its sensors can see.
+    """Validate a configuration, say what its sensors can see, and which to add.
 
     It also compiles each unit's model, so that the next start is quick.
     """
     from stirsense.config import load_config
     from stirsense.offline.check import check_config
 
-    check_config(load_config(config), unit, at or [], connect)
+    check_config(load_config(config), unit, at or [], connect, want or [])

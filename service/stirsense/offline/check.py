@@ -19,12 +19,19 @@ if TYPE_CHECKING:
     from stirsense.opcua.plant.probe import TagReport
 
 
-def check_config(config: Config, unit: str | None, assignments: Sequence[str], connect: bool) -> None:
+def check_config(
+    config: Config, unit: str | None, assignments: Sequence[str], connect: bool, wanted: Sequence[str] = ()
+) -> None:
     """Prints the report. Raises StirsenseError for a bad unit, and at the end for tags that fail."""
     if unit is not None:
         config = config.model_copy(update={"units": {unit: config.units[config.unit_name(unit)]}})
     given = _parse_assignments(config, assignments)
     layouts = {name: Estimator.from_config(config, name).layout for name in config.units}
+    known = dict.fromkeys(name for layout in layouts.values() for name in layout.names)
+    for name in (each for each in wanted if each not in known):
+        raise StirsenseError(
+            f"--want: there is no state, estimated parameter or output {name!r:.60}{suggestion(name, known)}"
+        )
     print(f"{config.source}: {_count(len(layouts), 'valid unit')}")
     if config.plant:
         _warn_if_not_servable(config, strict=connect)
@@ -42,7 +49,7 @@ def check_config(config: Config, unit: str | None, assignments: Sequence[str], c
                 inputs[key] = Setting(value, "read from the plant")
         alike.setdefault(f"{_without_addresses(each)} {inputs}", (inputs, []))[1].append(name)
     for inputs, names in alike.values():
-        _print_unit(config.units[names[0]], layouts[names[0]], names, inputs)
+        _print_unit(config.units[names[0]], layouts[names[0]], names, inputs, wanted)
 
     if failing := [each for each in tags.values() if not each.ok]:
         lines = [f"{config.source}: {each.key}: {printable(each.detail)}" for each in failing[:10]]
@@ -99,13 +106,15 @@ def _without_addresses(unit: UnitConfig) -> str:
     return f"{text} {[each.node is None for each in unit.sources.values()]}"
 
 
-def _print_unit(unit: UnitConfig, layout: Layout, names: list[str], inputs: dict[str, Setting]) -> None:
+def _print_unit(
+    unit: UnitConfig, layout: Layout, names: list[str], inputs: dict[str, Setting], wanted: Sequence[str]
+) -> None:
     sizes = {"state": layout.states, "sensor": unit.sensors, "estimated parameter": layout.parameters}
     sizes |= {noun: each for noun, each in (("output", layout.outputs), ("event", layout.events)) if each}
     print(f"\n{', '.join(names)}: {', '.join(_count(len(each), noun) for noun, each in sizes.items())}")
     print(f"  Observers: {', '.join(layout.observers)}. Supervisor: {unit.supervisor}.")
     adapts = bool({"adaptive", "mhe"} & {*layout.observers})
-    for line in describe(examine(unit, inputs), adapts):
+    for line in describe(examine(unit, inputs, wanted), adapts):
         print(f"  {printable(line)}".rstrip())
 
 

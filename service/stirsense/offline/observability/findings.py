@@ -1,6 +1,6 @@
 """Puts the exact rank and the filter's spread together into findings about one unit."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import combinations
@@ -13,6 +13,7 @@ from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Floats
 from stirsense.model.definition import ModelDefinition, define_model
 from stirsense.model.expression import Node, Operation, evaluate, names_in
+from stirsense.offline.observability.advice import Advice, advise
 from stirsense.offline.observability.operating import Course, Process, Setting, choose_inputs, find_course
 from stirsense.offline.observability.rank import Rank, rank_at
 from stirsense.offline.observability.series import Singular
@@ -56,10 +57,12 @@ class Findings:
     faint_states: list[str] = field(default_factory=list)
     faint_pairs: list[tuple[str, str]] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
+    advice: Advice | None = None
 
 
 @np.errstate(all="ignore")
-def examine(unit: UnitConfig, known_inputs: Mapping[str, Setting]) -> Findings:
+def examine(unit: UnitConfig, known_inputs: Mapping[str, Setting], wanted: Sequence[str] = ()) -> Findings:
+    """By default the outputs are `wanted`, and the states that no sensor reads all the time."""
     process = Process(unit, define_model(unit))
     inputs = choose_inputs(unit, process, known_inputs)
     model = process.model
@@ -84,7 +87,22 @@ def examine(unit: UnitConfig, known_inputs: Mapping[str, Setting]) -> Findings:
             _judge_states(findings, spread, [name for name, each in unit.sensors.items() if each.every])
             _judge_parameters(findings, spread)
             _judge_outputs(findings, spread, process, findings.course)
+            interval = max(_ANALYSER_INTERVAL, unit.sample_period)
+            names = _wanted_names(findings, unit, wanted)
+            findings.advice = advise(unit, process, findings.course, weights, spread, names, interval)
     return findings
+
+
+def _wanted_names(findings: Findings, unit: UnitConfig, wanted: Sequence[str]) -> list[str]:
+    model = findings.model
+    states = [each.name for each in model.own_states]
+    outputs = [each.name for each in model.outputs if each.name not in findings.undefined_outputs]
+    if wanted:
+        return [
+            name for name in (*states, *(each.name for each in model.estimated), *outputs) if name in wanted
+        ]
+    read = [model.measured[name] for name, each in unit.sensors.items() if not each.sampled]
+    return [name for name in states if name not in read] + outputs
 
 
 def _result_intervals(unit: UnitConfig) -> dict[str, float | None]:

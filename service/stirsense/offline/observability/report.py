@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 
+from stirsense.offline.observability.advice import Advice
 from stirsense.offline.observability.findings import Doubt, Findings, blind_groups
 from stirsense.offline.observability.rank import Rank
 from stirsense.offline.observability.series import PRIME
 from stirsense.offline.tables import aligned
+
+_WORTH_MEASURING = 0.05  # the share of their sd that the wanted quantities must lose
+_MOST_CANDIDATES, _MOST_NAMED = 3, 6
 
 
 def describe(findings: Findings, adapts: bool) -> Iterator[str]:
@@ -33,13 +37,51 @@ def describe(findings: Findings, adapts: bool) -> Iterator[str]:
         yield f"Little is learnt about {listed(harmless)}, but no hidden state depends much on that."
     if any(len(each.parameters) > 1 for each in findings.doubts):
         yield "To separate parameters, measure a state at risk, or fix one of them with `sd = 0`."
+    model = findings.model
+    uoms = {each.name: each.uom or "" for each in (*model.states, *model.estimated)}
+    uoms |= {each.name: each.uom or "" for each in model.outputs}
     if findings.sds:
-        model = findings.model
-        uoms = {each.name: each.uom or "" for each in (*model.states, *model.estimated)}
-        uoms |= {each.name: each.uom or "" for each in model.outputs}
         rows = [[name, f"{sd:.2g}", f"{alone:.2g}", uoms[name]] for name, (sd, alone) in findings.sds.items()]
         yield ""
         yield from aligned([["not measured", "expected sd", "without sensors", ""], *rows])
+    if findings.advice:
+        yield ""
+        yield from _advice(findings.advice, uoms)
+
+
+def _advice(advice: Advice, uoms: dict[str, str]) -> Iterator[str]:
+    def amount(sd: float, name: str) -> str:
+        return f"{sd:.2g} {uoms[name]}".rstrip()
+
+    def share(part: float) -> str:
+        return "over 99%" if part > 0.99 else f"{max(part, 0):.0%}"
+
+    names, often = list(advice.sds), f"every {_duration(advice.interval)}"
+    wanted = listed(names) if len(names) <= _MOST_NAMED else f"the {len(names)} wanted quantities"
+    if not advice.candidates:
+        yield f"No further measurement can be advised for {wanted}: every state has a sensor."
+        return
+    best, *others = advice.candidates[:_MOST_CANDIDATES]
+    assumed = f"{often} with an sd of {amount(best.sd, best.state)} ({best.origin})"
+    by = f"by {share(best.narrowing)}{' on average' if len(names) > 1 else ''}"
+    if best.narrowing < _WORTH_MEASURING:
+        yield f"No one further measurement would narrow {wanted} much."
+        yield f"The best is {best.state}: read {assumed}, it would cut the sd {by}."
+        return
+    yield f"To narrow {wanted} most, measure {best.state}."
+    yield f"Read {assumed}, it would cut {'their' if len(names) > 1 else 'the'} sd {by}:"
+    cuts = {name: 1 - best.sds[name] / advice.sds[name] for name in names}
+    rows = [
+        [name, f"{advice.sds[name]:.2g}", f"{best.sds[name]:.2g}", share(cuts[name]), uoms[name]]
+        for name in sorted(names, key=lambda name: -cuts[name])
+    ]
+    yield from aligned([["wanted", "sd now", "sd then", "cut", ""], *rows])
+    if others := [each for each in others if each.narrowing >= _WORTH_MEASURING]:
+        parts = [
+            f"{each.state} (sd {amount(each.sd, each.state)}) by {share(each.narrowing)}" for each in others
+        ]
+        yield f"Next best, read as often: {'; '.join(parts)}."
+    yield "For another accuracy or interval, add the sensor with its `sd` and `every`, and check again."
 
 
 def listed(names: Sequence[str]) -> str:

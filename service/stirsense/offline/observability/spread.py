@@ -40,9 +40,15 @@ class _Stretch(NamedTuple):
 
 
 def spread_along(
-    process: Process, course: Course, weights: Callable[[Floats, float], Floats]
+    process: Process,
+    course: Course,
+    weights: Callable[[Floats, float], Floats],
+    further: Floats | float = 0.0,
 ) -> Spread | None:
-    """`weights` gives each sensor's 1/variance for one sample. None if the numbers cannot be trusted."""
+    """`weights` gives each sensor's 1/variance for one sample. None if the numbers cannot be trusted.
+
+    `further` is the same for a sensor of each state and constant that the unit does not have.
+    """
     variables = process.model.states + process.model.estimated
     sd, noise = np.array([(each.sd, each.noise) for each in variables]).T
     scale = np.hypot(sd, noise * math.sqrt(process.period))
@@ -64,7 +70,8 @@ def spread_along(
             slopes[: len(point)] = process.rate_slopes(point, time)
             waiting = _one_sample(slopes * scale / scale[:, None], (noise / scale) ** 2, process.period)
             sensors = process.sensor_slopes(point, time) * scale
-            reading = _Stretch(np.eye(len(sd)), nothing, sensors.T * weights(point, time) @ sensors)
+            information = sensors.T * weights(point, time) @ sensors + np.diag(further * scale**2)
+            reading = _Stretch(np.eye(len(sd)), nothing, information)
             filtered = filtered.then(waiting.then(reading).repeated(samples))
             unaided = unaided.then(waiting.repeated(samples))
     except (np.linalg.LinAlgError, OverflowError, ValueError):
