@@ -23,6 +23,9 @@ def replay(
     plot: Annotated[
         Path | None, typer.Option(help="Also draw the run, to a .png, .svg or .pdf file.")
     ] = None,
+    smooth: Annotated[
+        bool, typer.Option("--smooth", help="Give the best estimate in hindsight, from later readings too.")
+    ] = False,
     header_row: recorded.HeaderRowOption = None,
     time_column: recorded.TimeColumnOption = None,
     time_format: recorded.TimeFormatOption = None,
@@ -44,4 +47,4 @@ def replay(
     estimator = Estimator.from_file(config, unit, names, supervisor, seed)
     reading = time_unit, date_order, timezone, decimal, header_row, time_column, time_format, lab_start
     options = recorded.read_options(*reading, sheet, start, end, runs)
-    replay_files(estimator, data, options, output, plot)
+    replay_files(estimator, data, options, output, plot, smooth)

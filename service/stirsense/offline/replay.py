@@ -1,20 +1,22 @@
-"""Runs an estimator over a recording and writes what it would have published."""
+"""Runs an estimator over a recording and writes what it would have published, or knows in hindsight."""
 
 import warnings
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
 
 from stirsense.errors import StirsenseError
-from stirsense.estimation.estimate import EXPLANATIONS, Layout, Result
+from stirsense.estimation.estimate import EXPLANATIONS, Floats, Layout, Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import EstimateWriter, replacing
+from stirsense.historian.recording import Recording
 from stirsense.historian.report import counted
 from stirsense.offline.console import progress, read_aloud, say
+from stirsense.offline.smoother import Smoother, open_smoother
 from stirsense.offline.trace import Z_95, Trace
 from stirsense.supervision.verdicts import CAUSE, Cause
 
@@ -25,7 +27,12 @@ _MOST_BALANCES = 3
 
 
 def replay_files(
-    estimator: Estimator, paths: Sequence[Path], options: ReadOptions, output: Path, plot: Path | None = None
+    estimator: Estimator,
+    paths: Sequence[Path],
+    options: ReadOptions,
+    output: Path,
+    plot: Path | None = None,
+    smooth: bool = False,
 ) -> None:
     plot_format = plot.suffix[1:].lower() if plot else ""
     if plot and plot_format not in _PLOT_FORMATS:
@@ -38,23 +45,22 @@ def replay_files(
     with ExitStack() as stack:
         # Opened first, so that a wrong folder shows before a long run and not after it.
         picture = stack.enter_context(replacing(plot)) if plot else None
+        smoother = stack.enter_context(open_smoother(estimator)) if smooth else None
         with replacing(output) as file, read_aloud(paths, estimator.config, options) as recording:
             precision = ("us" if recording.needs_microseconds else "ms") if recording.has_dates else None
             writer = EstimateWriter(file, estimator.layout.names, precision, estimator.layout.has_runs)
             trace = Trace(estimator, recording.start, recording.end) if plot else None
-            with progress("Replaying", recording.cell_count) as advance:
-                for chunk in recording.chunks():
-                    result = estimator.run(chunk.times, chunk.readings)
-                    writer.write(result, chunk.own_times)
-                    tally.add(result)
-                    diagnosis.add(result)
-                    if trace:
-                        trace.add(result)
-                    advance(chunk.cell_count)
+            results = _smoothed(smoother, recording) if smoother else _filtered(estimator, recording)
+            for result, own_times in stack.enter_context(closing(results)):
+                writer.write(result, own_times)
+                tally.add(result)
+                diagnosis.add(result)
+                if trace:
+                    trace.add(result)
         say(
             [
                 *recording.describe_merge(),
-                f"Wrote {output}: {counted(tally.qualities.total(), 'row')}",
+                f"Wrote {output}: {counted(tally.qualities.total(), 'row')}{', smoothed' if smooth else ''}",
                 *tally.lines(),
                 *diagnosis.lines(),
             ]
@@ -70,6 +76,23 @@ def replay_files(
                 say(["Warning: the plot's font lacks some letters of its labels; a .svg plot shows them"])
     if plot:
         say([f"Drew {plot}"])
+
+
+def _filtered(estimator: Estimator, recording: Recording) -> Generator[tuple[Result, Floats], None, None]:
+    with progress("Replaying", recording.cell_count) as advance:
+        for chunk in recording.chunks():
+            yield estimator.run(chunk.times, chunk.readings), chunk.own_times
+            advance(chunk.cell_count)
+
+
+def _smoothed(smoother: Smoother, recording: Recording) -> Generator[tuple[Result, Floats], None, None]:
+    with progress("Replaying", recording.cell_count) as advance:
+        for chunk in recording.chunks():
+            smoother.add(chunk.times, chunk.readings, chunk.own_times)
+            advance(chunk.cell_count)
+    with progress("Smoothing", smoother.count) as advance:
+        smoother.go_back(advance)
+    yield from smoother.results()
 
 
 class _Tally:

@@ -1,0 +1,113 @@
+"""Smooths a recording of any length in bounded memory.
+
+On the way forward, each block of samples goes to a temporary file with the bank's state before it. On the way
+back, the bank runs each block again, this time keeping what the smoother needs.
+So the length of a block does not change the result.
+"""
+
+import math
+import pickle
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from stirsense.errors import StirsenseError
+from stirsense.estimation.estimate import Floats, Result
+from stirsense.estimation.estimator import Estimator
+from stirsense.estimation.history import _merged
+from stirsense.smoothing.tapped_bank import TappedBank, rows_in_a_block
+from stirsense.supervision.verdicts import SEQUENCE, TIME
+
+
+class _Pile:
+    """Last in, first out, on disk."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._top = file, -1
+
+    def put(self, item: Any) -> None:
+        below, self._top = self._top, self._file.seek(0, 2)
+        with _naming_the_folder():
+            self._file.write(pickle.dumps((below, item), pickle.HIGHEST_PROTOCOL))
+            self._file.flush()
+
+    def take_all(self) -> Iterator[Any]:
+        while self._top >= 0:
+            place = self._file.seek(self._top)
+            self._top, item = pickle.load(self._file)
+            self._file.truncate(place)
+            yield item
+
+
+@contextmanager
+def _naming_the_folder() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StirsenseError(
+            f"--smooth cannot write its temporary files: {error.strerror}; set TMPDIR to a folder with room"
+        ) from None
+
+
+class Smoother:
+    """Call `add` for each chunk, then `go_back`, then `results`. It takes over a fresh estimator."""
+
+    def __init__(self, estimator: Estimator, blocks: IO[bytes], results: IO[bytes]) -> None:
+        self._estimator, self._bank = estimator, estimator._bank
+        self._block_rows = rows_in_a_block(self._bank)
+        self._blocks, self._results = _Pile(blocks), _Pile(results)
+        self._delay = max((each.delay for each in estimator.config.sensors.values()), default=0.0)
+        # Samples that a delayed result may still reach, each with its label in a last column.
+        self._waiting = np.empty((0, estimator._samples.width + 1))
+        self._first = math.inf
+        self.count = 0
+
+    def add(self, times: Floats, readings: Mapping[str, ArrayLike], labels: Floats) -> None:
+        """As `Estimator.run`. The `labels` come back with the results."""
+        maker, tolerance = self._estimator._samples, self._estimator._same_time
+        rows = maker.many(times, readings)
+        rows[:, SEQUENCE] = self.count + 1 + np.arange(len(rows))
+        self.count, self._first = self.count + len(rows), times.min(initial=self._first)
+        delayed = maker.separate_results(rows)
+        waiting, late = np.concatenate([self._waiting, np.column_stack([rows, labels])]), {}
+        for time, column, value in (each for results in delayed.values() for each in results):
+            if time >= self._first - tolerance:
+                nearest = waiting[np.searchsorted(waiting[:, TIME], time - tolerance), TIME]
+                late[nearest if nearest <= time + tolerance else time, column] = value
+        self._waiting = _merged(waiting, late)
+        reach = times.max(initial=-math.inf) - self._delay - tolerance
+        while len(self._waiting) > self._block_rows and self._waiting[self._block_rows, TIME] < reach:
+            self._take_block()
+
+    def go_back(self, advance: Callable[[int], None]) -> None:
+        while len(self._waiting):
+            self._take_block()
+        bank = TappedBank(self._bank, self._estimator.layout, self._block_rows)
+        for start, samples, labels in self._blocks.take_all():
+            # A delayed result that fell between two samples was given one of its own.
+            own = np.isfinite(samples[:, SEQUENCE])
+            estimates = bank.smooth(start, samples)[own]
+            if len(estimates):
+                self._results.put((estimates, labels[own]))
+            advance(len(estimates))
+
+    def results(self) -> Iterator[tuple[Result, Floats]]:
+        for estimates, labels in self._results.take_all():
+            yield Result(self._estimator.layout, estimates), labels
+
+    def _take_block(self) -> None:
+        block, self._waiting = np.split(self._waiting, [self._block_rows])
+        start, samples = self._bank.snapshot(), block[:, :-1].copy()
+        self._blocks.put((start, samples, block[:, -1]))
+        self._bank.load(start)  # as on the way back: a particle filter then draws the same numbers
+        self._bank.run(samples, np.empty((1, self._estimator.layout.width)))
+
+
+@contextmanager
+def open_smoother(estimator: Estimator) -> Iterator[Smoother]:
+    with tempfile.TemporaryFile() as blocks, tempfile.TemporaryFile() as results:
+        yield Smoother(estimator, blocks, results)

@@ -1,0 +1,211 @@
+"""Goes back through a recorded block, and publishes each sample again from the smoothed members.
+
+Nothing is carried back across the start of a run, a restart, a sudden change, or a sample that the bank could
+not account for. The filters are not a model of those, so they would spread them over the time before.
+"""
+
+import math
+
+from stirsense.native.compiler import call, inlined, kernel
+from stirsense.native.struct import Floats, Struct, view_from, zeros
+from stirsense.numerics.linalg import add_scaled
+from stirsense.smoothing.tape import FLAWED, LAPSED, ONSET, RESULTS, Tape, doubts_at, restore
+from stirsense.smoothing.taps import (
+    CORRECTED,
+    LINKED,
+    REPLACED,
+    WEIGHT,
+    doubt_the_future,
+    forget_the_future,
+    marks,
+    recall,
+    step_back,
+)
+from stirsense.supervision import priors
+from stirsense.supervision.discrepancy import add_discrepancy
+from stirsense.supervision.posterior import mix_lab_levels, mix_members, trust_sensors
+from stirsense.supervision.publish import publish
+from stirsense.supervision.verdicts import CAUSE, HEADER, TIME, Cause, Standing
+
+# Scores fade, so those that are centred on a sample are the ones of half their memory later.
+_SAMPLES_AHEAD, _RESULTS_AHEAD = 0.5 * priors.USUAL_SAMPLES, 0.5 * priors.LAB_MEMORY
+_BAND = 2.0  # standard deviations
+
+
+class Hindsight(Struct):
+    """What the samples after the one in hand have to say. The taps hold the rest."""
+
+    tape: Tape
+    quantities: int  # that are published
+    out: Floats
+    is_linked: int  # the next sample follows on from this one
+    # Of the sudden change that was taken in next.
+    is_change_next: int  # at the very next sample
+    onset: float
+    jumps: Floats  # (state)
+
+    results: float  # that had come by the next sample
+    flawed: float
+    shown: Floats  # (sensor), as in `Discrepancy`
+    # (sensor): the lab's level at the next sample, as it was filtered, and what hindsight adds to it.
+    counts: Floats
+    levels: Floats
+    level_variances: Floats
+    level_shifts: Floats
+
+
+def new_hindsight(tape: Tape, quantities: int) -> Hindsight:
+    by_sensor = ("shown", "counts", "levels", "level_variances", "level_shifts")
+    return Hindsight(
+        tape=tape,
+        quantities=quantities,
+        onset=math.inf,
+        jumps=zeros(tape.step.system.states),
+        out=zeros(tape.estimate_width),
+        **{name: zeros(tape.step.system.sensors) for name in by_sensor},
+    )
+
+
+def look_back(hindsight: Hindsight) -> None:
+    """It leaves the bank in disorder, to be loaded anew."""
+    tape, weights = hindsight.tape, hindsight.tape.step.weights
+    mixes, weights.mixes = weights.mixes, 1
+    for row in range(tape.count - 1, -1, -1):
+        restore(tape, row)
+        _revisit(hindsight, row, view_from(tape.estimates, row, 0), view_from(tape.notes, row, 0))
+    weights.mixes = mixes
+
+
+@inlined
+def _revisit(hindsight: Hindsight, row: int, estimate: Floats, notes: Floats) -> None:
+    tape = hindsight.tape
+    for i in range(tape.tap_count):
+        tape.taps[i].row = row
+    in_change = _follow_changes(hindsight, row, estimate, notes[ONSET])
+    is_lost = estimate[CAUSE] >= Cause.UNEXPLAINED.value or notes[LAPSED] > 0.0
+    if is_lost or in_change or _weight_with(tape, CORRECTED) < 0.5:
+        hindsight.is_linked = 0
+        return
+    _weigh(hindsight, notes)
+    _smooth_levels(hindsight, row)
+    _combine(hindsight, row, notes[FLAWED])
+    _publish(hindsight, estimate)
+    hindsight.is_linked = _weight_with(tape, LINKED) > 0.5
+    for i in range(tape.tap_count):
+        tap = tape.taps[i]
+        if marks(tap)[LINKED] and marks(tap)[CORRECTED]:
+            step_back(tap)
+        else:
+            forget_the_future(tap)
+
+
+@inlined
+def _follow_changes(hindsight: Hindsight, row: int, estimate: Floats, onset: float) -> bool:
+    """Whether this sample lies between the onset of a sudden change and the sample that took it in.
+
+    The filter's estimate then stands. It is not good if that change later moved it beyond its band.
+    """
+    tape, jumps, sds = hindsight.tape, hindsight.jumps, view_from(estimate, 0, HEADER + hindsight.quantities)
+    if hindsight.is_change_next or not hindsight.is_linked:  # a run can end on an open doubt
+        hindsight.onset = min(hindsight.onset, onset)
+    in_change = estimate[TIME] > hindsight.onset
+    hindsight.is_change_next = _weight_with(tape, REPLACED) > 0.5
+    for i in range(tape.step.system.own_states):
+        if in_change and jumps[i] > _BAND * sds[i]:
+            estimate[CAUSE] = max(estimate[CAUSE], float(Cause.UNEXPLAINED.value))
+        jumps[i] = max(jumps[i] * in_change, abs(tape.jumps[row, i]) * hindsight.is_change_next)
+    return in_change or hindsight.is_change_next > 0
+
+
+@kernel
+def _weight_with(tape: Tape, mark: int) -> float:
+    total = 0.0
+    for i in range(tape.tap_count):
+        total += marks(tape.taps[i])[WEIGHT] * marks(tape.taps[i])[mark]
+    return total
+
+
+@inlined
+def _weigh(hindsight: Hindsight, notes: Floats) -> None:
+    """An explanation that was refuted soon after would be smoothed with the very readings that refute it."""
+    tape, shown = hindsight.tape, hindsight.tape.step.readings.discrepancy.shown
+    share = min(1.0 / _SAMPLES_AHEAD + (hindsight.results - notes[RESULTS]) / _RESULTS_AHEAD, 1.0)
+    share, hindsight.results = share if hindsight.is_linked else 1.0, notes[RESULTS]
+    for i in range(tape.tap_count):
+        tap = tape.taps[i]
+        later, tap.weight = tap.weight, tap.weight + share * (marks(tap)[WEIGHT] - tap.weight)
+        if tap.weight > later:
+            doubt_the_future(tap, later / tap.weight)  # the rest of its weight ends here
+        if tap.member >= tape.step.selection.count:
+            # A rival only mimics the flaw. Its offsets at another operating point say little of this one.
+            doubt_the_future(tap, 1.0 - share)
+        if not hindsight.is_linked or marks(tap)[REPLACED] or not marks(tap)[CORRECTED]:
+            tap.weight = marks(tap)[WEIGHT]
+            forget_the_future(tap)
+    # A flaw counts from before the lab has shown it, and no less than it did at the time.
+    hindsight.flawed += share * (notes[FLAWED] - hindsight.flawed)
+    for sensor in range(tape.step.system.sensors):
+        hindsight.shown[sensor] += share * (shown[sensor] - hindsight.shown[sensor])
+        shown[sensor] = max(shown[sensor], hindsight.shown[sensor])
+
+
+@inlined
+def _smooth_levels(hindsight: Hindsight, row: int) -> None:
+    """The same smoother, for the filter on a lab's results alone. Its variance stays the filter's."""
+    lab = hindsight.tape.step.readings.lab
+    for sensor in range(lab.system.sensors):
+        variance, later = hindsight.tape.level_variances[row, sensor], hindsight.level_variances[sensor]
+        shift, noise = hindsight.level_shifts[sensor], lab.system.sensor_variance[sensor]
+        precision = 1.0 / later
+        if hindsight.counts[sensor] > lab.counts[sensor]:
+            shift += hindsight.levels[sensor] - lab.levels[sensor]
+            precision -= 1.0 / noise
+        is_linked = hindsight.is_linked and lab.counts[sensor] > 0.0 and later > 0.0
+        shift = shift * min(max(variance * precision, 0.0), 1.0) if is_linked else 0.0
+        hindsight.counts[sensor], hindsight.levels[sensor] = lab.counts[sensor], lab.levels[sensor]
+        hindsight.level_variances[sensor], hindsight.level_shifts[sensor] = variance, shift
+        lab.levels[sensor] += shift
+
+
+@inlined
+def _combine(hindsight: Hindsight, row: int, flawed: float) -> None:
+    """As the live step does."""
+    tape, step = hindsight.tape, hindsight.tape.step
+    weights, selection, posterior, total = step.weights, step.selection, step.posterior, 0.0
+    for member in range(weights.members):
+        weights.of_members[member], selection.standing[member] = 0.0, Standing.FAILED.value
+    for i in range(tape.tap_count):
+        total += tape.taps[i].weight
+    for i in range(tape.tap_count):
+        tap = tape.taps[i]
+        if marks(tap)[CORRECTED]:
+            recall(tap)
+            weights.of_members[tap.member] = tap.weight / total
+            selection.standing[tap.member] = Standing.ACTIVE.value
+            if weights.of_members[tap.member] >= weights.of_members[selection.selected]:
+                selection.selected = tap.member
+    mix_members(posterior, weights)
+    add_scaled(1.0, doubts_at(tape, row), posterior.covariance, posterior.size, posterior.size)
+    if weights.rivals:
+        add_discrepancy(step.readings.discrepancy, posterior, max(flawed, hindsight.flawed))
+        trust_sensors(posterior, step.readings.lab)
+        mix_lab_levels(posterior, step.readings.lab)
+
+
+@inlined
+def _publish(hindsight: Hindsight, estimate: Floats) -> None:
+    """Replaces the values and their sds. The quality can only get worse."""
+    step, out, count = hindsight.tape.step, hindsight.out, hindsight.quantities
+    if step.measure_outputs:
+        call(step.measure_outputs, step)
+    out[CAUSE] = estimate[CAUSE]
+    publish(step, out)
+    if out[CAUSE] == Cause.DIVERGED.value:
+        return
+    for i in range(HEADER, HEADER + step.system.own_states):
+        # One of the two is wrong, and the readings cannot say which.
+        if abs(out[i] - estimate[i]) > priors.GATE * (estimate[i + count] + 1e-9 * abs(estimate[i])):
+            out[CAUSE] = max(out[CAUSE], float(Cause.UNEXPLAINED.value))
+    estimate[CAUSE] = out[CAUSE]
+    for i in range(HEADER, HEADER + 2 * count):
+        estimate[i] = out[i]

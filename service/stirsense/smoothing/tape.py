@@ -1,0 +1,180 @@
+"""Runs the bank through a block of samples, and keeps what the way back needs."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from stirsense.native.compiler import call, inlined
+from stirsense.native.struct import WIDTH, Floats, Ints, Struct, ints, padded, view_from, zeros
+from stirsense.numerics.belief import Belief, new_belief
+from stirsense.numerics.linalg import clear, copy
+from stirsense.smoothing.taps import (
+    CORRECTED,
+    WEIGHT,
+    Tap,
+    close_sample,
+    marks,
+    moved_by,
+    open_sample,
+    take_events,
+)
+from stirsense.supervision.doses import Doses
+from stirsense.supervision.lab_level import level_variance
+from stirsense.supervision.posterior import allow_for_changes
+from stirsense.supervision.selection import is_active
+from stirsense.supervision.state import Step
+from stirsense.supervision.weights import chance_of_flaw
+
+# A sample's notes. The numbers of `Tape.kept` follow.
+RUN_TIME, ONSET, LAPSED, FLAWED, RESULTS, KEPT = range(6)
+_PLAUSIBLE = -2.0  # the odds of an onset against the likeliest one
+
+
+class Kept(Struct):
+    """Numbers of the bank from which the posterior is made."""
+
+    live: Floats
+    count: int
+
+
+class Tape(Struct):
+    step: Step
+    run: int  # the address of the bank's own entry point
+    taps: tuple[Tap, ...]
+    tap_count: int
+    stand_ins: Ints  # (member): the tap that answers for it
+    doses: Doses
+    take_doses: int
+
+    samples: Floats  # (row, column)
+    estimates: Floats
+    count: int
+    sample_width: int
+    estimate_width: int
+
+    kept: tuple[Kept, ...]
+    kept_count: int
+    notes: Floats  # (row, note)
+    level_variances: Floats  # (row, sensor)
+    jumps: Floats  # (row, state): how far supervision moved it after the correction
+    height: int  # of one matrix of
+    doubts: Floats  # what is added to each sample's covariance, and no later reading takes away
+    spare: Belief
+
+
+def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int], rows: int) -> Tape:
+    readings, posterior = step.readings, step.posterior
+    views = [
+        *readings.discrepancy.saved("").values(),
+        *readings.lab.saved("").values(),
+        step.sample.inputs,
+        # These follow the value of a sensor with a `relative_sd`.
+        step.system.sensor_variance,
+        posterior.system.lower,
+        posterior.system.upper,
+    ]
+    return Tape(
+        step=step,
+        run=run,
+        taps=tuple(taps),
+        tap_count=len(taps),
+        stand_ins=ints(stand_ins),
+        kept=tuple(Kept(live=each.view(np.float64), count=len(each)) for each in views),
+        kept_count=len(views),
+        notes=zeros(rows, KEPT + sum(map(len, views))),
+        level_variances=zeros(rows, step.system.sensors),
+        jumps=zeros(rows, step.system.states),
+        height=padded(posterior.size),
+        doubts=zeros(rows * padded(posterior.size), posterior.size),
+        spare=new_belief(posterior.system, step.sample, posterior.size, room=posterior),
+    )
+
+
+def record(tape: Tape) -> None:
+    """The bank must be set to take one sample at a time."""
+    step = tape.step
+    for row in range(tape.count):
+        for i in range(tape.sample_width):
+            step.samples[0, i] = tape.samples[row, i]
+        for i in range(tape.tap_count):
+            open_sample(tape.taps[i], row)
+        call(tape.run, step)
+        for i in range(tape.estimate_width):
+            tape.estimates[row, i] = step.estimates[0, i]
+        for i in range(tape.tap_count):
+            close_sample(tape.taps[i], is_active(step.selection, tape.taps[i].member))
+        _take_notes(tape, row)
+        _hand_over(tape, doubts_at(tape, row), view_from(tape.jumps, row, 0))
+
+
+def take_doses(tape: Tape) -> None:
+    doses, fires = tape.doses, False
+    for event in range(doses.count):
+        fires |= doses.firing[event] != 0.0
+    for i in range(tape.tap_count if fires else 0):
+        take_events(tape.taps[i], doses.maps, doses.firing, doses.count)
+    call(tape.take_doses, doses)
+
+
+@inlined
+def doubts_at(tape: Tape, row: int) -> Floats:
+    return view_from(tape.doubts, row * tape.height, 0)
+
+
+@inlined
+def restore(tape: Tape, row: int) -> None:
+    notes, place = view_from(tape.notes, row, 0), KEPT
+    tape.step.sample.run_time = notes[RUN_TIME]
+    for which in range(tape.kept_count):
+        kept = tape.kept[which]
+        for i in range(kept.count):
+            kept.live[i] = notes[place + i]
+        place += kept.count
+
+
+@inlined
+def _take_notes(tape: Tape, row: int) -> None:
+    step, notes, place, size = tape.step, view_from(tape.notes, row, 0), KEPT, tape.spare.size
+    evidence = step.events.evidence if step.weights.rivals else 0.0
+    notes[RUN_TIME], notes[LAPSED], notes[RESULTS] = step.sample.run_time, step.doubt, step.weights.results
+    notes[ONSET] = step.time - _age_of_change(step) * step.scales.period * step.seconds_per_time_unit
+    notes[FLAWED] = chance_of_flaw(step.weights, evidence)
+    for which in range(tape.kept_count):
+        kept = tape.kept[which]
+        for i in range(kept.count):
+            notes[place + i] = kept.live[i]
+        place += kept.count
+    for sensor in range(step.system.sensors):
+        tape.level_variances[row, sensor] = level_variance(step.readings.lab, sensor)
+    clear(tape.spare.covariance, size, size)
+    if step.weights.rivals:
+        allow_for_changes(tape.spare, step.events)
+    copy(tape.spare.covariance, doubts_at(tape, row), size, size)
+
+
+@inlined
+def _age_of_change(step: Step) -> float:
+    """In samples: how long ago a change may have begun, if one is taken in at the next sample."""
+    age = step.decisions.doubted_for
+    if age and step.weights.rivals:
+        events, best = step.events, -math.inf
+        for j in range(events.hypotheses * WIDTH):
+            best = max(best, events.odds[j])
+        for j in range(events.hypotheses * WIDTH):
+            age = max(age, events.ages[j]) if events.odds[j] > best + _PLAUSIBLE else age
+    return age
+
+
+@inlined
+def _hand_over(tape: Tape, doubts: Floats, jumps: Floats) -> None:
+    """Gives each member's weight to its stand-in. Where the two disagree, that doubt stays."""
+    step = tape.step
+    clear(jumps, 1, step.system.states)
+    for member in range(step.weights.members):
+        tap, weight = tape.taps[tape.stand_ins[member]], step.weights.of_members[member]
+        if weight > 0.0 and marks(tap)[CORRECTED] and is_active(step.selection, member):
+            marks(tap)[WEIGHT] += weight
+            for i in range(step.system.states):
+                jumps[i] += weight * moved_by(tap, i)
+                doubts[i, i] += weight * (step.selection.beliefs[member].mean[i] - tap.belief.mean[i]) ** 2
