@@ -28,6 +28,11 @@ def misses(result, rows):
     return np.abs(columns(result.values, "AB") - PLANT.truth[rows, :2]) / columns(result.sd, "AB")
 
 
+def made(samples):
+    """B of a batch with INPUTS, before any event."""
+    return -10 * np.expm1(-RATE * np.arange(samples))
+
+
 def restarted(bank, **more):
     again = batch_estimator(observers=bank.config.observers, **more)
     again._restore(bank._save(everything=True).changed)
@@ -240,6 +245,30 @@ def test_a_run_does_not_start_from_the_last_ones_charge():
     result = batch_estimator().run(PLANT.times, PLANT.readings | {"charge": charges})
     assert "an input that the run starts from" in result[SECOND].reason
     assert result.values["A"][SECOND + 1] == pytest.approx(PLANT.truth[SECOND + 1, 0], rel=0.1)
+
+
+@pytest.mark.parametrize("blank", [1, 10])
+def test_nor_from_the_one_that_its_tag_showed_in_the_pause(blank):
+    charges = PLANT.readings["charge"].copy()
+    charges[THIRD : THIRD + blank] = np.nan
+    result = batch_estimator().run(PLANT.times, PLANT.readings | {"charge": charges})
+    assert "an input that the run starts from" in result[THIRD].reason
+    assert np.nanmax(misses(result, slice(None))[result.quality == "good"]) < 4
+
+
+def test_a_dose_whose_amount_has_no_reading_is_not_good():
+    events = {"feed": {"when": "dose > 0", "set": {"A": "A + charge"}}}
+    readings = INPUTS | {"dose": np.arange(20) == 10, "charge": np.where(np.arange(20) == 10, np.nan, 10.0)}
+    result = batch_estimator(events=events).run(np.arange(20), readings | {"B": made(20)})
+    assert result[9].quality == "good"
+    assert "an input of an event's `set` had no reading" in result[19].reason
+
+
+def test_a_gap_in_a_recording_may_hide_a_dose():
+    bank = batch_estimator()
+    assert bank.run(np.arange(10), INPUTS | {"B": made(10)})[-1].quality == "good"
+    assert bank.forecast(300.0, 2).sd["A"][-1] < 0.1
+    assert "an event may have gone unseen" in bank.step(40.0, INPUTS | {"B": 6.0}).reason
 
 
 def test_the_forecast_takes_the_events_that_are_due():

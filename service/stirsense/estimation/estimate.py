@@ -53,7 +53,8 @@ _LAPSES: dict[float, str] = {
     Lapse.EVENT_UNSEEN: "an event may have gone unseen",
     Lapse.START_UNDEFINED: "a state's `initial` or `initial_sd` cannot be computed from these inputs",
     Lapse.EVENT_UNDEFINED: "an event's `set` could not be computed",
-    Lapse.START_INPUT_UNREAD: "an input that the run starts from has had no reading since the last run",
+    Lapse.START_INPUT_UNREAD: "an input that the run starts from has no reading",
+    Lapse.EVENT_INPUT_UNREAD: "an input of an event's `set` had no reading when it fired",
     Lapse.ID_LOST: "the batch id has no reading",
 }
 

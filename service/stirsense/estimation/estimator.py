@@ -170,6 +170,8 @@ class Estimator:
             Bank(self.config, replace(self._model, euler=False), self.layout, self._seed),
         )
         with self._lock:
+            if self._latest is not None and self._latest.cause is Cause.NOT_RUNNING:
+                raise StirsenseError("there is no estimate to forecast from: the unit is not running")
             if self._latest is None or self._latest.quality == "bad":
                 raise StirsenseError("there is no estimate to forecast from")
             bank.load(self._bank.snapshot())

@@ -3,13 +3,16 @@
 import math
 
 from stirsense.model.definition import ModelDefinition
+from stirsense.model.expression import Operation
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Saved, Struct, floats, zeros
 from stirsense.numerics.belief import Belief, expected_reading, linearise_sensors
 from stirsense.numerics.formulas import Maps, apply_map, evaluate_at_mean, new_maps
 from stirsense.numerics.linalg import clear, copy, multiply
+from stirsense.supervision.intake import is_late
 from stirsense.supervision.lapses import (
     Lapses,
+    follows_a_gap,
     inputs_used,
     is_blind,
     lose_track,
@@ -33,6 +36,7 @@ class Doses(Struct):
     count: int
     maps: Maps
     used: Floats  # (event, input): by its condition
+    amounts: Floats  # and by its `set`
     firing: Floats
     was_true: Saved[Floats]  # NaN until its condition has been told once
     fired: Saved[Floats]  # how often
@@ -52,6 +56,7 @@ def new_doses(step: Step, model: ModelDefinition) -> Doses:
         count=len(events),
         maps=maps,
         used=inputs_used(model, [each.when for each in events]),
+        amounts=inputs_used(model, [Operation("sum", tuple(each.changes.values())) for each in events]),
         was_true=floats([math.nan] * len(events)),
         jumps=zeros(maps.formulas.count),
         expected=zeros(step.system.sensors),
@@ -74,12 +79,16 @@ def take_doses(doses: Doses) -> None:
     """After the prediction and the new inputs, in the order in which they are declared."""
     step = doses.step
     doses.watched_for += step.sample.span
+    is_unwatched = step.outage > 0 or follows_a_gap(step, step.sample.span)
     for event in range(doses.count):
         blind = is_blind(step, doses.used, event)
-        if blind or (step.outage and (doses.firing[event] or _has_inputs(doses, event))):
+        if blind or (is_unwatched and (doses.firing[event] or _has_inputs(doses, event))):
             doses.blind_for[event] += step.sample.span
         if doses.firing[event]:
             step.notes[step.note_count - doses.count + event] = 1.0
+            if _lacks_an_amount(doses, event):
+                _take_sizes(doses, event)
+                lose_track(doses.lapses, Lapse.EVENT_INPUT_UNREAD.value)
             _fire(doses, event)
         if doses.blind_for[event] and not blind:
             _allow_for_unseen(doses, event)
@@ -91,6 +100,14 @@ def _has_inputs(doses: Doses, event: int) -> bool:
     found = False
     for i in range(doses.step.system.inputs):
         found |= doses.used[event, i] > 0.0
+    return found
+
+
+@inlined
+def _lacks_an_amount(doses: Doses, event: int) -> bool:
+    found = False
+    for i in range(doses.step.system.inputs):
+        found |= doses.amounts[event, i] > 0.0 and is_late(doses.step.intake, i)
     return found
 
 

@@ -82,6 +82,12 @@ def _is_marker(intake: Intake, channel: int, size: float) -> bool:
     return vast or size in _NINES or size in _WORD_ENDS
 
 
+@inlined
+def is_late(intake: Intake, channel: int) -> bool:
+    """Whether a reading was due by now, and has not come."""
+    return intake.misses[channel] >= intake.usual_gaps[channel]
+
+
 @kernel
 def take_in(intake: Intake, raw: Floats) -> None:
     for i in range(intake.channels):

@@ -21,6 +21,7 @@ from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Cause, Health, Lapse
 
 _AGREES = 2.0  # the sensor's standard deviations
+_GAP = 20.0  # usual times between samples
 _HARMLESS = 0.25  # of the published variance
 _WASHED_OUT = 1e-4  # of the state's size
 
@@ -62,6 +63,15 @@ def is_blind(step: Step, used: Floats, tree: int) -> bool:
     for i in range(step.system.inputs):
         blind |= row[i] > 0.0 and step.intake.health[i] != Health.OK.value
     return blind
+
+
+@inlined
+def follows_a_gap(step: Step, span: float) -> bool:
+    """Whether samples are missing, with no outage marked. A forecast has no readings, and so no gaps."""
+    is_read = False
+    for channel in range(step.intake.inputs, step.intake.channels):
+        is_read |= not math.isnan(step.intake.values[channel])
+    return is_read and not step.outage and step.scales.counted > 5.0 and span > _GAP * step.scales.period
 
 
 @kernel

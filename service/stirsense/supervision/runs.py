@@ -11,9 +11,11 @@ from stirsense.numerics.belief import Sample
 from stirsense.numerics.formulas import Formulas, evaluate, new_formulas
 from stirsense.supervision.carryover import Carryover
 from stirsense.supervision.doses import Doses, note_conditions
+from stirsense.supervision.intake import is_late
 from stirsense.supervision.lapses import (
     Lapses,
     close_lapse,
+    follows_a_gap,
     inputs_used,
     is_blind,
     lose_track,
@@ -26,6 +28,7 @@ from stirsense.supervision.state import Step, run_time_at
 from stirsense.supervision.verdicts import ID_WORDS, OUTAGE, READINGS, TIME, Cause, Health, Lapse
 
 _ACTIVE, _START = range(2)  # rows of `used`
+_HELD, _STALE = 0.5, 1.0  # stale: it has had none since the last run, or one was due
 # A start is as good as seen if its time is known within a few samples, or this share of the longest run.
 _FEW_SAMPLES, _SHARE_OF_RUN = 3.0, 0.01
 _BEFORE_THE_START = -1e-300  # `run_time`, for conditions between runs
@@ -53,7 +56,7 @@ class Runs(Struct):
     count: Saved[float]
     running: Saved[int]
     due: Saved[int]  # the run has begun, and the estimate has not
-    unread: Saved[Floats]  # (input): it has had no reading since the last run
+    unread: Saved[Floats]  # (input): _HELD or _STALE, where the run started without a reading of it
     blind_for: Saved[float]  # in which a run may have begun unseen
     longest: Saved[float]  # run
     ended: Saved[float]
@@ -103,6 +106,7 @@ def watch_runs(runs: Runs) -> None:
     if running and not runs.running:
         _begin(runs, row[TIME])
     elif running and not runs.due:
+        runs.blind_for += row[TIME] - step.time if _is_gap(runs, row[TIME]) and not runs.has_id else 0.0
         _go_on(runs, row[TIME])
 
     if runs.due:
@@ -126,6 +130,12 @@ def review_runs(runs: Runs) -> None:
     """Once the posterior is made."""
     review_lapse(runs.lapses)
     note_results(runs.lessons)
+
+
+@inlined
+def _is_gap(runs: Runs, time: float) -> bool:
+    step = runs.step
+    return runs.has_table > 0 and follows_a_gap(step, (time - step.time) / step.seconds_per_time_unit)
 
 
 @inlined
@@ -162,7 +172,7 @@ def _end(runs: Runs, time: float) -> None:
     runs.longest, runs.ended = max(runs.longest, step.time - step.began), time
     runs.running = runs.due = step.started = 0
     for i in range(step.system.inputs):
-        runs.unread[i], conditions.sample.inputs[i] = runs.used[_START, i], step.sample.inputs[i]
+        runs.unread[i], conditions.sample.inputs[i] = _STALE * runs.used[_START, i], step.sample.inputs[i]
     # The next run may follow at once, and its events must find that `run_time` has gone back.
     conditions.sample.run_time = _BEFORE_THE_START
     evaluate(conditions, conditions.ahead)
@@ -176,6 +186,9 @@ def _begin(runs: Runs, time: float) -> None:
         runs.shortest_pause = min(runs.shortest_pause, time - runs.ended)
     runs.count += 1.0
     runs.running, runs.due, runs.step.began = 1, 1, time
+    for i in range(runs.step.system.inputs):
+        if runs.used[_START, i] and math.isnan(runs.step.intake.values[i]):
+            runs.unread[i] = max(runs.unread[i], _STALE if is_late(runs.step.intake, i) else _HELD)
     _read_conditions(runs, time)
 
 
@@ -185,8 +198,8 @@ def _go_on(runs: Runs, time: float) -> None:
     if runs.shortest_pause <= runs.blind_for < math.inf and not is_blind(step, runs.used, _ACTIVE):
         _lose_the_start(runs, runs.blind_for)  # with no id, nothing says that this is still the same run
     for i in range(step.system.inputs):
-        if runs.unread[i] and math.isnan(step.intake.values[i]):
-            report(step, Lapse.START_INPUT_UNREAD.value, Cause.LOST_INPUT.value)
+        if math.isnan(step.intake.values[i]):
+            _report_if_stale(runs, i)
         elif runs.unread[i] and step.intake.values[i] != step.sample.inputs[i]:
             # The run was started from the last one's value.
             runs.due, step.started = 1, 0
@@ -218,8 +231,14 @@ def _start(runs: Runs) -> None:
     elif gap > 0.0 and find_moves(runs.starts, gap / step.seconds_per_time_unit):
         allow_for_moves(runs.starts)
     for i in range(step.system.inputs):
-        if runs.unread[i] and math.isnan(step.intake.values[i]):
-            report(step, Lapse.START_INPUT_UNREAD.value, Cause.LOST_INPUT.value)
+        if math.isnan(step.intake.values[i]):
+            _report_if_stale(runs, i)
+
+
+@inlined
+def _report_if_stale(runs: Runs, which: int) -> None:
+    if runs.unread[which] == _STALE:
+        report(runs.step, Lapse.START_INPUT_UNREAD.value, Cause.LOST_INPUT.value)
 
 
 @kernel

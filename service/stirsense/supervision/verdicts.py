@@ -58,6 +58,7 @@ class Lapse(IntEnum):
     EVENT_UNDEFINED = 4
     START_INPUT_UNREAD = 5
     ID_LOST = 6
+    EVENT_INPUT_UNREAD = 7
 
 
 class Standing(IntEnum):
