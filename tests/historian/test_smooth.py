@@ -260,3 +260,31 @@ def test_the_command_writes_the_same_columns_with_smaller_errors(tmp_path):
     np.testing.assert_array_equal(out["time"], data["time"])
     live = Estimator.from_file(tmp_path / "plant.toml").run(data.pop("time"), data)
     assert np.std(out["Ca"] - truth["Ca"]) < np.std(live.values["Ca"] - truth["Ca"])
+
+
+def test_nothing_is_carried_back_across_a_restart():
+    """The model runs away within one sample, so every filter fails and starts again."""
+    times, feed = np.arange(120.0), np.where(np.arange(120) == 60, 100.0, 0.0)
+    readings = {"u": feed, "x": np.where(times <= 60, 1.0, 1.5) + tanks.noise(120, 0.05)}
+
+    def run(count):
+        states = {"x": state("0.01 * (1 - x) + u * x * x", 1.0, 0.5, 0.01)}
+        unit = estimator(states, {"x": {"sd": 0.05}}, inputs={"u": {}})
+        return smoothed(unit, times[:count], {name: each[:count] for name, each in readings.items()})
+
+    whole, before = run(120), run(61)
+    assert whole.quality[61] == "bad"
+    np.testing.assert_array_equal(whole.values["x"][:61], before.values["x"])
+    assert whole.values["x"][70:] == pytest.approx(1.5, abs=0.15)
+
+
+@pytest.mark.parametrize("unit", [{}, {"supervisor": "paper"}, {"observers": ["ukf", "adaptive"]}])
+def test_the_last_sample_has_no_hindsight(unit):
+    """So it is the filter's, with limits, a relative sd and outputs, but for the observers that stand in."""
+    times, readings = batches.Batches().part(0, 50)
+    readings["lab"] = np.where(times == 47, "<9", readings["lab"].astype(object))
+    live, after = (batches.batch_estimator(sensors={"relative_sd": 0.01}, **unit) for _ in "12")
+    live, after = live.run(times, readings)[-1], smoothed(after, times, readings)[-1]
+    assert (np.abs(after.values - live.values) < 0.2 * live.sds).all()
+    assert after.sds == pytest.approx(live.sds, rel=0.2)
+    assert (after.run, after.quality) == (live.run, live.quality)
