@@ -9,21 +9,19 @@ from pathlib import Path
 import numpy as np
 
 from stirsense.errors import StirsenseError
-from stirsense.estimation.estimate import EXPLANATIONS, Floats, Layout, Result
+from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import EstimateWriter, replacing
 from stirsense.historian.recording import Recording
 from stirsense.historian.report import counted
 from stirsense.offline.console import progress, read_aloud, say
+from stirsense.offline.diagnosis import Diagnosis, share
 from stirsense.offline.smoother import Smoother, open_smoother
-from stirsense.offline.trace import Z_95, Trace
-from stirsense.supervision.verdicts import CAUSE, Cause
+from stirsense.offline.trace import Trace
 
 _PLOT_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 _REASONS_SAMPLED_A_CHUNK = 200
-_WORTH_NAMING = 0.05  # of the rows: a right balance is outside its 95% interval less often than this
-_MOST_BALANCES = 3
 
 
 def replay_files(
@@ -41,7 +39,7 @@ def replay_files(
         raise StirsenseError(
             f"{output}: the output is CSV, which any spreadsheet opens; end its name in .csv"
         )
-    tally, diagnosis = _Tally(), _Diagnosis(estimator.layout)
+    tally, diagnosis = _Tally(), Diagnosis(estimator.layout)
     with ExitStack() as stack:
         # Opened first, so that a wrong folder shows before a long run and not after it.
         picture = stack.enter_context(replacing(plot)) if plot else None
@@ -114,70 +112,9 @@ class _Tally:
         total = self.qualities.total()
         lines = [
             f"  {title}: "
-            + ", ".join(f"{name} {_share(count, total)}" for name, count in counts.most_common())
+            + ", ".join(f"{name} {share(count, total)}" for name, count in counts.most_common())
             for title, counts in (("observer", self._observers), ("quality", self.qualities))
         ]
         return lines + [
-            f"    {_share(count, total)}: {reason}" for reason, count in self._reasons.most_common(3)
+            f"    {share(count, total)}: {reason}" for reason, count in self._reasons.most_common(3)
         ]
-
-
-class _Diagnosis:
-    """What the explanations and the corrections say of the whole run."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        self._rows = 0
-        self._uoms: dict[str, str | None] = {}  # empty until a correction has been estimated
-        self._weights = np.zeros(len(EXPLANATIONS))
-        # Of the clear corrections, by sign and state, so that opposite ones do not cancel.
-        self._counts, self._sums = np.zeros((2, 2, len(layout.states)))
-
-    def add(self, result: Result) -> None:
-        spans = self._layout.spans
-        running = result._rows[result._rows[:, CAUSE] != Cause.NOT_RUNNING]
-        weights, values, sds = (
-            running[:, spans[each]] for each in ("explanations", "corrections", "correction_sds")
-        )
-        if sds.any():
-            self._uoms = {name: each.uom for name, each in result[-1].corrections.items()}
-        clear = np.array([values, -values]) > Z_95 * sds
-        self._rows += len(weights)
-        self._weights += weights.sum(axis=0)
-        self._counts += clear.sum(axis=1)
-        self._sums += np.where(clear, values, 0.0).sum(axis=1)
-
-    def lines(self) -> list[str]:
-        """None where the equations were not put to the test, as without `adaptive`."""
-        if not self._uoms:
-            return []
-        weights = [
-            f"{name.replace('_', ' ')} {weight:.0%}"
-            for weight, name in sorted(
-                zip(self._weights / self._rows, EXPLANATIONS, strict=True), reverse=True
-            )
-            if weight >= _WORTH_NAMING
-        ]
-        names = list(self._uoms)
-        clear = sorted(
-            np.argwhere(self._counts > _WORTH_NAMING * self._rows), key=lambda at: -self._counts[*at]
-        )
-        corrections = [
-            f"the rate of {names[state]} needed {self._sums[sign, state] / self._counts[sign, state]:+.2g} "
-            f"{self._uoms[names[state]]} in {_share(int(self._counts[sign, state]), self._rows)} of the rows"
-            for sign, state in clear[:_MOST_BALANCES]
-        ]
-        return [
-            f"  explanation: {', '.join(weights)}",
-            f"  correction: {'; '.join(corrections) or 'no balance is clearly off'}",
-        ]
-
-
-def _share(count: int, total: int) -> str:
-    """Never rounded to none or to all."""
-    share = count / total
-    if share < 0.001:
-        return "under 0.1%"
-    if share > 0.999:
-        return "100%" if count >= total else "over 99.9%"
-    return f"{share:.1%}"

@@ -43,7 +43,7 @@ def draw(trace: Trace, has_dates: bool, is_end_to_end: bool, file: IO[bytes], fi
     count = min(len(quantities) + len(on_their_own), _MOST_PANELS)
     columns = 1 if count <= 6 else 2 if count <= 14 else 3
     rows = ceil(count / columns)
-    on_axis, time_label = _time_axis(trace.times, has_dates, is_end_to_end)
+    on_axis, time_label = time_axis(trace.times, has_dates, is_end_to_end)
     times = on_axis(trace.times)
     with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(4 + 6 * columns**0.8, 1.55 * rows + 2.6), layout="constrained")
@@ -71,7 +71,7 @@ def draw(trace: Trace, has_dates: bool, is_end_to_end: bool, file: IO[bytes], fi
             if has_dates:
                 qualities.xaxis.set_major_locator(locator := AutoDateLocator())
                 qualities.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-        _mark_runs_and_events(grid, trace, on_axis)
+        mark_runs_and_events(grid, trace, on_axis)
         grid[rows, 0].set_ylabel("observer")
         grid[rows + 1, 0].set_ylabel("quality")
         figure.align_ylabels()
@@ -89,7 +89,7 @@ def draw(trace: Trace, has_dates: bool, is_end_to_end: bool, file: IO[bytes], fi
             figure.savefig(file, format=file_format, dpi=110)
 
 
-def _mark_runs_and_events(grid: np.ndarray, trace: Trace, on_axis: _OnAxis) -> None:
+def mark_runs_and_events(grid: np.ndarray, trace: Trace, on_axis: _OnAxis) -> None:
     runs = [(time, name) for time, name in trace.runs if name]
     starts = np.array([time for time, _ in runs])
     firings = np.concatenate([[], *map(trace.firings, range(len(trace.layout.events)))])
@@ -107,7 +107,7 @@ def _mark_runs_and_events(grid: np.ndarray, trace: Trace, on_axis: _OnAxis) -> N
                 panel.text(where, 1.04, label, transform=panel.get_xaxis_transform())
 
 
-def _time_axis(seconds: Floats, has_dates: bool, is_end_to_end: bool) -> tuple[_OnAxis, str]:
+def time_axis(seconds: Floats, has_dates: bool, is_end_to_end: bool) -> tuple[_OnAxis, str]:
     if has_dates:
         return lambda times: np.round(times * 1e6).astype("datetime64[us]"), "time (UTC)"
     span = seconds[-1] - seconds[0]

@@ -10,7 +10,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from stirsense.estimation.estimate import Floats
-from stirsense.offline.replay_plot import STYLE, _mark_runs_and_events, _time_axis
+from stirsense.offline.replay_plot import STYLE, mark_runs_and_events, time_axis
 from stirsense.offline.tables import printable
 from stirsense.offline.trace import Trace
 from stirsense.offline.validation.findings import Findings
@@ -24,7 +24,7 @@ _STYLE: dict[Any, Any] = STYLE | {"svg.fonttype": "none", "svg.hashsalt": "stirs
 def draw(findings: Findings, trace: Trace, place: int, has_dates: bool, is_end_to_end: bool) -> bytes:
     """`place` is that of what the sensor measures, among the trace's values."""
     points, uom = findings.points, f", {printable(findings.uom)}" if findings.uom else ""
-    on_axis, time_label = _time_axis(trace.times, has_dates, is_end_to_end)
+    on_axis, time_label = time_axis(trace.times, has_dates, is_end_to_end)
     columns = np.array(
         [(each.time, each.result.value, each.estimate, each.error, each.sd) for each in points]
     )
@@ -56,7 +56,7 @@ def draw(findings: Findings, trace: Trace, place: int, has_dates: bool, is_end_t
         if has_dates:
             residuals.xaxis.set_major_locator(locator := AutoDateLocator())
             residuals.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-        _mark_runs_and_events(np.array([[trend], [residuals]]), trace, on_axis)
+        mark_runs_and_events(np.array([[trend], [residuals]]), trace, on_axis)
 
         _mark(parity, results, estimates, points)
         ends = min(*parity.get_xlim(), *parity.get_ylim()), max(*parity.get_xlim(), *parity.get_ylim())

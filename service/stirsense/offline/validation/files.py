@@ -15,7 +15,7 @@ from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import replacing
 from stirsense.historian.recording import Recording
 from stirsense.offline.console import progress, read_aloud, say
-from stirsense.offline.replay import _Diagnosis
+from stirsense.offline.diagnosis import Diagnosis
 from stirsense.offline.tables import aligned, printable
 from stirsense.offline.trace import Trace
 from stirsense.offline.validation import page
@@ -50,7 +50,7 @@ def validate_files(
             each and stack.enter_context(replacing(each)) for each in (html_path, json_path)
         )
         recording = stack.enter_context(read_aloud(paths, estimator.config, options))
-        trace, diagnosis = Trace(estimator, recording.start, recording.end), _Diagnosis(layout)
+        trace, diagnosis = Trace(estimator, recording.start, recording.end), Diagnosis(layout)
 
         def watch(result: Result) -> None:
             trace.add(result)
