@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Sized
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -117,7 +118,26 @@ def parse_config(text: str, source: str = "configuration", folder: Path = Path()
 
 
 def describe_problems(error: ValidationError, prefix: str = "") -> str:
-    return "\n".join(prefix + _describe(each) for each in error.errors()[:_PROBLEMS_SHOWN])
+    problems = [each for each in error.errors() if not _is_short_of_valid_entries(each)]
+    return "\n".join(prefix + _describe(each) for each in problems[:_PROBLEMS_SHOWN])
+
+
+def _is_short_of_valid_entries(problem: Any) -> bool:
+    """pydantic calls a list too short once it has refused its entries, which are reported themselves."""
+    return bool(problem["type"] == "too_short" and _length(problem["input"]) >= problem["ctx"]["min_length"])
+
+
+def _length(given: object) -> int:
+    return len(given) if isinstance(given, Sized) else 0
+
+
+def _describe_length(limits: dict[str, Any], given: object) -> str:
+    things = "characters" if isinstance(given, str) else "entries"
+    if "max_length" in limits:
+        return f"may have up to {limits['max_length']} {things}, not {_length(given)}"
+    if limits["min_length"] == 1:
+        return "must not be empty"
+    return f"needs at least {limits['min_length']} {things}, not {_length(given)}"
 
 
 def _describe(problem: Any) -> str:
@@ -126,8 +146,10 @@ def _describe(problem: Any) -> str:
     if isinstance(cause, KeyProblem):
         path.append(cause.key)
     message = str(cause) if cause else _PLAIN_WORDS.get(problem["type"])
+    if message is None and problem["type"].endswith(("too_long", "too_short")):
+        message = _describe_length(problem["ctx"], problem["input"])
     if message is None:
-        message = problem["msg"].replace("Input should", "must").replace(" after validation", "")
+        message = problem["msg"].replace("Input should", "must")
         if not isinstance(problem["input"], dict | list):
             message += f", not {problem['input']!r:.60}"
     return f"{'.'.join(path)}: {message}"
