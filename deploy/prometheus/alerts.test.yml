@@ -143,3 +143,33 @@ tests:
         exp_alerts:
           - exp_labels: { role: http, severity: warning }
             exp_annotations: { summary: "The http certificate expires within 30 days, or has expired." }
+
+  - name: one area's target vanishes while another is up, and a failed scrape raises one alert
+    interval: 1m
+    input_series:
+      - { series: 'up{job="stirsense", instance="north"}', values: 1x30 }
+      - { series: 'stirsense_link_up{job="stirsense", instance="north"}', values: 1x30 }
+      - { series: 'up{job="stirsense", instance="south"}', values: 1x5 stale }
+      - { series: 'stirsense_link_up{job="stirsense", instance="south"}', values: 1x5 stale }
+      - { series: 'up{job="stirsense", instance="west", pod="stirsense-0"}', values: 1x5 0x25 }
+      - { series: 'stirsense_link_up{job="stirsense", instance="west", pod="stirsense-0"}', values: 1x5 stale }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples:
+          - { labels: '{alertname="StirsenseDown", instance="south"}', value: 1 }
+          - { labels: '{alertname="StirsenseDown", instance="west"}', value: 1 }
+
+  - name: under the job of the pod annotations, only the area that has gone is down
+    interval: 1m
+    input_series:
+      - { series: 'up{job="kubernetes-pods", namespace="other", instance="z"}', values: 0x30 }
+      - { series: 'stirsense_link_up{job="kubernetes-pods", namespace="north", instance="a"}', values: 1x5 stale }
+      - { series: 'stirsense_link_up{job="kubernetes-pods", namespace="north", instance="b"}', values: _x5 1x25 }
+      - series: 'stirsense_link_up{job="kubernetes-pods", kubernetes_namespace="south", instance="c"}'
+        values: 1x20 stale
+    promql_expr_test:
+      - { expr: 'max_over_time(ALERTS[20m])', eval_time: 20m, exp_samples: [] }
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples: [{ labels: '{alertname="StirsenseDown", instance="south"}', value: 1 }]

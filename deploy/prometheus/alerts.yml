@@ -3,8 +3,22 @@
 groups:
   - name: stirsense
     rules:
+      # The services that answer, under any job name. A pod goes by its namespace, which outlasts its address.
+      - record: instance:stirsense:answers
+        expr: >-
+          group by (job, instance) (label_replace(
+            group by (job, area) (label_replace(label_replace(label_replace(stirsense_link_up,
+              "area", "$1", "instance", "(.+)"),
+              "area", "$1", "kubernetes_namespace", "(.+)"),
+              "area", "$1", "namespace", "(.+)")),
+            "instance", "$1", "area", "(.+)"))
+
+      # A scrape fails, or a service that has answered does so no more, or none is known at all.
       - alert: StirsenseDown
-        expr: up{job="stirsense"} == 0 or absent(up{job="stirsense"})
+        expr: >-
+          up{job="stirsense"} == 0
+          or on (job, instance) (max_over_time(instance:stirsense:answers[7d]) unless instance:stirsense:answers)
+          or (absent(up{job="stirsense"}) unless on () max_over_time(instance:stirsense:answers[7d]))
         for: 1m
         labels: { severity: critical }
         annotations:

@@ -130,7 +130,7 @@ def check_alerts(machine):
     rules = ask_prometheus(machine, "rules")["groups"][0]["rules"]
     metrics = machine.client.get("/metrics").text
     for rule in rules:
-        assert (rule["health"], rule["state"] == "firing") == ("ok", False), rule
+        assert (rule["health"], rule.get("state") == "firing") == ("ok", False), rule
         assert all(f"# TYPE {name} " in metrics for name in re.findall(r"stirsense_\w+", rule["query"]))
 
 
