@@ -93,3 +93,4 @@ def test_the_systemd_unit_is_valid(tmp_path):
     text = (ROOT / "deploy/systemd/stirsense.service").read_text()
     unit.write_text(text.replace("/opt/stirsense/venv", sys.prefix))
     run("systemd-analyze", "verify", "--recursive-errors=no", unit)
+    assert "\nRestartPreventExitStatus=2\n" in text  # the exit code of a refused start

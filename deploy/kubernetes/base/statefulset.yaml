@@ -7,6 +7,7 @@ spec:
   replicas: 1
   serviceName: stirsense
   # Otherwise a pod that is not ready, say for a wrong endpoint, would block the update that mends it.
+  # Kubernetes 1.35 can block it even so; then delete the pod (docs/deployment.md).
   podManagementPolicy: Parallel
   selector:
     matchLabels:
