@@ -12,6 +12,7 @@ import pickle
 import sys
 from collections.abc import Callable, Sequence
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -34,6 +35,8 @@ _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 # From the lowest up: an entry point depends on its own package and those before it.
 _KERNEL_PACKAGES = ("native", "model", "numerics", "observers", "supervision")
+# What writes the code. The versions come from metadata, since a start from the cache never imports SymPy.
+_TOOLS = ("numba", "llvmlite", "sympy", "numpy")
 _libraries: list[Any] = []  # machine code lives as long as its library
 
 
@@ -122,7 +125,8 @@ def _package_of(name: str) -> str:
 @cache
 def _fingerprint(processor: tuple[str, ...], top: str) -> str:
     """Covers the sources up to `top`: numba's own cache misses an edit to a function that is called."""
-    digest = hashlib.sha256(repr((processor, numba.__version__, sys.version_info[:2], CHECKED)).encode())
+    versions = [version(tool) for tool in _TOOLS]
+    digest = hashlib.sha256(repr((processor, versions, sys.version_info[:2], CHECKED)).encode())
     package = Path(__file__).parent.parent
     for folder in _KERNEL_PACKAGES[: _KERNEL_PACKAGES.index(top) + 1]:
         for path in sorted((package / folder).glob("*.py")):
