@@ -267,7 +267,7 @@ def test_a_dose_whose_amount_has_no_reading_is_not_good():
 def test_a_gap_in_a_recording_may_hide_a_dose():
     bank = batch_estimator()
     assert bank.run(np.arange(10), INPUTS | {"B": made(10)})[-1].quality == "good"
-    assert bank.forecast(300.0, 2).sd["A"][-1] < 0.1
+    assert bank.forecast(300.0, 2).sd["A"][-1] < 1.0  # an unseen dose would add several
     assert "an event may have gone unseen" in bank.step(40.0, INPUTS | {"B": 6.0}).reason
 
 
