@@ -13,9 +13,12 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from stirsense.commands.certificate import certificate as make_certificate
 from stirsense.config import parse_config
 from stirsense.config.http import HttpConfig
 from stirsense.errors import ConfigError, StirsenseError
+from stirsense.offline.check import _warn_if_not_servable
+from stirsense.runtime.demo import demo_config
 from stirsense.web import answers, estimates, guard, server
 from tests.web.scripted import START
 
@@ -181,6 +184,21 @@ def test_tls_serves_and_reports_its_expiry(serve, tmp_path):
     ]:
         with pytest.raises(ConfigError, match=words):
             serve(**files | wrong)
+
+
+def test_the_files_of_the_certificate_command_serve_https(serve, tmp_path):
+    files = {"certificate": tmp_path / "a.der", "private_key": tmp_path / "a.key.pem"}
+    make_certificate(str(tmp_path / "a"), ["localhost"])
+    trust = ssl.create_default_context(cadata=files["certificate"].read_bytes())
+    assert httpx.get(f"{serve(**files).url}/metrics", verify=trust, trust_env=False, timeout=30).is_success
+
+
+def test_check_reports_a_certificate_that_serve_would_refuse(tmp_path):
+    (tmp_path / "a").write_text("no certificate")
+    http = HttpConfig(certificate=tmp_path / "a", private_key=tmp_path / "a")
+    config = demo_config(1, 2, 3).model_copy(update={"http": http})
+    with pytest.raises(ConfigError, match=r"http\.certificate: .* is not a PEM certificate"):
+        _warn_if_not_servable(config, strict=True)
 
 
 def test_a_taken_port_is_named_and_a_freed_one_can_be_used_at_once(serve, service):

@@ -14,7 +14,7 @@ def certificate(
     uri: Annotated[str | None, typer.Option(help="The application URI. Default: urn:HOST:stirsense.")] = None,
     days: Annotated[int, typer.Option(min=1, max=36500, help="How long it is valid.")] = 1825,
 ) -> None:
-    """Make a certificate and its key, for the link to the plant or for the hosted server."""
+    """Make a certificate and its key, for the link to the plant, the hosted server or HTTPS."""
     import tomlkit
 
     from stirsense.opcua.certificates import describe, make_identity
@@ -25,7 +25,8 @@ def certificate(
     identity.save(public, private)
     print(f"Made {describe(identity.certificate)},")
     print(f"for {identity.uri}, valid until {identity.certificate.not_valid_after_utc.date()}.")
-    print(f"Have the other side trust {public}, and keep {private} secret. In [plant] or [opcua_server]:\n")
+    print(f"Have the other side trust {public}, and keep {private} secret.")
+    print("In [plant], [opcua_server] or [http]:\n")
     print(
         tomlkit.dumps({"certificate": str(public.resolve()), "private_key": str(private.resolve())}), end=""
     )

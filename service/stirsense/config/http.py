@@ -25,7 +25,7 @@ class HttpConfig(Table):
     allow_writes_without_token: Flag = False
     """Lets anyone who can reach the port enter and withdraw lab results, off loopback too."""
     certificate: FilePath | None = None
-    """A PEM certificate, or chain. With it the service speaks HTTPS only."""
+    """A certificate in PEM or DER, or a chain in PEM. With it the service speaks HTTPS only."""
     private_key: FilePath | None = None
     """The certificate's PEM key, without a passphrase."""
 

@@ -75,9 +75,11 @@ def _parse_assignments(config: Config, assignments: Sequence[str]) -> dict[str, 
 
 def _warn_if_not_servable(config: Config, strict: bool) -> None:
     from stirsense.runtime.service import check_servable
+    from stirsense.web.tls import load_tls
 
     try:
         check_servable(config)
+        load_tls(config.http)
     except StirsenseError as error:
         # The file may be meant for `replay`, or its secrets may exist only where it is deployed.
         if strict:

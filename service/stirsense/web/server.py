@@ -2,23 +2,20 @@
 
 import asyncio
 import logging
-import os
 import socket
-import ssl
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
 import uvicorn
-from cryptography import x509
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from stirsense.config.http import HttpConfig
-from stirsense.errors import ConfigError
 from stirsense.ports import listen
 from stirsense.web.app import create_app
 from stirsense.web.backend import Backend
 from stirsense.web.guard import WRITES_ARE_OFF, Guard
 from stirsense.web.metrics import Metrics
+from stirsense.web.tls import load_tls
 
 MAX_CONNECTIONS = 800  # under the usual 1,024 open files, which the plant link and the store need too
 MAX_HEAD_BYTES = 64 * 1024
@@ -85,25 +82,6 @@ class _Server(uvicorn.Server):
         yield  # they are the runtime's
 
 
-def _check_tls(config: HttpConfig) -> dict[str, float]:
-    """When the certificate expires, by role, once it is known to fit its key."""
-    if not (config.certificate and config.private_key):
-        return {}
-    for key, path in (("certificate", config.certificate), ("private_key", config.private_key)):
-        if not os.access(path, os.R_OK) or not path.is_file():
-            raise ConfigError(f"http.{key}: {path} is missing or cannot be read")
-    try:
-        certificate = x509.load_pem_x509_certificate(config.certificate.read_bytes())
-    except ValueError:
-        raise ConfigError(f"http.certificate: {config.certificate} is not a PEM certificate") from None
-    try:
-        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(config.certificate, config.private_key, "")
-    except ssl.SSLError:
-        problem = "is not this certificate's PEM key, or has a passphrase"
-        raise ConfigError(f"http.private_key: {config.private_key} {problem}") from None
-    return {"http": certificate.not_valid_after_utc.timestamp()}
-
-
 def _listen(config: HttpConfig) -> socket.socket:
     listener = listen("http", config.host, config.port)
     # asyncio turns Nagle off only for sockets that name TCP, and this one does not. With it on,
@@ -122,7 +100,8 @@ def _url(config: HttpConfig) -> str:
 @asynccontextmanager
 async def serve_http(config: HttpConfig, backend: Backend, metrics: Metrics) -> AsyncIterator[str]:
     """Serves while the block runs, and gives the address to show. StirsenseError if it cannot start."""
-    guard = Guard(create_app(backend, metrics, _check_tls(config)), config)
+    tls, expiries = load_tls(config)
+    guard = Guard(create_app(backend, metrics, expiries), config)
     if not guard.takes_writes:
         log.warning(WRITES_ARE_OFF)
     server = _Server(
@@ -136,10 +115,10 @@ async def serve_http(config: HttpConfig, backend: Backend, metrics: Metrics) -> 
             access_log=False,
             proxy_headers=False,
             server_header=False,
-            ssl_certfile=config.certificate,
-            ssl_keyfile=config.private_key,
         )
     )
+    server.config.load()
+    server.config.ssl = tls  # uvicorn itself would read only PEM
     with _listen(config) as listener:
         serving = asyncio.create_task(server.serve([listener]), name="http")
         try:
