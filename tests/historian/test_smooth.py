@@ -179,6 +179,17 @@ def test_a_sudden_change_is_not_spread_over_the_time_before_it(size):
     assert (result.quality[800:] == "good").all()
 
 
+@pytest.mark.parametrize("size", [0.08, 0.3])
+def test_a_change_that_only_the_lab_sees_is_doubted_from_the_last_result_before_it(size):
+    _, b = tanks.solved(np.where(np.arange(1600) < 1010, 1.0, 1.0 + size))
+    times, readings = tanks.times(len(b)), {"lab": tanks.sampled(b, 100, 0.005)}
+    sensors = {"lab": {"measures": "B", "sd": 0.005, "sampled": True}}
+    live, after = (tanks.tank(sensors, {"value": 1.0}) for _ in "12")
+    result = smoothed(after, times, readings)
+    assert tanks.worst_good(result, "B", b) < 4 < tanks.worst_good(live.run(times, readings), "B", b)
+    assert (result.quality[50:800] == "good").all()
+
+
 def test_a_sensor_that_steps_does_not_spoil_the_time_before():
     _, result, _, b = tank_case(np.ones(700), np.where(np.arange(700) < 600, 0.0, 0.1))
     assert tanks.worst_good(result, "B", b) < 4

@@ -41,6 +41,8 @@ class Hindsight(Struct):
     is_linked: int  # the next sample follows on from this one
     # Of the sudden change that was taken in next.
     is_change_next: int  # at the very next sample
+    in_change: int  # it had begun by the next sample
+    is_open: int  # it was suspected, but the run ended first
     onset: float
     jumps: Floats  # (state)
 
@@ -81,9 +83,9 @@ def _revisit(hindsight: Hindsight, row: int, estimate: Floats, notes: Floats) ->
     tape = hindsight.tape
     for i in range(tape.tap_count):
         tape.taps[i].row = row
-    in_change = _follow_changes(hindsight, row, estimate, notes[ONSET])
+    stands = _follow_changes(hindsight, row, estimate, notes[ONSET])
     is_lost = estimate[CAUSE] >= Cause.UNEXPLAINED.value or notes[LAPSED] > 0.0
-    if is_lost or in_change or _weight_with(tape, CORRECTED) < 0.5:
+    if is_lost or stands or _weight_with(tape, CORRECTED) < 0.5:
         hindsight.is_linked = 0
         return
     _weigh(hindsight, notes)
@@ -101,20 +103,23 @@ def _revisit(hindsight: Hindsight, row: int, estimate: Floats, notes: Floats) ->
 
 @inlined
 def _follow_changes(hindsight: Hindsight, row: int, estimate: Floats, onset: float) -> bool:
-    """Whether this sample lies between the onset of a sudden change and the sample that took it in.
+    """Whether the filter's estimate must stand. The time from a change's onset on is smoothed by itself.
 
-    The filter's estimate then stands. It is not good if that change later moved it beyond its band.
+    In that time an estimate is not good if the change later moved it beyond its band.
     """
     tape, jumps, sds = hindsight.tape, hindsight.jumps, view_from(estimate, 0, HEADER + hindsight.quantities)
-    if hindsight.is_change_next or not hindsight.is_linked:  # a run can end on an open doubt
+    if hindsight.is_change_next or not hindsight.is_linked:
         hindsight.onset = min(hindsight.onset, onset)
+        hindsight.is_open |= not (hindsight.is_change_next or hindsight.in_change)
     in_change = estimate[TIME] > hindsight.onset
+    hindsight.is_linked &= in_change or not hindsight.in_change
+    hindsight.in_change, hindsight.is_open = in_change, hindsight.is_open & in_change
     hindsight.is_change_next = _weight_with(tape, REPLACED) > 0.5
     for i in range(tape.step.system.own_states):
         if in_change and jumps[i] > _BAND * sds[i]:
             estimate[CAUSE] = max(estimate[CAUSE], float(Cause.UNEXPLAINED.value))
         jumps[i] = max(jumps[i] * in_change, abs(tape.jumps[row, i]) * hindsight.is_change_next)
-    return in_change or hindsight.is_change_next > 0
+    return hindsight.is_open + hindsight.is_change_next > 0
 
 
 @kernel

@@ -19,7 +19,9 @@ from stirsense.smoothing.taps import (
     open_sample,
     take_events,
 )
+from stirsense.supervision import priors
 from stirsense.supervision.doses import Doses
+from stirsense.supervision.events import Events
 from stirsense.supervision.lab_level import level_variance
 from stirsense.supervision.posterior import allow_for_changes
 from stirsense.supervision.selection import is_active
@@ -61,6 +63,7 @@ class Tape(Struct):
     height: int  # of one matrix of
     doubts: Floats  # what is added to each sample's covariance, and no later reading takes away
     spare: Belief
+    set_aside: Ints  # (sensor): its last result was, before the sample in hand
 
 
 def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int], rows: int) -> Tape:
@@ -87,6 +90,7 @@ def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int]
         jumps=zeros(rows, step.system.states),
         height=padded(posterior.size),
         doubts=zeros(rows * padded(posterior.size), posterior.size),
+        set_aside=ints([0] * step.system.sensors),
         spare=new_belief(posterior.system, step.sample, posterior.size, room=posterior),
     )
 
@@ -99,11 +103,14 @@ def record(tape: Tape) -> None:
             step.samples[0, i] = tape.samples[row, i]
         for i in range(tape.tap_count):
             open_sample(tape.taps[i], row)
+        for sensor in range(step.system.sensors):
+            tape.set_aside[sensor] = _is_set_aside(step, sensor)
         call(tape.run, step)
+        gave_way = _gave_way(tape)
         for i in range(tape.estimate_width):
             tape.estimates[row, i] = step.estimates[0, i]
         for i in range(tape.tap_count):
-            close_sample(tape.taps[i], is_active(step.selection, tape.taps[i].member))
+            close_sample(tape.taps[i], is_active(step.selection, tape.taps[i].member), gave_way)
         _take_notes(tape, row)
         _hand_over(tape, doubts_at(tape, row), view_from(tape.jumps, row, 0))
 
@@ -138,7 +145,7 @@ def _take_notes(tape: Tape, row: int) -> None:
     step, notes, place, size = tape.step, view_from(tape.notes, row, 0), KEPT, tape.spare.size
     evidence = step.events.evidence if step.weights.rivals else 0.0
     notes[RUN_TIME], notes[LAPSED], notes[RESULTS] = step.sample.run_time, step.doubt, step.weights.results
-    notes[ONSET] = step.time - _age_of_change(step) * step.scales.period * step.seconds_per_time_unit
+    notes[ONSET] = step.time - _age_of_change(step) * step.seconds_per_time_unit
     notes[FLAWED] = chance_of_flaw(step.weights, evidence)
     for which in range(tape.kept_count):
         kept = tape.kept[which]
@@ -154,16 +161,44 @@ def _take_notes(tape: Tape, row: int) -> None:
 
 
 @inlined
+def _is_set_aside(step: Step, sensor: int) -> bool:
+    return step.weights.rivals > 0 and step.system.sampled[sensor] > 0 and step.readings.withheld[sensor] > 0
+
+
+@inlined
+def _gave_way(tape: Tape) -> bool:
+    """To a second surprising result, which shows that the plant had changed before the first."""
+    readings, found = tape.step.readings, False
+    for sensor in range(tape.step.system.sensors):
+        surprise = (tape.step.sample.readings[sensor] - readings.expected[sensor]) ** 2
+        found |= (
+            tape.set_aside[sensor] > 0 and surprise > priors.GATE**2 * readings.expected_variances[sensor]
+        )
+    return found
+
+
+@inlined
 def _age_of_change(step: Step) -> float:
-    """In samples: how long ago a change may have begun, if one is taken in at the next sample."""
-    age = step.decisions.doubted_for
-    if age and step.weights.rivals:
-        events, best = step.events, -math.inf
-        for j in range(events.hypotheses * WIDTH):
-            best = max(best, events.odds[j])
-        for j in range(events.hypotheses * WIDTH):
-            age = max(age, events.ages[j]) if events.odds[j] > best + _PLAUSIBLE else age
+    """How long ago a change may have begun, if one is taken in at the next sample."""
+    samples = step.decisions.doubted_for
+    if samples and step.weights.rivals:
+        samples = max(samples, _oldest_onset(step.events))
+    age = samples * step.scales.period
+    for sensor in range(step.system.sensors):
+        age = max(age, step.readings.lab.ages[sensor]) if _is_set_aside(step, sensor) else age
     return age
+
+
+@inlined
+def _oldest_onset(events: Events) -> float:
+    """In samples. An onset that is tested stands for all those within half its age."""
+    best, oldest = -math.inf, 0.0
+    for j in range(events.hypotheses * WIDTH):
+        best = max(best, events.odds[j])
+    for j in range(events.hypotheses * WIDTH):
+        if events.odds[j] > best + _PLAUSIBLE:
+            oldest = max(oldest, events.ages[j])
+    return 1.5 * oldest
 
 
 @inlined

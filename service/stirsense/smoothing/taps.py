@@ -140,10 +140,12 @@ def correct(tap: Tap) -> None:
 
 
 @kernel
-def close_sample(tap: Tap, is_active: bool) -> None:
-    """Notes whether supervision has changed the belief since its correction."""
+def close_sample(tap: Tap, is_active: bool, gave_way: bool) -> None:
+    """Notes whether supervision has changed the belief since its correction, or by it if it `gave_way`."""
     belief, mean, covariance = tap.belief, _vector(tap, _MEAN), _matrix(tap, _COVARIANCE)
     marks(tap)[CORRECTED] *= is_active
+    if gave_way:
+        add_scaled(-1.0, _vector(tap, _MOVE), mean, 1, belief.size)
     for i in range(belief.size):
         if belief.mean[i] != mean[i] or belief.covariance[i, i] != max(covariance[i, i], 0.0):
             marks(tap)[REPLACED] = 1.0
