@@ -25,6 +25,8 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/filters.py
 	$(BIN)/python benchmarks/live.py
 	$(BIN)/python benchmarks/replay_scale.py
+	$(BIN)/python benchmarks/validate_scale.py
+	$(BIN)/python -m benchmarks.fit speed
 
 soak: .venv/.dev
 	$(BIN)/python benchmarks/soak.py $(ARGS)

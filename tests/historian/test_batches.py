@@ -94,6 +94,7 @@ def fitted(tmp_path, text, data):
 
 def test_fit_finds_the_rate_and_changes_only_numbers(tmp_path, capsys):
     text = BATCH.replace("value = 0.1", "value = 0.14").replace("relative_sd = 0.03", "relative_sd = 0.2")
+    text = text.replace("sampled = true", "sampled = true, fixed_sd = false")
     new = fitted(tmp_path, text, batches())
     unit, old = (tomllib.loads(each)["units"]["r"] for each in (new, text))
     assert unit["model"]["parameters"]["k"]["value"] == pytest.approx(0.1, rel=0.01)
@@ -102,7 +103,7 @@ def test_fit_finds_the_rate_and_changes_only_numbers(tmp_path, capsys):
     # Taken for readings of 0.3, the limits would need an sd of 0.2.
     assert unit["sensors"]["lab"]["sd"] < 0.05
     said = capsys.readouterr().out
-    assert "Left out" not in said and "fitted (180 samples)" in said
+    assert "Left out" not in said and "fitted (180 samples)" in said and "Held out: runs" in said
     for each in (unit, old):
         del each["model"]["parameters"], each["model"]["states"]["A"]["noise"]
         del (

@@ -1,5 +1,6 @@
 # ruff: noqa: E501 - a configuration reads best on one line
 
+import itertools
 import re
 import subprocess
 import sys
@@ -9,13 +10,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from scipy.signal import lfilter
 
+from benchmarks.fit import fitted_misses
 from stirsense import Estimator, StirsenseError
 from stirsense.config import parse_config
 from stirsense.examples import example_text
 from stirsense.historian.recording import open_recording
 from stirsense.offline.fitting.fit import fit_unit
-from stirsense.offline.fitting.judgement import find_faults
+from stirsense.offline.fitting.judgement import judge
 from stirsense.offline.fitting.report import describe
 from stirsense.offline.fitting.rewriting import rewrite
 from stirsense.offline.fitting.samples import Samples, gather
@@ -141,7 +144,8 @@ def test_a_frozen_stretch_goes_whole_and_each_cause_is_counted(fit):
     found, result = fit(LAG, data)
     counts = {("x", "frozen"): 200, ("x", "spiking"): 2, ("x", "out-of-range"): 1, ("u", "out-of-range"): 1}
     assert result.left_out == counts
-    assert "Left out 200 frozen readings of x" in describe(result)
+    lines = describe(result, Samples(data["time"], {"x": data["x"], "u": data["u"]}), str)
+    assert lines[lines.index("Left out 200 frozen readings of x") + 1] == "  at 300 to 499"
     assert found["x.sd"].value == pytest.approx(0.2, rel=0.15)
 
 
@@ -165,7 +169,7 @@ def test_a_fast_start_that_the_model_foretells_is_kept():
         parse_config(LAG.replace("0.3,", "3,").replace("initial = 0", "initial = 50")),
     )
     data = {"u": np.zeros(40), "x": 50 * np.exp(-3 * times) + np.random.default_rng(0).normal(0, 0.03, 40)}
-    assert not find_faults("lag", unit.units["lag"], Samples(times, data))
+    assert not judge("lag", unit.units["lag"], Samples(times, data)).faults
 
 
 def test_readings_withheld_during_a_real_jump_are_kept():
@@ -175,7 +179,7 @@ def test_readings_withheld_during_a_real_jump_are_kept():
     unit = parse_config(LAG.replace("0.3,", "0.1,")).units["lag"]
     samples = Samples(data.pop("time").astype(float), data)
     assert samples.given_to(Estimator("lag", unit))[201].health["x"] == "spike"
-    faults = find_faults("lag", unit, samples)
+    faults = judge("lag", unit, samples).faults
     assert {label: np.flatnonzero(each).tolist() for label, each in faults.items()} == {
         ("x", "spiking"): [100]
     }
@@ -198,11 +202,12 @@ def test_real_peaks_that_the_model_lacks_are_kept(fit, kind):
 
 
 @pytest.mark.parametrize("kind", SAMPLED)
-def test_mistyped_results_stay_out(fit, kind):
+def test_mistyped_results_count_for_little(fit, kind):
     data = results_every_10_s(2)
     data["x"][[300, 610]] += [8, -1]
-    found, result = fit(LAG.replace("0.03", f"0.03, {SAMPLED[kind]}"), data)
-    assert result.left_out == {("x", "unconfirmed"): 2}
+    found, result = fit(LAG.replace("0.03", f"0.03, fixed_sd = false, {SAMPLED[kind]}"), data)
+    assert not result.left_out
+    assert np.flatnonzero(np.isfinite(result.judgement.softened["x"])).tolist() == [300, 610]
     assert found["x.sd"].value == pytest.approx(0.03, rel=0.25)
 
 
@@ -212,8 +217,8 @@ def test_a_lab_result_that_the_next_bears_out_is_kept():
     unit = parse_config(LAG.replace("0.3,", "0.1,").replace("0.03", "0.03, sampled = true")).units["lag"]
     samples = Samples(data.pop("time").astype(float), data)
     assert samples.given_to(Estimator("lag", unit))[600].health["x"] == "disagrees"
-    (wrong,) = find_faults("lag", unit, samples).values()
-    assert np.flatnonzero(wrong).tolist() == [300]
+    faults, softened = judge("lag", unit, samples)
+    assert not faults and np.flatnonzero(np.isfinite(softened["x"])).tolist() == [300]
 
 
 def test_factors_of_one_product_are_named_and_stay_near_their_guesses(fit):
@@ -233,11 +238,59 @@ def test_an_unmeasured_input_from_a_delayed_analyser_alone(fit):
     # A result every 10 s, 7 s late, in tenths, which the tag holds.
     held = np.concatenate([np.full(7, np.nan), np.repeat(10 * (x[::10] + rng.normal(0, 0.05, 150)), 10)[:-7]])
     text = LAG.replace("u - x", "u + bias - x").replace("u = {}", "u = {}\nbias = { value = 0, sd = 1 }")
-    text = text.replace("sd = 0.03", 'sd = 0.01, scale = 0.1, sampled = true, delay = "7s"')
+    text = text.replace("sd = 0.03", 'sd = 0.01, scale = 0.1, sampled = true, fixed_sd = false, delay = "7s"')
     found, _ = fit(text, {"time": np.arange(1500), "u": u, "x": held})
     assert found["bias"].value == pytest.approx(0.7, abs=0.03)
     assert found["k"].value == pytest.approx(0.1, rel=0.03)
     assert found["x.sd"].value == pytest.approx(0.05, rel=0.25)
+
+
+def test_a_lab_keeps_its_sd_and_so_does_a_sensor_that_is_told_to(fit):
+    found, _ = fit(LAG.replace("0.03", "0.03, sampled = true"), results_every_10_s(1, 0.5))
+    assert set(found) == {"k", "x.noise"}
+    found, _ = fit(LAG.replace("0.03", "0.03, fixed_sd = true"), noisy_lag(1, 200))
+    assert set(found) == {"k", "x.noise"}
+
+
+@pytest.mark.parametrize("guess", [0.002, 0.2])
+def test_a_drift_is_found(fit, guess):
+    rng = np.random.default_rng(2)
+    u, bias = reactors.steps(rng, 2000, 25, -3, 3), np.cumsum(rng.normal(0, 0.02, 2000))
+    x = lfilter([0, -np.expm1(-0.1)], [1, -np.exp(-0.1)], u + bias)
+    text = LAG.replace("u - x", "u + bias - x")
+    text = text.replace("u = {}", f"u = {{}}\nbias = {{ value = 0, sd = 2, drift = {guess} }}")
+    found, _ = fit(text, {"time": np.arange(2000), "u": u, "x": x + rng.normal(0, 0.03, 2000)})
+    assert found["bias.drift"].value == pytest.approx(0.02, rel=0.2)
+    assert found["bias"].online_sd == pytest.approx(0.02 * 2000**0.5, rel=0.25)
+
+
+def test_a_fit_that_does_worse_on_the_results_held_out_says_so(fit):
+    early, late = (noisy_lag(3, 1200, k=k, noise=0, sd=0.03) for k in (0.1, 0.3))
+    data = early | {"x": np.where(early["time"] < 900, early["x"], late["x"])}
+    data["x"][early["time"] % 10 > 0] = np.nan
+    _, result = fit(LAG.replace("0.03", "0.03, sampled = true").replace("sd = 1 }", "sd = 0.01 }"), data)
+    before, after = result.validation["x"]
+    assert before.count == after.count == 30 and after.rms > 1.1 * before.rms
+    assert any("the fit made x worse" in line for line in describe(result, Samples(data["time"], data), str))
+
+
+@pytest.mark.parametrize("passes", [3, 60])
+def test_ctrl_c_gives_the_best_so_far(passes):
+    data, count = noisy_lag(0, 400), itertools.count()
+
+    def advance(_):
+        if next(count) == passes:
+            raise KeyboardInterrupt
+
+    samples = Samples(data.pop("time").astype(float), data)
+    result = fit_unit("lag", parse_config(LAG).units["lag"], samples, advance)
+    assert result.interrupted and result.after.fitted >= result.before.fitted
+    assert (result.after.fitted > -0.5) == (passes > 3)
+    assert "Ctrl-C" in describe(result, samples, str)[-1]
+
+
+def test_a_fit_to_a_plant_with_a_side_reaction_is_honest_on_another_run():
+    assert fitted_misses("exothermic", "side reaction", 102) == []
 
 
 def test_a_bound_holds(fit):

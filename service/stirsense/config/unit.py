@@ -65,6 +65,8 @@ class SensorConfig(Source):
     """The standard deviation of its error, in model units."""
     relative_sd: Number = Field(0.0, ge=0, le=1)
     """A further error, as a share of the value. The variance is `sd`² + (`relative_sd` × expected value)²."""
+    fixed_sd: Flag | None = None
+    """Whether `fit` keeps its `sd`. Default: true for a `sampled` sensor, and false for any other."""
     measures: str | None = None
     """A state or an expression. Default: the state of its own name."""
     sampled: Flag = False

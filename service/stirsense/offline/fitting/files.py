@@ -36,7 +36,7 @@ def fit_files(
         say(recording.describe_merge())
         with progress("Fitting; passes through the data", None) as advance:
             fit = fit_unit(name, config.units[name], samples, advance)
-        print("\n".join(describe(fit)), flush=True)
+        print("\n".join(describe(fit, samples, recording.shown)), flush=True)
         new_text = rewrite(text, name, fit.changes)
         file.write(_saved_like(config_path, new_text))
     say([f"Wrote {output}"])

@@ -2,18 +2,23 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stirsense.config import UnitConfig
+from stirsense.config.base import SECONDS_PER
 from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
-from stirsense.offline.fitting.judgement import PLAIN_CAUSES, find_faults
+from stirsense.offline.fitting.judgement import PLAIN_CAUSES, Judgement, judge, supervised
 from stirsense.offline.fitting.samples import Mask, Samples, plain
 from stirsense.offline.fitting.search import Optimum, Search
 from stirsense.offline.fitting.unknowns import Key, Unknown, find_unknowns, with_values
+from stirsense.offline.validation import scores
+from stirsense.offline.validation.replaying import score_unit
 from stirsense.supervision.verdicts import CAUSE, Cause, Lapse
 
 HELD_OUT = 0.25
@@ -31,6 +36,8 @@ class Finding(NamedTuple):
     """One standard error, whatever the other unknowns are."""
     determined: bool
     at_limit: bool
+    wander: float = 0.0
+    """How far its fitted `drift` takes it in the time of the data."""
 
     @property
     def online_sd(self) -> float:
@@ -38,7 +45,11 @@ class Finding(NamedTuple):
         before = self.unknown.guess_sd
         if self.unknown.per_run:  # it says how much runs differ, however well their mean is known
             return before
-        return _rounded(min(before, max(3 * self.error, before / 5)), 2) if self.determined else before
+        return (
+            _rounded(min(before, max(3 * self.error, self.wander, before / 5)), 2)
+            if self.determined
+            else before
+        )
 
 
 class Score(NamedTuple):
@@ -56,27 +67,35 @@ class Fit(NamedTuple):
     after: Score
     counts: tuple[int, int]
     converged: bool
-    left_out: dict[tuple[str, str], int]
-    """Counts of readings, by key and cause."""
+    judgement: Judgement
+    held_runs: list[str]
+    """Those that were held out. Empty if the last stretch of one run was."""
+    validation: dict[str, tuple[scores.Score, scores.Score]]
+    """By sampled sensor: on the results held out, before and after."""
+    interrupted: bool
+
+    @property
+    def left_out(self) -> dict[tuple[str, str], int]:
+        """Counts of readings, by key and cause."""
+        return {label: int(where.sum()) for label, where in self.judgement.faults.items()}
 
     @property
     def changes(self) -> dict[Key, float]:
-        changes = {each.unknown.key: each.value for each in self.findings}
-        parameters = (each for each in self.findings if each.unknown.kind == "parameter")
-        return changes | {(*each.unknown.key[:-1], "sd"): each.online_sd for each in parameters}
+        return _changes(self.findings)
 
 
 def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[int], None]) -> Fit:
-    """`advance` is told of each run through the samples."""
+    """`advance` is told of each run through the samples. Ctrl-C during the search gives the best so far."""
     at_face_value = plain(unit, samples.below)
 
     def run(values: dict[Key, float], over: Samples) -> Result:
         advance(1)
         return over.given_to(Estimator(name, with_values(at_face_value, values)))
 
-    faults = find_faults(name, unit, samples)
-    usable = samples.without({label: where for label, where in faults.items() if label[1] in PLAIN_CAUSES})
-    present = _readings_taken(run({}, usable), unit)
+    judgement = judge(name, unit, samples)
+    usable = samples.without({key: each for key, each in judgement.faults.items() if key[1] in PLAIN_CAUSES})
+    first = run({}, usable)
+    present = _readings_taken(first, unit)
     places = np.flatnonzero(present.any(axis=1))
     if len(places) < LEAST_SAMPLES:
         raise StirsenseError(
@@ -84,8 +103,8 @@ def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[i
             "give more data, and check each `range`, `scale` and `offset`"
             + (", and that `run` says that the unit is running" if unit.run else "")
         )
-    split = int(places[math.ceil(len(places) * (1 - HELD_OUT))])
-    training = samples.without(faults).first(split)
+    split, held_runs = _hold_out(places, first)
+    training = judgement.applied(samples).first(split)
     counts = zip(unit.sensors, present[:split].sum(axis=0), strict=True)
     unknowns = find_unknowns(unit, [key for key, count in counts if count >= _LEAST_READINGS_FOR_SD])
     if not unknowns:
@@ -98,20 +117,27 @@ def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[i
         lambda point: _log_likelihoods(run(values_at(point), training)),
         *np.array([each.limits for each in unknowns]).T,
     )
-    optimum = search.maximise(search.along(np.zeros(len(unknowns)), _coarse_steps(unknowns)))
-    # A noise level that was guessed too low, or too high, has had the wrong readings left out.
-    for _ in range(_MOST_JUDGEMENTS - 1):
-        faults = find_faults(name, with_values(unit, values_at(optimum.point)), samples)
-        earlier, training = training, samples.without(faults).first(split)
-        if all(
-            np.array_equal(each, earlier.readings[k], equal_nan=True) for k, each in training.readings.items()
-        ):
-            break
-        start, optimum = optimum.point, search.maximise(optimum.point)
-        if (np.abs(optimum.point - start) < optimum.standard_errors).all():
-            break
+    interrupted = False
+    try:
+        optimum = search.maximise(search.along(np.zeros(len(unknowns)), _coarse_steps(unknowns)))
+        # A noise level that was guessed too low, or too high, has had the wrong readings left out.
+        for _ in range(_MOST_JUDGEMENTS - 1):
+            judgement = judge(name, with_values(unit, values_at(optimum.point)), samples)
+            earlier, training = training, judgement.applied(samples).first(split)
+            if all(
+                np.array_equal(v, earlier.readings[k], equal_nan=True) for k, v in training.readings.items()
+            ):
+                break
+            start, optimum = optimum.point, search.maximise(optimum.point)
+            if (np.abs(optimum.point - start) < optimum.standard_errors).all():
+                break
+    except KeyboardInterrupt:
+        optimum, interrupted = search.best, True
 
-    findings, samples = _findings(unknowns, optimum), samples.without(faults)
+    duration = (samples.times[-1] - samples.times[0]) / SECONDS_PER[unit.model.time_unit or "min"]
+    findings = _with_wander(_findings(unknowns, optimum), duration)
+    validation = {} if interrupted else _validate(unit, _changes(findings), samples, samples.times[split])
+    samples = judgement.applied(samples)
     last = run({each.unknown.key: each.value for each in findings}, samples)
     used = _readings_taken(last, unit).any(axis=1)
     early = np.arange(len(samples.times)) < split
@@ -125,8 +151,60 @@ def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[i
         Score(*(_log_likelihoods(each)[part].mean() for part in parts)) for each in (run({}, samples), last)
     )
     sizes = int(parts[0].sum()), int(parts[1].sum())
-    left_out = {label: int(where.sum()) for label, where in faults.items()}
-    return Fit(findings, _indistinct(findings, optimum), before, after, sizes, optimum.converged, left_out)
+    indistinct = _indistinct(findings, optimum)
+    return Fit(
+        findings,
+        indistinct,
+        before,
+        after,
+        sizes,
+        optimum.converged,
+        judgement,
+        held_runs,
+        validation,
+        interrupted,
+    )
+
+
+def _hold_out(places: NDArray[np.intp], result: Result) -> tuple[int, list[str]]:
+    """Where the last quarter of the readings begins, or the run nearest to that. Then the runs from there."""
+    quarter = math.ceil(len(places) * (1 - HELD_OUT))
+    counts = (
+        result._rows[:, result._layout.spans["run"].start] if result._layout.has_runs else 0 * result.times
+    )
+    firsts = np.flatnonzero(np.diff(counts[places])) + 1  # ids can recur
+    if not (firsts := firsts[firsts >= LEAST_SAMPLES / 2]).size:
+        return int(places[quarter]), []
+    held = places[firsts[firsts >= firsts[np.abs(firsts - quarter).argmin()]]]
+    return int(np.argmax(counts == counts[held[0]])), result.run[held].tolist()
+
+
+def _changes(findings: list[Finding]) -> dict[Key, float]:
+    changes = {each.unknown.key: each.value for each in findings}
+    parameters = (each for each in findings if each.unknown.kind == "parameter")
+    return changes | {(*each.unknown.key[:-1], "sd"): each.online_sd for each in parameters}
+
+
+def _with_wander(findings: list[Finding], duration: float) -> list[Finding]:
+    drifts = {each.unknown.key[:-1]: each.value for each in findings if each.unknown.kind == "drift"}
+    return [each._replace(wander=drifts.get(each.unknown.key[:-1], 0.0) * duration**0.5) for each in findings]
+
+
+def _validate(
+    unit: UnitConfig, changes: dict[Key, float], samples: Samples, start: float
+) -> dict[str, tuple[scores.Score, scores.Score]]:
+    """On every result, also those that counted for less."""
+    if not any(each.sampled and np.isfinite(samples.readings[k]).any() for k, each in unit.sensors.items()):
+        return {}
+
+    def scored(values: dict[Key, float]) -> dict[str, scores.Score]:
+        return score_unit(
+            supervised(with_values(unit, values)), [(samples.times, samples.columns)], start=start
+        )
+
+    with ThreadPoolExecutor(2) as pool:
+        before, after = pool.map(scored, ({}, changes))
+    return {name: (each, after[name]) for name, each in before.items() if each.count and after[name].count}
 
 
 def _log_likelihoods(result: Result) -> Floats:

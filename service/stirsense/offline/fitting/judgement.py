@@ -1,4 +1,10 @@
-"""Which readings a fit must not see: those that the estimator did not use, unless hindsight clears them."""
+"""Which readings a fit must not see, and which lab results count for less.
+
+A continuous reading that the estimator did not use is left out, unless hindsight clears it. A result is never
+left out for surprising the model, which may be what is wrong. Its pull is only limited (Huber's method).
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,32 +19,43 @@ PLAIN_CAUSES = ("out-of-range", "frozen")
 """These hardly depend on how good the model is."""
 _LONGEST_WILD_START, _WITNESSES = 3, 5  # readings
 _APART = 3.0
+_MOST_PULL = 3.0  # standard deviations of what was expected
 
 
-def find_faults(name: str, unit: UnitConfig, samples: Samples) -> Faults:
-    supervised = _supervised(unit)
+class Judgement(NamedTuple):
+    faults: Faults
+    softened: dict[str, Floats]
+    """By sampled sensor: for each result that nothing bore out, the raw value that counts. Else NaN."""
+
+    def applied(self, samples: Samples) -> Samples:
+        return samples.without(self.faults).replacing(self.softened)
+
+
+def judge(name: str, unit: UnitConfig, samples: Samples) -> Judgement:
+    watchful = supervised(unit)
     results = {key: ~np.isnan(samples.readings[key]) for key, each in unit.sensors.items() if each.sampled}
-    health, errors, runs = _run(Estimator(name, supervised), samples, results)
-    faults = _wild_starts(name, supervised, samples, health, runs)
+    health, errors, sds, runs = _run(Estimator(name, watchful), samples, results)
+    faults, softened = _wild_starts(name, watchful, samples, health, runs), {}
     if faults:
         samples = samples.without(faults)
-        health, errors, _ = _run(Estimator(name, supervised), samples, results)
+        health, errors, sds, _ = _run(Estimator(name, watchful), samples, results)
     for (key, values), verdicts in zip(samples.readings.items(), health.T, strict=True):
-        causes = {
-            "out-of-range": verdicts == Health.OUT_OF_RANGE,
-            "frozen": _whole_runs(values, verdicts == Health.FROZEN),
-            "drifting": verdicts == Health.DRIFTING,
-        }
+        causes = {"out-of-range": verdicts == Health.OUT_OF_RANGE}
         if key in errors:
-            causes["unconfirmed"] = _never_cleared(verdicts, Health.DISAGREES, errors[key])
+            doubted = _never_cleared(verdicts, Health.DISAGREES, errors[key]) | (verdicts == Health.DRIFTING)
+            excess = errors[key] - np.clip(errors[key], -_MOST_PULL * sds[key], _MOST_PULL * sds[key])
+            if (where := doubted & (np.abs(excess) > 0)).any():
+                softened[key] = np.where(where, values - excess / unit.sensors[key].scale, np.nan)
         else:
+            causes["frozen"] = _whole_runs(values, verdicts == Health.FROZEN)
+            causes["drifting"] = verdicts == Health.DRIFTING
             causes["spiking"] = _never_cleared(verdicts, Health.SPIKE, None)
         kept = ~np.isnan(values)
         for cause, where in causes.items():
             if (where & kept).any():
                 faults[key, cause] = faults.get((key, cause), False) | (where & kept)
                 kept &= ~where
-    return faults
+    return Judgement(faults, softened)
 
 
 def _wild_starts(name: str, unit: UnitConfig, samples: Samples, health: Floats, runs: np.ndarray) -> Faults:
@@ -49,35 +66,36 @@ def _wild_starts(name: str, unit: UnitConfig, samples: Samples, health: Floats, 
     suspects: list[tuple[str, NDArray[np.intp], float]] = []
     watched = {key: np.zeros(len(runs), bool) for key in unit.sensors}
     for key, sensor in unit.sensors.items():
+        if sensor.sampled:
+            continue
         values = samples.readings[key] * sensor.scale
         verdicts = health[:, list(samples.readings).index(key)]
         taken = np.flatnonzero(~np.isnan(values) & (verdicts != Health.OUT_OF_RANGE))
         for places in np.split(taken, np.flatnonzero(runs[taken][1:] != runs[taken][:-1]) + 1):
-            count, step = _apart(values[places], 1 if sensor.sampled else _LONGEST_WILD_START, sensor.sd)
+            count, step = _apart(values[places], sensor.sd)
             if count:
                 suspects.append((key, places[: count + 1], step))
                 watched[key][places[: count + 1]] = True
     faults: Faults = {}
     if suspects:
         count = max(places[-1] for _, places, _ in suspects) + 1
-        _, errors, _ = _run(Estimator(name, unit), samples.first(count), watched)
+        errors = _run(Estimator(name, unit), samples.first(count), watched)[1]
         for key, places, step in suspects:
             if np.abs(errors[key][places]).max() > step / 2:
-                label = key, "unconfirmed" if unit.sensors[key].sampled else "spiking"
-                faults.setdefault(label, np.zeros(len(runs), bool))[places[:-1]] = True
+                faults.setdefault((key, "spiking"), np.zeros(len(runs), bool))[places[:-1]] = True
     return faults
 
 
-def _apart(readings: Floats, most: int, sd: float) -> tuple[int, float]:
+def _apart(readings: Floats, sd: float) -> tuple[int, float]:
     """How many of the first lie far from the next few, for how those vary, and how far."""
-    for count in range(min(most, len(readings) - _WITNESSES), 0, -1):
+    for count in range(min(_LONGEST_WILD_START, len(readings) - _WITNESSES), 0, -1):
         step = float(np.abs(readings[:count] - readings[count]).min())
         if step > _APART * max(np.abs(np.diff(readings[count : count + _WITNESSES])).max(), 2 * sd):
             return count, step
     return 0, 0.0
 
 
-def _supervised(unit: UnitConfig) -> UnitConfig:
+def supervised(unit: UnitConfig) -> UnitConfig:
     """`adaptive` brings the rivals, so that a poor guess or inexact equations are not blamed on readings."""
     # Results are at their own times already. Without its delay, only a `node` tells an analyser from a lab.
     sensors = {
@@ -90,10 +108,10 @@ def _supervised(unit: UnitConfig) -> UnitConfig:
 
 def _run(
     estimator: Estimator, samples: Samples, watched: dict[str, Mask]
-) -> tuple[Floats, dict[str, Floats], np.ndarray]:
-    """The health by sample and channel, how far the `watched` were from what was expected, and the runs."""
+) -> tuple[Floats, dict[str, Floats], dict[str, Floats], np.ndarray]:
+    """The health by sample and channel, the errors of the `watched` and their expected sds, and the runs."""
     count, layout, sensors = len(samples.times), estimator.layout, estimator.config.sensors
-    errors = {key: np.full(count, np.nan) for key in watched}
+    errors, sds = ({key: np.full(count, np.nan) for key in watched} for _ in range(2))
     health, runs, start = np.empty((count, len(layout.channels))), np.empty(count, object), 0
     for last in np.unique(np.concatenate([*map(np.flatnonzero, watched.values()), [count - 1]])).tolist():
         part = slice(start, start := last + 1)
@@ -104,10 +122,11 @@ def _run(
             result[-1].readings,
         )
         for key in errors.keys() & readings.keys() if result[-1].quality != "bad" else ():
-            error = readings[key] - estimator._bank.expected(list(sensors).index(key))[0]
+            mean, variance = estimator._bank.expected(list(sensors).index(key))
+            error, sds[key][last] = readings[key] - mean, variance**0.5
             is_limit = key in samples.below and samples.below[key][last]
             errors[key][last] = 0.0 if is_limit and error * sensors[key].scale > 0 else error
-    return health, errors, runs
+    return health, errors, sds, runs
 
 
 def _whole_runs(values: Floats, marked: Mask) -> Mask:

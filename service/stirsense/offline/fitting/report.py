@@ -1,17 +1,32 @@
 """A fit in words and one table."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from stirsense.historian.report import counted
 from stirsense.offline.fitting.fit import Finding, Fit
 from stirsense.offline.fitting.rewriting import number_text
+from stirsense.offline.fitting.samples import Mask, Samples
+
+_MOST_LISTED = 20  # stretches, for each sensor and cause
+_WORSE = 1.1  # times the RMS error
 
 
-def describe(fit: Fit) -> list[str]:
+def describe(fit: Fit, samples: Samples, spell: Callable[[float], str]) -> list[str]:
+    """`spell` gives a time as the files have it."""
     rows = [("", "before", "fitted", "standard error", "new sd", ""), *map(_row, fit.findings)]
-    lines = [
-        f"Left out {counted(n, f'{cause} reading')} of {key}" for (key, cause), n in fit.left_out.items()
-    ]
+    lines = []
+    for (key, cause), where in fit.judgement.faults.items():
+        lines.append(f"Left out {counted(int(where.sum()), f'{cause} reading')} of {key}")
+        lines.append(_listed(samples, key, where, spell))
+    for key, values in fit.judgement.softened.items():
+        where = np.isfinite(values)
+        lines.append(
+            f"Gave less weight to {counted(int(where.sum()), 'result')} of {key} that nothing bore out"
+        )
+        lines.append(_listed(samples, key, where, spell))
     lines += ["", *_aligned(rows), ""]
     scores = [
         (f"{title} ({counted(count, 'sample')})", f"{before:.4g}", f"{after:.4g}", "")
@@ -23,6 +38,7 @@ def describe(fit: Fit) -> list[str]:
         *_aligned([("Score: log-likelihood a sample, higher is better", "before", "after", ""), *scores]),
         "",
     ]
+    lines += _validation(fit)
     for group in fit.indistinct:
         lines.append(
             f"Warning: these data cannot tell {', '.join(group[:-1])} and {group[-1]} apart, so hidden "
@@ -45,9 +61,51 @@ def describe(fit: Fit) -> list[str]:
             "Warning: the fit is worse on the data held out. The plant may have changed, or the model is "
             "wrong."
         )
-    if not fit.converged:
+    if fit.interrupted:
+        lines.append("Warning: stopped by Ctrl-C. These are the best values so far, and were not validated.")
+    elif not fit.converged:
         lines.append("Warning: the search stopped before it had settled. Run it again from the new file.")
     return lines
+
+
+def _listed(samples: Samples, key: str, where: Mask, spell: Callable[[float], str]) -> str:
+    """Readings in a row are one stretch."""
+    places = np.flatnonzero(~np.isnan(samples.readings[key]))
+    stretches = np.flatnonzero(np.diff(where[places], prepend=False, append=False)).reshape(-1, 2)
+    ends = stretches[:_MOST_LISTED].tolist()
+    texts = []
+    for first, last in ((places[start], places[stop - 1]) for start, stop in ends):
+        more = f" to {spell(samples.times[last])}" if last > first else f" ({samples.readings[key][first]:g})"
+        texts.append(spell(samples.times[first]) + more)
+    rest = len(stretches) - len(texts)
+    return f"  at {'; '.join(texts)}" + (f"; and {rest:,} more" if rest else "")
+
+
+def _validation(fit: Fit) -> list[str]:
+    held = (
+        f"runs {', '.join(fit.held_runs[:_MOST_LISTED])}" if fit.held_runs else "the last quarter of the data"
+    )
+    held += ", ..." * (len(fit.held_runs) > _MOST_LISTED)
+    if not fit.validation:
+        absent = "It has no lab or analyser result, so nothing shows how good the hidden states are."
+        return [f"Held out: {held}. {absent * (not fit.interrupted)}".rstrip(), ""]
+    rows = [("Validation", "results", "RMS error", "coverage", "good", "last result", "")]
+    warnings = []
+    for name, (before, after) in fit.validation.items():
+        for title, each in (("before", before), ("after", after)):
+            errors = [
+                f"{rms:.3g}" if rms is not None else "-" for rms in (each.rms, each.baselines["last_result"])
+            ]
+            shares = f"{each.coverage:.0%}", f"{each.good:.0%}"
+            rows.append((f"{name}, {title}", str(each.count), errors[0], *shares, errors[1], ""))
+        # By chance, one result in twenty lies outside the interval.
+        is_surer = after.good_misses > before.good_misses + 1 and after.good_misses > 0.15 * after.count
+        if (after.rms or 0.0) > _WORSE * (before.rms or math.inf) or is_surer:
+            what = "its error rose" if not is_surer else "more results lie outside a band that is marked good"
+            warnings.append(
+                f"Warning: the fit made {name} worse on the data held out: {what}. Keep the old file."
+            )
+    return [f"Held out: {held}.", *_aligned(rows), "", *warnings]
 
 
 def _moved_far(finding: Finding) -> bool:

@@ -46,11 +46,16 @@ class Samples:
             readings[key] = np.where(where, np.nan, readings[key])
         return replace(self, readings=readings)
 
+    def replacing(self, values: dict[str, Floats]) -> "Samples":
+        """With these readings in place of its own, where they are not NaN."""
+        changed = {key: np.where(np.isnan(new), self.readings[key], new) for key, new in values.items()}
+        return replace(self, readings=self.readings | changed)
+
     def given_to(self, estimator: Estimator, part: slice = slice(None)) -> Result:
-        return estimator.run(self.times[part], {key: each[part] for key, each in self._columns.items()})
+        return estimator.run(self.times[part], {key: each[part] for key, each in self.columns.items()})
 
     @cached_property
-    def _columns(self) -> dict[str, np.ndarray]:
+    def columns(self) -> dict[str, np.ndarray]:
         columns: dict[str, np.ndarray] = dict(self.readings)
         for key, below in self.below.items():
             limits = below & ~np.isnan(self.readings[key])
@@ -105,7 +110,7 @@ def _at_their_own_times(recorded: Floats, readings: dict[str, np.ndarray], unit:
 def plain(unit: UnitConfig, censored: Collection[str]) -> UnitConfig:
     """One EKF that takes every reading at face value, so that a bad guess shows in the likelihood.
 
-    It learns only the constants that are `per_run`, since no one value of those suits every run.
+    It learns only the constants that are `per_run` or have a `drift`, since no one value suits those.
     """
     # Only a sampled sensor takes a limit.
     sensors = {
@@ -113,9 +118,12 @@ def plain(unit: UnitConfig, censored: Collection[str]) -> UnitConfig:
         for key, each in unit.sensors.items()
     }
     model = define_model(unit)
-    observer = "adaptive" if any(each.per_run for each in model.estimated) else "ekf"
+    observer = "adaptive" if any(each.per_run or each.noise for each in model.estimated) else "ekf"
     if observer == "adaptive" or model.starts:
-        fixed = [key_of(each) for each in model.estimated if not each.per_run]
-        unit = with_values(unit, {(*key, setting): 0.0 for key in fixed for setting in ("sd", "drift")})
+        # One that drifts starts at its `value`, which the search moves.
+        common = [each for each in model.estimated if not each.per_run]
+        unit = with_values(
+            unit, {(*key_of(each), "sd"): 1e-4 * each.sd * bool(each.noise) for each in common}
+        )
     changes = {"observers": (observer,), "supervisor": "evidence", "screening": False, "late_window": 0.0}
     return unit.model_copy(update={**changes, "sensors": sensors, "outputs": {}, "write": {}})

@@ -37,6 +37,9 @@ class Search:
     def __init__(self, log_likelihoods: Callable[[Floats], Floats], lower: Floats, upper: Floats) -> None:
         self._log_likelihoods = log_likelihoods
         self._lower, self._upper = lower, upper
+        self.best = Optimum(np.zeros(len(lower)), np.zeros((len(lower), len(lower))), converged=False)
+        """So far, for a search that is cut short."""
+        self._best_value = -np.inf
 
     def along(self, point: Floats, directions: Sequence[Floats]) -> Floats:
         """Coarse steps for as long as they help, to get near from a guess that is orders of magnitude off."""
@@ -53,12 +56,14 @@ class Search:
     def maximise(self, point: Floats) -> Optimum:
         """BFGS, restarted in coordinates in which the latest standard errors are 1."""
         axes = np.eye(len(point)) * 0.01
+        self._best_value = -np.inf  # the data may have changed
         best, converged = self._terms(point).sum(), False
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
             for _ in range(_MOST_ROUNDS):
                 scores = np.linalg.solve(axes.T, self._slopes(pool, point, axes)[1])
                 spread = scores[:, :-1] - scores[:, :-1].mean(axis=1, keepdims=True)
                 information = spread @ spread.T
+                self.best = self.best._replace(information=information)
                 sizes, directions = np.linalg.eigh(information)
                 axes = directions / np.sqrt(np.maximum(sizes, 0) + 1)
                 if converged:
@@ -99,7 +104,10 @@ class Search:
         """Each sample's log-likelihood, then the prior's."""
         inside = self._inside(point)
         prior = -(_PRIOR_DEGREES + 1) / 2 * np.log1p(inside**2 / _PRIOR_DEGREES).sum()
-        return np.append(self._log_likelihoods(inside), prior - 100 * ((point - inside) ** 2).sum())
+        terms = np.append(self._log_likelihoods(inside), prior - 100 * ((point - inside) ** 2).sum())
+        if (value := terms.sum()) > self._best_value:
+            self._best_value, self.best = value, self.best._replace(point=inside)
+        return terms
 
     def _inside(self, point: Floats) -> Floats:
         return np.clip(point, self._lower, self._upper)

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from stirsense.config import UnitConfig
 from stirsense.config.model import ParameterConfig, StateConfig
+from stirsense.config.unit import SensorConfig
 from stirsense.model.definition import Variable, define_model
 
 Key = tuple[str, ...]  # from the unit's table
@@ -18,7 +19,7 @@ _WIDEST_FACTOR = 1e6
 class Unknown(NamedTuple):
     """Its coordinate is 0 at the first guess and grows by 1 for each `spread`."""
 
-    kind: Literal["parameter", "sensor", "state"]
+    kind: Literal["parameter", "sensor", "state", "drift"]
     key: Key
     guess: float
     spread: float
@@ -51,12 +52,17 @@ class Unknown(NamedTuple):
 
 
 def find_unknowns(unit: UnitConfig, sensors: Collection[str]) -> list[Unknown]:
-    """Everything with an `sd`, the noise of `sensors`, and every process noise that is not 0."""
+    """Everything with an `sd`, every `noise` and `drift` that is not 0, and the noise of `sensors`.
+
+    A lab's `sd` is known from its method. Left free, it would take on the error of the equations.
+    """
     model = define_model(unit)
+    sensors = [key for key in sensors if not _keeps_sd(unit.sensors[key])]
     levels: list[tuple[Any, Key, float]] = [
         ("sensor", ("sensors", k, "sd"), unit.sensors[k].sd) for k in sensors
     ]
     levels += [("state", ("model", "states", each.name, "noise"), each.noise) for each in model.states]
+    levels += [("drift", (*key_of(each), "drift"), each.noise) for each in model.estimated]
     noises = [
         Unknown(kind, key, level, _NOISE_SPREAD, True, 1e-100, 1e100) for kind, key, level in levels if level
     ]
@@ -66,6 +72,10 @@ def find_unknowns(unit: UnitConfig, sensors: Collection[str]) -> list[Unknown]:
         if (share := unit.sensors[key].relative_sd)
     ]
     return [*map(_parameter, model.estimated), *shares, *noises]
+
+
+def _keeps_sd(sensor: SensorConfig) -> bool:
+    return sensor.sampled if sensor.fixed_sd is None else sensor.fixed_sd
 
 
 def key_of(constant: Variable) -> Key:
