@@ -68,8 +68,10 @@ def test_a_freeze_makes_no_samples_and_one_slow_reply_keeps_the_session(plant, p
         frozen_at = time.time()
         wait_until(lambda: linked.link.problem, seconds=5)
         assert linked.samples["train1"][-1].time < frozen_at + 0.1
+        count = len(linked.samples["train1"])
         plant.send("clear")
-        assert linked.next_samples(seconds=10)[0].after_outage
+        linked.next_samples(seconds=10)
+        assert linked.samples["train1"][count].after_outage
         assert linked.link._session is session
 
 

@@ -179,7 +179,7 @@ def test_a_batch_id_of_any_type_is_read_without_loss(stock, polling):
 @pytest.mark.parametrize("server", ["subscribed", "polled", "without filters"])
 def test_an_analysers_equal_result_is_heard_but_not_a_scan(stock, monkeypatch, server):
     name = server.replace(" ", "_")
-    sensors = {key: tag(f"{name}.{key}", sd=1, sampled=True, every="1.6s") for key in ("CA1", "CB1")}
+    sensors = {key: tag(f"{name}.{key}", sd=1, sampled=True, every="4s") for key in ("CA1", "CB1")}
     silent, scanned = (stock.add(f"{name}.{key}", 0.0) for key in sensors)
     service = stock.server.aio_obj.iserver.subscription_service
     create = service.create_monitored_items
@@ -195,8 +195,8 @@ def test_an_analysers_equal_result_is_heard_but_not_a_scan(stock, monkeypatch, s
     unit = stock.unit(name)[0] | {"sensors": sensors}
     with Linked(stock.endpoint, {name: unit}, polling=server == "polled") as linked:
         linked.next_samples(1, name)
-        for scan in range(12):
-            for node in (scanned, silent) if scan % 8 == 0 else (scanned,):
+        for scan in range(20):
+            for node in (scanned, silent) if scan % 16 == 0 else (scanned,):
                 node.write_value(0.5, Type.Float)
             linked.next_samples(2, name)
     counts = Counter(key for each in linked.samples[name] for key in each.readings)

@@ -307,7 +307,7 @@ class Estimator:
             column = self._samples.late_column(name)
             value, is_limit = self._samples.late_value(name, raw)
             known, limit = held(column), self._samples.limits.get(column, 0)
-            was_limit = bool(limit) and held(limit) == 1.0
+            was_limit = bool(limit and held(limit) == 1.0)
             if math.isnan(known):
                 new |= {(time, column): value} | ({(time, limit): 1.0} if is_limit else {})
             elif (known, was_limit) != (value, is_limit):

@@ -43,12 +43,18 @@ def decide(decisions: Decisions, host: Belief) -> None:
     decisions.doubted_for = decisions.doubted_for + 1.0 if alarmed or fewest < math.inf else 0.0
     # A spike must be able to end, and the neighbours of a real jump need time to answer it.
     shortest = min(max(0.5 * decisions.scales.settling, 3.0), _SHORTEST if tested else 7.0)
-    if decisions.doubted_for <= shortest or fewest < 2.0:
+    if decisions.doubted_for <= shortest:
         return
-    if not tested or decisions.events.evidence < _EXPLAINED * decisions.events.surprise - 2.0 * priors.PROOF:
+    if fewest < 2.0:
+        # One reading convicts nobody. But it need not hold up a change that explains it and the others too.
+        if alarmed:
+            _decide_between(decisions, host, True)
+    elif (
+        not tested or decisions.events.evidence < _EXPLAINED * decisions.events.surprise - 2.0 * priors.PROOF
+    ):
         _end_doubt(decisions, host, True)
     elif alarmed:
-        _decide_between(decisions, host)
+        _decide_between(decisions, host, False)
     elif decisions.doubted_for > _SHORTEST:
         _end_doubt(decisions, host, True)
 
@@ -73,8 +79,8 @@ def _end_exiles(decisions: Decisions, host: Belief) -> None:
                 decisions.mending.rivals[i].belief.covariance[entry, entry] += error * error
 
 
-@inlined
-def _decide_between(decisions: Decisions, host: Belief) -> None:
+@kernel
+def _decide_between(decisions: Decisions, host: Belief, only_if_clear: bool) -> None:
     events, readings = decisions.events, decisions.readings
     best, process = -1, 0
     for j in range(events.hypotheses * WIDTH):
@@ -84,7 +90,7 @@ def _decide_between(decisions: Decisions, host: Belief) -> None:
             best = j
     sensor, blame = (events.sensors[best // WIDTH], events.odds[best]) if best >= 0 else (-1, -math.inf)
     lead = _lead_in_likelihood(events, best) if best >= 0 and can_blame(events, best) else -math.inf
-    if min(lead, blame - alarm_odds(readings.weights)) > 2.0 * _DECISIVE:
+    if min(lead, blame - alarm_odds(readings.weights)) > 2.0 * _DECISIVE and not only_if_clear:
         readings.error[sensor] = readings.error[sensor] if readings.withheld[sensor] else fault(events, best)
         take_change(decisions.mending, host, sensor, best)
         readings.left_out[sensor], readings.odds[sensor], readings.withheld[sensor] = 1.0, priors.PROOF, 0.0
@@ -97,7 +103,7 @@ def _decide_between(decisions: Decisions, host: Belief) -> None:
     patience = min(3.0 * decisions.scales.settling, longest) * (1.0 if lead < 1.0 else _DECISIVE)
     # Where no further reading could convict the sensor, there is nothing to wait for.
     is_moot = best >= 0 and not can_show(events, best)
-    if clear_cut or is_moot or decisions.doubted_for > patience:
+    if clear_cut or ((is_moot or decisions.doubted_for > patience) and not only_if_clear):
         take_change(decisions.mending, host, -1, process)
         _end_doubt(decisions, host, False)
 
@@ -127,8 +133,9 @@ def _end_doubt(decisions: Decisions, host: Belief, unexplained: bool) -> None:
         if is_on_trial(readings, sensor):
             if unexplained:
                 follow(readings, sensor, readings.error[sensor])
+            if readings.withheld[sensor] > 1.0:
+                readings.followed[sensor] = min(max(decisions.scales.settling, 5.0), _PROBATION)
             readings.withheld[sensor] = 0.0
-            readings.followed[sensor] = min(max(decisions.scales.settling, 5.0), _PROBATION)
     _start_afresh(decisions, host)
 
 
