@@ -11,6 +11,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
     PlainValidator,
     ValidationInfo,
     model_validator,
@@ -81,7 +82,9 @@ def _from_config_folder(path: Path, info: ValidationInfo) -> Path:
 
 Number = Annotated[float, Field(strict=True)]
 Spread = Annotated[float, Field(strict=True, ge=0, le=1e100)]
-NumberOrExpression = Annotated[float | str, PlainValidator(_number_or_expression)]
+NumberOrExpression = Annotated[
+    float | str, PlainValidator(_number_or_expression), PlainSerializer(lambda v: v)
+]
 Count = Annotated[int, Field(strict=True)]
 Flag = Annotated[bool, Field(strict=True)]
 Duration = Annotated[float, BeforeValidator(parse_duration)]

@@ -131,10 +131,10 @@ def _end_doubt(decisions: Decisions, host: Belief, unexplained: bool) -> None:
     readings = decisions.readings
     for sensor in range(host.system.sensors):
         if is_on_trial(readings, sensor):
-            if unexplained:
-                follow(readings, sensor, readings.error[sensor])
             if readings.withheld[sensor] > 1.0:
                 readings.followed[sensor] = min(max(decisions.scales.settling, 5.0), _PROBATION)
+            if unexplained:
+                follow(readings, sensor, readings.error[sensor])
             readings.withheld[sensor] = 0.0
     _start_afresh(decisions, host)
 
