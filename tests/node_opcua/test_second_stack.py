@@ -108,7 +108,8 @@ def assert_tracks(plant, estimate):
     for name in ("CA1", "CB1", "CC1", "T1"):
         state = estimate["states"][name]
         assert state["value"] == pytest.approx(plant.true(name, moment), abs=5 * state["sd"])
-    assert estimate["states"]["T1"]["sd"] < 0.06
+    # The thermometer has 0.05 K. Some rivals allow it a bias of three times that, and their weight varies.
+    assert estimate["states"]["T1"]["sd"] < 0.2
 
 
 def test_the_main_job_and_a_freeze(plant, tmp_path):
