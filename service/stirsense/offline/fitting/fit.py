@@ -15,7 +15,7 @@ from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.offline.fitting.judgement import PLAIN_CAUSES, Judgement, judge, supervised
 from stirsense.offline.fitting.samples import Mask, Samples, plain
-from stirsense.offline.fitting.search import Optimum, Search
+from stirsense.offline.fitting.search import Optimum, Pass, Search
 from stirsense.offline.fitting.unknowns import Key, Unknown, find_unknowns, with_values
 from stirsense.offline.validation import scores
 from stirsense.offline.validation.replaying import score_unit
@@ -113,10 +113,12 @@ def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[i
     def values_at(point: Floats) -> dict[Key, float]:
         return {each.key: each.value(coordinate) for each, coordinate in zip(unknowns, point, strict=True)}
 
-    search = Search(
-        lambda point: _log_likelihoods(run(values_at(point), training)),
-        *np.array([each.limits for each in unknowns]).T,
-    )
+    def prepare(point: Floats) -> Pass:
+        advance(1)
+        estimator = Estimator(name, with_values(at_face_value, values_at(point)))
+        return lambda: _log_likelihoods(training.given_to(estimator))
+
+    search = Search(prepare, *np.array([each.limits for each in unknowns]).T)
     interrupted = False
     try:
         optimum = search.maximise(search.along(np.zeros(len(unknowns)), _coarse_steps(unknowns)))

@@ -17,6 +17,10 @@ _GAIN_THAT_MATTERS = 0.05
 _PRIOR_DEGREES = 4
 
 
+Pass = Callable[[], Floats]
+"""Gives each sample's log-likelihood at one point, and lets other threads run meanwhile."""
+
+
 class Optimum(NamedTuple):
     point: Floats
     information: Floats
@@ -34,8 +38,8 @@ class Search:
     The prior has heavy tails: it holds what the data leave open, and yields where they speak.
     """
 
-    def __init__(self, log_likelihoods: Callable[[Floats], Floats], lower: Floats, upper: Floats) -> None:
-        self._log_likelihoods = log_likelihoods
+    def __init__(self, prepare: Callable[[Floats], Pass], lower: Floats, upper: Floats) -> None:
+        self._prepare = prepare
         self._lower, self._upper = lower, upper
         self.best = Optimum(np.zeros(len(lower)), np.zeros((len(lower), len(lower))), converged=False)
         """So far, for a search that is cut short."""
@@ -97,14 +101,18 @@ class Search:
 
     def _slopes(self, pool: ThreadPoolExecutor, point: Floats, axes: Floats) -> tuple[float, Floats]:
         """The objective, and the slope of each of its terms along each axis."""
-        here, *beside = pool.map(self._terms, [point, *(point + _PROBE * axis for axis in axes.T)])
+        points = [point, *(point + _PROBE * axis for axis in axes.T)]
+        # Preparing is plain Python, and threads that did it would keep each other waiting.
+        passes = [self._prepare(self._inside(each)) for each in points]
+        here, *beside = pool.map(self._terms, points, passes)
         return here.sum(), (np.array(beside) - here) / _PROBE
 
-    def _terms(self, point: Floats) -> Floats:
+    def _terms(self, point: Floats, prepared: Pass | None = None) -> Floats:
         """Each sample's log-likelihood, then the prior's."""
         inside = self._inside(point)
         prior = -(_PRIOR_DEGREES + 1) / 2 * np.log1p(inside**2 / _PRIOR_DEGREES).sum()
-        terms = np.append(self._log_likelihoods(inside), prior - 100 * ((point - inside) ** 2).sum())
+        log_likelihoods = (prepared or self._prepare(inside))()
+        terms = np.append(log_likelihoods, prior - 100 * ((point - inside) ** 2).sum())
         if (value := terms.sum()) > self._best_value:
             self._best_value, self.best = value, self.best._replace(point=inside)
         return terms
