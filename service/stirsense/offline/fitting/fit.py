@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stirsense.config import UnitConfig
-from stirsense.config.base import SECONDS_PER
 from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
+from stirsense.model.definition import define_model
 from stirsense.offline.fitting.judgement import PLAIN_CAUSES, Judgement, judge, supervised
 from stirsense.offline.fitting.samples import Mask, Samples, plain
 from stirsense.offline.fitting.search import Optimum, Pass, Search
@@ -136,7 +136,7 @@ def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[i
     except KeyboardInterrupt:
         optimum, interrupted = search.best, True
 
-    duration = (samples.times[-1] - samples.times[0]) / SECONDS_PER[unit.model.time_unit or "min"]
+    duration = (samples.times[-1] - samples.times[0]) / define_model(unit).seconds_per_time_unit
     findings = _with_wander(_findings(unknowns, optimum), duration)
     validation = {} if interrupted else _validate(unit, _changes(findings), samples, samples.times[split])
     samples = judgement.applied(samples)

@@ -18,9 +18,9 @@ def describe(fit: Fit, samples: Samples, spell: Callable[[float], str]) -> list[
     """`spell` gives a time as the files have it."""
     rows = [("", "before", "fitted", "standard error", "new sd", ""), *map(_row, fit.findings)]
     lines = []
-    for (key, cause), where in fit.judgement.faults.items():
-        lines.append(f"Left out {counted(int(where.sum()), f'{cause} reading')} of {key}")
-        lines.append(_listed(samples, key, where, spell))
+    for (key, cause), count in fit.left_out.items():
+        lines.append(f"Left out {counted(count, f'{cause} reading')} of {key}")
+        lines.append(_listed(samples, key, fit.judgement.faults[key, cause], spell))
     for key, values in fit.judgement.softened.items():
         where = np.isfinite(values)
         lines.append(
