@@ -245,6 +245,23 @@ def cholesky(covariance: Floats, root: Floats, size: int) -> bool:
 
 
 @kernel
+def is_semidefinite(matrix: Floats, work: Floats, size: int) -> bool:
+    """Up to rounding. What `cholesky` forgives, a sharp reading can still turn into a negative variance."""
+    copy(matrix, work, size, size)
+    for k in range(size):
+        pivot, rounding = work[k, k], _NEGLIGIBLE_PIVOT * abs(matrix[k, k])
+        if pivot < -rounding:
+            return False
+        if pivot > rounding:
+            inverse = 1.0 / pivot
+            for j in range(k + 1 & -WIDTH, size, WIDTH):
+                part = inverse * load(work, k, j)
+                for i in range(k + 1, min(j + WIDTH, size)):
+                    store(work, i, j, load(work, i, j) - work[k, i] * part)
+    return True
+
+
+@kernel
 def solve_root(root: Floats, vector: Floats, size: int) -> None:
     """vector = root⁻¹ · vector, leaving out the directions that have no variance."""
     for i in range(size):

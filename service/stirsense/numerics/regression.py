@@ -35,14 +35,16 @@ def regress_sensors(cloud: Cloud) -> None:
 
 
 @kernel
-def decorrelate_sensors(cloud: Cloud, share: float) -> None:
+def decorrelate_sensors(cloud: Cloud, share: float) -> bool:
     """Makes the lines' errors independent, with this share of the residuals counted among them.
 
     Sensors that bend alike miss their lines alike. So each line takes in what the errors of the earlier
     readings say of its own: the errors' covariance is factored as L D Lᵀ, and L replaces `residuals`.
+    False if that covariance is indefinite, as negative weights can make it.
     """
     belief, factor = cloud.belief, cloud.residuals
     system, n, variances = belief.system, belief.size, belief.error_variances
+    valid = True
     for sensor in range(system.sensors):
         if not is_expression_read(belief, sensor):
             continue
@@ -60,4 +62,7 @@ def decorrelate_sensors(cloud: Cloud, share: float) -> None:
             belief.intercepts[sensor] += weight * (
                 belief.sample.readings[earlier] - belief.intercepts[earlier]
             )
+        if unexplained < -belief.sensor_variances[sensor]:
+            valid = False
         variances[sensor] = belief.sensor_variances[sensor] + max(unexplained, 0.0)
+    return valid

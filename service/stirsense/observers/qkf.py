@@ -1,6 +1,10 @@
 """The quadrature Kalman filter (Ito and Xiong, 2000): the steps of `ukf.py`, at Gauss-Hermite points.
 
 The full grid has three points along each axis. The sparse one is that of Jia, Xin and Cheng (2012).
+
+Above four states the sparse grid has negative weights. They magnify whatever is not a polynomial of low
+degree, be it a sharp bend or the integrator's error, and can make a covariance indefinite. Such a
+prediction or correction is made again with the unscented points.
 """
 
 import itertools
@@ -14,7 +18,7 @@ from stirsense.config.unit import TuningConfig
 from stirsense.model.system import System
 from stirsense.numerics.belief import Observer, Sample, new_belief
 from stirsense.numerics.sigma_points import Rule, new_sigma_points
-from stirsense.observers.ukf import SigmaFilter, correct, predict
+from stirsense.observers.ukf import new_sigma_filter
 
 FULL_GRID_UP_TO = 5
 FULL_GRID_LIMIT = 10
@@ -32,7 +36,7 @@ def new_qkf(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> 
         points = new_sigma_points(belief, full_grid(n, range(inner)), full_grid(n, range(inner, n)))
     else:
         points = new_sigma_points(belief, sparse_grid(n))
-    return Observer(SigmaFilter(belief=belief, points=points), belief, predict, correct)
+    return new_sigma_filter(belief, points)
 
 
 @cache

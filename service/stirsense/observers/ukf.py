@@ -14,7 +14,7 @@ import numpy as np
 
 from stirsense.config.unit import TuningConfig
 from stirsense.model.system import System
-from stirsense.native.compiler import inlined
+from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Saved, Struct
 from stirsense.numerics.belief import (
     Belief,
@@ -27,7 +27,7 @@ from stirsense.numerics.belief import (
     new_belief,
 )
 from stirsense.numerics.cloud import copy_state_moments
-from stirsense.numerics.linalg import add_scaled
+from stirsense.numerics.linalg import add_scaled, is_semidefinite
 from stirsense.numerics.regression import decorrelate_sensors, regress_sensors
 from stirsense.numerics.sigma_points import (
     Rule,
@@ -43,12 +43,24 @@ _BETA = 2.0  # right for a Gaussian
 class SigmaFilter(Struct):
     belief: Saved[Belief]
     points: SigmaPoints
+    has_negative_weights: int
+    fallback: SigmaPoints  # without any: for a step in which they give an impossible covariance
 
 
 def new_ukf(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> Observer:
     belief = new_belief(system, sample, system.states)
-    points = new_sigma_points(belief, unscented_rule(system.states), centre_weight=_BETA)
-    return Observer(SigmaFilter(belief=belief, points=points), belief, predict, correct)
+    return new_sigma_filter(belief, _unscented_points(belief))
+
+
+def new_sigma_filter(belief: Belief, points: SigmaPoints) -> Observer:
+    negative = bool(min(points.inner_weights.min(), points.outer_weights.min()) < 0.0)
+    fallback = _unscented_points(belief) if negative else points
+    sigma = SigmaFilter(belief=belief, points=points, has_negative_weights=negative, fallback=fallback)
+    return Observer(sigma, belief, predict, correct)
+
+
+def _unscented_points(belief: Belief) -> SigmaPoints:
+    return new_sigma_points(belief, unscented_rule(belief.size), centre_weight=_BETA)
 
 
 def unscented_rule(n: int) -> Rule:
@@ -57,22 +69,43 @@ def unscented_rule(n: int) -> Rule:
 
 
 def predict(sigma: SigmaFilter) -> None:
-    belief, n = sigma.belief, sigma.belief.size
-    through_model(sigma.points)
-    copy_state_moments(sigma.points.cloud, belief.mean, belief.covariance)
-    add_scaled(1.0, belief.flow.noise, belief.covariance, n, n)
+    belief, cloud = sigma.belief, sigma.points.cloud
+    _carry(sigma.points)
+    if (
+        sigma.has_negative_weights
+        and not belief.failed
+        and not is_semidefinite(cloud.moments, belief.scratch, belief.size)
+    ):
+        # The same weights made the mean, so that is replaced too.
+        cloud = sigma.fallback.cloud
+        _carry(sigma.fallback)
+    copy_state_moments(cloud, belief.mean, belief.covariance)
     clip(belief, belief.mean)
 
 
 def correct(sigma: SigmaFilter) -> None:
     belief = sigma.belief
     # For a sensor that reads a state, the points would only give back the mean and the covariance.
-    if _any_expression_read(belief):
-        through_sensors(sigma.points)
-        regress_sensors(sigma.points.cloud)
-        decorrelate_sensors(sigma.points.cloud, 1.0)
+    if _any_expression_read(belief) and not _fit_lines(sigma.points) and sigma.has_negative_weights:
+        _fit_lines(sigma.fallback)
     assimilate(belief)
     constrain(belief)
+
+
+@kernel
+def _carry(points: SigmaPoints) -> None:
+    """Leaves the prediction in the cloud, process noise included."""
+    cloud, belief = points.cloud, points.cloud.belief
+    through_model(points)
+    add_scaled(1.0, belief.flow.noise, cloud.moments, belief.size, belief.size)
+
+
+@kernel
+def _fit_lines(points: SigmaPoints) -> bool:
+    """False if their errors have an impossible covariance."""
+    through_sensors(points)
+    regress_sensors(points.cloud)
+    return decorrelate_sensors(points.cloud, 1.0)
 
 
 @inlined
