@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from stirsense import ReadingRefused
 from stirsense.estimation import estimator as estimator_module
-from stirsense.estimation.packed import Packed
+from stirsense.estimation.packed import Packed, State
 from tests.support.models import LinearPlant, estimator, state
 from tests.support.trains import QUICK_BANK, recorded, train_estimator
 
@@ -218,4 +218,4 @@ def test_forecast_is_the_exact_prediction_and_leaves_the_estimator_alone():
 
 def test_a_packed_snapshot_gives_back_every_bit():
     numbers = np.array([0.0, -0.0, np.nan, 5e-324, 0.0, -np.inf, 0.0, 0.0, 0.1, 0.0, 0.0])
-    assert Packed(numbers).unpacked().tobytes() == numbers.tobytes()
+    assert Packed(State(numbers, {})).unpacked().numbers.tobytes() == numbers.tobytes()

@@ -176,14 +176,16 @@ class UnitConfig(Table):
     """The rule that selects an observer. `paper` is only for comparing with the paper."""
     screening: Flag = True
     """Whether to doubt the readings and the equations. With `false` both are taken as declared."""
+    learning: Flag = True
+    """Whether the sampled sensors' results are also regressed on the tags. It needs the rivals."""
     late_window: Duration = Field(7200.0, le=30 * 86400)
     """How old a lab result or a delayed reading may be, and still be applied."""
     run: RunConfig | None = None
     """What starts and ends a batch. Without this table the unit is always running."""
     model: ModelConfig
     """The process."""
-    inputs: dict[str, InputConfig] = Field({}, max_length=200)
-    """What drives the process, by name."""
+    inputs: dict[str, InputConfig] = Field({}, max_length=300)
+    """What drives the process, by name. One that no equation uses serves only the regression on the tags."""
     sensors: dict[str, SensorConfig] = Field({}, max_length=200)
     """What is measured, by name."""
     outputs: dict[str, OutputConfig] = Field({}, max_length=MAX_OUTPUTS)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 
 from stirsense.estimation.snapshots import Moments, Snapshot, axes_of, labels_of
+from stirsense.native.struct import padded
 from stirsense.supervision import priors
 from stirsense.supervision.carryover import CARRIED
 from stirsense.supervision.verdicts import Health, Lapse
@@ -15,17 +16,14 @@ from stirsense.supervision.verdicts import Health, Lapse
 # The beginnings of names in a snapshot.
 _OF_THE_TAGS = ("bank.time", "bank.began", "bank.sample.", "bank.intake.")
 _OF_THE_RUN = ("runs.", "start.")
-_OF_THE_COURSE = (
-    "bank.started",
-    *(f"bank.readings.discrepancy.{each}" for each in ("counted", "means", "variances")),
-)
+_OF_THE_COURSE = ("bank.started", "bank.tags.", "bank.readings.lab.")
 _OF_FAULTS = (
     *(f"bank.readings.{name}" for name in ("repeats.", "history.", "record", "withheld", "left_out", "odds")),
     *(f"bank.readings.{name}" for name in ("error", "followed", "overruled")),
     *("bank.suspects", "bank.instruments.", "bank.intake.misses", "events."),
 )
 _OF_AN_INSTRUMENT = (
-    *("bank.readings.", "bank.suspects", "bank.instruments.", "bank.inputs.", "events.", "runs.lessons."),
+    *("bank.readings.", "bank.suspects", "bank.instruments.", "bank.inputs.", "bank.tags.", "events."),
     *(f"bank.intake.{name}" for name in ("misses", "usual_gaps", "arrivals", "largest")),
 )
 
@@ -85,6 +83,10 @@ class Reset:
             first.covariance[states:, states:] = learnt.covariance[states:, states:]
         kept = (CARRIED if self.keep_parameters else _OF_THE_TAGS) + _OF_THE_RUN * about.has_runs
         _restart(snapshot, blank, first, kept, snapshot.beliefs)
+        for name, learner in snapshot.learners.items():
+            snapshot.learners[name] = (
+                learner.without_doubtful() if self.keep_parameters else blank.learners[name]
+            )
         if about.has_runs and snapshot.number("runs.running"):
             # The run goes on, so its states are no longer where it began.
             age = snapshot.number("bank.time") - snapshot.number("bank.began")
@@ -128,10 +130,17 @@ class Widening:
         for name, (value, sd) in self.fresh.items():
             snapshot.start_afresh(name, value, sd)
         for name in self.renewed:
-            kind = "input" if name in about.inputs else "sensor"
+            kind = "input" if about.instruments[name].is_input else "sensor"
             _forget(snapshot, blank, (kind, name), _OF_AN_INSTRUMENT)
             if kind == "sensor":
                 _forget_bias(snapshot, name)
+        for name, learner in snapshot.learners.items():
+            tags = about.tags[: learner.record.tags]
+            learner = learner.with_tags(
+                [-1 if tag in self.renewed else place for place, tag in enumerate(tags)]
+            )
+            learner = learner.with_other_equations() if self.restarts or self.unsettles else learner
+            snapshot.learners[name] = blank.learners[name] if name in self.renewed else learner
         if self.restarts:
             members = [name for name in snapshot.beliefs if not name.startswith("runs.")]
             _restart(snapshot, blank, snapshot.pooled(), (*CARRIED, *_OF_THE_RUN, *_OF_THE_COURSE), members)
@@ -183,8 +192,29 @@ class Widening:
             fields["runs.blind_for"][:] = math.inf
 
 
-Action = Switch | Pace | Reset | Widening
-_KINDS: dict[str, type[Action]] = {"switch": Switch, "pace": Pace, "reset": Reset, "widening": Widening}
+@dataclass(frozen=True)
+class Withdrawal:
+    """A result that is too old for a rewind leaves the lab's record. The filters keep what it taught them."""
+
+    sensor: str
+    time: float
+    within: float
+
+    def apply(self, snapshot: Snapshot, blank: Snapshot) -> None:
+        if learner := snapshot.learners.get(self.sensor):
+            snapshot.learners[self.sensor] = learner.without(self.time, self.within)
+            if (newest := learner.record.newest) and abs(newest.time - self.time) <= self.within:
+                place = snapshot.description.sensors.index(self.sensor)
+                last, dosed = (snapshot.fields[f"bank.readings.lab.{name}"] for name in ("last", "dosed"))
+                last[place] = newest.forecast + dosed[place]
+
+    def renamed(self, names: Mapping[str, str]) -> Self | None:
+        name = names.get(f"sensor.{self.sensor}")
+        return None if name is None else replace(self, sensor=name)
+
+
+Action = Switch | Pace | Reset | Widening | Withdrawal
+_KINDS: dict[str, type[Action]] = {each.__name__.lower(): each for each in get_args(Action)}
 
 
 def to_json(action: Action) -> dict[str, Any]:
@@ -215,12 +245,15 @@ def _restart(
 def _forget(snapshot: Snapshot, blank: Snapshot, label: tuple[str, str], beginnings: tuple[str, ...]) -> None:
     """What the fields with these beginnings hold of one input or sensor."""
     labels = labels_of(snapshot.description)
-    places = {axis: [labels[axis].index(label)] for axis in (label[0], "channel")}
+    places = {
+        axis: [labels[axis].index(label)] for axis in (label[0], "channel", "tag") if label in labels[axis]
+    }
     places["onset"] = [place for place, each in enumerate(labels["onset"]) if label in each]  # type: ignore[operator]
     for name, each in snapshot.fields.items():
         axes = axes_of(name)
         if axes and axes[-1] in places and name.startswith(beginnings):
-            shape, chosen = (-1, len(labels["onset"]) if axes[-1] == "onset" else len(each)), places[axes[-1]]
+            shape, chosen = (-1, padded(len(labels[axes[-1]]))), places[axes[-1]]
+            shape = shape if len(axes) > 1 else (1, len(each))
             each.reshape(shape)[:, chosen] = blank.fields[name].reshape(shape)[:, chosen]
 
 

@@ -11,10 +11,11 @@ from stirsense.config import UnitConfig
 from stirsense.estimation.actions import Action
 from stirsense.estimation.description import Description, describe
 from stirsense.estimation.estimate import Channel, Floats, Layout, Quantity
-from stirsense.estimation.packed import Packed
+from stirsense.estimation.learning import Learning
+from stirsense.estimation.packed import Packed, State
 from stirsense.estimation.samples import sample_width
 from stirsense.estimation.snapshots import Snapshot, split
-from stirsense.model.definition import ModelDefinition, Output, Variable
+from stirsense.model.definition import ModelDefinition, Output, Variable, channels_of
 from stirsense.model.system import build_system
 from stirsense.native.compiler import address_of, begin_compiling, callable_from_python
 from stirsense.native.struct import floats, ints, zeros
@@ -25,6 +26,7 @@ from stirsense.observers.catalog import BUILDERS
 from stirsense.observers.pf import ParticleFilter
 from stirsense.supervision import priors
 from stirsense.supervision import step as kernels
+from stirsense.supervision.blend import new_lab
 from stirsense.supervision.carryover import new_carryover
 from stirsense.supervision.decisions import Decisions
 from stirsense.supervision.doses import new_doses, take_doses
@@ -39,7 +41,9 @@ from stirsense.supervision.rivals import limit_biases, new_rivals
 from stirsense.supervision.runs import new_runs, review_runs, watch_runs
 from stirsense.supervision.scales import new_scales
 from stirsense.supervision.selection import new_selection
+from stirsense.supervision.stacking import new_targets
 from stirsense.supervision.state import Step
+from stirsense.supervision.tags import new_tags
 from stirsense.supervision.verdicts import ID_WORDS
 from stirsense.supervision.weights import new_weights
 
@@ -57,6 +61,8 @@ def layout_of(name: str, unit: UnitConfig, model: ModelDefinition) -> Layout:
     for key, sensor in unit.sensors.items():
         state = next((each for each in uoms if each == model.measured[key]), None)
         channels.append(Channel(key, sensor.uom or uoms.get(state or ""), False, sensor.sampled, state))
+    ignored = list(channels_of(unit, model))[len(channels) :]
+    channels += [Channel(key, unit.inputs[key].uom, is_input=True) for key in ignored]
     observers = unit.observers or (*PAPER_OBSERVERS, "adaptive")
     time_unit = unit.model.time_unit or "min"
     return Layout(
@@ -107,7 +113,11 @@ class Bank:
         weights = new_weights(selection, places, mixes=by_evidence and learner >= 0)
         scales = new_scales(system)
         intake = new_intake(unit, model)
-        readings = new_readings(system, weights, scales, unit, intake.barred[system.inputs :])
+        targets = new_targets(unit, system) if rivals else []
+        regressors = [place for place, each in enumerate(layout.channels) if not each.sampled]
+        tags = new_tags(regressors, len(layout.sampled), bool(targets) and unit.learning)
+        lab = new_lab(system, tags, targets, model.seconds_per_time_unit)
+        readings = new_readings(system, weights, scales, lab, unit, intake.barred[system.inputs :])
         published: list[Variable | Output] = [*model.own_states, *model.estimated, *model.outputs]
         combined = augmented if rivals else system
         step = self._step = Step(
@@ -119,6 +129,7 @@ class Bank:
             inputs=new_inputs(system, new_belief(augmented, sample, augmented.size)),
             instruments=new_instruments(unit, system, augmented, model.seconds_per_time_unit),
             scales=scales,
+            tags=tags,
             readings=readings,
             selection=selection,
             weights=weights,
@@ -130,7 +141,7 @@ class Bank:
             outputs=new_formulas(system, sample, model, [each.tree for each in model.outputs]),
             measure_outputs=address_of(measure_outputs) if model.outputs else 0,
             notes=zeros(2 + ID_WORDS + len(model.events)),
-            note_count=layout.width - layout.spans["correction_sds"].stop,
+            note_count=layout.width - layout.spans["far"].stop,
             began=math.nan,
             lowest=floats([each.min for each in published]),
             highest=floats([each.max for each in published]),
@@ -160,6 +171,8 @@ class Bank:
         self._estimate = np.empty((1, layout.width))
         self._single = False
         self._unit, self._model = unit, model
+        gaps = {name: unit.sensors[name].every for name in layout.sampled if rivals}
+        self.learning = Learning(step, gaps, [layout.channels[place].name for place in tags.channels])
         self.blank = Packed(self.snapshot())
         self._run, self._address = callable_from_python(kernels.run), self._step.address
 
@@ -209,14 +222,14 @@ class Bank:
 
     def apply(self, actions: Sequence[Action]) -> None:
         if actions:
-            numbers = self.snapshot()
+            state = self.snapshot()
             now, blank = (
-                Snapshot(self.description, split(each, self.sizes))
-                for each in (numbers, self.blank.unpacked())
+                Snapshot(self.description, split(numbers, self.sizes), learners)
+                for numbers, learners in (state, self.blank.unpacked())
             )
             for action in actions:
                 action.apply(now, blank)
-            self.load(numbers)
+            self.load(State(state.numbers, now.learners))
 
     def run(self, samples: Floats, estimates: Floats) -> None:
         """Writes an estimate for each sample, or only the last one if there is room for just one."""
@@ -229,6 +242,8 @@ class Bank:
         if single:
             self._sample[:] = samples
         self._run(self._address)
+        while self.learning.take_results():
+            self._run(self._address)
         if single:
             estimates[:] = self._estimate
 
@@ -243,20 +258,24 @@ class Bank:
 
     def held_inputs(self) -> dict[str, float]:
         """The measured inputs as they stand, as raw readings."""
-        intake, values = self._step.intake, self._step.sample.inputs
+        intake, tags = self._step.intake, self._step.tags
+        values = dict(zip(tags.channels.tolist(), tags.features[0].tolist(), strict=False))
+        values |= enumerate(self._step.sample.inputs[: intake.inputs].tolist())
         return {
             name: (values[i] - intake.offsets[i]) / intake.scales[i]
-            for i, name in enumerate(self._model.inputs)
+            for i, name in enumerate(self.description.instruments)
+            if i in values and name in self._unit.inputs
         }
 
-    def snapshot(self) -> Floats:
-        return np.concatenate(list(self._live.values()), dtype=np.float64)
+    def snapshot(self) -> State:
+        return State(np.concatenate(list(self._live.values()), dtype=np.float64), self.learning.learners)
 
-    def load(self, snapshot: Floats) -> None:
+    def load(self, snapshot: State) -> None:
         start = 0
         for view in self._live.values():
-            view[:] = snapshot[start : start + len(view)]
+            view[:] = snapshot.numbers[start : start + len(view)]
             start += len(view)
+        self.learning.load(snapshot.learners)
         for observer in self.observers.values():
             if isinstance(pf := observer.struct, ParticleFilter):
                 # What it knows of the old particles goes too, or a replay would depend on when it is made.

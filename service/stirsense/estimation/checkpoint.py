@@ -1,10 +1,8 @@
 """An estimator's state as named parts, of which only those that changed need to be written again.
 
-A part is zlib-compressed: one line of JSON, then little-endian doubles. One part describes the others, so
-they can be read under a later release and under an edited configuration.
+One part describes the others, so they can be read under a later release and under an edited configuration.
 """
 
-import json
 import math
 import zlib
 from collections.abc import Mapping
@@ -20,12 +18,14 @@ from stirsense.estimation.edits import Edit, Estimates, Record
 from stirsense.estimation.effects import converted
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.history import BLOCK_ROWS, History, Mark
-from stirsense.estimation.packed import Packed
+from stirsense.estimation.packed import Packed, State
+from stirsense.estimation.parts import Draft, LearnerReader, LearnerWriter, unpack
 from stirsense.estimation.samples import moved_results
 from stirsense.estimation.snapshots import Carrier, Snapshot, labels_of, split
+from stirsense.lab.learner import Learner
 from stirsense.supervision.verdicts import READINGS
 
-FORMAT = 3
+_DESCRIBED = 3  # the first format with a description
 
 
 class SavedParts(NamedTuple):
@@ -37,7 +37,7 @@ class SavedParts(NamedTuple):
 class Head(NamedTuple):
     """The present, beside the history."""
 
-    snapshot: Floats
+    snapshot: State
     held: dict[int, float]
     """The last result of each sampled sensor, by column."""
     by_hand: frozenset[str]
@@ -53,9 +53,6 @@ class Kept(NamedTuple):
     """The new names of inputs and sensors, by their old ones."""
 
 
-Draft = tuple[dict[str, Any], Floats]
-
-
 class Checkpoints:
     """Knows what has been saved already."""
 
@@ -66,11 +63,12 @@ class Checkpoints:
         self._is_described = False
         self._saved_rows = 0
         self._saved_marks: dict[int, Packed] = {}
+        self._saved_learners: dict[Learner | bytes, str] = {}
 
     def draft(
         self, head: Head, history: History, everything: bool
     ) -> tuple[dict[str, Draft], frozenset[str]]:
-        """The quick half of saving, done while the estimator is locked. `pack` is the other."""
+        """The quick half of saving, done while the estimator is locked. `parts.pack` is the other."""
         anchors = {mark.rows: mark for mark in history.marks if mark.anchor}
         facts = {
             "rows": history.rows,
@@ -85,19 +83,22 @@ class Checkpoints:
             "marks": [[mark.rows, mark.time] for mark in anchors.values()],
             "blocks": list(history.blocks),
         }
-        drafts: dict[str, Draft] = {"head": (facts | {"sizes": self._sizes}, head.snapshot)}
+        learners = LearnerWriter({} if everything else self._saved_learners)
+        facts |= {"sizes": self._sizes, "learners": learners.add(head.snapshot.learners)}
+        drafts: dict[str, Draft] = {"head": (facts, head.snapshot.numbers)}
         if everything or not self._is_described:
             drafts["description"] = ({"text": self._description.text}, np.empty(0))
         for rows, mark in anchors.items():
+            facts = {"sizes": self._sizes, "learners": learners.add(mark.snapshot.learners)}
             if everything or self._saved_marks.get(rows) is not mark.snapshot:
-                drafts[f"mark.{rows}"] = ({"sizes": self._sizes}, mark.snapshot.unpacked())
+                drafts[f"mark.{rows}"] = (facts, mark.snapshot.unpacked().numbers)
         for key, block in history.blocks.items():
             if everything or key >= self._saved_rows // BLOCK_ROWS:
                 drafts[f"rows.{key}"] = ({}, block[: history.rows - key * BLOCK_ROWS])
-        self._is_described, self._saved_rows = True, history.rows
+        self._is_described, self._saved_rows, self._saved_learners = True, history.rows, learners.names
         self._saved_marks = {rows: mark.snapshot for rows, mark in anchors.items()}
         names = [*(f"mark.{rows}" for rows in anchors), *(f"rows.{key}" for key in history.blocks)]
-        return drafts, frozenset(["head", "description", *names])
+        return drafts | learners.drafts, frozenset(["head", "description", *names, *learners.names.values()])
 
     def read(
         self, parts: Mapping[str, bytes], history: History, series: Mapping[str, Any] | None
@@ -113,23 +114,22 @@ class Checkpoints:
     def _read(
         self, parts: Mapping[str, bytes], history: History, series: Mapping[str, Any] | None
     ) -> tuple[Head, Kept | None]:
-        new, (facts, numbers) = self._description, _unpack(parts["head"])
-        if facts["format"] == FORMAT:
-            old = Description.from_text(_unpack(parts["description"])[0]["text"])
+        new, (facts, numbers) = self._description, unpack(parts["head"])
+        if facts["format"] >= _DESCRIBED:
+            old = Description.from_text(unpack(parts["description"])[0]["text"])
         else:
             old = upgrades.describe_old(self._unit, new, facts, split(numbers, facts["sizes"]), series)
-        head = _snapshot(old, facts, numbers)
-        marks = [_snapshot(old, *_unpack(parts[f"mark.{rows}"])) for rows, _ in facts["marks"]]
+        learners = LearnerReader(parts)
+        head = _snapshot(old, learners, facts, numbers)
+        marks = [_snapshot(old, learners, *unpack(parts[f"mark.{rows}"])) for rows, _ in facts["marks"]]
         history.rows, history.time = facts["rows"], facts["time"]
         blocks = {
-            key: _unpack(parts[f"rows.{key}"])[1].reshape(
-                min(history.rows - key * BLOCK_ROWS, BLOCK_ROWS), -1
-            )
+            key: unpack(parts[f"rows.{key}"])[1].reshape(min(history.rows - key * BLOCK_ROWS, BLOCK_ROWS), -1)
             for key in facts["blocks"]
         }
         done = [(row, actions.from_json(each)) for row, each in facts.get("actions", ())]
         edit = None
-        if old.digest != new.digest if facts["format"] == FORMAT else upgrades.is_edited(old, new):
+        if old.digest != new.digest if facts["format"] >= _DESCRIBED else upgrades.is_edited(old, new):
             period, readings = self._unit.sample_period, _last_readings(old, blocks, facts["late"])
             record = Record(
                 period, history.rows * period, readings, _trends(marks, head), _recalled(done, new)
@@ -167,26 +167,30 @@ class Checkpoints:
         block[: len(stored), [columns[place] for place in places]] = stored[:, places]
         return block
 
-    def _fitted(self, stored: Snapshot, carrier: Carrier, edit: Edit | None) -> Floats:
+    def _fitted(self, stored: Snapshot, carrier: Carrier, edit: Edit | None) -> State:
         if not edit and [(name, len(each)) for name, each in stored.fields.items()] == [*self._sizes.items()]:
-            return np.concatenate(list(stored.fields.values()))
-        numbers, old, new = self._blank.unpacked(), stored.description, self._description
-        snapshot = Snapshot(new, split(numbers, self._sizes))
+            return State(np.concatenate(list(stored.fields.values())), stored.learners)
+        (numbers, learners), old, new = self._blank.unpacked(), stored.description, self._description
+        snapshot = Snapshot(new, split(numbers, self._sizes), learners)
         carrier.fill(snapshot, stored)
         if edit:
             for name, (value, sd) in edit.beginners.items():
                 snapshot.start_afresh(name, value, sd)
             held, inputs = stored.by_name("bank.sample.inputs", old.inputs), dict(edit.inputs)
-            for former in held.keys() & edit.instruments.keys():
-                name = edit.instruments[former]
-                inputs[name] = converted(held[former], old.instruments[former], new.instruments[name])
+            for former, name in edit.instruments.items():
+                if former in held and name in inputs:
+                    inputs[name] = converted(held[former], old.instruments[former], new.instruments[name])
             snapshot.fields["bank.sample.inputs"][: len(inputs)] = list(inputs.values())
-        return numbers
+        return State(numbers, snapshot.learners)
 
 
-def _snapshot(about: Description, facts: dict[str, Any], numbers: Floats) -> Snapshot:
+def _snapshot(
+    about: Description, learners: LearnerReader, facts: dict[str, Any], numbers: Floats
+) -> Snapshot:
     fields = split(numbers, facts["sizes"])
-    return upgrades.from_format_1(fields, about) if facts["format"] == 1 else Snapshot(about, fields)
+    if "learners" in facts:
+        return Snapshot(about, fields, learners.read(facts["learners"]))
+    return (upgrades.from_format_1 if facts["format"] == 1 else upgrades.from_format_3)(fields, about)
 
 
 def _last_readings(
@@ -220,17 +224,3 @@ def _recalled(done: list[tuple[int, actions.Action]], new: Description) -> Estim
         elif isinstance(action, actions.Reset) and not action.keep_parameters:
             known = {}
     return known
-
-
-def pack(draft: Draft) -> bytes:
-    facts, numbers = draft
-    header = json.dumps({"format": FORMAT} | facts).encode()
-    return zlib.compress(header + b"\n" + numbers.astype("<f8").tobytes(), 1)
-
-
-def _unpack(part: bytes) -> Draft:
-    header, numbers = zlib.decompress(part).split(b"\n", 1)
-    facts = json.loads(header)
-    if facts["format"] > FORMAT:
-        raise StirsenseError("the checkpoint was written by a newer release")
-    return facts, np.frombuffer(numbers, "<f8")

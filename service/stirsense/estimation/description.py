@@ -7,7 +7,7 @@ from hashlib import sha256
 from typing import Any, NamedTuple, Self
 
 from stirsense.config import UnitConfig
-from stirsense.model.definition import Event, ModelDefinition, Start, Variable
+from stirsense.model.definition import Event, ModelDefinition, Start, Variable, channels_of
 from stirsense.model.expression import Node, Operation
 
 
@@ -31,7 +31,7 @@ class Instrument(NamedTuple):
 class Description:
     model: ModelDefinition
     instruments: dict[str, Instrument]
-    """The inputs first."""
+    """In the order of a sample."""
     has_runs: bool
     has_id: bool
     observers: tuple[str, ...]
@@ -52,7 +52,13 @@ class Description:
 
     @cached_property
     def inputs(self) -> list[str]:
-        return [name for name, each in self.instruments.items() if each.is_input]
+        """Those that the equations use."""
+        return list(self.model.inputs)
+
+    @cached_property
+    def tags(self) -> list[str]:
+        """What the lab's results may be regressed on."""
+        return [name for name, each in self.instruments.items() if not each.sampled]
 
     @cached_property
     def sensors(self) -> list[str]:
@@ -91,7 +97,7 @@ class Description:
 def describe(unit: UnitConfig, model: ModelDefinition, observers: tuple[str, ...]) -> Description:
     """All but what only a built bank knows."""
     instruments = {}
-    for name, source in unit.sources.items():
+    for name, source in channels_of(unit, model).items():
         usual = source.range[0] / 2 + source.range[1] / 2 if source.range else None
         each = Instrument(True, source.node, source.index, source.column, source.scale, source.offset)
         if sensor := unit.sensors.get(name):

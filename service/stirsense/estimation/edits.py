@@ -210,7 +210,7 @@ class Edit:
     def _names(self) -> dict[str, str]:
         names = {f"entry.{name}": name for name in self._doubts}
         for former, name in self.instruments.items():
-            names[f"{'input' if name in self.inputs else 'sensor'}.{former}"] = name
+            names[f"{'input' if self._new.instruments[name].is_input else 'sensor'}.{former}"] = name
             if f"{name}.lag" in self._new.variables:
                 names[f"entry.{former}.lag"] = f"{name}.lag"
         return names
@@ -306,7 +306,7 @@ class Edit:
         head, old, rng = self._head, self._old, np.random.default_rng(0)
         present = self._fixed | self._held | {name: value for name, (value, _) in self._known.items()}
         starts = head.by_name("start.plain.initial", old.variables) if old.has_runs else {}
-        moves = head.by_name("bank.readings.discrepancy.variances", old.variables)
+        moves = head.by_name("bank.scales.moves", old.variables)
         usual, spreads = (head.by_name(f"bank.inputs.{name}", old.inputs) for name in ("means", "variances"))
         points = []
         for count in range(_POINTS):

@@ -118,12 +118,17 @@ class Layout:
         return tuple(each.name for each in self.quantities)
 
     @cached_property
+    def sampled(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.channels if each.sampled)
+
+    @cached_property
     def spans(self) -> dict[str, slice]:
         sizes = dict.fromkeys(("values", "sds"), len(self.names))
         sizes |= dict.fromkeys(("readings", "health"), len(self.channels))
         sizes |= dict.fromkeys(("scores", "standing", "failures"), len(self.observers))
         sizes["explanations"] = len(EXPLANATIONS)
         sizes |= dict.fromkeys(("corrections", "correction_sds"), len(self.states))
+        sizes["far"] = len(self.sampled)
         sizes |= {"lapse": 1} if self.has_runs or self.has_starts or self.events else {}
         sizes |= {"run": 1 + ID_WORDS} if self.has_runs else {}  # its count, then its id
         sizes |= {"events": len(self.events)} if self.events else {}
@@ -314,9 +319,19 @@ class Estimate:
         undefined = [
             f"output {name} cannot be computed" for name, each in outputs.items() if not isfinite(each.value)
         ]
+        far = [
+            f"the estimate of {name} has lost track, or is far outside all of its results"
+            for name, is_far in zip(self._layout.sampled, self._span("far").tolist(), strict=True)
+            if is_far > 0
+        ]
         if outputs and cause is Cause.IMPRECISE:
-            headline = None if undefined else "a standard deviation is above its `max_sd`"
-        return [headline, lapse, *undefined]
+            headline = "a standard deviation is above its `max_sd`"
+        return [
+            None if cause is Cause.IMPRECISE and (undefined or far) else headline,
+            lapse,
+            *undefined,
+            *far,
+        ]
 
     def _span(self, name: str) -> Floats:
         return self._row[self._layout.spans[name]]

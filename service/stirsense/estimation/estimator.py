@@ -16,13 +16,15 @@ from stirsense.config.base import KeyProblem
 from stirsense.config.loading import describe_problems
 from stirsense.errors import ConfigError, ReadingRefused, StirsenseError
 from stirsense.estimation import checkpoint
-from stirsense.estimation.actions import Pace, Reset
+from stirsense.estimation.actions import Pace, Reset, Withdrawal
 from stirsense.estimation.bank import Bank, layout_of
 from stirsense.estimation.estimate import Estimate, Expectation, Floats, Forecast, Result, Value
 from stirsense.estimation.history import BLOCK_ROWS, History, LateKey
 from stirsense.estimation.packed import Packed
+from stirsense.estimation.parts import pack
 from stirsense.estimation.rewinding import new_readings, place_in_window, replay
 from stirsense.estimation.samples import DelayedResult, SampleMaker
+from stirsense.lab.influences import Influence
 from stirsense.model.definition import define_model
 from stirsense.model.expression import is_timed
 from stirsense.supervision.verdicts import CAUSE, OUTAGE, READINGS, SEQUENCE, TIME, Cause
@@ -265,13 +267,22 @@ class Estimator:
         with self._lock:
             self._history.act(Reset(keep_parameters))
 
+    def _disown(self, time: float, sensors: Sequence[str]) -> None:
+        """For results that `withdraw_late` can no longer reach. From the next sample on."""
+        with self._lock:
+            for name in sensors:
+                self._history.act(Withdrawal(name, time, self._samples.same_time))
+
+    def _influences(self, sensor: str) -> list[Influence]:
+        return self._bank.learning.influences(sensor)
+
     def _save(self, everything: bool = False) -> checkpoint.SavedParts:
         with self._lock:
             self._bring_latest_up_to_date()  # `held` says that those results have been counted
             service = self._samples.service
             head = checkpoint.Head(self._bank.snapshot(), self._samples.held, service.by_hand, service.barred)
             drafts, current = self._checkpoints.draft(head, self._history, everything)
-        return checkpoint.SavedParts({name: checkpoint.pack(each) for name, each in drafts.items()}, current)
+        return checkpoint.SavedParts({name: pack(each) for name, each in drafts.items()}, current)
 
     def _restore(
         self, parts: Mapping[str, bytes], series: Mapping[str, Any] | None = None
@@ -389,6 +400,8 @@ class Estimator:
                 if history.rows - mark.rows <= BLOCK_ROWS or attempt == _CATCH_UPS - 1:
                     history.replace_snapshots(snapshots | replay(self._bank, start, stretches, estimate))
                     history.late = late
+                    if added:  # so that the next result is not replayed from before this one
+                        history.mark(self._bank.snapshot())
                     if self._latest is not None:
                         self._latest = Estimate(self.layout, estimate[0])
                     return

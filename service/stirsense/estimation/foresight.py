@@ -13,6 +13,7 @@ from stirsense.estimation.bank import Bank
 from stirsense.estimation.estimate import Estimate, Floats, Value
 from stirsense.estimation.estimator import Estimator
 from stirsense.estimation.history import Stretch
+from stirsense.estimation.packed import State
 from stirsense.estimation.rewinding import place_in_window, replay
 from stirsense.model.expression import evaluate, names_in
 from stirsense.supervision.verdicts import TIME, Cause
@@ -49,12 +50,12 @@ class Foresight:
                 if any(isinstance(each, Widening) and each.restarts and each.fresh for each in actions)
             )
 
-    def snapshot(self) -> Floats:
+    def snapshot(self) -> State:
         """Taken just before a step, it spares `at` a replay for that sample."""
         with self._estimator._lock:
             return self._estimator._bank.snapshot()
 
-    def at(self, time: float, before: Floats | None, is_routine: bool) -> Foreseen:
+    def at(self, time: float, before: State | None, is_routine: bool) -> Foreseen:
         """Raises ReadingRefused for a time that the estimator cannot go back to.
 
         It takes a second bank, of some megabytes, which is kept only if the question `is_routine`.
@@ -88,7 +89,7 @@ class Foresight:
         """A stored estimate has no correlations, which matters only to an expression that is no output."""
         return self._measure(estimate, estimate.readings, math.nan, np.eye(len(estimate.values)))
 
-    def _replayed(self, before: Floats, stretches: list[Stretch], is_routine: bool) -> tuple[Bank, Estimate]:
+    def _replayed(self, before: State, stretches: list[Stretch], is_routine: bool) -> tuple[Bank, Estimate]:
         layout, bank = self._estimator.layout, self._spare or self._estimator._new_bank()
         self._spare, row = bank if is_routine else self._spare, np.empty((1, layout.width))
         replay(bank, before, stretches, row)

@@ -14,7 +14,7 @@ import numpy as np
 
 from stirsense.estimation.actions import Action
 from stirsense.estimation.estimate import Floats
-from stirsense.estimation.packed import Packed
+from stirsense.estimation.packed import Packed, State
 from stirsense.supervision.verdicts import OUTAGE, SEQUENCE, TIME
 
 BLOCK_ROWS = 256
@@ -92,9 +92,11 @@ class History:
     def actions_before(self, sample: Floats) -> Sequence[Action]:
         return self.actions.get(int(sample[SEQUENCE]) - 1, ())
 
-    def mark(self, snapshot: Floats) -> None:
+    def mark(self, snapshot: State) -> None:
         """Keeps the present state, and lets go of what has left the window."""
         marks = self.marks
+        if marks[-1].rows == self.rows:
+            return
         anchor = next(each for each in reversed(marks) if each.anchor)
         far = (
             self.time - anchor.time >= self.window / _ANCHORS
@@ -143,7 +145,7 @@ class History:
             stretches.append(Stretch(samples, marks.get(stop), self.actions.get(first, ())))
         return start, stretches
 
-    def until(self, time: float, late: Mapping[LateKey, float]) -> tuple[Floats, list[Stretch]]:
+    def until(self, time: float, late: Mapping[LateKey, float]) -> tuple[State, list[Stretch]]:
         """A snapshot, and what leads from it to the sample at `time`, given these late readings."""
         mark, stretches = self.since(time, late)
         return mark.snapshot.unpacked(), [

@@ -9,7 +9,7 @@ from stirsense.errors import ReadingRefused
 from stirsense.estimation.bank import Bank
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.history import History, LateKey, Stretch, merged
-from stirsense.estimation.packed import Packed
+from stirsense.estimation.packed import Packed, State
 from stirsense.estimation.samples import DelayedResult, SampleMaker
 from stirsense.supervision.verdicts import TIME
 from stirsense.wording import duration
@@ -62,7 +62,7 @@ def new_readings(
     return time, new
 
 
-def replay(bank: Bank, start: Floats, stretches: list[Stretch], estimate: Floats) -> dict[int, Packed]:
+def replay(bank: Bank, start: State, stretches: list[Stretch], estimate: Floats) -> dict[int, Packed]:
     """Leaves the last estimate in `estimate`, and returns new snapshots for the marks on the way."""
     bank.load(start)
     snapshots = {}

@@ -14,7 +14,7 @@ from stirsense.errors import ReadingRefused, StirsenseError, suggestion
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.in_service import Service, ServiceWatch
 from stirsense.estimation.run_ids import id_text, to_words
-from stirsense.model.definition import ModelDefinition
+from stirsense.model.definition import ModelDefinition, channels_of
 from stirsense.supervision.intake import plausible_range
 from stirsense.supervision.verdicts import ID_WORDS, OUTAGE, READINGS, TIME
 
@@ -71,7 +71,7 @@ class SampleMaker:
     def __init__(self, unit: UnitConfig, model: ModelDefinition) -> None:
         self._unit = unit
         self.same_time = min(1e-3, unit.sample_period / 10)  # times in JSON are rounded to 1 ms
-        self.columns = {name: READINGS + place for place, name in enumerate(unit.sources)}
+        self.columns = {name: READINGS + place for place, name in enumerate(channels_of(unit, model))}
         self._ranges = {name: plausible_range(name, each, model) for name, each in unit.sources.items()}
         self._sampled = {name: each for name, each in unit.sensors.items() if each.sampled}
         first = READINGS + len(self.columns)

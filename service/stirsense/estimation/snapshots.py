@@ -13,6 +13,8 @@ import numpy as np
 
 from stirsense.estimation.description import Description
 from stirsense.estimation.estimate import Floats
+from stirsense.estimation.packed import Learners
+from stirsense.lab.record import FILTERS
 from stirsense.native.struct import WIDTH, padded
 from stirsense.supervision.verdicts import ID_WORDS
 
@@ -28,10 +30,12 @@ _AXES: dict[tuple[str, ...], tuple[str, ...] | None] = {
     ("bank.sample.", "bank.inputs.", "runs.unread"): ("input",),
     ("bank.intake.",): ("channel",),
     ("bank.scales.terms",): ("offset",),
-    ("bank.scales.speeds", "bank.scales.paces", "bank.last_mean", "start."): ("state",),
-    ("bank.readings.discrepancy.means", "bank.readings.discrepancy.variances"): ("state",),
-    ("bank.readings.discrepancy.counted", "bank.weights.results", "bank.weights.host"): (),
-    ("bank.readings.", "bank.instruments.", "bank.suspects", "runs.lessons."): ("sensor",),
+    ("bank.scales.speeds", "bank.scales.paces", "bank.scales.usual", "bank.scales.moves"): ("state",),
+    ("bank.last_mean", "start."): ("state",),
+    ("bank.tags.features",): ("filter", "tag"),
+    ("bank.tags.",): ("tag",),
+    ("bank.weights.results", "bank.weights.host"): (),
+    ("bank.readings.", "bank.instruments.", "bank.suspects"): ("sensor",),
     ("bank.selection.scores", "bank.weights.shares"): ("observer",),
     ("bank.weights.of_members", "bank.failures", "bank.backoff", "bank.rest", "bank.hopeless"): ("member",),
     ("bank.weights.",): ("rival",),
@@ -57,8 +61,8 @@ class Moments(NamedTuple):
 class Snapshot:
     """It changes its fields in place."""
 
-    def __init__(self, description: Description, fields: Fields) -> None:
-        self.description, self.fields = description, fields
+    def __init__(self, description: Description, fields: Fields, learners: Learners) -> None:
+        self.description, self.fields, self.learners = description, fields, dict(learners)
 
     def number(self, field: str, default: float = 0.0) -> float:
         return self.fields[field].item() if field in self.fields else default
@@ -127,9 +131,7 @@ class Snapshot:
         place = list(self.description.variables).index(name)
         self.replace_entry(place, value, sd * sd)
         if place < len(self.description.model.states):
-            usual, moves = (
-                self.fields[f"bank.readings.discrepancy.{each}"] for each in ("means", "variances")
-            )
+            usual, moves = self.fields["bank.scales.usual"], self.fields["bank.scales.moves"]
             usual[place], moves[place] = value, min(moves[place], sd * sd)
 
     def begin_rivals(self) -> None:
@@ -172,6 +174,8 @@ def labels_of(about: Description, names: Mapping[str, str] | None = None) -> Lab
         for label, name in zip(sensors, about.sensors, strict=True)
         if about.instruments[name].has_service_tag
     ]
+    ignored = called("input", list(about.instruments)[len(inputs) + len(sensors) :])
+    channels = [*inputs, *sensors, *ignored]
     words = range(ID_WORDS * about.has_id)
     flags = [(flag, each) for flag in ("confirmed", "limit") for each in sampled]
     return {
@@ -180,7 +184,14 @@ def labels_of(about: Description, names: Mapping[str, str] | None = None) -> Lab
         "entry": everything,
         "input": inputs,
         "sensor": sensors,
-        "channel": [*inputs, *sensors],
+        "channel": channels,
+        "tag": [
+            label
+            for label, each in zip(channels, about.instruments.values(), strict=True)
+            if not each.sampled
+        ],
+        "lab": sampled,
+        "filter": [(each, place) for each in sampled for place in range(FILTERS)],
         "observer": about.observers,
         "rival": about.rivals,
         "member": (*about.observers, *about.rivals[1:]),
@@ -192,16 +203,7 @@ def labels_of(about: Description, names: Mapping[str, str] | None = None) -> Lab
         "event": list(model.events),
         "jump": [(name, state) for name, each in model.events.items() for state in each.changes],
         "id": words,
-        "column": [
-            "time",
-            "sequence",
-            "outage",
-            *inputs,
-            *sensors,
-            *flags,
-            *words,
-            *(("tag", t) for t in tagged),
-        ],
+        "column": ["time", "sequence", "outage", *channels, *flags, *words, *(("tag", t) for t in tagged)],
     }
 
 
@@ -228,10 +230,12 @@ class Carrier:
         old, new, fields = self._old, self._new, blank.fields
         outdated = ("runs.",) * (old.has_runs != new.has_runs)
         outdated += _TIMED * (old.model.seconds_per_time_unit != new.model.seconds_per_time_unit)
+        outdated += ("bank.tags.",) * (not any(each.record.tags for each in stored.learners.values()))
         source = {name: each for name, each in stored.fields.items() if not name.startswith(outdated)}
         for name in fields.keys() & source.keys():
             if not name.endswith((".mean", ".covariance", ".anchor")):
                 self._carry(fields[name], source[name], axes_of(name))
+        self._carry_learners(blank, stored)
         pooled = stored.pooled()
         # Before anything is learnt, the first guesses that count are the new ones.
         for name in blank.beliefs if stored.number("bank.started") or stored.number("runs.count") else ():
@@ -265,6 +269,19 @@ class Carrier:
             )
             rows, columns = self._both(axes[0]), self._both(axes[1])
             now[np.ix_(rows[1], columns[1])] = was[np.ix_(rows[0], columns[0])]
+
+    def _carry_learners(self, blank: Snapshot, stored: Snapshot) -> None:
+        old, new = (
+            [name for name, each in about.instruments.items() if each.sampled]
+            for about in (self._old, self._new)
+        )
+        former = {after: before for before, after in self.places["tag"].items()}
+        for before, after in self.places["lab"].items():
+            if (learner := stored.learners.get(old[before])) and (fresh := blank.learners.get(new[after])):
+                places = [
+                    former.get(tag, -1) if learner.record.tags else -1 for tag in range(fresh.record.tags)
+                ]
+                blank.learners[new[after]] = learner.with_tags(places)
 
     def _carry_belief(
         self, blank: Snapshot, name: str, pooled: Moments, own: Moments | None, anchor: Floats | None

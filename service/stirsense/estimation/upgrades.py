@@ -1,4 +1,4 @@
-"""Reads the checkpoints of earlier releases, which do not describe themselves but bear a fingerprint."""
+"""Reads the checkpoints of earlier releases. Before format 3 they bear a fingerprint, and no description."""
 
 import hashlib
 import json
@@ -13,6 +13,9 @@ from stirsense.config import UnitConfig
 from stirsense.errors import StirsenseError
 from stirsense.estimation.description import Description, Instrument, describe
 from stirsense.estimation.snapshots import Fields, Snapshot
+from stirsense.lab.record import Result
+from stirsense.lab.storage import from_level
+from stirsense.lab.trust import Agreement
 from stirsense.model.definition import ModelDefinition, Variable, define_model
 from stirsense.supervision import priors
 
@@ -21,6 +24,10 @@ _RENAMED_IN_FORMAT_2 = {
     "bank.supervisor.scores": "bank.selection.scores",
     "bank.screen.anchored": "bank.readings.agreed",
     "bank.screen.set_aside": "bank.readings.left_out",
+}
+_RENAMED_IN_FORMAT_4 = {
+    "bank.readings.discrepancy.means": "bank.scales.usual",
+    "bank.readings.discrepancy.variances": "bank.scales.moves",
 }
 _BELIEFS = ("adaptive.belief", "mhe.belief", "ekf", "ukf.belief", "qkf.belief", "elo.belief", "pf.belief")
 
@@ -33,6 +40,7 @@ def describe_old(
     series: Mapping[str, Any] | None,
 ) -> Description:
     """From today's configuration, and the names that the `series` of its history had."""
+    new = _with_every_input(new, unit)
     # The default bank once lacked `adaptive` where nothing was estimated.
     observers = new.observers if unit.observers or new.model.estimated else new.observers[:-1]
     if _fingerprint(unit, new.model, observers) == facts["fingerprint"]:
@@ -50,7 +58,8 @@ def describe_old(
         if sensor := unit.sensors.get(heir):
             sensors[name] = sensor.model_copy(update={"measures": sensor.measures or heir, "lag": None})
     unit, observers = unit.model_copy(update={"sensors": sensors, "write": {}}), tuple(series["observers"])
-    old = replace(describe(unit, define_model(unit), observers), logarithms=new.logarithms)
+    old = _with_every_input(describe(unit, define_model(unit), observers), unit)
+    old = replace(old, logarithms=new.logarithms)
     if _fingerprint(unit, old.model, observers) == facts["fingerprint"]:
         return old
     return _guess(old, series, head)
@@ -65,7 +74,7 @@ def from_format_1(stored: Fields, about: Description) -> Snapshot:
     """Then, an input that could not change its sign was estimated as a logarithm."""
     fields = {_RENAMED_IN_FORMAT_2.get(name, name): field.copy() for name, field in stored.items()}
     fields = {name: field for name, field in fields.items() if not name.startswith("bank.sceptic.")}
-    snapshot = Snapshot(about, fields)
+    snapshot = Snapshot(about, fields, {})
     for name in {"adaptive.belief", "mhe.belief"} & set(snapshot.beliefs):
         mean, covariance = snapshot.belief(name)
         if name == "adaptive.belief":
@@ -81,6 +90,38 @@ def from_format_1(stored: Fields, about: Description) -> Snapshot:
         kept = (f"{best}.", "bank.time", "bank.started")
         snapshot.fields = {name: field for name, field in fields.items() if name.startswith(kept)}
     return snapshot
+
+
+def from_format_3(stored: Fields, about: Description) -> Snapshot:
+    """Then, each lab had a level that was filtered from its results, and no record."""
+    fields = {_RENAMED_IN_FORMAT_4.get(name, name): field for name, field in stored.items()}
+    snapshot = Snapshot(about, fields, {})
+    for place, name in enumerate(about.sensors):
+        then = {
+            key.rpartition(".")[2]: field.item(place)
+            for key, field in fields.items()
+            if key.startswith(("bank.readings.lab.", "bank.readings.discrepancy.excesses"))
+        }
+        if not then.get("counts"):
+            continue
+        seconds, level = about.model.seconds_per_time_unit, then["levels"]
+        noise = snapshot.number(f"relative.{name}_plain", about.instruments[name].sd ** 2)
+        share = min(max(then["matches"] / (then["energies"] + 1.0), 0.0), 1.0)
+        agreement = Agreement(then["counts"], then["misfits"], then["moves"] / noise)
+        left = max(then["excesses"], (agreement.need * share) ** 2 * (then["moves"] - 2.0 * noise), 0.0)
+        time, gap = snapshot.number("bank.time") - then["ages"] * seconds, then["gaps"] * seconds
+        result = Result(
+            time, level, noise, gap or then["ages"] * seconds, math.nan, 0.0, level, 0.0, level, noise + left
+        )
+        snapshot.learners[name] = from_level(result, agreement, share)
+    return snapshot
+
+
+def _with_every_input(about: Description, unit: UnitConfig) -> Description:
+    """Before format 4, the model had also those that no expression uses."""
+    inputs = {name: each.uom for name, each in unit.inputs.items() if name in unit.sources}
+    instruments = {name: about.instruments[name] for name in unit.sources}
+    return replace(about, model=replace(about.model, inputs=inputs), instruments=instruments)
 
 
 def _guess(today: Description, series: Mapping[str, Any], head: Fields) -> Description:
@@ -109,6 +150,7 @@ def _guess(today: Description, series: Mapping[str, Any], head: Fields) -> Descr
         each = today.instruments.get(name, Instrument(is_input=True))
         is_input &= each.is_input
         instruments[name] = each._replace(is_input=is_input)
+    model = replace(model, inputs={name: None for name, each in instruments.items() if each.is_input})
     return replace(today, model=model, instruments=instruments, has_runs=False, has_id=False, is_guess=True)
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 
 from stirsense.config.base import SECONDS_PER, KeyProblem
 from stirsense.config.model import MAX_STATES, Bounded, ModelConfig, ParameterConfig, StateConfig
-from stirsense.config.unit import RUN, UnitConfig
+from stirsense.config.unit import RUN, Source, UnitConfig
 from stirsense.errors import suggestion
 from stirsense.model import train
-from stirsense.model.expression import FUNCTIONS, NAME, RESERVED, Node, evaluate, operation
+from stirsense.model.expression import FUNCTIONS, NAME, RESERVED, Node, evaluate, names_in, operation
 from stirsense.model.resolution import Resolver, blaming
 
 MAX_ESTIMATED = 100
@@ -61,7 +61,7 @@ class ModelDefinition:
     states: tuple[Variable, ...]
     """The user's, then one for each sensor that has a `lag`."""
     inputs: dict[str, str | None]
-    """The measured inputs and their units of measure."""
+    """The measured inputs that any expression uses, and their units of measure."""
     constants: tuple[Variable, ...]
     """The parameters, and the inputs that are given as a value."""
     rates: tuple[Node, ...]
@@ -161,8 +161,29 @@ def define_model(unit: UnitConfig) -> ModelDefinition:
         tables=tuple(each.x + each.y for each in model.tables.values()),
     )
     _check_published(unit, definition)
+    used = _names_used(definition)
+    inputs = {name: uom for name, uom in inputs.items() if name in used}
+    definition = replace(definition, inputs=inputs)
     ranges = {name: unit.inputs[name].range or (1.0, 1.0) for name in inputs}
     return definition.started_at({name: low / 2 + high / 2 for name, (low, high) in ranges.items()})
+
+
+def channels_of(unit: UnitConfig, model: ModelDefinition) -> dict[str, Source]:
+    """In the order of a sample: the model's measured inputs, the sensors, then the inputs that it ignores."""
+    sources = unit.sources
+    return {name: sources[name] for name in (*model.inputs, *unit.sensors, *sources)}
+
+
+def _names_used(model: ModelDefinition) -> set[str]:
+    trees = [
+        *model.rates,
+        *model.measured.values(),
+        *(each.tree for each in model.outputs),
+        model.active or 0.0,
+    ]
+    trees += [tree for each in model.starts.values() for tree in each]
+    trees += [tree for each in model.events.values() for tree in (each.when, *each.changes.values())]
+    return {name for tree in trees for name in names_in(tree)}
 
 
 def _measured(unit: UnitConfig, model: ModelConfig, resolver: Resolver) -> dict[str, Node]:

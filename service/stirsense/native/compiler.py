@@ -37,6 +37,7 @@ _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 # From the lowest up: an entry point depends on its own package and those before it.
 _KERNEL_PACKAGES = ("native", "model", "numerics", "observers", "supervision")
+_OF_THE_LAB = ("lab/priors.py", "lab/record.py")  # the supervising kernels take figures from these
 # What writes the code. The versions come from metadata, since a start from the cache never imports SymPy.
 _TOOLS = ("numba", "llvmlite", "sympy", "numpy")
 _libraries: list[Any] = []  # machine code lives as long as its library
@@ -172,4 +173,6 @@ def _fingerprint(processor: tuple[str, ...], top: str) -> str:
     for folder in _KERNEL_PACKAGES[: _KERNEL_PACKAGES.index(top) + 1]:
         for path in sorted((package / folder).glob("*.py")):
             digest.update(path.read_bytes())
+    for name in _OF_THE_LAB if top == _KERNEL_PACKAGES[-1] else ():
+        digest.update((package / name).read_bytes())
     return digest.hexdigest()[:16]

@@ -5,7 +5,8 @@ from collections import deque
 from contextlib import suppress
 
 from stirsense.errors import ReadingRefused
-from stirsense.estimation.estimate import Estimate, Floats
+from stirsense.estimation.estimate import Estimate
+from stirsense.estimation.packed import State
 from stirsense.opcua.plant.sampling import Sample
 from stirsense.store.scores import ScoreBook
 
@@ -16,17 +17,15 @@ _LONGEST_QUEUE = 100  # under overload, the estimate matters more than its score
 
 class TagResults:
     def __init__(self, scores: ScoreBook) -> None:
-        self.waiting: deque[tuple[float, dict[str, float | str], Floats | None]] = deque(
-            maxlen=_LONGEST_QUEUE
-        )
+        self.waiting: deque[tuple[float, dict[str, float | str], State | None]] = deque(maxlen=_LONGEST_QUEUE)
         self._scores = scores
         self._undelayed = {name for name, each in scores.sensors.items() if not each.delay}
 
-    def before(self, sample: Sample) -> Floats | None:
+    def before(self, sample: Sample) -> State | None:
         """Call it before the step, and give what it returns to `after`."""
         return None if self._undelayed.isdisjoint(sample.readings) else self._scores.foresight.snapshot()
 
-    def after(self, sample: Sample, estimate: Estimate, before: Floats | None) -> None:
+    def after(self, sample: Sample, estimate: Estimate, before: State | None) -> None:
         sensors = self._scores.sensors
         if sensors.keys().isdisjoint(sample.readings):
             return

@@ -8,8 +8,23 @@ import math
 
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.struct import Floats, Struct, view_from, zeros
+from stirsense.numerics.belief import expected_reading, expected_variance, linearise_sensors
 from stirsense.numerics.linalg import add_scaled
-from stirsense.smoothing.tape import FLAWED, LAPSED, ONSET, RESULTS, Tape, doubts_at, restore
+from stirsense.smoothing.tape import (
+    LAPSED,
+    MOVE,
+    ONSET,
+    OTHERS,
+    OWN,
+    OWN_PART,
+    RESULTS,
+    SHARE,
+    TARGET_NOTES,
+    VARIANCE,
+    Tape,
+    doubts_at,
+    restore,
+)
 from stirsense.smoothing.taps import (
     CORRECTED,
     LINKED,
@@ -22,8 +37,9 @@ from stirsense.smoothing.taps import (
     step_back,
 )
 from stirsense.supervision import priors
-from stirsense.supervision.posterior import allow_for_flaws, mix_members
+from stirsense.supervision.posterior import mix_members, trust_sensors
 from stirsense.supervision.publish import publish
+from stirsense.supervision.stacking import move_to
 from stirsense.supervision.verdicts import CAUSE, HEADER, TIME, Cause, Standing
 
 # Scores fade, so those that are centred on a sample are the ones of half their memory later.
@@ -46,24 +62,18 @@ class Hindsight(Struct):
     jumps: Floats  # (state)
 
     results: float  # that had come by the next sample
-    flawed: float
-    shown: Floats  # (sensor), as in `Discrepancy`
-    # (sensor): the lab's level at the next sample, as it was filtered, and what hindsight adds to it.
-    counts: Floats
-    levels: Floats
-    level_variances: Floats
-    level_shifts: Floats
+    moves: Floats  # (lab target): how far its next result moved all but the equations
+    result_times: Floats  # of that result
 
 
 def new_hindsight(tape: Tape, quantities: int) -> Hindsight:
-    by_sensor = ("shown", "counts", "levels", "level_variances", "level_shifts")
     return Hindsight(
         tape=tape,
         quantities=quantities,
         onset=math.inf,
         jumps=zeros(tape.step.system.states),
         out=zeros(tape.estimate_width),
-        **{name: zeros(tape.step.system.sensors) for name in by_sensor},
+        **{name: zeros(tape.step.readings.lab.count) for name in ("moves", "result_times")},
     )
 
 
@@ -88,8 +98,8 @@ def _revisit(hindsight: Hindsight, row: int, estimate: Floats, notes: Floats) ->
         hindsight.is_linked = 0
         return
     _weigh(hindsight, notes)
-    _smooth_levels(hindsight, row)
-    _combine(hindsight, row, notes[FLAWED])
+    _combine(hindsight, row)
+    _blend(hindsight, row, estimate[TIME])
     _publish(hindsight, estimate)
     hindsight.is_linked = _weight_with(tape, LINKED) > 0.5
     for i in range(tape.tap_count):
@@ -132,7 +142,7 @@ def _weight_with(tape: Tape, mark: int) -> float:
 @inlined
 def _weigh(hindsight: Hindsight, notes: Floats) -> None:
     """An explanation that was refuted soon after would be smoothed with the very readings that refute it."""
-    tape, shown = hindsight.tape, hindsight.tape.step.readings.discrepancy.shown
+    tape = hindsight.tape
     share = min(1.0 / _SAMPLES_AHEAD + (hindsight.results - notes[RESULTS]) / _RESULTS_AHEAD, 1.0)
     share, hindsight.results = share if hindsight.is_linked else 1.0, notes[RESULTS]
     for i in range(tape.tap_count):
@@ -146,33 +156,10 @@ def _weigh(hindsight: Hindsight, notes: Floats) -> None:
         if not hindsight.is_linked or marks(tap)[REPLACED] or not marks(tap)[CORRECTED]:
             tap.weight = marks(tap)[WEIGHT]
             forget_the_future(tap)
-    # A flaw counts from before the lab has shown it, and no less than it did at the time.
-    hindsight.flawed += share * (notes[FLAWED] - hindsight.flawed)
-    for sensor in range(tape.step.system.sensors):
-        hindsight.shown[sensor] += share * (shown[sensor] - hindsight.shown[sensor])
-        shown[sensor] = max(shown[sensor], hindsight.shown[sensor])
 
 
 @inlined
-def _smooth_levels(hindsight: Hindsight, row: int) -> None:
-    """The same smoother, for the filter on a lab's results alone. Its variance stays the filter's."""
-    lab = hindsight.tape.step.readings.lab
-    for sensor in range(lab.system.sensors):
-        variance, later = hindsight.tape.level_variances[row, sensor], hindsight.level_variances[sensor]
-        shift, noise = hindsight.level_shifts[sensor], lab.system.sensor_variance[sensor]
-        precision = 1.0 / later
-        if hindsight.counts[sensor] > lab.counts[sensor]:
-            shift += hindsight.levels[sensor] - lab.levels[sensor]
-            precision -= 1.0 / noise
-        is_linked = hindsight.is_linked and lab.counts[sensor] > 0.0 and later > 0.0
-        shift = shift * min(max(variance * precision, 0.0), 1.0) if is_linked else 0.0
-        hindsight.counts[sensor], hindsight.levels[sensor] = lab.counts[sensor], lab.levels[sensor]
-        hindsight.level_variances[sensor], hindsight.level_shifts[sensor] = variance, shift
-        lab.levels[sensor] += shift
-
-
-@inlined
-def _combine(hindsight: Hindsight, row: int, flawed: float) -> None:
+def _combine(hindsight: Hindsight, row: int) -> None:
     """As the live step does."""
     tape, step = hindsight.tape, hindsight.tape.step
     weights, selection, posterior, total = step.weights, step.selection, step.posterior, 0.0
@@ -191,8 +178,29 @@ def _combine(hindsight: Hindsight, row: int, flawed: float) -> None:
     mix_members(posterior, weights)
     add_scaled(1.0, doubts_at(tape, row), posterior.covariance, posterior.size, posterior.size)
     if weights.rivals:
-        readings = step.readings
-        allow_for_flaws(posterior, readings.discrepancy, readings.lab, max(flawed, hindsight.flawed))
+        trust_sensors(posterior, step.readings.lab)
+
+
+@inlined
+def _blend(hindsight: Hindsight, row: int, time: float) -> None:
+    """The equations' part of each lab target is the smoothed one. The rest moves towards the next result."""
+    tape, moves, times = hindsight.tape, hindsight.moves, hindsight.result_times
+    lab, posterior = tape.step.readings.lab, tape.step.posterior
+    for turn in range(lab.count):
+        i = lab.order[turn]
+        target, blend = lab.targets[i], view_from(tape.blends, row, i * TARGET_NOTES)
+        age, share = lab.ages[target.sensor] * lab.seconds_per_time_unit, blend[SHARE]
+        moves[i], target.is_far = moves[i] if hindsight.is_linked else 0.0, 0
+        if blend[OWN] > 0.0:
+            others = blend[OTHERS] + (moves[i] * age / (age + times[i] - time) if moves[i] else 0.0)
+            linearise_sensors(posterior, posterior.mean)
+            value = share * expected_reading(posterior, target.sensor) + (1.0 - share) * others
+            gained = max(
+                1.0 - expected_variance(posterior, posterior.covariance, target.sensor) / blend[OWN], 0.0
+            )
+            move_to(posterior, target, value, blend[VARIANCE] - share * gained * blend[OWN_PART])
+        if age == 0.0:
+            moves[i], times[i] = blend[MOVE] if lab.counts[target.sensor] > 1.0 else 0.0, time
 
 
 @inlined

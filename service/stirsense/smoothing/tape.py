@@ -22,14 +22,14 @@ from stirsense.smoothing.taps import (
 from stirsense.supervision import priors
 from stirsense.supervision.doses import Doses
 from stirsense.supervision.events import Events
-from stirsense.supervision.lab_level import level_variance
 from stirsense.supervision.posterior import allow_for_changes
 from stirsense.supervision.selection import is_active
 from stirsense.supervision.state import Step
-from stirsense.supervision.weights import chance_of_flaw
 
 # A sample's notes. The numbers of `Tape.kept` follow.
-RUN_TIME, ONSET, LAPSED, FLAWED, RESULTS, KEPT = range(6)
+RUN_TIME, ONSET, LAPSED, RESULTS, KEPT = range(5)
+# What is noted of each lab target at each sample.
+SHARE, OTHERS, VARIANCE, OWN, OWN_PART, MOVE, TARGET_NOTES = range(7)
 _PLAUSIBLE = -2.0  # the odds of an onset against the likeliest one
 
 
@@ -52,13 +52,14 @@ class Tape(Struct):
     samples: Floats  # (row, column)
     estimates: Floats
     count: int
+    row: int  # the one in hand
     sample_width: int
     estimate_width: int
 
     kept: tuple[Kept, ...]
     kept_count: int
     notes: Floats  # (row, note)
-    level_variances: Floats  # (row, sensor)
+    blends: Floats  # (row, target and note)
     jumps: Floats  # (row, state): how far supervision moved it after the correction
     height: int  # of one matrix of
     doubts: Floats  # what is added to each sample's covariance, and no later reading takes away
@@ -69,7 +70,6 @@ class Tape(Struct):
 def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int], rows: int) -> Tape:
     readings, posterior = step.readings, step.posterior
     views = [
-        *readings.discrepancy.saved("").values(),
         *readings.lab.saved("").values(),
         step.sample.inputs,
         # These follow the value of a sensor with a `relative_sd`.
@@ -86,7 +86,7 @@ def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int]
         kept=tuple(Kept(live=each.view(np.float64), count=len(each)) for each in views),
         kept_count=len(views),
         notes=zeros(rows, KEPT + sum(map(len, views))),
-        level_variances=zeros(rows, step.system.sensors),
+        blends=zeros(rows, TARGET_NOTES * readings.lab.count),
         jumps=zeros(rows, step.system.states),
         height=padded(posterior.size),
         doubts=zeros(rows * padded(posterior.size), posterior.size),
@@ -96,16 +96,21 @@ def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int]
 
 
 def record(tape: Tape) -> None:
-    """The bank must be set to take one sample at a time."""
+    """The bank must be set to take one sample at a time. This returns early when the bank does."""
     step = tape.step
-    for row in range(tape.count):
-        for i in range(tape.sample_width):
-            step.samples[0, i] = tape.samples[row, i]
-        for i in range(tape.tap_count):
-            open_sample(tape.taps[i], row)
-        for sensor in range(step.system.sensors):
-            tape.set_aside[sensor] = _is_set_aside(step, sensor)
+    while tape.row < tape.count:
+        row = tape.row
+        if not step.readings.lab.is_due:
+            for i in range(tape.sample_width):
+                step.samples[0, i] = tape.samples[row, i]
+            for i in range(tape.tap_count):
+                open_sample(tape.taps[i], row)
+            for sensor in range(step.system.sensors):
+                tape.set_aside[sensor] = _is_set_aside(step, sensor)
         call(tape.run, step)
+        if step.readings.lab.is_due:
+            return
+        tape.row += 1
         gave_way = _gave_way(tape)
         for i in range(tape.estimate_width):
             tape.estimates[row, i] = step.estimates[0, i]
@@ -143,17 +148,18 @@ def restore(tape: Tape, row: int) -> None:
 @inlined
 def _take_notes(tape: Tape, row: int) -> None:
     step, notes, place, size = tape.step, view_from(tape.notes, row, 0), KEPT, tape.spare.size
-    evidence = step.events.evidence if step.weights.rivals else 0.0
     notes[RUN_TIME], notes[LAPSED], notes[RESULTS] = step.sample.run_time, step.doubt, step.weights.results
     notes[ONSET] = step.time - _age_of_change(step) * step.seconds_per_time_unit
-    notes[FLAWED] = chance_of_flaw(step.weights, evidence)
     for which in range(tape.kept_count):
         kept = tape.kept[which]
         for i in range(kept.count):
             notes[place + i] = kept.live[i]
         place += kept.count
-    for sensor in range(step.system.sensors):
-        tape.level_variances[row, sensor] = level_variance(step.readings.lab, sensor)
+    for i in range(step.readings.lab.count):
+        target, blend = step.readings.lab.targets[i], view_from(tape.blends, row, i * TARGET_NOTES)
+        blend[SHARE], blend[OTHERS], blend[VARIANCE] = target.share, target.others, target.variance
+        blend[OWN], blend[OWN_PART] = target.own_variance, target.factors[0] * target.terms[0]
+        blend[MOVE] = target.others - target.others_before
     clear(tape.spare.covariance, size, size)
     if step.weights.rivals:
         allow_for_changes(tape.spare, step.events)

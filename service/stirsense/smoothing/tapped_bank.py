@@ -12,7 +12,9 @@ import numpy as np
 from stirsense.errors import StirsenseError
 from stirsense.estimation.bank import Bank
 from stirsense.estimation.estimate import Floats, Layout
+from stirsense.estimation.packed import State
 from stirsense.native.compiler import address_of, load_or_compile
+from stirsense.native.struct import Struct
 from stirsense.smoothing import taps
 from stirsense.smoothing.hindsight import look_back, new_hindsight
 from stirsense.smoothing.tape import new_tape, record, take_doses
@@ -65,15 +67,21 @@ class TappedBank:
         tape.sample_width, tape.estimate_width = bank._sample.size, layout.width
         self._bank, self._hindsight = bank, new_hindsight(tape, len(layout.names))
 
-    def smooth(self, start: Floats, samples: Floats) -> Floats:
+    def smooth(self, start: State, samples: Floats) -> Floats:
         """`start` is the snapshot before these samples, which lead up to those of the last call."""
         tape = self._hindsight.tape
         self._bank.load(start)
-        tape.samples, tape.count = samples, len(samples)
+        tape.samples, tape.count, tape.row = samples, len(samples), 0
         tape.estimates = np.empty((len(samples), tape.estimate_width))
-        for function, struct in ((record, tape), (look_back, self._hindsight)):
-            ctypes.CFUNCTYPE(None, ctypes.c_void_p)(_addresses()[function])(struct.address)
+        _call(record, tape)
+        while self._bank.learning.take_results():
+            _call(record, tape)
+        _call(look_back, self._hindsight)
         return tape.estimates
+
+
+def _call(function: Callable[[Any], None], struct: Struct) -> None:
+    ctypes.CFUNCTYPE(None, ctypes.c_void_p)(_addresses()[function])(struct.address)
 
 
 @cache

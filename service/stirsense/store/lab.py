@@ -142,9 +142,8 @@ class LabBook:
             if not known or set(sensors or ()) - known.keys():
                 raise ReadingRefused("there is no such lab result at that time")
             chosen = {sensor: known[sensor] for sensor in sensors or known}
-            undone, obstacle = self._undo(
-                time, [name for name, each in chosen.items() if not each.record_only]
-            )
+            applied = [name for name, each in chosen.items() if not each.record_only]
+            undone, obstacle = self._undo(time, applied)
             deed = "withdrawn, without rewinding the estimate" if obstacle else "withdrawn"
             values = {sensor: each.value for sensor, each in chosen.items()}
             try:
@@ -155,6 +154,7 @@ class LabBook:
                         [(wall_time(), self._unit, time, sensor) for sensor in chosen],
                     )
                     self._scores.remove(db, time, chosen)
+                    self._estimator._disown(time, [name for name in applied if name not in undone])
             except OSError:
                 self._put_back(time, {sensor: chosen[sensor] for sensor in undone})
                 raise

@@ -7,7 +7,8 @@ from math import inf
 from typing import TYPE_CHECKING, Any
 
 from stirsense.errors import ReadingRefused
-from stirsense.estimation.estimate import Estimate, Floats
+from stirsense.estimation.estimate import Estimate
+from stirsense.estimation.packed import State
 from stirsense.scoring.agreement import MEMORY, Agreement, agreement
 from stirsense.scoring.entries import Entry, Source, records, score
 from stirsense.scoring.scores import LabResult, sd_together
@@ -43,7 +44,7 @@ class ScoreBook:
         self._figures: dict[str, tuple[object, dict[str, Any]]] = {}
 
     def assess(
-        self, time: float, values: Mapping[str, float | str], source: Source, before: Floats | None = None
+        self, time: float, values: Mapping[str, float | str], source: Source, before: State | None = None
     ) -> list[Entry]:
         """An entry for each of these raw results that is a sampled sensor's. It changes nothing."""
         names = [name for name in values if name in self.sensors]
@@ -62,7 +63,7 @@ class ScoreBook:
         return entries
 
     def _foresee(
-        self, time: float, sensors: list[str], source: Source, before: Floats | None
+        self, time: float, sensors: list[str], source: Source, before: State | None
     ) -> "Foreseen | None":
         if self.foresight.is_before_a_large_edit(time):
             return None

@@ -21,6 +21,7 @@ _NAMED_BY = {
     **dict.fromkeys(("scores", "standing", "failures"), "observers"),
     "explanations": "explanations",
     "events": "events",
+    "far": "sampled",
 }
 
 
@@ -41,6 +42,7 @@ def describe(layout: Layout) -> str:
             "unit": layout.unit,
             "values": layout.names,
             "readings": [channel.name for channel in layout.channels],
+            "sampled": layout.sampled,
             "observers": layout.observers,
             "explanations": EXPLANATIONS,
             "spans": {name: [span.start, span.stop] for name, span in layout.spans.items()},

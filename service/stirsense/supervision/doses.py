@@ -138,14 +138,14 @@ def _fire(doses: Doses, event: int) -> None:
 
 @inlined
 def _tell_supervision(doses: Doses, lead: Belief) -> None:
-    """The lab's level moves with the states, and the errors that are being traced go through the map."""
+    """The last result moves with the states, and the errors that are being traced go through the map."""
     step, slopes, lab = doses.step, doses.maps.slopes, doses.step.readings.lab
     n, size = step.system.states, step.instruments.augmented.size
     linearise_sensors(lead, lead.mean)
     for sensor in range(step.system.sensors):
         move = expected_reading(lead, sensor) - doses.expected[sensor]
         if lab.counts[sensor] and math.isfinite(move):
-            lab.levels[sensor] += move
+            lab.dosed[sensor] += move
             lab.last[sensor] += move
     for which in range(step.system.inputs):
         for i in range(n):

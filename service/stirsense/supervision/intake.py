@@ -4,7 +4,7 @@ import math
 
 from stirsense.config import UnitConfig
 from stirsense.config.unit import SensorConfig, Source
-from stirsense.model.definition import ModelDefinition
+from stirsense.model.definition import ModelDefinition, channels_of
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
 from stirsense.supervision.verdicts import Health
@@ -21,10 +21,11 @@ _INPUT_PATIENCE, _SENSOR_PATIENCE = 2.0, 4.0
 
 
 class Intake(Struct):
-    """Channels are the measured inputs, then the sensors."""
+    """Channels are the measured inputs of the equations, the sensors, then the other inputs."""
 
     channels: int
     inputs: int
+    sensors: int
     scales: Floats
     offsets: Floats
     lows: Floats
@@ -55,22 +56,29 @@ def plausible_range(name: str, source: Source, model: ModelDefinition) -> tuple[
 
 
 def new_intake(unit: UnitConfig, model: ModelDefinition) -> Intake:
-    sources = unit.sources
+    sources = channels_of(unit, model)
     ranges = [plausible_range(name, source, model) for name, source in sources.items()]
-    patience = [math.inf if each.sampled else _SENSOR_PATIENCE for each in unit.sensors.values()]
+    patience = dict.fromkeys(sources, _INPUT_PATIENCE)
+    patience |= {name: math.inf if each.sampled else _SENSOR_PATIENCE for name, each in unit.sensors.items()}
     return Intake(
         channels=len(sources),
         inputs=len(model.inputs),
+        sensors=len(unit.sensors),
         ranged=ints([bool(each.range) for each in sources.values()]),
         scales=floats([each.scale for each in sources.values()]),
         offsets=floats([each.offset for each in sources.values()]),
         lows=floats([low for low, _ in ranges]),
         highs=floats([high for _, high in ranges]),
-        patience=floats([_INPUT_PATIENCE] * len(model.inputs) + patience),
+        patience=floats(list(patience.values())),
         usual_gaps=floats([1.0] * len(sources)),
         health=ints([0] * len(sources)),
         **{name: zeros(len(sources)) for name in ("misses", "arrivals", "largest", "barred", "values")},
     )
+
+
+@inlined
+def is_sensor(intake: Intake, channel: int) -> bool:
+    return intake.inputs <= channel < intake.inputs + intake.sensors
 
 
 @inlined
@@ -79,7 +87,7 @@ def _is_marker(intake: Intake, channel: int, size: float) -> bool:
     largest = intake.largest[channel]
     if size <= 2.0 * largest or intake.ranged[channel]:
         return False
-    vast = channel < intake.inputs and largest > 0.0 and size >= max(_VAST, _VAST_FACTOR * largest)
+    vast = not is_sensor(intake, channel) and largest > 0.0 and size >= max(_VAST, _VAST_FACTOR * largest)
     return vast or size in _NINES or size in _WORD_ENDS
 
 

@@ -70,7 +70,7 @@ def is_blind(step: Step, used: Floats, tree: int) -> bool:
 def follows_a_gap(step: Step, span: float) -> bool:
     """Whether samples are missing, with no outage marked. A forecast has no readings, and so no gaps."""
     is_read = False
-    for channel in range(step.intake.inputs, step.intake.channels):
+    for channel in range(step.intake.inputs, step.intake.inputs + step.intake.sensors):
         is_read |= not math.isnan(step.intake.values[channel])
     return is_read and not step.outage and step.scales.counted > 5.0 and span > _GAP * step.scales.period
 

@@ -2,21 +2,14 @@
 
 import math
 
-from stirsense.native.compiler import call, inlined, kernel
+from stirsense.native.compiler import call, kernel
 from stirsense.native.functions import exp
 from stirsense.native.lanes import if_less, load, store
 from stirsense.native.struct import WIDTH, view_from
-from stirsense.numerics.belief import (
-    Belief,
-    expected_reading,
-    expected_variance,
-    linearise_sensors,
-    set_constants,
-)
+from stirsense.numerics.belief import Belief, set_constants
 from stirsense.numerics.linalg import add_outer, add_scaled, clear, transpose
-from stirsense.supervision.discrepancy import Discrepancy, add_discrepancy
+from stirsense.supervision.blend import Lab
 from stirsense.supervision.events import Events, add_effects
-from stirsense.supervision.lab_level import LabLevels, level_variance, level_weight
 from stirsense.supervision.selection import is_active
 from stirsense.supervision.weights import Weights
 
@@ -71,16 +64,8 @@ def allow_for_changes(posterior: Belief, events: Events) -> None:
     add_effects(events, events.scratch, posterior.covariance)
 
 
-@inlined
-def allow_for_flaws(posterior: Belief, discrepancy: Discrepancy, lab: LabLevels, flawed: float) -> None:
-    """`flawed` is the chance that the equations are not exact."""
-    add_discrepancy(discrepancy, posterior, flawed)
-    trust_sensors(posterior, lab)
-    mix_lab_levels(posterior, lab)
-
-
 @kernel
-def trust_sensors(posterior: Belief, lab: LabLevels) -> None:
+def trust_sensors(posterior: Belief, lab: Lab) -> None:
     """Equations cannot show that a sensor is biased. Until a peer does, its state takes its word."""
     system, model, shifts = posterior.system, posterior.model, posterior.vector
     clear(shifts, 1, system.states)
@@ -102,31 +87,3 @@ def trust_sensors(posterior: Belief, lab: LabLevels) -> None:
         row, change = system.rate_rows[entry], -model.slopes[entry, 0] * shifts[system.rate_columns[entry]]
         if system.noise_density[row] > 0.0 and math.isfinite(change):
             posterior.mean[system.offsets + row] += change
-
-
-@kernel
-def mix_lab_levels(posterior: Belief, lab: LabLevels) -> None:
-    for sensor in range(posterior.system.sensors):
-        weight = level_weight(lab, sensor)
-        if weight > _NEGLIGIBLE_MEMBER:
-            _mix_level(posterior, sensor, weight, lab.levels[sensor], level_variance(lab, sensor))
-
-
-@inlined
-def _mix_level(posterior: Belief, sensor: int, weight: float, level: float, variance: float) -> None:
-    """With this weight, the level stands in for what the sensor measures. All else stays as it is."""
-    covariance, size, gain = posterior.covariance, posterior.size, view_from(posterior.search, 0, 0)
-    linearise_sensors(posterior, posterior.mean)
-    distance = level - expected_reading(posterior, sensor)
-    own_variance = expected_variance(posterior, covariance, sensor)
-    clear(gain, 1, size)
-    seen = 0.0
-    for i in range(posterior.system.states):
-        gain[i] = covariance[i, i] * posterior.slopes[sensor, i]
-        seen += gain[i] * posterior.slopes[sensor, i]
-    if seen > 0.0:
-        add_scaled(weight * distance / seen, gain, posterior.mean, 1, size)
-        add_outer(-weight / seen, gain, posterior.vector, covariance, size, size)
-        add_outer(-weight / seen, posterior.vector, gain, covariance, size, size)
-        added = weight * (own_variance + weight * variance)
-        add_outer(added / (seen * seen), gain, gain, covariance, size, size)

@@ -95,9 +95,7 @@ OUTAGE_THAT_ERASES = 10.0
 
 # The lab as judge.
 LAB_MEMORY = 20.0  # results
-# Its level has nothing to add while the squared residuals, each at most 4 times its variance, average less
-# than the first of these times that variance. Noise alone gives 0.9. From the second on, it counts in full.
-NEED_OF_LEVEL = (1.3, 1.9)
+FOLLOWING = 0.5  # the sd of a state's move with the lab's blend, as a share of that move
 
 DISCREPANCY = 0.25  # the share of each move of the plant that inexact equations may get wrong
 USUAL_SAMPLES = 1000.0  # over which the plant's usual operating point is taken

@@ -6,7 +6,6 @@ from stirsense.native.compiler import inlined
 from stirsense.native.struct import Floats, view_from
 from stirsense.supervision import priors
 from stirsense.supervision.events import probability
-from stirsense.supervision.lab_level import level_weight
 from stirsense.supervision.readings import is_lab, is_on_trial
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import CAUSE, HEADER, LOG_LIKELIHOOD, OBSERVER, Cause, Explanation, Health
@@ -57,8 +56,13 @@ def publish(step: Step, out: Floats) -> None:
         entry, runs = system.offsets + i, step.weights.rivals > 0
         out[start + i] = posterior.mean[entry] if runs else 0.0
         out[start + own + i] = math.sqrt(max(posterior.covariance[entry, entry], 0.0)) if runs else 0.0
+    start, lab = start + 2 * own, step.readings.lab
+    for i in range(step.instruments.sampled):
+        is_far = out[start + i] = i < lab.count and step.is_combined > 0 and lab.targets[i].is_far > 0
+        if is_far:
+            out[CAUSE] = max(out[CAUSE], float(Cause.IMPRECISE.value))
     for i in range(step.note_count):
-        out[start + 2 * own + i] = step.notes[i]
+        out[start + step.instruments.sampled + i] = step.notes[i]
 
 
 @inlined
@@ -70,10 +74,15 @@ def _explain(step: Step, out: Floats) -> None:
     out[Explanation.EQUATIONS_HOLD.value] = not weights.rivals
     for rival in range(weights.rivals):
         out[_OF_RIVALS[rival]] += weights.of_rivals[rival]
-    level = 0.0
-    for sensor in range(system.sensors):
-        level = max(level, level_weight(readings.lab, sensor))
-    _put_first(out, Explanation.LAB_LEVEL_ONLY.value, level)
+    record = tags = 0.0  # for the sensor of which the equations say least
+    for i in range(readings.lab.count):
+        target = readings.lab.targets[i]
+        if step.is_combined and 1.0 - target.share > record:
+            record = 1.0 - target.share
+        tags = max(tags, target.from_tags if step.is_combined and target.share < 1.0 else 0.0)
+    _put_first(out, Explanation.LAB_LEVEL_ONLY.value, record)
+    out[Explanation.LEARNT_FROM_TAGS.value] = min(tags, record)
+    out[Explanation.LAB_LEVEL_ONLY.value] -= min(tags, record)
     if weights.rivals:
         sensors = max(1.0 - math.exp(-step.events.evidence) - probability(step.events, -1), 0.0)
         process = min(step.events.upset / max(1.0 - sensors, 1e-12), 1.0)

@@ -10,9 +10,9 @@ from stirsense.config import UnitConfig
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
-from stirsense.numerics.belief import Belief, expected_reading, expected_variance, linearise_sensors
+from stirsense.numerics.belief import Belief, expected_reading, expected_variance
 from stirsense.supervision import priors
-from stirsense.supervision.discrepancy import Discrepancy, new_discrepancy, score_discrepancy
+from stirsense.supervision.blend import Lab, foretell, noise_at, take_result
 from stirsense.supervision.innovations import (
     Innovations,
     learn_noise,
@@ -20,7 +20,6 @@ from stirsense.supervision.innovations import (
     noise_shown,
     note_misfit,
 )
-from stirsense.supervision.lab_level import LabLevels, blend, new_lab_levels, take_result
 from stirsense.supervision.peers import conversion
 from stirsense.supervision.repeats import Repeats, coarse_step, is_news, is_stuck, new_repeats
 from stirsense.supervision.restarts import open_states, open_to_result
@@ -50,8 +49,7 @@ class Readings(Struct):
     weights: Weights
     repeats: Saved[Repeats]
     history: Saved[Innovations]
-    lab: Saved[LabLevels]
-    discrepancy: Saved[Discrepancy]
+    lab: Saved[Lab]
     scales: Scales
     unwired: Ints  # sampled, with no tag and no delay
     deadbands: Floats
@@ -75,7 +73,7 @@ class Readings(Struct):
 
 
 def new_readings(
-    system: System, weights: Weights, scales: Scales, unit: UnitConfig, barred: Floats
+    system: System, weights: Weights, scales: Scales, lab: Lab, unit: UnitConfig, barred: Floats
 ) -> Readings:
     count = system.sensors
     names = "agreed record withheld left_out odds error followed overruled creeps innovations variances"
@@ -85,8 +83,7 @@ def new_readings(
         scales=scales,
         repeats=new_repeats(count),
         history=new_innovations(count),
-        lab=new_lab_levels(system),
-        discrepancy=new_discrepancy(system),
+        lab=lab,
         unwired=ints([each.sampled and not each.node and not each.delay for each in unit.sensors.values()]),
         deadbands=floats([each.deadband for each in unit.sensors.values()]),
         barred=barred,
@@ -98,11 +95,14 @@ def new_readings(
 
 @inlined
 def is_lab(readings: Readings, sensor: int) -> bool:
-    """A lab's results err one by one. An instrument's fault lasts, and it outpaces the plant."""
+    """A lab's results err one by one. An instrument's fault lasts, and it outpaces the plant.
+
+    Only equations that foretell its results can tell such a fault from the plant.
+    """
     lab, scales = readings.lab, readings.scales
     cycle = max(0.25 * scales.settling, _FEW_SAMPLES) * scales.period
     is_frequent = lab.counts[sensor] >= priors.LAB_MEMORY and lab.gaps[sensor] <= cycle
-    return readings.unwired[sensor] > 0 and not is_frequent
+    return readings.unwired[sensor] > 0 and not (is_frequent and lab.targets[lab.places[sensor]].reach > 1.0)
 
 
 @inlined
@@ -123,21 +123,25 @@ def is_on_trial(readings: Readings, sensor: int) -> bool:
 
 
 @kernel
-def judge(readings: Readings, confirmed: Floats, health: Ints) -> None:
-    """Blanks the readings that must not be used. `confirmed` is by sampled sensor."""
+def judge(readings: Readings, sampled: int, confirmed: Floats, health: Ints) -> None:
+    """Blanks the readings that must not be used, of the sensors that are `sampled` or of the others.
+
+    `confirmed` is by sampled sensor. The leader's sensors are linearised.
+    """
     system, lead, place = readings.system, leader(readings.weights), 0
     values = lead.sample.readings
-    linearise_sensors(lead, lead.mean)
     for sensor in range(system.sensors):
+        if system.sampled[sensor] != sampled:
+            continue
         readings.innovations[sensor] = math.nan
         readings.followed[sensor] = max(readings.followed[sensor] - 1.0, 0.0)
         if not math.isnan(values[sensor]):
-            is_confirmed = system.sampled[sensor] and confirmed[place] == 1.0
+            is_confirmed = sampled > 0 and confirmed[place] == 1.0
             used, health[sensor] = _examine(readings, lead, sensor, is_confirmed)
             values[sensor] = values[sensor] if used else math.nan
         if health[sensor] == Health.OK.value:
             health[sensor] = standing_health(readings, sensor)
-        place += system.sampled[sensor]
+        place += 1
 
 
 @inlined
@@ -256,10 +260,18 @@ def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_dist
     if readings.system.sampled[sensor]:
         foresee(weights, sensor)
         mean, variance = foreseen_together(weights)
-        mean, variance = blend(readings.lab, sensor, mean, variance)
+        is_usual = False
+        if weights.rivals:
+            target = readings.lab.targets[readings.lab.places[sensor]]
+            foretell(readings.lab, target, mean, max(variance - readings.system.sensor_variance[sensor], 0.0))
+            mean, variance = target.value, target.variance + noise_at(target, target.value)
+            # Equations that are no better than the last result cannot rule out what the lab has seen.
+            is_usual = (
+                target.reach <= 1.0 and target.least <= reading <= target.most and is_lab(readings, sensor)
+            )
         readings.expected[sensor], readings.expected_variances[sensor] = mean, variance
-        together = 0.5 * (reading - mean) ** 2 / (variance + max(readings.discrepancy.excesses[sensor], 0.0))
-        surprise = min(together, least_surprise(weights, reading, math.inf))
+        together = 0.5 * (reading - mean) ** 2 / variance
+        surprise = 0.0 if is_usual else min(together, least_surprise(weights, reading, math.inf))
     elif squared_distance > priors.GATE**2 and readings.agreed[sensor]:
         foresee(weights, sensor)
         surprise = min(surprise, least_surprise(weights, reading, priors.HANDICAP))
@@ -306,10 +318,11 @@ def _check_peers(readings: Readings, judge: int) -> None:
 def _take_result(readings: Readings, sensor: int, result: float, surprising: bool) -> None:
     weights = readings.weights
     if weights.rivals:
-        residual, variance = result - readings.expected[sensor], readings.expected_variances[sensor]
-        score_discrepancy(readings.discrepancy, leader(weights), sensor, residual, variance)
+        residual = result - readings.expected[sensor]
         mean, variance = foreseen_together(weights)
-        take_result(readings.lab, sensor, result, mean, variance)
+        take_result(
+            readings.lab, sensor, result, mean, max(variance - readings.system.sensor_variance[sensor], 0.0)
+        )
         score_result(weights, result)
         for rival in range(weights.rivals if surprising else 0):
             upset(weights, rival, 0.5 * residual * residual / variance, _HAS_OFFSETS[rival])

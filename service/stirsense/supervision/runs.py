@@ -9,9 +9,10 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Saved, Struct, floats, view_from, zeros
 from stirsense.numerics.belief import Sample
 from stirsense.numerics.formulas import Formulas, evaluate, new_formulas
+from stirsense.supervision.blend import agrees
 from stirsense.supervision.carryover import Carryover
 from stirsense.supervision.doses import Doses, note_conditions
-from stirsense.supervision.intake import is_late
+from stirsense.supervision.intake import is_late, is_sensor
 from stirsense.supervision.lapses import (
     Lapses,
     close_lapse,
@@ -22,7 +23,6 @@ from stirsense.supervision.lapses import (
     report,
     review_lapse,
 )
-from stirsense.supervision.lessons import Lessons, forget_results, has_lessons, new_lessons, note_results
 from stirsense.supervision.starts import Starts, allow_for_moves, find_moves, new_starts, start_run
 from stirsense.supervision.state import Step, run_time_at
 from stirsense.supervision.verdicts import ID_WORDS, OUTAGE, READINGS, TIME, Cause, Health, Lapse
@@ -43,7 +43,6 @@ class Runs(Struct):
     starts: Saved[Starts]
     doses: Saved[Doses]
     lapses: Saved[Lapses]
-    lessons: Saved[Lessons]
     has_table: int
     has_id: int
     is_timed: int  # anything depends on `run_time`
@@ -75,7 +74,6 @@ def new_runs(unit: UnitConfig, model: ModelDefinition, doses: Doses, carryover: 
         starts=new_starts(step, model, carryover),
         doses=doses,
         lapses=doses.lapses,
-        lessons=new_lessons(doses.lapses),
         has_table=unit.run is not None,
         has_id=bool(unit.run and unit.run.id),
         is_timed=any(map(is_timed, trees)),
@@ -129,7 +127,6 @@ def watch_runs(runs: Runs) -> None:
 def review_runs(runs: Runs) -> None:
     """Once the posterior is made."""
     review_lapse(runs.lapses)
-    note_results(runs.lessons)
 
 
 @inlined
@@ -217,14 +214,14 @@ def _start(runs: Runs) -> None:
             step.halted = Cause.NO_INPUT.value
     if step.halted:
         return
-    if not start_run(runs.starts, runs.count > 1.0 and has_lessons(runs.lessons)):
+    # A run that lost track, or that the lab contradicted, passes nothing on about the constants.
+    if not start_run(runs.starts, runs.count > 1.0 and not lapses.matters and agrees(step.readings.lab)):
         step.halted = Cause.NO_INPUT.value
         report(step, Lapse.START_UNDEFINED.value, Cause.NO_INPUT.value)
         return
     runs.due = step.doubt = 0
     step.notes[0] = Lapse.NONE.value
     close_lapse(lapses)
-    forget_results(runs.lessons)
     gap, period = runs.blind_for, step.system.period * step.seconds_per_time_unit
     if gap > max(_FEW_SAMPLES * period, _SHARE_OF_RUN * runs.longest):
         _lose_the_start(runs, gap)
@@ -274,7 +271,7 @@ def _stand_still(runs: Runs) -> None:
     step.outage = 0
     for i in range(intake.channels):
         if i >= intake.inputs:
-            intake.misses[i] = 0.0
+            intake.misses[i] *= not is_sensor(intake, i)
         elif not math.isnan(intake.values[i]):
             step.sample.inputs[i] = intake.values[i]
         elif not intake.arrivals[i]:

@@ -7,6 +7,7 @@ from stirsense.native.compiler import call, kernel
 from stirsense.native.lanes import store
 from stirsense.native.struct import Floats, Saved, Struct, zeros
 from stirsense.numerics.belief import Belief, set_constants
+from stirsense.supervision import priors
 
 _AVERAGING = 0.02
 _EVERY = 5  # samples, once the averages have settled: a look costs as much as a small filter's step
@@ -19,6 +20,8 @@ class Scales(Struct):
     terms: Saved[Floats]  # (state): the size of what its rate may lack; 0 where its equation is exact
     speeds: Saved[Floats]  # (state): one over its time constant
     paces: Saved[Floats]  # (state): a tenth of that time constant, and at least one sample
+    usual: Saved[Floats]  # (state): where it usually is
+    moves: Saved[Floats]  # (state): the mean square of its distance from there
     settling: Saved[float]  # the longest time constant, in samples
 
 
@@ -26,7 +29,7 @@ def new_scales(system: System) -> Scales:
     return Scales(
         period=system.period,
         settling=1.0,
-        **{name: zeros(system.states) for name in ("terms", "speeds", "paces")},
+        **{name: zeros(system.states) for name in ("terms", "speeds", "paces", "usual", "moves")},
     )
 
 
@@ -38,6 +41,11 @@ def gauge(scales: Scales, belief: Belief, span: float) -> None:
     if span > 0.0:
         scales.period *= (span / scales.period) ** max(_AVERAGING, 1.0 / max(scales.counted - 1.0, 1.0))
     share = 1.0 / scales.counted
+    step = max(share, 1.0 / priors.USUAL_SAMPLES)
+    for i in range(system.states):
+        distance = (1.0 - step) * (belief.mean[i] - scales.usual[i])
+        scales.usual[i] = belief.mean[i] - distance
+        scales.moves[i] += step * (distance * distance - scales.moves[i])
     if share < _AVERAGING:
         if int(scales.counted) % _EVERY:
             return

@@ -16,6 +16,7 @@ from stirsense.supervision.readings import Readings
 from stirsense.supervision.rivals import Rival
 from stirsense.supervision.scales import Scales
 from stirsense.supervision.selection import Selection
+from stirsense.supervision.tags import Tags
 from stirsense.supervision.weights import Weights
 
 
@@ -28,6 +29,7 @@ class Step(Struct):
     inputs: Saved[Inputs]
     instruments: Saved[Instruments]
     scales: Saved[Scales]
+    tags: Saved[Tags]
     readings: Saved[Readings]
     selection: Saved[Selection]
     weights: Saved[Weights]
@@ -78,7 +80,8 @@ class Step(Struct):
 
     samples: Floats  # (row, column)
     sample_count: int
-    row: int  # the one in hand
+    row: int  # the one in hand, or 0 between runs of the kernel
+    is_combined: int  # the posterior is this sample's
     estimates: Floats
     keep_all: int  # or only the last estimate
 

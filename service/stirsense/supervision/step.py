@@ -4,6 +4,7 @@ import math
 
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.struct import Floats, view_from
+from stirsense.numerics.belief import linearise_sensors
 from stirsense.supervision import priors
 from stirsense.supervision.censoring import correct_with_limits
 from stirsense.supervision.decisions import decide
@@ -19,7 +20,7 @@ from stirsense.supervision.members import (
     restart_stragglers,
     select_any_active,
 )
-from stirsense.supervision.posterior import allow_for_changes, allow_for_flaws, mix_members
+from stirsense.supervision.posterior import allow_for_changes, mix_members, trust_sensors
 from stirsense.supervision.publish import publish
 from stirsense.supervision.quality import cause_of_doubt, converge_again
 from stirsense.supervision.readings import judge
@@ -27,15 +28,32 @@ from stirsense.supervision.restarts import reopen
 from stirsense.supervision.rivals import trail_input
 from stirsense.supervision.scales import gauge
 from stirsense.supervision.selection import select
+from stirsense.supervision.stacking import note_jumps, stack
 from stirsense.supervision.state import Step, run_time_at
+from stirsense.supervision.tags import follow_tags
 from stirsense.supervision.verdicts import CAUSE, OUTAGE, READINGS, SEQUENCE, TIME, Cause, Health
-from stirsense.supervision.weights import chance_of_flaw, choose_host, leader, score_sample, weigh
+from stirsense.supervision.weights import choose_host, leader, score_sample, weigh
 
 
 def run(step: Step) -> None:
-    for row in range(step.sample_count):
-        step.row = row
-        _take_sample(step, view_from(step.samples, row, 0), view_from(step.estimates, row * step.keep_all, 0))
+    """Returns early while a result is due to be learnt from. The next call then goes on with that sample."""
+    lab = step.readings.lab
+    while step.row < step.sample_count:
+        out = view_from(step.estimates, step.row * step.keep_all, 0)
+        if lab.is_due:
+            lab.is_due = 0
+        else:
+            _take_sample(step, view_from(step.samples, step.row, 0), out)
+        if lab.is_due:
+            note_jumps(lab, step.posterior)
+            return
+        if step.is_combined:
+            stack(lab, step.posterior, step.readings.left_out)
+        if step.measure_outputs:
+            call(step.measure_outputs, step)
+        publish(step, out)
+        step.row += 1
+    step.row = 0
 
 
 @inlined
@@ -48,11 +66,8 @@ def _take_sample(step: Step, row: Floats, out: Floats) -> None:
     elif not step.started or math.isnan(step.began):
         step.began = step.time if step.started else row[TIME]
     cause = step.halted if step.halted else _estimate(step, row, step.outage > 0)
-    step.time = row[TIME]
+    step.time, step.is_combined = row[TIME], not step.halted and cause != Cause.NO_INPUT.value
     out[TIME], out[SEQUENCE], out[CAUSE] = row[TIME], row[SEQUENCE], cause
-    if step.measure_outputs:
-        call(step.measure_outputs, step)
-    publish(step, out)
 
 
 @inlined
@@ -162,7 +177,15 @@ def _correct(step: Step, confirmed: Floats) -> None:
     any_limit = instruments.any_special > 0 and prepare_readings(instruments, weights, is_limit)
     if step.screening:
         prepare_rivals(step)
-        judge(step.readings, confirmed, view_from(step.intake.health, 0, system.inputs))
+        linearise_sensors(leader(weights), leader(weights).mean)
+        health = view_from(step.intake.health, 0, system.inputs)
+        judge(step.readings, 0, confirmed, health)
+        if step.tags.rows:
+            follow_tags(
+                step.tags, step.intake, step.sample.readings, step.sample.span * step.seconds_per_time_unit
+            )
+        if instruments.sampled:
+            judge(step.readings, 1, confirmed, health)
     if any_limit:
         correct_with_limits(step)
     else:
@@ -190,5 +213,4 @@ def _combine(step: Step, collapsed: bool) -> None:
             step.last_mean[i] = posterior.mean[i]
     if weights.rivals:
         allow_for_changes(posterior, step.events)
-        flawed = chance_of_flaw(weights, step.events.evidence)
-        allow_for_flaws(posterior, step.readings.discrepancy, step.readings.lab, flawed)
+        trust_sensors(posterior, step.readings.lab)

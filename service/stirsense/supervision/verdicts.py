@@ -83,3 +83,4 @@ class Explanation(IntEnum):
     SENSOR_FAULT = 4
     LAB_RESULT_WRONG = 5
     LAB_LEVEL_ONLY = 6
+    LEARNT_FROM_TAGS = 7

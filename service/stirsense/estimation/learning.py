@@ -1,0 +1,94 @@
+"""Hands each result from the compiled step to its `Learner`, and what that has learnt back."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from stirsense.estimation.packed import Learners
+from stirsense.lab import priors
+from stirsense.lab.influences import Influence, influences_of
+from stirsense.lab.learner import Foretold, Learner
+from stirsense.lab.record import FILTERS, Record, Result
+from stirsense.supervision.blend import Target
+from stirsense.supervision.state import Step
+
+
+class Learning:
+    def __init__(self, step: Step, gaps: Mapping[str, float | None], tags: Sequence[str]) -> None:
+        """`gaps` has the seconds that are declared between the results of each of the step's targets."""
+        self._step, self._lab, self._declared, self.tags = step, step.readings.lab, gaps, tags
+        self._targets = dict(zip(gaps, self._lab.targets, strict=True))
+        self.learners: Learners = {}
+        """It is replaced, and never changed."""
+        self.load({name: Learner(Record(self._lab.tags.count)) for name in gaps})
+
+    def load(self, learners: Learners) -> None:
+        changed = [name for name, each in learners.items() if each is not self.learners.get(name)]
+        self.learners = learners
+        for name in changed:
+            self._apply(name)
+        if changed:
+            gaps = [learners[name].limits.gap for name in self._targets]
+            self._lab.order[:] = sorted(range(len(gaps)), key=gaps.__getitem__)
+
+    def take_results(self) -> bool:
+        """False if the step was not waiting for that."""
+        if not self._lab.is_due:
+            return False
+        learnt = {name: self._learn(name, each) for name, each in self._targets.items() if each.is_taken}
+        self.load({**self.learners, **learnt})
+        return True
+
+    def influences(self, name: str) -> list[Influence]:
+        if name not in self.learners:
+            return []
+        learner = self.learners[name]
+        return influences_of(learner, self.tags, self._lags(name, learner))
+
+    def _learn(self, name: str, target: Target) -> Learner:
+        lab, step, sensor = self._lab, self._step, target.sensor
+        noise = target.least_noise + (target.relative_sd * target.value) ** 2
+        is_limit = not math.isnan(limit := step.instruments.limits.item(sensor))
+        side = step.instruments.sides.item(sensor)
+        result = Result(
+            time=step.time,
+            value=side * min(side * limit, side * target.value) if is_limit else target.result,
+            noise=noise,
+            age=lab.ages.item(sensor) * lab.seconds_per_time_unit,
+            held=lab.last.item(sensor) if lab.counts[sensor] else math.nan,
+            dosed=lab.dosed.item(sensor),
+            equations=target.equations,
+            jump=target.jump,
+            forecast=target.value,
+            variance=target.variance + noise,
+        )
+        features = lab.tags.features[target.row : target.row + FILTERS, : lab.tags.count]
+        foretold = Foretold(
+            features, target.terms[:3], target.foretold_mean, target.foretold_variance, is_limit
+        )
+        lab.last[sensor], lab.ages[sensor], lab.dosed[sensor], target.is_taken = result.value, 0.0, 0.0, 0
+        lab.counts[sensor] += 1
+        return self.learners[name].learn(result, foretold)
+
+    def _apply(self, name: str) -> None:
+        learner, target, tags = self.learners[name], self._targets[name], self._lab.tags
+        blend, limits = learner.blend, learner.limits
+        for field, value in zip(limits._fields, limits, strict=True):
+            setattr(target, field, value)
+        target.factors[:3], target.agrees = learner.factors, learner.agreement.holds_for_run
+        if blend.weight or target.weight or not limits.count:
+            for field in ("weight", "from_tags", "intercept", "slope", "hold"):
+                setattr(target, field, getattr(blend, field))
+            count = target.feature_count = len(blend.places)
+            target.filters[:count], target.tags[:count] = np.divmod(blend.places, max(tags.count, 1))
+            target.biases[: len(blend.biases)] = blend.biases
+            for field in ("centres", "scales", "coefficients"):
+                getattr(target, field)[:count] = getattr(blend, field)
+        if tags.rows:
+            tags.lags[target.row + 1 : target.row + FILTERS] = self._lags(name, learner)
+
+    def _lags(self, name: str, learner: Learner) -> list[float]:
+        period = self._step.system.period * self._lab.seconds_per_time_unit
+        gap = learner.limits.gap if learner.agreement.results > 1 else self._declared[name] or 0.0
+        return [each * max(gap, priors.SHORTEST_LAG * period / priors.LAGS[0]) for each in priors.LAGS]

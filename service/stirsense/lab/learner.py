@@ -1,0 +1,170 @@
+"""Weighs one sensor's predictors by how each foretold results that it had not seen.
+
+They are the equations, the last result, and the regressions.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from stirsense.lab import priors
+from stirsense.lab.band import Band
+from stirsense.lab.record import Floats, Record, Result
+from stirsense.lab.regression import SHAPE, Regressions, fit
+from stirsense.lab.trust import Agreement, Limits, limits_of
+
+EQUATIONS, HELD, REGRESSIONS = 0, 1, slice(2, None)
+_COUNT = 2 + math.prod(SHAPE)
+PRIOR = np.full(_COUNT, 0.8 * (1.0 - priors.EQUATIONS_WEIGHT) / (_COUNT - 2))
+PRIOR[[EQUATIONS, HELD]] = priors.EQUATIONS_WEIGHT, 0.2 * (1.0 - priors.EQUATIONS_WEIGHT)
+_NONE = np.zeros(0)
+
+
+class Foretold(NamedTuple):
+    """What else the bank knew just before a result."""
+
+    features: Floats
+    terms: Floats
+    """Of the band."""
+    mean: float
+    """This and the next are the equations', before they gave way."""
+    variance: float
+    is_limit: bool
+
+
+class Blend(NamedTuple):
+    """The predictors other than the equations, as one. It is linear in all that changes between results."""
+
+    weight: float = 0.0
+    from_tags: float = 0.0
+    """The part of that weight which is owed to the tags."""
+    intercept: float = 0.0
+    slope: float = 0.0
+    hold: float = 1.0
+    biases: Floats = np.zeros(len(priors.BIAS_MEMORIES))
+    places: Floats = _NONE
+    centres: Floats = _NONE
+    scales: Floats = _NONE
+    coefficients: Floats = _NONE
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    record: Record
+    errors: Floats = field(default_factory=lambda: np.zeros(_COUNT))
+    """Each predictor's fading sum of squares."""
+    scored: float = 0.0
+    """The fading count of those."""
+    regressions: Regressions | None = None
+    """None while the equations leave nothing to learn."""
+    unfitted: float = 0.0
+    """Results since their coefficients were found."""
+    agreement: Agreement = field(default_factory=Agreement)
+    band: Band = field(default_factory=Band)
+
+    def learn(self, result: Result, foretold: Foretold) -> Self:
+        record, last = self.record, self.record.newest
+        if last and last.is_doubtful and not _bears_out(result, last):
+            record = record.with_slip(last.time)
+        is_stale = record is not self.record or self.unfitted + 1 >= priors.REFIT * self.limits.count
+        errors, scored, regressions, band = self.errors, self.scored, self.regressions, self.band
+        if regressions:
+            predicted = regressions.predict(result, foretold.features, self.limits.gap)
+            kept = 1.0 - 1.0 / priors.WEIGHT_MEMORY
+            errors, scored = kept * errors + self._squared_errors(result, predicted), kept * scored + 1.0
+            regressions = regressions.learn(result, predicted, self.limits.gap)
+        if last and not foretold.is_limit:
+            band = band.learn(
+                foretold.terms / result.noise, (result.value - result.forecast) ** 2 / result.noise
+            )
+        learner = replace(
+            self,
+            record=record.with_result(result, foretold.features),
+            errors=errors,
+            scored=scored,
+            regressions=regressions,
+            unfitted=self.unfitted + 1,
+            agreement=self.agreement.learn(result, foretold.mean, foretold.variance),
+            band=band,
+        )
+        return learner.refitted() if is_stale or not regressions else learner
+
+    def without(self, time: float, within: float = 0.0) -> Self:
+        """As if the result of that time had been a slip."""
+        return replace(self, record=self.record.with_slip(time, within)).refitted()
+
+    def without_doubtful(self) -> Self:
+        """Without the last result, if that was a surprise which no other has borne out yet."""
+        last = self.record.newest
+        return self.without(last.time) if last and last.is_doubtful else self
+
+    def with_tags(self, places: list[int]) -> Self:
+        """As `Record.with_tags`."""
+        if places == list(range(self.record.tags)):
+            return self
+        return replace(self, record=self.record.with_tags(places)).refitted()
+
+    def with_other_equations(self) -> Self:
+        """They start level with the best predictor."""
+        errors = self.errors.copy()
+        errors[EQUATIONS] = errors.min()
+        return replace(self, errors=errors)
+
+    @cached_property
+    def limits(self) -> Limits:
+        return limits_of(self.record.columns())
+
+    @cached_property
+    def factors(self) -> list[float]:
+        return self.band.factors()
+
+    @cached_property
+    def blend(self) -> Blend:
+        if not (fitted := self.regressions):
+            return Blend()
+        least = self.errors.min() + 1e-300
+        odds = np.log(PRIOR) - priors.SHARPNESS * self.scored * np.log((self.errors + 1e-300) / least)
+        odds[EQUATIONS] += priors.NEEDLESS * (1.0 - self.agreement.need)
+        weights = np.exp(odds - odds.max()) + 1e-300
+        others = weights[HELD:].sum()
+        weight = others / (others + weights[EQUATIONS])
+        shares = weights[REGRESSIONS].reshape(SHAPE) / others
+        coefficients = shares.ravel() @ fitted.coefficients.reshape(shares.size, -1)
+        # Tags get the credit only for what a regression gains over its twin without them.
+        gains = np.maximum(shares - shares[:, :1], 0.0).sum()
+        return Blend(
+            weight=weight,
+            from_tags=weight * gains,
+            intercept=coefficients[0],
+            slope=coefficients[-1],
+            hold=weights[HELD] / others,
+            biases=(shares * fitted.biases).reshape(len(priors.BIAS_MEMORIES), -1).sum(axis=1),
+            places=fitted.places,
+            centres=fitted.centres,
+            scales=fitted.scales,
+            coefficients=coefficients[1:-1],
+        )
+
+    def _squared_errors(self, result: Result, predicted: Floats) -> Floats:
+        """A result that is far from the forecast counts for as much as one that is just doubtful."""
+        held = result.equations if math.isnan(result.held) else result.held
+        guesses = np.concatenate([[result.equations, held], predicted.ravel()])
+        errors = (np.minimum(np.maximum(guesses, self.limits.low), self.limits.high) - result.value) ** 2
+        surprise = (result.value - result.forecast) ** 2 / (priors.HW**2 * result.variance)
+        return errors / max(surprise, 1.0)
+
+    def refitted(self) -> Self:
+        is_needed = (self.agreement.need > 0 or self.blend.weight > 0.05) and self.agreement.results > 1
+        regressions = fit(self.record.columns(), self.limits.gap) if is_needed else None
+        learner = replace(self, regressions=regressions, unfitted=0.0)
+        learner.__dict__["limits"] = self.limits
+        return learner
+
+
+def _bears_out(result: Result, doubtful: Result) -> bool:
+    """Whether it lies nearer to the doubtful result than to what was foretold of that."""
+    value = result.value - result.dosed
+    return math.isnan(result.held) or abs(value - doubtful.value) < abs(value - doubtful.forecast)

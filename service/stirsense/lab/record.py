@@ -1,0 +1,115 @@
+"""One sampled sensor's results, each with what was known just before it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stirsense.lab import priors
+
+Floats = NDArray[np.float64]
+
+FILTERS = 1 + len(priors.LAGS)
+"""The forms in which each tag is a feature."""
+_CHUNK = 16  # results
+
+
+class Result(NamedTuple):
+    """In model units and seconds. Checkpoints hold these fields by their place."""
+
+    time: float
+    value: float
+    noise: float
+    """The variance that is declared for it."""
+    age: float
+    """The time since the result before, or since the run began."""
+    held: float
+    """The result before, with the doses since. NaN for the first of a run."""
+    dosed: float
+    """What those doses added."""
+    equations: float
+    """What they foretold, once they had given way to the record."""
+    jump: float
+    """How far this result then moved them."""
+    forecast: float
+    variance: float
+    """Of the forecast and the result together."""
+    is_slip: float = 0.0
+
+    @property
+    def is_doubtful(self) -> bool:
+        return (self.value - self.forecast) ** 2 > priors.DOUBTFUL**2 * self.variance
+
+
+_HEAD = len(Result._fields)
+
+
+class Columns(NamedTuple):
+    """A whole record: the fields of `Result`, then the features as (result, filter, tag), NaN if unread."""
+
+    time: Floats
+    value: Floats
+    noise: Floats
+    age: Floats
+    held: Floats
+    dosed: Floats
+    equations: Floats
+    jump: Floats
+    forecast: Floats
+    variance: Floats
+    is_slip: Floats
+    features: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """Oldest first. It is kept in chunks, so that records which differ by a few results share the rest."""
+
+    tags: int
+    chunks: tuple[bytes, ...] = ()
+
+    @property
+    def _width(self) -> int:
+        return _HEAD + FILTERS * self.tags
+
+    @property
+    def newest(self) -> Result | None:
+        if not self.chunks:
+            return None
+        return Result(*np.frombuffer(self.chunks[-1], "<f8")[-self._width :][:_HEAD].tolist())
+
+    def columns(self) -> Columns:
+        rows = self._rows(b"".join(self.chunks))
+        return Columns(*rows[:, :_HEAD].T, rows[:, _HEAD:].reshape(len(rows), FILTERS, self.tags))  # type: ignore[call-arg]
+
+    def with_result(self, result: Result, features: Floats) -> "Record":
+        row, chunks = np.concatenate([result, features.ravel()], dtype="<f8").tobytes(), self.chunks
+        if chunks and len(chunks[-1]) < _CHUNK * len(row):
+            return Record(self.tags, (*chunks[:-1], chunks[-1] + row))
+        return Record(self.tags, (*chunks, row)[-(priors.RECORD // _CHUNK) :])
+
+    def with_slip(self, time: float, within: float = 0.0) -> "Record":
+        """The result of that time keeps its place, and teaches nothing."""
+        chunks = []
+        for chunk in self.chunks:
+            rows = self._rows(chunk)
+            if (found := np.abs(rows[:, 0] - time) <= within).any():
+                rows = rows.copy()
+                rows[found, _HEAD - 1] = 1.0
+            chunks.append(rows.tobytes() if found.any() else chunk)
+        return Record(self.tags, tuple(chunks))
+
+    def with_tags(self, places: Sequence[int]) -> "Record":
+        """For each tag, its place until now, or -1 for one of which nothing is known."""
+        chunks = []
+        for rows in map(self._rows, self.chunks):
+            features = np.full((len(rows), FILTERS, self.tags + 1), np.nan)
+            features[:, :, :-1] = rows[:, _HEAD:].reshape(len(rows), FILTERS, self.tags)
+            moved = features[:, :, list(places)].reshape(len(rows), -1)
+            chunks.append(np.hstack([rows[:, :_HEAD], moved], dtype="<f8").tobytes())
+        return Record(len(places), tuple(chunks))
+
+    def _rows(self, chunk: bytes) -> Floats:
+        return np.frombuffer(chunk, "<f8").reshape(-1, self._width)

@@ -1,0 +1,103 @@
+"""Whether the lab agrees with the equations, and so how far from its results a value may go."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stirsense.lab import priors
+from stirsense.lab.record import Columns, Result
+
+_MOST_MISFIT = 4.0  # a squared error of 2 sd
+_FIRST = 4.0  # results that the first guess is worth: that the equations hold
+
+
+class Agreement(NamedTuple):
+    """Of the recent results."""
+
+    results: float = 0.0
+    misfit: float = 0.9
+    """As in `priors.MISFIT`."""
+    scatter: float = 2.0
+    """The mean square of the change from one result to the next, in the lab's variances."""
+    run_count: float = 0.0
+    run_misfit: float = 0.0
+    """The sum of the equations' squared errors in this run, each in their own variance."""
+
+    def learn(self, result: Result, mean: float, variance: float) -> "Agreement":
+        """With the mean and the variance that the equations gave it, before they gave way."""
+        goes_on, most = not math.isnan(result.held), priors.SURPRISING**2
+        own = (result.value - mean) * (result.value - mean) / (variance + result.noise)
+        misfit, scatter = self.misfit, self.scatter
+        share = max(1.0 / (self.results + _FIRST), 1.0 / priors.RECENT)
+        if goes_on:
+            scatter += share * (
+                min((result.value - result.held) ** 2 / result.noise, 2 * _MOST_MISFIT) - scatter
+            )
+        if self.results:  # the first result shows only how good the first guess was
+            noise = result.noise * min(scatter + 1e-9, 1.0)  # the lab may be better than is declared
+            misfit += share * (min((result.value - result.equations) ** 2 / noise, _MOST_MISFIT) - misfit)
+        run = goes_on * self.run_count + 1.0, goes_on * self.run_misfit + (own if own < most else most)
+        return Agreement(self.results + 1.0, misfit, scatter, *run)
+
+    @property
+    def need(self) -> float:
+        """Of anything but the equations, from 0 to 1."""
+        none, full = priors.MISFIT
+        return min(max((self.misfit - none) / (full - none), 0.0), 1.0)
+
+    @property
+    def holds_for_run(self) -> bool:
+        return self.run_misfit <= _MOST_MISFIT * self.run_count
+
+
+class Limits(NamedTuple):
+    count: int = 0  # type: ignore[assignment]
+    gap: float = math.inf
+    centre: float = 0.0
+    spread: float = math.inf
+    """The variance of the results."""
+    least: float = math.inf
+    most: float = -math.inf
+    unrest: float = 0.0
+    width: float = math.inf
+    """Of their range."""
+    reach: float = math.inf
+    """In widths, as in `priors.SKILL`. Infinite for equations that miss only by the lab's noise."""
+    low: float = -math.inf
+    high: float = math.inf
+
+
+def limits_of(record: Columns) -> Limits:
+    """Of a slip, only its forecast counts."""
+    if not (count := len(record.value)):
+        return Limits()
+    values = np.sort(np.where(record.is_slip, record.forecast, record.value))
+    ages = np.sort(record.age[-int(2 * priors.RECENT) :][count > 1 :])
+    low, centre, high = values.item(0), values.item(count // 2), values.item(-1)
+    noise, few = record.noise.item(-1), 1.0 + priors.FEW / count
+    width, reach = few * max(high - low, 4.0 * math.sqrt(noise)), _reach(record)
+    values -= centre
+    spread = few * max(float(values @ values) / count, noise)
+    unrest = (
+        priors.UNREST
+        * max(
+            (record.value.item(-1) - record.forecast.item(-1)) ** 2 - priors.CALM * record.variance.item(-1),
+            0.0,
+        )
+        * (count > 1)
+    )
+    gap = max(ages.item(len(ages) // 2), 1e-9)
+    return Limits(
+        count, gap, centre, spread, low, high, unrest, width, reach, low - reach * width, high + reach * width
+    )
+
+
+def _reach(record: Columns) -> float:
+    value, surprises = record.value, (record.value - record.forecast) ** 2 / record.variance
+    if surprises[-priors.PROBATION :].max() > priors.SURPRISING**2:
+        return 1.0  # it was believed, so it may have misled the filters
+    weights = (1.0 - record.is_slip[1:]) / np.maximum(surprises[1:] / priors.DOUBTFUL**2, 1.0)
+    unexplained = weights @ ((value - record.equations) ** 2 - 2.0 * record.noise)[1:]
+    moves = weights @ (value[1:] - value[:-1] - record.dosed[1:]) ** 2
+    return max(float(priors.SKILL * moves / unexplained), 1.0) if unexplained > 0.0 else math.inf

@@ -1,0 +1,125 @@
+"""Moves the posterior to the blend of each sampled sensor. Other states follow through their covariance."""
+
+import math
+
+import numpy as np
+
+from stirsense.config import UnitConfig
+from stirsense.model.system import System
+from stirsense.native.compiler import inlined, kernel
+from stirsense.native.struct import Floats, view_from
+from stirsense.numerics.belief import Belief, expected_reading, expected_variance, linearise_sensors
+from stirsense.numerics.linalg import add_outer, add_scaled, copy
+from stirsense.supervision import priors
+from stirsense.supervision.blend import Lab, Target, foretell, give_way, new_target
+from stirsense.supervision.peers import states_read
+
+_MOST_STEPS = 60  # of the search along a curve
+
+
+def new_targets(unit: UnitConfig, system: System) -> list[Target]:
+    """A state that another instrument reads takes that one's word, unless this one reads it too."""
+    reads, sensors = states_read(system), list(unit.sensors.values())
+    own = np.array([each.sampled for each in sensors]) | (system.measured_state >= 0)
+    is_free = ~reads[own].any(axis=0)
+    sampled = [(sensor, each) for sensor, each in enumerate(sensors) if each.sampled]
+    targets = []
+    for place, (sensor, each) in enumerate(sampled):
+        follows = is_free | reads[sensor]
+        if system.sensor_state[sensor] >= 0:  # its lag, if it has one
+            follows[system.sensor_state[sensor]] = True
+        sd = math.sqrt(system.sensor_variance[sensor])
+        targets.append(new_target(sensor, place, follows.tolist(), sd, each.relative_sd))
+    return targets
+
+
+@kernel
+def note_jumps(lab: Lab, posterior: Belief) -> None:
+    """How far each of this sample's results has moved the equations."""
+    linearise_sensors(posterior, posterior.mean)
+    for i in range(lab.count):
+        target = lab.targets[i]
+        if target.is_taken:
+            before, mean = target.equations, expected_reading(posterior, target.sensor)
+            give_way(
+                target, mean, expected_variance(posterior, posterior.covariance, target.sensor), target.result
+            )
+            target.jump, target.equations = target.equations - before, before
+
+
+@kernel
+def stack(lab: Lab, posterior: Belief, left_out: Floats) -> None:
+    for turn in range(lab.count):
+        target = lab.targets[lab.order[turn]]
+        target.share, target.own_variance, target.is_far = 1.0, 0.0, 0
+        if target.count and not left_out[target.sensor]:
+            linearise_sensors(posterior, posterior.mean)
+            variance = expected_variance(posterior, posterior.covariance, target.sensor)
+            foretell(lab, target, expected_reading(posterior, target.sensor), max(variance, 0.0))
+            move_to(posterior, target, target.value, target.variance)
+
+
+@kernel
+def move_to(posterior: Belief, target: Target, value: float, variance: float) -> None:
+    """Gives what the target measures this value and this variance. The sensors are linearised."""
+    sensor, covariance, size = target.sensor, posterior.covariance, posterior.size
+    gain, shift = view_from(posterior.search, 0, 0), view_from(posterior.search, 1, 0)
+    if not _find_gain(posterior, target, gain):
+        return
+    copy(posterior.mean, shift, 1, size)
+    if value != expected_reading(posterior, sensor):
+        _follow_curve(posterior, sensor, value, gain, math.sqrt(variance))
+    add_scaled(-1.0, posterior.mean, shift, 1, size)
+    if not _find_gain(posterior, target, gain):
+        return
+    own = expected_variance(posterior, covariance, sensor)
+    if variance >= own:
+        add_outer(variance - own, gain, gain, covariance, size, size)
+    else:
+        shrink = math.sqrt(variance / own) - 1.0
+        add_outer(shrink, gain, posterior.vector, covariance, size, size)
+        add_outer(shrink, posterior.vector, gain, covariance, size, size)
+        add_outer(shrink * shrink * own, gain, gain, covariance, size, size)
+    # The covariance is that of equations which have just proved inexact.
+    for i in range(posterior.system.own_states):
+        if not posterior.slopes[sensor, i] and posterior.system.measured_state[sensor] != i:
+            covariance[i, i] += (priors.FOLLOWING * shift[i]) ** 2
+
+
+@inlined
+def _find_gain(posterior: Belief, target: Target, gain: Floats) -> bool:
+    """How far each state moves when what the target measures moves by 1. False if nothing can move it."""
+    system, slopes, seen = posterior.system, view_from(posterior.slopes, target.sensor, 0), 0.0
+    expected_variance(posterior, posterior.covariance, target.sensor)
+    for i in range(posterior.size):
+        is_read_constant = system.states <= i < system.offsets and slopes[i] != 0.0
+        gain[i] = (
+            posterior.vector[i] if is_read_constant or (i < system.states and target.follows[i]) else 0.0
+        )
+        seen += gain[i] * slopes[i]
+    for i in range(posterior.size if seen > 0.0 else 0):
+        gain[i] /= seen
+    return 0.0 < seen < math.inf
+
+
+@inlined
+def _follow_curve(posterior: Belief, sensor: int, value: float, gain: Floats, sd: float) -> None:
+    """Along the gain, by Newton's method. Steps that fall far short are doubled, until one overshoots."""
+    error, stride, is_bracketed = value - expected_reading(posterior, sensor), 1.0, False
+    step = error
+    for _ in range(_MOST_STEPS):
+        add_scaled(stride * step, gain, posterior.mean, 1, posterior.size)
+        linearise_sensors(posterior, posterior.mean)
+        left, slope = value - expected_reading(posterior, sensor), 0.0
+        if abs(left) <= 1e-6 * sd:
+            return
+        for i in range(posterior.size):
+            slope += posterior.slopes[sensor, i] * gain[i]
+        if abs(left) < abs(error) and slope > 0.0:
+            is_bracketed |= left * error < 0.0
+            stride = 2.0 * stride if left / error > 0.1 and not is_bracketed else 1.0
+            error, step = left, left / slope
+        else:
+            add_scaled(-stride * step, gain, posterior.mean, 1, posterior.size)
+            stride *= 0.25
+    linearise_sensors(posterior, posterior.mean)

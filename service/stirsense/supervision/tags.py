@@ -1,0 +1,58 @@
+"""The features of the lab's regressions: each input and continuous sensor, as it is and through some lags."""
+
+import math
+
+from stirsense.lab.record import FILTERS
+from stirsense.native.compiler import inlined, kernel
+from stirsense.native.lanes import load, store
+from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, ints, zeros
+from stirsense.supervision.intake import Intake, is_sensor
+
+
+class Tags(Struct):
+    """Times are seconds."""
+
+    count: int
+    channels: Ints  # (tag)
+    unread_for: Saved[Floats]  # (tag)
+    features: Saved[Floats]  # (lab and filter, tag): NaN until the tag is read
+    lags: Floats  # (lab and filter): time constants
+    rows: int
+
+
+def new_tags(channels: list[int], labs: int, is_used: bool) -> Tags:
+    count, features = len(channels) * is_used, zeros(labs * FILTERS, len(channels))
+    features[: labs * FILTERS, :count] = math.nan
+    return Tags(
+        count=count,
+        channels=ints(channels[:count]),
+        unread_for=zeros(len(channels)),
+        features=features,
+        lags=zeros(labs * FILTERS),
+        rows=labs * FILTERS if count else 0,
+    )
+
+
+@kernel
+def follow_tags(tags: Tags, intake: Intake, readings: Floats, span: float) -> None:
+    """With the `readings` that have passed the gate. A tag without one is held."""
+    features = tags.features
+    for tag in range(tags.count):
+        channel = tags.channels[tag]
+        value = readings[channel - intake.inputs] if is_sensor(intake, channel) else intake.values[channel]
+        tags.unread_for[tag] = tags.unread_for[tag] + span if math.isnan(value) else 0.0
+        if not math.isnan(value):
+            for row in range(0, tags.rows, FILTERS):
+                _take(features, row, tag, value)
+    for row in range(tags.rows):
+        if row % FILTERS and span > 0.0:
+            share = -math.expm1(-span / tags.lags[row])
+            for j in range(0, tags.count, WIDTH):
+                lagged = load(features, row, j)
+                store(features, row, j, lagged + share * (load(features, row - 1, j) - lagged))
+
+
+@inlined
+def _take(features: Floats, row: int, tag: int, value: float) -> None:
+    for each in range(FILTERS if math.isnan(features[row + FILTERS - 1, tag]) else 1):
+        features[row + each, tag] = value
