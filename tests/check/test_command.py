@@ -6,6 +6,7 @@ import pytest
 from stirsense.config import parse_config
 from stirsense.examples import example_names, example_text
 from stirsense.offline.check import check_config
+from tests.support.followers import FOLLOWER
 from tests.support.plant import PlantSim
 
 TRAIN = example_text("train")
@@ -92,3 +93,13 @@ def test_connect_tries_every_tag(check):
     gone = check(text, "--connect")
     assert gone.returncode == 2
     assert plant.endpoint in gone.stderr
+
+
+def test_the_inputs_that_serve_only_the_regression_are_named(report):
+    assert (
+        "  Inputs that no equation uses, which serve only the regression: coolant and ambient.\n"
+        in report(FOLLOWER)
+    )
+    unused = report(FOLLOWER.replace("[units.tank]", "[units.tank]\nlearning = false"))
+    assert "warning: no equation uses coolant and ambient, and this unit has no regression" in unused
+    assert "no equation uses" not in report(TRAIN)

@@ -367,3 +367,12 @@ def test_the_search_finds_the_top_of_a_bent_ridge_within_its_bounds(seed):
     polished = minimize(cost, found.point, method="SLSQP", bounds=np.transpose([lower, upper]))
     assert found.converged and cost(found.point) < polished.fun + 0.1
     assert (found.point <= upper).all() and np.exp(found.point[4]) == pytest.approx(0.02, rel=0.15)
+
+
+def test_an_input_that_no_equation_uses_is_not_taken_for_a_sensor(fit):
+    columns = noisy_lag(0, 600)
+    columns["x"][::2] = np.nan
+    _, plain = fit(LAG, columns)
+    _, more = fit(LAG.replace("u = {}", "other = {}\nu = {}"), columns | {"other": np.arange(600.0)})
+    assert (more.counts, more.left_out) == (plain.counts, plain.left_out)
+    assert more.changes == pytest.approx(plain.changes)

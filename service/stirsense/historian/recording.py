@@ -31,6 +31,7 @@ from stirsense.historian.times.formats import check_format
 from stirsense.historian.values.batch_ids import BatchIds
 from stirsense.historian.vocabulary import SECONDS_IN, TIME_WORDS, names_tag, names_time, names_value
 from stirsense.historian.wanted import Wanted
+from stirsense.model.definition import define_model
 from stirsense.wording import counted, duration
 
 _NOTHING_SAID = ReadOptions()
@@ -194,10 +195,11 @@ class Recording:
         self.start, self.end, self.cell_count = parts[0][0], parts[-1][1], sum(each[2] for each in parts)
         self._longest_gap = (0.0, 0.0)
 
-    def _check_has_readings(self) -> None:
+    def _check_has_readings(self, unit: UnitConfig) -> None:
         files = "\n".join(self.describe_files())
         for want, count in zip(self._wants, self._counts, strict=True):
-            if want.is_input and not count:
+            # One that serves only the regression is not needed.
+            if want.is_input and not count and want.key in define_model(unit).inputs:
                 raise StirsenseError(
                     f"the column {quoted(want.column)} of input {want.key} has no usable value; "
                     f"export it again, or give the input a `value`\n{files}"
@@ -226,7 +228,7 @@ def open_recording(
         except OSError as error:
             where = error.filename or f"the temporary folder {tempfile.gettempdir()} (TMPDIR sets another)"
             raise StirsenseError(f"{where}: {error.strerror or error}") from None
-        recording._check_has_readings()
+        recording._check_has_readings(unit)
         recording._narrow_to_selection()
         yield recording
 

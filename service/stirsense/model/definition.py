@@ -174,6 +174,11 @@ def channels_of(unit: UnitConfig, model: ModelDefinition) -> dict[str, Source]:
     return {name: sources[name] for name in (*model.inputs, *unit.sensors, *sources)}
 
 
+def ignored_inputs(unit: UnitConfig, model: ModelDefinition) -> list[str]:
+    """The measured inputs that no equation uses. They serve only the regression."""
+    return [name for name in unit.sources if name in unit.inputs and name not in model.inputs]
+
+
 def _names_used(model: ModelDefinition) -> set[str]:
     trees = [
         *model.rates,

@@ -11,13 +11,14 @@ from stirsense.config import Config, UnitConfig
 from stirsense.errors import StirsenseError, suggestion
 from stirsense.estimation.estimate import Layout
 from stirsense.estimation.estimator import Estimator
+from stirsense.model.definition import ignored_inputs
 from stirsense.offline.observability.findings import examine
 from stirsense.offline.observability.operating import Setting
 from stirsense.offline.observability.report import describe
 from stirsense.offline.tables import aligned
 from stirsense.opcua.review import security_warnings
 from stirsense.store.checkpoints import foresee_restart
-from stirsense.wording import counted, printable
+from stirsense.wording import counted, listed, printable
 
 if TYPE_CHECKING:
     from stirsense.opcua.plant.probe import TagReport
@@ -30,10 +31,10 @@ def check_config(
     if unit is not None:
         config = config.model_copy(update={"units": {unit: config.units[config.unit_name(unit)]}})
     given = _parse_assignments(config, assignments)
-    layouts, outlooks = {}, {}
+    layouts, outlooks, notes = {}, {}, {}
     for name in config.units:
         estimator = Estimator.from_config(config, name)
-        layouts[name] = estimator.layout
+        layouts[name], notes[name] = estimator.layout, _on_ignored_inputs(estimator)
         if config.store:
             outlooks[name] = foresee_restart(config.store.path, estimator)
     known = dict.fromkeys(name for layout in layouts.values() for name in layout.names)
@@ -60,7 +61,7 @@ def check_config(
                 inputs[key] = Setting(value, "read from the plant")
         alike.setdefault(f"{_without_addresses(each)} {inputs}", (inputs, []))[1].append(name)
     for inputs, names in alike.values():
-        _print_unit(config.units[names[0]], layouts[names[0]], names, inputs, wanted)
+        _print_unit(config.units[names[0]], layouts[names[0]], names, inputs, wanted, notes[names[0]])
     if config.store and outlooks:
         print(f"\nAt a restart or reload with this file, from {printable(str(config.store.path))}:")
         for name, outlook in outlooks.items():
@@ -130,13 +131,28 @@ def _without_addresses(unit: UnitConfig) -> str:
     return f"{text} {[each.node is None for each in unit.sources.values()]}"
 
 
+def _on_ignored_inputs(estimator: Estimator) -> str | None:
+    if not (ignored := ignored_inputs(estimator.config, estimator._model)):
+        return None
+    if estimator._bank.learning.tags:
+        return f"Inputs that no equation uses, which serve only the regression: {listed(ignored)}."
+    return f"warning: no equation uses {listed(ignored)}, and this unit has no regression on the tags"
+
+
 def _print_unit(
-    unit: UnitConfig, layout: Layout, names: list[str], inputs: dict[str, Setting], wanted: Sequence[str]
+    unit: UnitConfig,
+    layout: Layout,
+    names: list[str],
+    inputs: dict[str, Setting],
+    wanted: Sequence[str],
+    note: str | None,
 ) -> None:
     sizes = {"state": layout.states, "sensor": unit.sensors, "estimated parameter": layout.parameters}
     sizes |= {noun: each for noun, each in (("output", layout.outputs), ("event", layout.events)) if each}
     print(f"\n{', '.join(names)}: {', '.join(counted(len(each), noun) for noun, each in sizes.items())}")
     print(f"  Observers: {', '.join(layout.observers)}. Supervisor: {unit.supervisor}.")
+    if note:
+        print(f"  {printable(note)}")
     adapts = bool({"adaptive", "mhe"} & {*layout.observers})
     for line in describe(examine(unit, inputs, wanted), adapts):
         print(f"  {printable(line)}".rstrip())

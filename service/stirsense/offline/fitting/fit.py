@@ -225,7 +225,8 @@ def _is_estimated(result: Result) -> Mask:
 def _readings_taken(result: Result, unit: UnitConfig) -> Mask:
     """By sample and sensor."""
     readings = result._rows[:, result._layout.spans["readings"]]
-    return np.isfinite(readings[:, readings.shape[1] - len(unit.sensors) :]) & _is_estimated(result)[:, None]
+    is_sensor = [each.name in unit.sensors for each in result._layout.channels]
+    return np.isfinite(readings[:, is_sensor]) & _is_estimated(result)[:, None]
 
 
 def _coarse_steps(unknowns: list[Unknown]) -> list[Floats]:
