@@ -86,6 +86,7 @@ def assert_equal(got, estimates, given, scored):
     assert list(got) == list(SENSORS)
     for sensor in SENSORS:
         figures, baselines = count(sensor, estimates, given, scored)
+        assert (got[sensor].pop("influences"), got[sensor].pop("learnt")[:6]) == ([], "No tag")
         assert got[sensor].pop("baselines") == pytest.approx(baselines, rel=1e-4)
         assert got[sensor] == pytest.approx(figures, abs=1e-5)  # a copy draws its particles anew
 

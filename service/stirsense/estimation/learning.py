@@ -19,6 +19,7 @@ class Learning:
         """`gaps` has the seconds that are declared between the results of each of the step's targets."""
         self._step, self._lab, self._declared, self.tags = step, step.readings.lab, gaps, tags
         self._targets = dict(zip(gaps, self._lab.targets, strict=True))
+        self._influences: dict[str, tuple[Learner, list[Influence]]] = {}
         self.learners: Learners = {}
         """It is replaced, and never changed."""
         self.load({name: Learner(Record(self._lab.tags.count)) for name in gaps})
@@ -41,10 +42,14 @@ class Learning:
         return True
 
     def influences(self, name: str) -> list[Influence]:
-        if name not in self.learners:
+        """Worked out once for each learner, since every scrape asks for them."""
+        if (learner := self.learners.get(name)) is None:
             return []
-        learner = self.learners[name]
-        return influences_of(learner, self.tags, self._lags(name, learner))
+        known = self._influences.get(name)
+        if known is None or known[0] is not learner:
+            found = influences_of(learner, self.tags, self._lags(name, learner))
+            known = self._influences[name] = learner, found
+        return list(known[1])
 
     def _learn(self, name: str, target: Target) -> Learner:
         lab, step, sensor = self._lab, self._step, target.sensor

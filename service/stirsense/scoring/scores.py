@@ -150,8 +150,3 @@ class Score:
 
     def _root_mean(self, total: float) -> float | None:
         return None if self._mean(total) is None else math.sqrt(total / self.count)
-
-
-def as_dict(scores: Mapping[str, Score]) -> dict[str, Any]:
-    """What `validate --json` writes."""
-    return {"sensors": {name: each.as_dict() for name, each in scores.items()}}

@@ -14,15 +14,15 @@ from stirsense.estimation.estimate import Result
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import replacing
 from stirsense.historian.recording import Recording
+from stirsense.model.definition import ignored_inputs
 from stirsense.offline.console import progress, read_aloud, say
 from stirsense.offline.diagnosis import Diagnosis
 from stirsense.offline.tables import aligned
 from stirsense.offline.trace import Trace
 from stirsense.offline.validation import page
-from stirsense.offline.validation.findings import HEADINGS, Findings, figures
+from stirsense.offline.validation.findings import HEADINGS, INFLUENCE_HEADINGS, Findings, figures
 from stirsense.offline.validation.replaying import Replay
 from stirsense.offline.validation.results import Samples
-from stirsense.scoring.scores import as_dict
 from stirsense.wording import printable
 
 _UNDIAGNOSED = (
@@ -41,10 +41,10 @@ def validate_files(
 ) -> None:
     replay = _replay_of(config, unit, use_every)
     estimator, layout = replay.estimator, replay.estimator.layout
-    sensors = {}
+    sensors, ignored = {}, ignored_inputs(estimator.config, estimator._model)
     for name, place in replay.targets.items():
         sensor = estimator.config.sensors[name]
-        sensors[name] = Findings(name, sensor, sensor.uom or layout.quantities[place].uom)
+        sensors[name] = Findings(name, sensor, sensor.uom or layout.quantities[place].uom, ignored)
     with ExitStack() as stack:
         # Opened first, so that a wrong folder shows before a long run and not after it.
         html_file, json_file = (
@@ -61,13 +61,13 @@ def validate_files(
             for record in replay.records(_samples(recording, advance), watch):
                 sensors[record.sensor].add(record)
         for name, each in sensors.items():
-            each.unscored = replay.unscored(name)
+            each.unscored, each.influences = replay.unscored(name), estimator._influences(name)
         say(recording.describe_merge())
         # The balances come first.
         equations = [f"{line.strip()[0].upper()}{line.strip()[1:]}." for line in reversed(diagnosis.lines())]
         equations = equations or [_UNDIAGNOSED]
         if json_file:
-            scores = as_dict({name: each.score for name, each in sensors.items()})
+            scores = {"sensors": {name: each.as_dict() for name, each in sensors.items()}}
             json_file.write(json.dumps(scores, indent=2).encode() + b"\n")
         if html_file:
             sources = [_provenance(config), *_chosen(options, use_every), *recording.describe_files()]
@@ -132,4 +132,9 @@ def _summary(sensors: Sequence[Findings], equations: Sequence[str]) -> list[str]
         lines.append(f"{each.name}: {headline}")
         lines += textwrap.wrap(" ".join(details), 100, initial_indent="  ", subsequent_indent="  ")
     table = aligned([("", *HEADINGS), *((each.name, *figures(each.score)) for each in sensors)])
-    return [*lines, "", *table, "", *equations]
+    lines += ["", *table, ""]
+    for each in sensors:
+        lines += textwrap.wrap(each.learnt, 100, subsequent_indent="  ")
+    if rows := [(each.name, *row) for each in sensors for row in each.influence_rows]:
+        lines += ["", *aligned([("", *INFLUENCE_HEADINGS), *rows])]
+    return [*lines, "", *equations]

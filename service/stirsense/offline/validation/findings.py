@@ -3,9 +3,13 @@
 import heapq
 import math
 from collections import Counter, defaultdict
+from collections.abc import Collection
+from typing import Any
 
 from stirsense.config.unit import SensorConfig
+from stirsense.lab.influences import Influence
 from stirsense.offline.validation.verdict import FEWEST, Verdict, judge
+from stirsense.scoring.learnt import in_words, lag_in_words, learnt_fields
 from stirsense.scoring.scores import Record, Score
 
 MOST_POINTS = 2000
@@ -23,11 +27,16 @@ HEADINGS = (
     "model alone",
     "model with bias",
 )
+INFLUENCE_HEADINGS = "tag", "effect", "lag", "the equations"
 
 
 class Findings:
-    def __init__(self, name: str, sensor: SensorConfig, uom: str | None) -> None:
-        self.name, self.sensor, self.uom = name, sensor, uom
+    def __init__(
+        self, name: str, sensor: SensorConfig, uom: str | None, ignored: Collection[str] = ()
+    ) -> None:
+        """`ignored` are the inputs that no equation uses."""
+        self.name, self.sensor, self.uom, self._ignored = name, sensor, uom, ignored
+        self.influences: list[Influence] = []
         self.score = Score()
         self.by_run: defaultdict[str, Score] = defaultdict(Score)
         self.unscored: Counter[str] = Counter()
@@ -85,6 +94,26 @@ class Findings:
             reasons = "; ".join(f"{count:,} {reason}" for reason, count in self.unscored.items())
             verdict.details.append(f"Not scored: {reasons}.")
         return verdict
+
+    @property
+    def learnt(self) -> str:
+        return in_words(self.name, self.influences, self._ignored)
+
+    @property
+    def influence_rows(self) -> list[tuple[str, ...]]:
+        """Under INFLUENCE_HEADINGS."""
+        return [
+            (
+                each.name,
+                f"{each.effect:+.2g} {self.uom or ''}".rstrip(),
+                lag_in_words(each),
+                "ignore it" if each.name in self._ignored else "miss part of it",
+            )
+            for each in self.influences
+        ]
+
+    def as_dict(self) -> dict[str, Any]:
+        return self.score.as_dict() | learnt_fields(self.name, self.influences, self._ignored)
 
     def _note_repetition(self, record: Record) -> None:
         interval = record.time - self._drawn_at

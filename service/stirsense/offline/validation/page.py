@@ -4,7 +4,7 @@ from base64 import b64encode
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 
-from stirsense.offline.validation.findings import HEADINGS, Findings, figures
+from stirsense.offline.validation.findings import HEADINGS, INFLUENCE_HEADINGS, Findings, figures
 from stirsense.scoring.scores import Record, Score
 from stirsense.wording import printable
 
@@ -33,6 +33,11 @@ _KEY = (
     "the model with no readings, and that model plus a bias that follows the lab. "
     "If the configuration was fitted to these same data, expect larger errors on new ones."
 )
+_INFLUENCE_KEY = (
+    "As learnt by the end of the data. An effect is the standard deviation of what the tag adds to the "
+    "estimate, and is negative if the estimate falls as the tag rises. A tag that only moves with the true "
+    "cause may be named in its place."
+)
 
 
 def render(
@@ -58,6 +63,7 @@ def render(
         _element("p", _KEY, "note"),
         _element("h2", "The equations"),
         *(_element("p", line) for line in diagnosis),
+        *_learnt(sensors),
     ]
     for each in sensors:
         if each.score.count:
@@ -70,6 +76,14 @@ def _verdict(findings: Findings) -> str:
     tone, headline, details = findings.verdict
     words = _element("h2", f"{findings.name}: {headline}") + _element("p", " ".join(details))
     return f'<section class="verdict {tone}">{words}</section>'
+
+
+def _learnt(sensors: Sequence[Findings]) -> list[str]:
+    parts = [_element("h2", "The tags that matter")]
+    parts += (_element("p", each.learnt, "learnt") for each in sensors)
+    if rows := [(each.name, *row) for each in sensors for row in each.influence_rows]:
+        parts += [_table(("sensor", *INFLUENCE_HEADINGS), rows), _element("p", _INFLUENCE_KEY, "note")]
+    return parts
 
 
 def _details(
