@@ -3,6 +3,7 @@
 import asyncio
 import io
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from math import inf
 from time import monotonic
 
@@ -18,6 +19,9 @@ from stirsense.runtime.unit import LiveUnit, Workers
 from stirsense.store.store import Store
 from stirsense.web.metrics import Metrics
 from tests.store.tank import TANK, make_estimator
+from tests.support.followers import FOLLOWER, follower
+from tests.web.scripted import ScriptedService
+from tests.web.test_metrics import scrape
 
 ANALYSERS = TANK.replace("sd = 0.02, sampled = true", 'sd = 0.02, sampled = true, delay = "7s"')
 TIMES = 1_767_607_200.0 + np.arange(200)
@@ -120,3 +124,21 @@ def test_the_csv_is_that_of_replay(monkeypatch):
     lines = file.getvalue().splitlines()
     assert b"".join(whole).splitlines() == lines and max(page.count(b"\n") for page in whole) == 32
     assert b"".join(part).splitlines() == lines[:1] + lines[141:162]
+
+
+def test_the_service_tells_what_its_estimator_has_learnt():
+    estimator, columns = make_estimator(FOLLOWER), follower()
+    times = columns.pop("time")
+    with closing(ScriptedService([])) as service, Store(None) as store, ThreadPoolExecutor(1) as pool:
+        parts = estimator, store.attach(estimator), Metrics().unit("tank"), Workers(*[pool] * 3), id, 600
+        service.units = {"tank": service.call(LiveUnit, *parts)}
+        service.start()
+        before = service.client.get("/validation?results=0").json()["sensors"]["lab"]
+        estimator.run(times, columns)
+        after = service.client.get("/validation?results=0").json()["sensors"]["lab"]
+        inputs, metrics = service.client.get("/units/tank").json()["inputs"], scrape(service)
+    (found,) = after["influences"]
+    assert before["influences"] == [] and after["learnt"].endswith("they ignore coolant.")
+    assert metrics["influence_effect", "lab", "coolant", "tank"] == found["effect"] < 0
+    assert metrics["influence_lag_seconds", "lab", "coolant", "tank"] == found["lag"]
+    assert [name for name, each in inputs.items() if each["regression_only"]] == ["coolant", "ambient"]

@@ -20,6 +20,7 @@ from stirsense.estimation import estimate as rows
 from stirsense.estimation.estimate import Channel, Estimate, Expectation, Forecast, Layout, Quantity, Value
 from stirsense.estimation.run_ids import to_words
 from stirsense.events import Event, with_note
+from stirsense.lab.influences import Influence
 from stirsense.runtime.export import csv_pages
 from stirsense.scoring import entries
 from stirsense.scoring.agreement import agreement
@@ -67,19 +68,21 @@ class ScriptedUnit:
             "min",
         )
         self.latest = self.stepped_at = self.store_error = None
+        self.readings = 6.0, 350.3, math.nan
         self.truth, self.past, self.lab = [], [], []
-        self.weights, self.corrections = (0.9, 0.06, 0.04, 0, 0, 0, 0), ((1e-4, -0.01), (0.002, 0.05))
+        self.weights, self.corrections = (0.9, 0.06, 0.04, 0, 0, 0, 0, 0), ((1e-4, -0.01), (0.002, 0.05))
         self._changed, self._events = asyncio.Event(), EventLog(name)
         self._changes = ChangeWatch(self.layout, 1.0, self._events.notes.append)
         self.revision, self.out_of_service = uuid4().hex, set()
         self.scored, self.resets = [], []  # of the sensor `lab`; each reset's keep_parameters
+        self.influences, self.ignored_inputs = {lab: []}, []
 
     def step(self, ca=0.412, cause=Cause.NONE, health=(0, 0, 0), observer=1, at=None, **spanned):
         at = at or (self.latest.time + 1 if self.latest else START)
         row, spans = np.zeros(self.layout.width), self.layout.spans
         row[[rows.TIME, rows.SEQUENCE, rows.OBSERVER, rows.CAUSE]] = at, len(self.past), observer, cause
         row[spans["values"]][:3], row[spans["sds"]][:3] = (ca, 350.25, 7.2e10), (0.011, 0.04, 2e9)
-        row[spans["readings"]], row[spans["health"]] = (6.0, 350.3, math.nan), health
+        row[spans["readings"]], row[spans["health"]] = self.readings, health
         row[spans["scores"]], row[spans["failures"]] = (-3.5, 0, -12), (2, 0, 0)
         row[spans["explanations"]] = self.weights
         row[spans["corrections"]], row[spans["correction_sds"]] = self.corrections
@@ -107,7 +110,7 @@ class ScriptedUnit:
 
     @property
     def agreement(self):
-        return {self.layout.channels[-1].name: agreement(list(entries.records(self.scored)))}
+        return {self.layout.sampled[0]: agreement(list(entries.records(self.scored)))}
 
     def publish(self, estimate):
         self.latest = estimate
@@ -208,6 +211,23 @@ class ScriptedBatch(ScriptedUnit):
         spanned = {"values": [100 * (1 - ca)], "sds": [1.1], "events": [dose]}
         spanned["run"] = [run is not None, *to_words(run or "")]
         super().step(ca, cause if run else Cause.NOT_RUNNING, **spanned, **more)
+
+
+class ScriptedLearner(ScriptedUnit):
+    """Its lab follows T, and an input that no equation uses."""
+
+    def __init__(self, name="r1", tag="coolant"):
+        super().__init__(name)
+        inputs = self.config.inputs | {tag: self.config.inputs["q"]}
+        self.config = self.config.model_copy(update={"inputs": inputs})
+        self.layout = replace(self.layout, channels=(*self.layout.channels, Channel(tag, "m3/h", True)))
+        self._changes = ChangeWatch(self.layout, 1.0, self._events.notes.append)
+        self.readings, self.ignored_inputs = (*self.readings, 12.5), [tag]
+        self.weights = 0.1, 0.1, 0, 0, 0, 0, 0.2, 0.6
+        self.influences = {"lab": [Influence(tag, -0.04, 1200.0), Influence("T", 0.012, 1e-290)]}
+
+    def step(self, *args, health=(0, 0, 0, 0), **more):
+        super().step(*args, health=health, **more)
 
 
 class ScriptedService:

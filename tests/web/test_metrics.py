@@ -2,7 +2,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from stirsense.supervision.verdicts import Cause, Health
 from stirsense.web.backend import Status
-from tests.web.scripted import ScriptedBatch, ScriptedUnit
+from tests.web.scripted import ScriptedBatch, ScriptedLearner, ScriptedUnit
 
 
 def scrape(service):
@@ -81,3 +81,20 @@ def test_neither_faults_nor_requests_add_series(service, unit):
         service.call(unit.step, cause=cause, health=(cause % len(Health),) * 3, observer=cause % 3)
         service.client.get(f"/estimate?unit={cause.name}")
         assert set(scrape(service)) == before
+
+
+def test_only_the_tags_that_matter_have_series(serve):
+    unit = ScriptedLearner()
+    unit.step(health=(0, 0, 0, Health.MISSING))
+    service = serve([unit])
+    found = scrape(service)
+    assert {key: each for key, each in found.items() if key[0].startswith("influence")} == {
+        ("influence_effect", "lab", "coolant", "r1"): -0.04,
+        ("influence_effect", "lab", "T", "r1"): 0.012,
+        ("influence_lag_seconds", "lab", "coolant", "r1"): 1200,
+        ("influence_lag_seconds", "lab", "T", "r1"): 1e-290,
+    }
+    assert found["explanation_weight", "learnt_from_tags", "r1"] == 0.6
+    assert (found["sensor_health", "coolant", "r1"], found["sensor_health", "lab", "r1"]) == (1, 0)
+    unit.influences = {"lab": []}
+    assert not any(key[0].startswith("influence") for key in scrape(service))

@@ -157,7 +157,7 @@ def test_explanations_and_clear_corrections_are_put_in_words(serve, open_page):
     })"""
     assert leading.locator("canvas").evaluate(filled) == pytest.approx([0, 0.9], abs=0.05)
 
-    unit.weights, unit.corrections = (0.02, 0.98, 0, 0, 0, 0, 0), ((0.003, -2.7), (0.002, 0.2))
+    unit.weights, unit.corrections = (0.02, 0.98, 0, 0, 0, 0, 0, 0), ((0.003, -2.7), (0.002, 0.2))
     service.call(unit.step)
     expect(leading).to_have_text("Equations lack a term98%")
     expect(page.locator("#corrections")).to_have_text("The balance of T lacks a loss of 2.70 ± 0.39 K/min.")

@@ -8,7 +8,7 @@ import pytest
 from stirsense.estimation.estimate import degrade
 from stirsense.supervision.verdicts import Cause, Health
 from tests.support.browser import checked_page, chromium, expect
-from tests.web.scripted import START, Entry, ScriptedUnit
+from tests.web.scripted import START, Entry, ScriptedLearner, ScriptedUnit
 
 MARKUP = "<b id=made>R&D</b>"
 TREND = "figure[data-name=Ca]"
@@ -326,3 +326,23 @@ def test_no_slow_answer_shows_under_another_unit(serve, browser):
         page.get_by_role("button", name="Send as confirmed").click()
         expect(page.locator("#lab-answer")).to_contain_text("Accepted for r1")
         assert (first.lab[-1], second.lab, second.resets) == (Entry(START, {"lab": 4.3}, True), [], [])
+
+
+def test_the_tags_that_matter_stand_beside_the_agreement_as_text(serve, browser):
+    units = [ScriptedLearner("r1", MARKUP), ScriptedUnit("r2")]
+    for unit in units:
+        unit.step()
+        unit.score(START, 0.4)
+    with checked_page(browser, serve(units).url) as page:
+        expect(page.locator("#explanations [aria-current=true]")).to_have_text("Learnt from the tags60%")
+        expect(page.locator("#influences tbody tr")).to_have_text([f"{MARKUP}-0.04020 min", "T+0.0120 s"])
+        expect(page.locator("#learnt-words")).to_contain_text(f"they ignore {MARKUP}, and use T but")
+        expect(page.locator(".inputs h2")).to_have_text(["Inputs", "Not in the equations"])
+        expect(page.locator(".inputs th")).to_have_text(["q", MARKUP])
+        expect(page.locator("#sensors th")).to_have_text(["T", "lab", "q", MARKUP])
+        assert page.locator("#made").count() == 0
+
+        page.click("#units >> text=r2")
+        expect(page.locator("#learnt-words")).to_have_text("No tag adds clearly to the estimate of lab.")
+        expect(page.locator("#influences")).to_be_hidden()
+        expect(page.locator(".inputs h2")).to_have_text(["Inputs"])

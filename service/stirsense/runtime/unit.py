@@ -9,6 +9,8 @@ from typing import Any
 from stirsense.errors import ReadingRefused
 from stirsense.estimation.estimate import Estimate, Expectation, Forecast
 from stirsense.events import Event
+from stirsense.lab.influences import Influence
+from stirsense.model.definition import ignored_inputs
 from stirsense.runtime.export import csv_pages
 from stirsense.runtime.stepping import Outcome, SteppingUnit
 from stirsense.runtime.workers import Workers
@@ -28,6 +30,14 @@ class LiveUnit(SteppingUnit):
     @property
     def agreement(self) -> Mapping[str, Agreement]:
         return self._kept.scores.agreement
+
+    @property
+    def influences(self) -> Mapping[str, Sequence[Influence]]:
+        return {name: self._estimator._influences(name) for name in self.layout.sampled}
+
+    @property
+    def ignored_inputs(self) -> Collection[str]:
+        return ignored_inputs(self.config, self._estimator._model)
 
     def note(self, kind: str, text: str, by: str | None = None) -> None:
         """Queues an event, which the store writes within a second or at its next `flush`."""

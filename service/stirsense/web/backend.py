@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Estimate, Expectation, Forecast, Layout
 from stirsense.events import Event
+from stirsense.lab.influences import Influence
 from stirsense.scoring.agreement import Agreement
 from stirsense.scoring.entries import Entry
 
@@ -66,6 +67,14 @@ class Unit(Protocol):
     @property
     def agreement(self) -> Mapping[str, Agreement]:
         """Of each sampled sensor."""
+
+    @property
+    def influences(self) -> Mapping[str, Sequence[Influence]]:
+        """Of each sampled sensor, largest first. The first call after a result takes about a millisecond."""
+
+    @property
+    def ignored_inputs(self) -> Collection[str]:
+        """Those that no equation uses."""
 
     @property
     def latest(self) -> Estimate | None:

@@ -20,12 +20,14 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from stirsense.estimation.estimate import Estimate
+from stirsense.lab.influences import Influence
 from stirsense.scoring.agreement import RECENT, Agreement
 from stirsense.supervision.verdicts import Cause, Health, Quality
 from stirsense.web.backend import Backend, Status
 
 _STEP_BUCKETS = (5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 0.01, 0.05, 0.25, 1.0)
 _LATENCY_BUCKETS = (1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0)
+_LONGEST_TURN = 0.002  # seconds on the event loop
 
 
 class UnitMetrics(NamedTuple):
@@ -90,6 +92,7 @@ class Metrics:
 
     async def render(self, backend: Backend, certificates: Mapping[str, float]) -> bytes:
         """The service at one instant, as text. It gives way to the samples after each family."""
+        influences = await _influences(backend)
         now, status = time.monotonic(), backend.status()
         units = [
             _UnitView(
@@ -104,10 +107,21 @@ class Metrics:
         status = status._replace(certificates={**status.certificates, **certificates})
         parts = []
         families = _service_families(status), _unit_families(units), _lab_families(units)
-        for family in chain(self._events.collect(), *families):
+        for family in chain(self._events.collect(), *families, _influence_families(influences)):
             parts.append(generate_latest(_OneFamily(family)))
             await asyncio.sleep(0)
         return b"".join(parts)
+
+
+async def _influences(backend: Backend) -> list[tuple[str, str, Influence]]:
+    """By unit and sensor. It gives way to the samples, since a first scrape has to work out every one."""
+    found, since = [], time.monotonic()
+    for name, unit in list(backend.units.items()):
+        found += [(name, sensor, each) for sensor, tags in unit.influences.items() for each in tags]
+        if time.monotonic() - since > _LONGEST_TURN:
+            await asyncio.sleep(0)
+            since = time.monotonic()
+    return found
 
 
 def _family(
@@ -156,6 +170,21 @@ def _lab_families(units: list[_UnitView]) -> Iterator[Metric]:
     ):
         figures = ((key, getattr(each, field)) for key, each in sensors)
         yield _family(name, help_text, "unit sensor", ((key, nan if x is None else x) for key, x in figures))
+
+
+def _influence_families(influences: list[tuple[str, str, Influence]]) -> Iterator[Metric]:
+    yield _family(
+        "influence_effect",
+        "The sd of what a tag adds to a sampled sensor's estimate. Negative if that falls as the tag rises.",
+        "unit sensor tag",
+        (((unit, sensor, each.name), each.effect) for unit, sensor, each in influences),
+    )
+    yield _family(
+        "influence_lag_seconds",
+        "How long after the tag the estimate follows.",
+        "unit sensor tag",
+        (((unit, sensor, each.name), each.lag) for unit, sensor, each in influences),
+    )
 
 
 def _unit_families(units: list[_UnitView]) -> Iterator[Metric]:

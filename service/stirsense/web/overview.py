@@ -36,12 +36,12 @@ def _quantities(quantities: tuple[Quantity, ...]) -> dict[str, Any]:
 
 def _description(unit: Unit) -> dict[str, Any]:
     layout, config = unit.layout, unit.config
-    inputs, sensors, sources = {}, {}, config.sources
+    inputs, sensors, sources, ignored = {}, {}, config.sources, unit.ignored_inputs
     for channel in layout.channels:
         source = sources[channel.name]
         shared = {"uom": channel.uom, "scale": source.scale, "offset": source.offset}
         if channel.is_input:
-            inputs[channel.name] = shared
+            inputs[channel.name] = shared | {"regression_only": channel.name in ignored}
             continue
         sensor = config.sensors[channel.name]
         sensors[channel.name] = shared | {

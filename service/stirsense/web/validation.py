@@ -7,6 +7,7 @@ from fastapi import FastAPI, Query, Response
 from stirsense.estimation.estimate import iso_time
 from stirsense.scoring.agreement import MEMORY, running
 from stirsense.scoring.entries import Entry
+from stirsense.scoring.learnt import learnt_fields
 from stirsense.web.answers import Gate, Time, UnitName, answer, find_unit, time_span
 from stirsense.web.backend import Backend
 
@@ -37,13 +38,15 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
         start: Time | None = None,
         end: Time | None = None,
         results: Annotated[
-            int | None, Query(ge=0, le=MAX_RESULTS, description="Adds the newest so many results.")
+            int | None,
+            Query(ge=0, le=MAX_RESULTS, description="Adds the newest so many results, and the influences."),
         ] = None,
     ) -> Response:
         """The figures of `stirsense validate`, from the results so far, in the model's units."""
         found, span, sensors = find_unit(backend, unit), time_span(start, end), {}
         async with gate.turn():
-            agreement = found.agreement  # now, since a reload may rename a sensor at any `await`
+            # Now, since a reload may rename a sensor at any `await`.
+            agreement, influences, ignored = found.agreement, found.influences, found.ignored_inputs
             for name, uom in [(each.name, each.uom) for each in found.layout.channels if each.sampled]:
                 sensors[name] = dict(await found.figures(name, *span))
                 if results is not None:
@@ -53,6 +56,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
                     sensors[name] |= {
                         "uom": uom,
                         "recent": agreement[name]._asdict(),
+                        **learnt_fields(name, influences[name], ignored),
                         "results": [_describe(entry, *figures) for entry, figures in rows],
                     }
         return answer({"sensors": sensors})

@@ -6,6 +6,7 @@ import {
   Z95,
   byId,
   dayAndMinute,
+  duration,
   element,
   fullTime,
   listIn,
@@ -67,6 +68,19 @@ function figuresOf(score) {
   ];
 }
 
+// The largest effect comes first, and has a full bar.
+function influenceRow({ name, effect, lag }, _, [largest]) {
+  const bar = element("i");
+  bar.style.width = `${100 * Math.abs(effect / largest.effect)}%`;
+  return element(
+    "tr",
+    element("th", name),
+    element("td", bar),
+    element("td.number", signedNumber(effect, twoDigits(largest.effect))),
+    element("td.number", duration(lag)),
+  );
+}
+
 // Builds the view, and returns the function that brings it up to date.
 export function buildAgreement(live, signal) {
   const { unit, sensors } = live.description;
@@ -82,6 +96,7 @@ export function buildAgreement(live, signal) {
     element("tr", element("th", name), ...values.map((each) => element("td.number", each))),
   );
   const listResults = listIn(byId("agreement-results").tBodies[0], resultRow);
+  const listInfluences = listIn(byId("influences").tBodies[0], influenceRow);
   let chosen;
   picker.replaceChildren(...names.map((name) => new Option(name, name)));
   picker.hidden = names.length < 2;
@@ -112,6 +127,10 @@ export function buildAgreement(live, signal) {
     byId("agreement-figures").classList.toggle("past", Boolean(chosenSpan()));
     listFigures(figuresOf(score));
     listResults(score.results.map((each) => ({ ...each, sd: sensors[name].sd })).reverse());
+    setText(byId("learnt-words"), score.learnt);
+    setText(byId("effect-heading"), score.uom ? `Effect, ${score.uom}` : "Effect");
+    byId("influences").hidden = !score.influences.length;
+    listInfluences(score.influences);
     for (const draw of charts) draw(score.results);
   };
 }

@@ -13,7 +13,11 @@ const EXPLANATIONS = {
   lab_result_wrong: ["Lab result is wrong", "A result is far from what was expected, and is set aside."],
   lab_level_only: [
     "Only the lab knows",
-    "The model says little about what the lab measures, so the lab's own recent level is used.",
+    "The share of the estimate that is owed to the lab's own recent results, and not to equations or tags.",
+  ],
+  learnt_from_tags: [
+    "Learnt from the tags",
+    "The share of the estimate that is owed to a regression on the tags. Lab against estimate names them.",
   ],
 };
 const MOST_SENTENCES = 4;
@@ -21,6 +25,7 @@ const MOST_SENTENCES = 4;
 // A full lane is a weight of 1. Estimates from before weights were kept leave it empty.
 function drawWeights(canvas, record, name) {
   const { context, x } = clearLane(canvas, record.span);
+  if (name === "learnt_from_tags") context.fillStyle = getComputedStyle(canvas).getPropertyValue("--learnt");
   record.estimates.forEach((estimate, index) => {
     const [left, right] = [estimate.at, record.lastsUntil(index)].map((at) => Math.round(x(at)));
     const height = canvas.height * (quantityOf(estimate, "explanations", name) ?? 0);

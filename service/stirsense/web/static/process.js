@@ -49,8 +49,12 @@ function stateTable(record, names, updates, table = "states") {
   return element("table", element("thead", head), element("tbody", ...rows));
 }
 
-function inputBox(record, title, updates) {
-  const rows = Object.entries(record.description.inputs).map(([name, { uom }]) => {
+// An input that no equation uses has a box of its own, since it need not be a feed.
+function inputBox(record, title, updates, regressionOnly = false) {
+  const inputs = Object.entries(record.description.inputs).filter(
+    ([, each]) => each.regression_only === regressionOnly,
+  );
+  const rows = inputs.map(([name, { uom }]) => {
     const reading = element("span.measured");
     updates.push(() => showReading(reading, record, name));
     return element("tr", element("th", name), element("td.number", reading), element("td.quiet", uom ?? ""));
@@ -86,6 +90,7 @@ export function buildProcess(record) {
     kind === "cstr_train"
       ? tanks(record, updates)
       : [...tables(record, Object.keys(states), updates), ...inputBox(record, "Inputs", updates)];
+  parts.push(...inputBox(record, "Not in the equations", updates, true));
   byId("process").dataset.kind = kind;
   byId("process").replaceChildren(...tables(record, Object.keys(outputs), updates, "outputs"), ...parts);
   return () => updates.forEach((update) => update());
