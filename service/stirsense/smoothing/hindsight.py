@@ -37,7 +37,7 @@ from stirsense.smoothing.taps import (
     step_back,
 )
 from stirsense.supervision import priors
-from stirsense.supervision.posterior import mix_members, trust_sensors
+from stirsense.supervision.posterior import allow_for_flaws, mix_members
 from stirsense.supervision.publish import publish
 from stirsense.supervision.stacking import move_to
 from stirsense.supervision.verdicts import CAUSE, HEADER, TIME, Cause, Standing
@@ -178,7 +178,7 @@ def _combine(hindsight: Hindsight, row: int) -> None:
     mix_members(posterior, weights)
     add_scaled(1.0, doubts_at(tape, row), posterior.covariance, posterior.size, posterior.size)
     if weights.rivals:
-        trust_sensors(posterior, step.readings.lab)
+        allow_for_flaws(posterior, step.scales, step.readings.lab)
 
 
 @inlined

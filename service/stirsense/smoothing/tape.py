@@ -72,6 +72,7 @@ def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int]
     views = [
         *readings.lab.saved("").values(),
         step.sample.inputs,
+        step.scales.floors,
         # These follow the value of a sensor with a `relative_sd`.
         step.system.sensor_variance,
         posterior.system.lower,

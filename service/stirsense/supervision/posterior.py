@@ -2,14 +2,16 @@
 
 import math
 
-from stirsense.native.compiler import call, kernel
+from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.functions import exp
 from stirsense.native.lanes import if_less, load, store
 from stirsense.native.struct import WIDTH, view_from
 from stirsense.numerics.belief import Belief, set_constants
 from stirsense.numerics.linalg import add_outer, add_scaled, clear, transpose
+from stirsense.supervision import priors
 from stirsense.supervision.blend import Lab
 from stirsense.supervision.events import Events, add_effects
+from stirsense.supervision.scales import Scales
 from stirsense.supervision.selection import is_active
 from stirsense.supervision.weights import Weights
 
@@ -65,7 +67,29 @@ def allow_for_changes(posterior: Belief, events: Events) -> None:
 
 
 @kernel
-def trust_sensors(posterior: Belief, lab: Lab) -> None:
+def find_floors(scales: Scales, posterior: Belief, lab: Lab, flawed: float) -> None:
+    """For the states whose bands no lab calibrates. `flawed` is the chance that the equations are not exact.
+
+    A wrong rate law is right where the plant usually runs, and off by a share of the way from there.
+    """
+    for i in range(posterior.system.states):
+        move = 0.75 * scales.moves[i] + 0.25 * (posterior.mean[i] - scales.usual[i]) ** 2
+        scales.floors[i] = min(flawed * priors.DISCREPANCY**2 * move, scales.highest_floors[i])
+    for i in range(lab.count):
+        state = posterior.system.measured_state[lab.targets[i].sensor]
+        if state >= 0 and lab.targets[i].count:
+            scales.floors[state] = 0.0
+
+
+@kernel
+def allow_for_flaws(posterior: Belief, scales: Scales, lab: Lab) -> None:
+    for i in range(posterior.system.states):
+        posterior.covariance[i, i] = max(posterior.covariance[i, i], scales.floors[i])
+    _trust_sensors(posterior, lab)
+
+
+@inlined
+def _trust_sensors(posterior: Belief, lab: Lab) -> None:
     """Equations cannot show that a sensor is biased. Until a peer does, its state takes its word."""
     system, model, shifts = posterior.system, posterior.model, posterior.vector
     clear(shifts, 1, system.states)

@@ -99,4 +99,3 @@ FOLLOWING = 0.5  # the sd of a state's move with the lab's blend, as a share of 
 
 DISCREPANCY = 0.25  # the share of each move of the plant that inexact equations may get wrong
 USUAL_SAMPLES = 1000.0  # over which the plant's usual operating point is taken
-UNSEEN_FLAW = 0.7  # the chance of a flaw that only the lab can see

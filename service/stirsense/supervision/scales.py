@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
+
 from stirsense.model.system import System
 from stirsense.native.compiler import call, kernel
 from stirsense.native.lanes import store
-from stirsense.native.struct import Floats, Saved, Struct, zeros
+from stirsense.native.struct import Floats, Saved, Struct, floats, zeros
 from stirsense.numerics.belief import Belief, set_constants
 from stirsense.supervision import priors
 
@@ -23,13 +25,22 @@ class Scales(Struct):
     usual: Saved[Floats]  # (state): where it usually is
     moves: Saved[Floats]  # (state): the mean square of its distance from there
     settling: Saved[float]  # the longest time constant, in samples
+    floors: Floats  # (state): the least variance that is published
+    highest_floors: Floats
 
 
 def new_scales(system: System) -> Scales:
+    # An exact equation needs no floor. A state that a sensor reads needs one only if a lab reads it too.
+    highest = np.where(system.noise_density[: system.states] > 0, math.inf, 0.0)
+    in_lab = set(system.measured_state[system.sampled == 1])
+    for sensor in range(system.sensors):
+        if (state := system.measured_state[sensor]) >= 0 and not system.sampled[sensor]:
+            highest[state] = min(highest[state], system.sensor_variance[sensor] * (state in in_lab))
     return Scales(
+        highest_floors=floats(highest),
         period=system.period,
         settling=1.0,
-        **{name: zeros(system.states) for name in ("terms", "speeds", "paces", "usual", "moves")},
+        **{name: zeros(system.states) for name in ("terms", "speeds", "paces", "usual", "moves", "floors")},
     )
 
 

@@ -20,7 +20,7 @@ from stirsense.supervision.members import (
     restart_stragglers,
     select_any_active,
 )
-from stirsense.supervision.posterior import allow_for_changes, mix_members, trust_sensors
+from stirsense.supervision.posterior import allow_for_changes, allow_for_flaws, find_floors, mix_members
 from stirsense.supervision.publish import publish
 from stirsense.supervision.quality import cause_of_doubt, converge_again
 from stirsense.supervision.readings import judge
@@ -32,7 +32,7 @@ from stirsense.supervision.stacking import note_jumps, stack
 from stirsense.supervision.state import Step, run_time_at
 from stirsense.supervision.tags import follow_tags
 from stirsense.supervision.verdicts import CAUSE, OUTAGE, READINGS, SEQUENCE, TIME, Cause, Health
-from stirsense.supervision.weights import choose_host, leader, score_sample, weigh
+from stirsense.supervision.weights import chance_of_flaw, choose_host, leader, score_sample, weigh
 
 
 def run(step: Step) -> None:
@@ -213,4 +213,5 @@ def _combine(step: Step, collapsed: bool) -> None:
             step.last_mean[i] = posterior.mean[i]
     if weights.rivals:
         allow_for_changes(posterior, step.events)
-        trust_sensors(posterior, step.readings.lab)
+        find_floors(step.scales, posterior, step.readings.lab, chance_of_flaw(weights, step.events.evidence))
+        allow_for_flaws(posterior, step.scales, step.readings.lab)

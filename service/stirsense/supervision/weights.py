@@ -224,8 +224,7 @@ def weigh(weights: Weights, changes: float) -> None:
 def chance_of_flaw(weights: Weights, changes: float) -> float:
     """Equations that the thermometers refute are flawed, however well they please the lab."""
     fit = weights.fits[priors.DECLARED] + (changes if weights.host == priors.DECLARED else 0.0)
-    exact = weights.of_rivals[priors.DECLARED] * math.exp(min(fit + weights.selection.margin, 0.0))
-    return 1.0 - exact * (1.0 - priors.UNSEEN_FLAW if weights.results else 1.0)
+    return 1.0 - weights.of_rivals[priors.DECLARED] * math.exp(min(fit + weights.selection.margin, 0.0))
 
 
 @inlined
