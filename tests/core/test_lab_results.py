@@ -94,12 +94,16 @@ def test_a_second_surprising_result_is_believed_and_stays_believed():
 @pytest.mark.parametrize("factor", [1.3, 10.0])
 def test_a_believed_result_does_not_wreck_a_rate_constant(factor):
     bank = diluter({"lab": SENSORS["lab"] | {"measures": "c"}})
-    bank.run(np.arange(1300.0), {"q": 0.1, "lab": sampled(np.ones(1300), 100, 0.003)})
+    lab = sampled(np.ones(1700), 100, 0.003)
+    bank.run(np.arange(1290.0), {"q": 0.1, "lab": lab[:1290]})
     bank.add_late(1270.0, {"lab": factor}, confirmed=True)
     value, sd, _ = bank.latest.states["c"]
-    assert 1.0 < value < 1.1 * factor
-    assert sd < factor
+    assert value == pytest.approx(factor, rel=0.05) and sd < factor
     assert bank.latest.parameters["k"].value == pytest.approx(0.1, rel=0.3)
+    # Nor do the right results that follow it.
+    later = bank.run(np.arange(1290.0, 1700.0), {"q": 0.1, "lab": lab[1290:]})
+    np.testing.assert_allclose(later.values["k"], 0.1, rtol=0.3)
+    np.testing.assert_allclose(later.values["c"][9:], 1.0, atol=0.02)
 
 
 def test_two_different_mistakes_do_not_bear_each_other_out():

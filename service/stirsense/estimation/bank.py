@@ -242,7 +242,7 @@ class Bank:
         if single:
             self._sample[:] = samples
         self._run(self._address)
-        while self.learning.take_results():
+        while self.learning.do_what_is_due():
             self._run(self._address)
         if single:
             estimates[:] = self._estimate

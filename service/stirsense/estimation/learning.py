@@ -10,7 +10,7 @@ from stirsense.lab import priors
 from stirsense.lab.influences import Influence, influences_of
 from stirsense.lab.learner import Foretold, Learner
 from stirsense.lab.record import FILTERS, Record, Result
-from stirsense.supervision.blend import Target
+from stirsense.supervision.blend import NOTHING, RUN_REVIEW, Target
 from stirsense.supervision.state import Step
 
 
@@ -33,11 +33,14 @@ class Learning:
             gaps = [learners[name].limits.gap for name in self._targets]
             self._lab.order[:] = sorted(range(len(gaps)), key=gaps.__getitem__)
 
-    def take_results(self) -> bool:
-        """False if the step was not waiting for that."""
-        if not self._lab.is_due:
+    def do_what_is_due(self) -> bool:
+        """False if the step was not waiting."""
+        if self._lab.due == NOTHING:
             return False
-        learnt = {name: self._learn(name, each) for name, each in self._targets.items() if each.is_taken}
+        if self._lab.due == RUN_REVIEW:
+            learnt = {name: each.after_run() for name, each in self.learners.items()}
+        else:
+            learnt = {name: self._learn(name, each) for name, each in self._targets.items() if each.is_taken}
         self.load({**self.learners, **learnt})
         return True
 

@@ -51,8 +51,10 @@ class LearnerWriter:
     def _add_learner(self, learner: Learner) -> str:
         if learner not in self.names:
             chunks = [self._add_chunk(each) for each in learner.record.chunks]
+            before_run = learner.before_run and self._add_learner(learner.before_run)
             if not (name := self._saved.get(learner)):
-                facts = storage.to_json(learner) | {"tags": learner.record.tags, "chunks": chunks}
+                facts = storage.to_json(learner)
+                facts |= {"tags": learner.record.tags, "chunks": chunks, "before_run": before_run}
                 self.drafts[name := _name("learner", json.dumps(facts).encode())] = (facts, np.empty(0))
             self.names[learner] = name
         return self.names[learner]
@@ -73,13 +75,17 @@ class LearnerReader:
         self._chunks: dict[str, bytes] = {}
 
     def read(self, names: Mapping[str, str]) -> Learners:
-        for name in {*names.values()} - self._learners.keys():
+        return {sensor: self._read(name) for sensor, name in names.items()}
+
+    def _read(self, name: str) -> Learner:
+        if name not in self._learners:
             facts, _ = unpack(self._parts[name])
             for chunk in {*facts["chunks"]} - self._chunks.keys():
                 self._chunks[chunk] = unpack(self._parts[chunk])[1].tobytes()
             record = Record(facts["tags"], tuple(self._chunks[each] for each in facts["chunks"]))
-            self._learners[name] = storage.from_json(facts, record)
-        return {sensor: self._learners[name] for sensor, name in names.items()}
+            before_run = self._read(facts["before_run"]) if facts["before_run"] else None
+            self._learners[name] = storage.from_json(facts, record, before_run)
+        return self._learners[name]
 
 
 def _name(kind: str, content: bytes) -> str:

@@ -64,6 +64,8 @@ class Learner:
     """Results since their coefficients were found."""
     agreement: Agreement = field(default_factory=Agreement)
     band: Band = field(default_factory=Band)
+    before_run: "Learner | None" = None
+    """As it was when this run began, until the run has more than `priors.RECENT` results."""
 
     def learn(self, result: Result, foretold: Foretold) -> Self:
         record, last = self.record, self.record.newest
@@ -80,6 +82,7 @@ class Learner:
             band = band.learn(
                 foretold.terms / result.noise, (result.value - result.forecast) ** 2 / result.noise
             )
+        before_run = replace(self, before_run=None) if math.isnan(result.held) else self.before_run
         learner = replace(
             self,
             record=record.with_result(result, foretold.features),
@@ -89,12 +92,27 @@ class Learner:
             unfitted=self.unfitted + 1,
             agreement=self.agreement.learn(result, foretold.mean, foretold.variance),
             band=band,
+            before_run=before_run
+            if self.agreement.run_count < priors.RECENT or math.isnan(result.held)
+            else None,
         )
         return learner.refitted() if is_stale or not regressions else learner
 
+    def after_run(self) -> "Learner":
+        """One run that contradicts the equations may have been a bad batch, or a lab at fault.
+
+        So what it taught is dropped, unless the run before it contradicted them too.
+        """
+        before, now = self.before_run, self.agreement
+        if not before or now.holds_for_run or not before.agreement.holds_for_run:
+            return self
+        agreement = before.agreement._replace(run_count=now.run_count, run_misfit=now.run_misfit)
+        return replace(before, agreement=agreement)
+
     def without(self, time: float, within: float = 0.0) -> Self:
         """As if the result of that time had been a slip."""
-        return replace(self, record=self.record.with_slip(time, within)).refitted()
+        before_run = self.before_run and self.before_run.without(time, within)
+        return replace(self, record=self.record.with_slip(time, within), before_run=before_run).refitted()
 
     def without_doubtful(self) -> Self:
         """Without the last result, if that was a surprise which no other has borne out yet."""
@@ -105,13 +123,16 @@ class Learner:
         """As `Record.with_tags`."""
         if places == list(range(self.record.tags)):
             return self
-        return replace(self, record=self.record.with_tags(places)).refitted()
+        before_run = self.before_run and self.before_run.with_tags(places)
+        return replace(self, record=self.record.with_tags(places), before_run=before_run).refitted()
 
     def with_other_equations(self) -> Self:
         """They start level with the best predictor."""
         errors = self.errors.copy()
         errors[EQUATIONS] = errors.min()
-        return replace(self, errors=errors)
+        return replace(
+            self, errors=errors, before_run=self.before_run and self.before_run.with_other_equations()
+        )
 
     @cached_property
     def limits(self) -> Limits:
@@ -127,7 +148,7 @@ class Learner:
             return Blend()
         least = self.errors.min() + 1e-300
         odds = np.log(PRIOR) - priors.SHARPNESS * self.scored * np.log((self.errors + 1e-300) / least)
-        odds[EQUATIONS] += priors.NEEDLESS * (1.0 - self.agreement.need)
+        odds[EQUATIONS] += priors.HEAD_START * (1.0 - self.agreement.need)
         weights = np.exp(odds - odds.max()) + 1e-300
         others = weights[HELD:].sum()
         weight = others / (others + weights[EQUATIONS])
@@ -153,7 +174,7 @@ class Learner:
         held = result.equations if math.isnan(result.held) else result.held
         guesses = np.concatenate([[result.equations, held], predicted.ravel()])
         errors = (np.minimum(np.maximum(guesses, self.limits.low), self.limits.high) - result.value) ** 2
-        surprise = (result.value - result.forecast) ** 2 / (priors.HW**2 * result.variance)
+        surprise = (result.value - result.forecast) ** 2 / (priors.DOUBTFUL**2 * result.variance)
         return errors / max(surprise, 1.0)
 
     def refitted(self) -> Self:

@@ -24,8 +24,9 @@ SHARPNESS = 1 / 8
 WEIGHT_MEMORY = 100.0
 EQUATIONS_WEIGHT = 0.25  # at first
 # Equations that miss only by the lab's noise leave nothing to learn. That gives squared errors of 0.9
-# variances, with each cut off at 4. The other predictors count from the first figure on, fully from the second.
-MISFIT = (1.3, 1.9)
+# variances, with each cut off at 4. Up to the first figure the equations have a head start of these
+# log-odds, and from the second they have none.
+MISFIT, HEAD_START = (1.3, 1.9), 6.0
 RECENT = 20.0
 
 DOUBTFUL = 3.0  # standard deviations from its forecast, beyond which a result may be a slip
@@ -38,17 +39,12 @@ FEW = 10.0  # results, at which their range is taken to be half of the plant's
 PROBATION = 3  # results, for which equations are not trusted after a surprising one
 
 BAND_MEMORY = 30.0
-TAILS = 6.0  # the degrees of freedom of the errors' t distribution
-SPREAD = 0.7
-UNREST = 0.5
-CALM = 1.0
-NEEDLESS = 6.0
-HW = 3.0
-HF = 3.0
-HP = 2
+# The errors follow a t distribution, so that one slip does not widen the band. Its variance is about 1.
+TAILS, TAIL_SCALE = 6.0, 0.7
+UNREST = 0.5  # of the last squared error beyond its variance, which counts as a move of the plant
 FRESH = 0.3  # the variance just after a result, as a share of that one gap later
-OLDEST = 3.0
-NOVELTY = 4.0
+OLDEST = 3.0  # it may always age to so many times that, even beyond the variance of all results
+NOVELTY = 4.0  # sd beyond `FARTHEST`, at which a feature adds half of its share of the results' variance
 
 # Tags are named as influences once this much of the blend is owed to them: at most so many, and none with
 # less than this share of the largest effect.

@@ -59,7 +59,7 @@ def fit(record: Columns, gap: float) -> Regressions:
     count, is_used = len(record.value), record.is_slip == 0
     errors = np.abs(record.value - record.forecast) / np.sqrt(record.variance)
     weights = np.exp(np.arange(1 - count, 1) / priors.FIT_MEMORY) * is_used
-    weights /= np.maximum(errors / priors.HF, 1.0) ** priors.HP
+    weights /= np.maximum(errors / priors.DOUBTFUL, 1.0) ** 2
     places, centres, scales, features = _screen(record, weights)
     level = float(np.average(record.value, weights=weights + _NONE))  # to keep the digits
     columns = np.column_stack([np.ones(count), features, record.equations - level, record.value - level])

@@ -24,7 +24,7 @@ def to_json(learner: Learner) -> dict[str, Any]:
     }
 
 
-def from_json(facts: dict[str, Any], record: Record) -> Learner:
+def from_json(facts: dict[str, Any], record: Record, before_run: Learner | None) -> Learner:
     return Learner(
         record,
         errors=np.array(facts["errors"]),
@@ -33,6 +33,7 @@ def from_json(facts: dict[str, Any], record: Record) -> Learner:
         unfitted=facts["unfitted"],
         agreement=Agreement(**facts["agreement"]),
         band=Band(*map(np.array, facts["band"])),
+        before_run=before_run,
     )
 
 

@@ -60,6 +60,7 @@ class Limits(NamedTuple):
     least: float = math.inf
     most: float = -math.inf
     unrest: float = 0.0
+    """As in `priors.UNREST`."""
     width: float = math.inf
     """Of their range."""
     reach: float = math.inf
@@ -79,14 +80,8 @@ def limits_of(record: Columns) -> Limits:
     width, reach = few * max(high - low, 4.0 * math.sqrt(noise)), _reach(record)
     values -= centre
     spread = few * max(float(values @ values) / count, noise)
-    unrest = (
-        priors.UNREST
-        * max(
-            (record.value.item(-1) - record.forecast.item(-1)) ** 2 - priors.CALM * record.variance.item(-1),
-            0.0,
-        )
-        * (count > 1)
-    )
+    excess = (record.value.item(-1) - record.forecast.item(-1)) ** 2 - record.variance.item(-1)
+    unrest = priors.UNREST * max(excess, 0.0) if count > 1 else 0.0
     gap = max(ages.item(len(ages) // 2), 1e-9)
     return Limits(
         count, gap, centre, spread, low, high, unrest, width, reach, low - reach * width, high + reach * width

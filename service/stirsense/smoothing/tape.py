@@ -101,7 +101,7 @@ def record(tape: Tape) -> None:
     step = tape.step
     while tape.row < tape.count:
         row = tape.row
-        if not step.readings.lab.is_due:
+        if not step.readings.lab.due:
             for i in range(tape.sample_width):
                 step.samples[0, i] = tape.samples[row, i]
             for i in range(tape.tap_count):
@@ -109,7 +109,7 @@ def record(tape: Tape) -> None:
             for sensor in range(step.system.sensors):
                 tape.set_aside[sensor] = _is_set_aside(step, sensor)
         call(tape.run, step)
-        if step.readings.lab.is_due:
+        if step.readings.lab.due:
             return
         tape.row += 1
         gave_way = _gave_way(tape)

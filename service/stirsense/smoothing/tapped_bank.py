@@ -74,7 +74,7 @@ class TappedBank:
         tape.samples, tape.count, tape.row = samples, len(samples), 0
         tape.estimates = np.empty((len(samples), tape.estimate_width))
         _call(record, tape)
-        while self._bank.learning.take_results():
+        while self._bank.learning.do_what_is_due():
             _call(record, tape)
         _call(look_back, self._hindsight)
         return tape.estimates

@@ -18,6 +18,9 @@ _FARTHEST, _RECENT = priors.FARTHEST, priors.RECENT
 _FRESH, _OLDEST = priors.FRESH, priors.OLDEST
 _NOVELTY = priors.NOVELTY
 
+NOTHING, RESULTS, RUN_REVIEW = range(3)
+"""What the step waits for `lab/` to do. A run is reviewed if its results did not bear the equations out."""
+
 
 class Target(Struct):
     """One sampled sensor. Times are seconds."""
@@ -90,7 +93,7 @@ class Lab(Struct):
     ages: Saved[Floats]  # since the last
     last: Saved[Floats]  # with the doses since
     dosed: Saved[Floats]
-    is_due: int  # a result waits to be learnt from
+    due: int
 
 
 def new_target(sensor: int, place: int, follows: list[bool], sd: float, relative_sd: float) -> Target:
@@ -198,7 +201,7 @@ def take_result(lab: Lab, sensor: int, result: float, mean: float, variance: flo
     """After `foretell`, with the same mean and variance."""
     target = lab.targets[lab.places[sensor]]
     target.result, target.foretold_mean, target.foretold_variance = result, mean, variance
-    target.is_taken = lab.is_due = 1
+    target.is_taken, lab.due = 1, RESULTS
     target.others_before = target.others
     if lab.counts[sensor]:
         lab.gaps[sensor] += max(1.0 / _RECENT, 1.0 / lab.counts[sensor]) * (

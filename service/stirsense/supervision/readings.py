@@ -316,10 +316,12 @@ def _check_peers(readings: Readings, judge: int) -> None:
 
 @kernel
 def _take_result(readings: Readings, sensor: int, result: float, surprising: bool) -> None:
-    weights = readings.weights
+    weights, gate = readings.weights, priors.GATE
     if weights.rivals:
         residual = result - readings.expected[sensor]
         mean, variance = foreseen_together(weights)
+        if (result - mean) ** 2 > gate * gate * variance:
+            gate = 0.0  # or the widest member would explain it by its constants, and take all the weight
         take_result(
             readings.lab, sensor, result, mean, max(variance - readings.system.sensor_variance[sensor], 0.0)
         )
@@ -329,9 +331,7 @@ def _take_result(readings: Readings, sensor: int, result: float, surprising: boo
         _check_peers(readings, sensor)
     for member in range(weights.members):
         if is_active(weights.selection, member):
-            open_to_result(
-                weights.selection.beliefs[member], sensor, result, readings.scales.speeds, priors.GATE
-            )
+            open_to_result(weights.selection.beliefs[member], sensor, result, readings.scales.speeds, gate)
     readings.overruled[sensor] = surprising and not weights.rivals
 
 

@@ -9,7 +9,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Saved, Struct, floats, view_from, zeros
 from stirsense.numerics.belief import Sample
 from stirsense.numerics.formulas import Formulas, evaluate, new_formulas
-from stirsense.supervision.blend import agrees
+from stirsense.supervision.blend import RUN_REVIEW, agrees
 from stirsense.supervision.carryover import Carryover
 from stirsense.supervision.doses import Doses, note_conditions
 from stirsense.supervision.intake import is_late, is_sensor
@@ -215,7 +215,10 @@ def _start(runs: Runs) -> None:
     if step.halted:
         return
     # A run that lost track, or that the lab contradicted, passes nothing on about the constants.
-    if not start_run(runs.starts, runs.count > 1.0 and not lapses.matters and agrees(step.readings.lab)):
+    is_borne_out = agrees(step.readings.lab)
+    if not is_borne_out:
+        step.readings.lab.due = RUN_REVIEW
+    if not start_run(runs.starts, runs.count > 1.0 and not lapses.matters and is_borne_out):
         step.halted = Cause.NO_INPUT.value
         report(step, Lapse.START_UNDEFINED.value, Cause.NO_INPUT.value)
         return

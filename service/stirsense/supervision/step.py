@@ -6,6 +6,7 @@ from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.struct import Floats, view_from
 from stirsense.numerics.belief import linearise_sensors
 from stirsense.supervision import priors
+from stirsense.supervision.blend import NOTHING, RESULTS, RUN_REVIEW
 from stirsense.supervision.censoring import correct_with_limits
 from stirsense.supervision.decisions import decide
 from stirsense.supervision.events import forget, test_changes
@@ -36,15 +37,21 @@ from stirsense.supervision.weights import chance_of_flaw, choose_host, leader, s
 
 
 def run(step: Step) -> None:
-    """Returns early while a result is due to be learnt from. The next call then goes on with that sample."""
+    """Returns early while `lab/` has something to do. The next call then goes on with that sample."""
     lab = step.readings.lab
     while step.row < step.sample_count:
-        out = view_from(step.estimates, step.row * step.keep_all, 0)
-        if lab.is_due:
-            lab.is_due = 0
-        else:
-            _take_sample(step, view_from(step.samples, step.row, 0), out)
-        if lab.is_due:
+        row, out = (
+            view_from(step.samples, step.row, 0),
+            view_from(step.estimates, step.row * step.keep_all, 0),
+        )
+        resumed, lab.due = lab.due, NOTHING
+        if resumed == NOTHING:
+            _open_sample(step, row)
+        if lab.due == RUN_REVIEW:
+            return
+        if resumed != RESULTS:
+            _take_sample(step, row, out)
+        if lab.due == RESULTS:
             note_jumps(lab, step.posterior)
             return
         if step.is_combined:
@@ -57,7 +64,7 @@ def run(step: Step) -> None:
 
 
 @inlined
-def _take_sample(step: Step, row: Floats, out: Floats) -> None:
+def _open_sample(step: Step, row: Floats) -> None:
     take_in(step.intake, view_from(row, 0, READINGS))
     # A restart that has lost no sample is no outage.
     step.outage = row[OUTAGE] > 1.5 * step.system.period * step.seconds_per_time_unit
@@ -65,6 +72,10 @@ def _take_sample(step: Step, row: Floats, out: Floats) -> None:
         call(step.watch_runs, step.runs)
     elif not step.started or math.isnan(step.began):
         step.began = step.time if step.started else row[TIME]
+
+
+@inlined
+def _take_sample(step: Step, row: Floats, out: Floats) -> None:
     cause = step.halted if step.halted else _estimate(step, row, step.outage > 0)
     step.time, step.is_combined = row[TIME], not step.halted and cause != Cause.NO_INPUT.value
     out[TIME], out[SEQUENCE], out[CAUSE] = row[TIME], row[SEQUENCE], cause
