@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -131,13 +132,15 @@ def test_the_troubles_of_one_run_stay_in_it():
     troubled = Batches()
     troubled.readings["B"][18:SECOND] += 5.0
     troubled.readings["lab"][:SECOND] *= 0.1
-    clean, result = (
-        batch_estimator(purity={"per_run": True}).run(*each.part(0)) for each in (PLANT, troubled)
-    )
+    bank = partial(batch_estimator, purity={"per_run": True})
+    clean, result = (bank().run(*each.part(0)) for each in (PLANT, troubled))
     assert result[SECOND - 1].quality == "uncertain"
     assert list(result.quality[SECOND:]) == list(clean.quality[SECOND:])
     np.testing.assert_allclose(result.values["A"][SECOND:], clean.values["A"][SECOND:], atol=0.005)
-    np.testing.assert_allclose(result.sd["A"][SECOND:], clean.sd["A"][SECOND:], rtol=0.05)
+    # A sound run calibrates the next one's band. After this one, the band is that of a first run.
+    first = bank().run(*PLANT.part(SECOND))
+    np.testing.assert_allclose(result.values["A"][SECOND:], first.values["A"], rtol=1e-3)
+    np.testing.assert_allclose(result.sd["A"][SECOND:], first.sd["A"], rtol=0.05)
 
 
 def test_an_id_is_text_or_a_number_and_goes_on_without_a_reading():

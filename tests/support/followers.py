@@ -23,18 +23,21 @@ states.T = { rate = "(300 - T) / 10", initial = 300, initial_sd = 1, noise = 0.0
 """
 
 
-def follower(results=150, seed=0, feeds=(1.0, 1.0)):
-    """Columns of a row a minute, with a result every 40 minutes. The feed steps within `feeds`."""
-    chance, count = np.random.default_rng(seed), 40 * results
-
+def true_value(columns):
     def lagged(values, seconds):
         kept = np.exp(-60 / seconds)
         return values[0] + lfilter([0, 1 - kept], [1, -kept], values - values[0])
 
+    return lagged(columns["feed"], 1200) + GAIN * (lagged(columns["coolant"], LAG) - 12)
+
+
+def follower(results=150, seed=0, feeds=(1.0, 1.0)):
+    """Columns of a row a minute, with a result every 40 minutes. The feed steps within `feeds`."""
+    chance, count = np.random.default_rng(seed), 40 * results
     feed, coolant, ambient = (
         reactors.steps(chance, count, *each) for each in ((90, *feeds), (33, 8, 16), (47, 280, 295))
     )
-    truth = lagged(feed, 1200) + GAIN * (lagged(coolant, LAG) - 12)
+    truth = true_value({"feed": feed, "coolant": coolant})
     return {
         "time": 60.0 * np.arange(count),
         "feed": feed,

@@ -16,7 +16,10 @@ from stirsense.supervision.verdicts import Health, Lapse
 # The beginnings of names in a snapshot.
 _OF_THE_TAGS = ("bank.time", "bank.began", "bank.sample.", "bank.intake.")
 _OF_THE_RUN = ("runs.", "start.")
-_OF_THE_COURSE = ("bank.started", "bank.tags.", "bank.readings.lab.")
+_OF_THE_COURSE = (
+    *("bank.started", "bank.tags.", "bank.readings.lab."),
+    *(f"bank.scales.{name}" for name in ("usual", "moves", "followed")),
+)
 _OF_FAULTS = (
     *(f"bank.readings.{name}" for name in ("repeats.", "history.", "record", "withheld", "left_out", "odds")),
     *(f"bank.readings.{name}" for name in ("error", "followed", "overruled")),

@@ -28,6 +28,7 @@ _RENAMED_IN_FORMAT_2 = {
 _RENAMED_IN_FORMAT_4 = {
     "bank.readings.discrepancy.means": "bank.scales.usual",
     "bank.readings.discrepancy.variances": "bank.scales.moves",
+    "bank.readings.discrepancy.counted": "bank.scales.followed",
 }
 _BELIEFS = ("adaptive.belief", "mhe.belief", "ekf", "ukf.belief", "qkf.belief", "elo.belief", "pf.belief")
 

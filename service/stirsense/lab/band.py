@@ -29,9 +29,7 @@ class Band(NamedTuple):
     def learn(self, terms: Floats, squared_error: float) -> Self:
         """Both count in the lab's variances."""
         totals, tails = 1.0 + _FACTORS @ terms, priors.TAILS
-        misfits = np.log(totals) + (tails + 1.0) * np.log1p(
-            squared_error / (priors.TAIL_SCALE * tails * totals)
-        )
+        misfits = np.log(totals) + (tails + 1.0) * np.log1p(squared_error / ((tails - 2.0) * totals))
         share = 0.2 if self.usual.any() else 1.0
         return self._replace(
             scores=(1.0 - 1.0 / priors.BAND_MEMORY) * self.scores - 0.5 * misfits,

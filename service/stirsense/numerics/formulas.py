@@ -18,7 +18,7 @@ from stirsense.numerics.belief import Belief, Sample, clip
 from stirsense.numerics.linalg import add_scaled, cholesky, clear
 from stirsense.numerics.sparse import propagate
 
-_REACH = math.sqrt(3)  # standard deviations, which gives a Gaussian's fourth moment
+REACH = math.sqrt(3)  # standard deviations, which gives a Gaussian's fourth moment
 _LARGEST = 1e100
 
 
@@ -116,15 +116,21 @@ def take_moments(formulas: Formulas, belief: Belief) -> None:
     for axis in range(size):
         if root[axis, axis] > 0.0:
             for i in range(size):
-                formulas.point[i] = _centre(system, belief, i) + _REACH * root[i, axis]
+                formulas.point[i] = _centre(system, belief, i) + REACH * root[i, axis]
             evaluate(formulas, formulas.ahead)
             for i in range(size):
-                formulas.point[i] = _centre(system, belief, i) - _REACH * root[i, axis]
+                formulas.point[i] = _centre(system, belief, i) - REACH * root[i, axis]
             evaluate(formulas, formulas.behind)
             for row in range(formulas.count):
                 rise = formulas.ahead[row] - formulas.behind[row]
                 bend = formulas.ahead[row] + formulas.behind[row] - 2.0 * formulas.values[row]
-                formulas.variances[row] += rise * rise / 12.0 + bend * bend / 18.0
+                formulas.variances[row] += variance_of_differences(rise, bend)
+
+
+@inlined
+def variance_of_differences(rise: float, bend: float) -> float:
+    """From the first and the second difference over `REACH` each way."""
+    return rise * rise / 12.0 + bend * bend / 18.0
 
 
 @kernel

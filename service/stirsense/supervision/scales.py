@@ -24,6 +24,7 @@ class Scales(Struct):
     paces: Saved[Floats]  # (state): a tenth of that time constant, and at least one sample
     usual: Saved[Floats]  # (state): where it usually is
     moves: Saved[Floats]  # (state): the mean square of its distance from there
+    followed: Saved[float]  # samples behind those two. Unlike `counted`, it outlives an edit of the equations
     settling: Saved[float]  # the longest time constant, in samples
     floors: Floats  # (state): the least variance that is published
     highest_floors: Floats
@@ -52,7 +53,8 @@ def gauge(scales: Scales, belief: Belief, span: float) -> None:
     if span > 0.0:
         scales.period *= (span / scales.period) ** max(_AVERAGING, 1.0 / max(scales.counted - 1.0, 1.0))
     share = 1.0 / scales.counted
-    step = max(share, 1.0 / priors.USUAL_SAMPLES)
+    scales.followed += 1.0
+    step = 1.0 / min(scales.followed, priors.USUAL_SAMPLES)
     for i in range(system.states):
         distance = (1.0 - step) * (belief.mean[i] - scales.usual[i])
         scales.usual[i] = belief.mean[i] - distance

@@ -9,12 +9,13 @@ from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, view_from
 from stirsense.numerics.belief import Belief, expected_reading, expected_variance, linearise_sensors
+from stirsense.numerics.formulas import REACH, variance_of_differences
 from stirsense.numerics.linalg import add_outer, add_scaled, copy
 from stirsense.supervision import priors
 from stirsense.supervision.blend import Lab, Target, foretell, give_way, new_target
 from stirsense.supervision.peers import states_read
 
-_MOST_STEPS = 60  # of the search along a curve
+_MOST_STEPS, _HALVINGS = 60, 12  # of the searches along a curve
 
 
 def new_targets(unit: UnitConfig, system: System) -> list[Target]:
@@ -72,6 +73,8 @@ def move_to(posterior: Belief, target: Target, value: float, variance: float) ->
     add_scaled(-1.0, posterior.mean, shift, 1, size)
     if not _find_gain(posterior, target, gain):
         return
+    if posterior.system.measured_state[sensor] < 0:
+        variance = _variance_on_tangent(posterior, sensor, variance, gain)
     own = expected_variance(posterior, covariance, sensor)
     if variance >= own:
         add_outer(variance - own, gain, gain, covariance, size, size)
@@ -100,6 +103,31 @@ def _find_gain(posterior: Belief, target: Target, gain: Floats) -> bool:
     for i in range(posterior.size if seen > 0.0 else 0):
         gain[i] /= seen
     return 0.0 < seen < math.inf
+
+
+@inlined
+def _variance_on_tangent(posterior: Belief, sensor: int, variance: float, gain: Floats) -> float:
+    """That gives no more than `variance` along the curve, as an output of the same expression measures it."""
+    centre, point = expected_reading(posterior, sensor), posterior.vector
+    low, high = 0.0, math.sqrt(variance)
+    sd = high
+    for _ in range(_HALVINGS):
+        rise = bend = 0.0
+        for side in (-1.0, 1.0):
+            copy(posterior.mean, point, 1, posterior.size)
+            add_scaled(side * REACH * sd, gain, point, 1, posterior.size)
+            linearise_sensors(posterior, point)
+            change = posterior.model.values[sensor, 0] - centre
+            rise, bend = rise + side * change, bend + change
+        if not variance_of_differences(rise, bend) > 1.02 * variance:
+            low = sd
+        else:
+            high = sd
+        if low == high:
+            break
+        sd = 0.5 * (low + high)
+    linearise_sensors(posterior, posterior.mean)
+    return sd * sd
 
 
 @inlined

@@ -1,0 +1,70 @@
+"""A number far outside all that the lab has seen is good only if the equations have earned that."""
+
+import numpy as np
+import pytest
+
+from tests.support.models import estimator, state
+from tests.support.tanks import diluter, noise, sampled
+from tests.support.trains import recorded, train_estimator
+
+
+def test_equations_that_run_away_give_way_to_the_record():
+    """The plant ignores the valve, and the equations grow with it without bound."""
+    bank = estimator(
+        {"z": state("0.02 * (valve * z - z + 1)", 1.0, 0.3, 0.01)},
+        {"lab": {"measures": "exp(z)", "sd": 0.05, "sampled": True}},
+        inputs={"valve": {}},
+        outputs={"flow": {"expression": "exp(z)"}},
+    )
+    truth = np.e + 0.5 * np.sin(np.arange(3000) / 70)
+    lab = np.where(np.arange(3000) < 2000, sampled(truth, 50, 0.05), np.nan)
+    result = bank.run(np.arange(3000.0), {"valve": 1.5 * (np.arange(3000) >= 2000), "lab": lab})
+    good = result.quality == "good"
+    assert good[500:2000].mean() > 0.9
+    assert (result.values["flow"] + 2 * result.sd["flow"])[500:][good[500:]].max() < 3 * truth.max()
+    assert result.values["flow"].max() < 3 * truth.max()
+    assert not good[-1] and "lab" in result[-1].reason
+
+
+def test_a_first_batch_grows():
+    bank = estimator(
+        {"X": state("mu * X", 0.1, 0.02, 1e-4, min=0)},
+        {"lab": {"measures": "X", "sd": 0.002, "relative_sd": 0.02, "sampled": True}},
+        parameters={"mu": {"value": 0.008, "sd": 0.003}},
+    )
+    truth = 0.1 * np.exp(0.01 * np.arange(600))
+    lab = np.where(np.arange(600) % 60 == 0, truth * (1 + noise(600, 0.02)), np.nan)
+    result = bank.run(np.arange(600.0), {"lab": lab})
+    np.testing.assert_allclose(result.values["X"][200:], truth[200:], rtol=0.1)
+    assert (result.quality[200:] == "good").all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sound_model_follows_a_new_operating_point(seed):
+    bank = diluter({"lab": {"measures": "c", "sd": 0.003, "sampled": True}})
+    flows = np.repeat(np.random.default_rng(seed).uniform(0.095, 0.105, 40), 100)
+    flows[3000:], truth = 0.5, [1.0]
+    for flow in flows[:-1]:
+        steady = 2 * flow / (flow + 0.1)
+        truth.append(steady + (truth[-1] - steady) * np.exp(-flow - 0.1))
+    result = bank.run(np.arange(4000.0), {"q": flows, "lab": sampled(np.array(truth), 100, 0.003, seed)})
+    np.testing.assert_allclose(result.values["c"][3000:], truth[3000:], atol=0.03)
+    assert np.mean(result.quality[3000:] == "good") > 0.95
+
+
+@pytest.mark.parametrize("results", [0, 5, 15])
+def test_a_filter_that_a_withdrawn_result_misled_publishes_nothing_absurd_as_good(results):
+    run, bank = recorded(0, 30), train_estimator()
+    lab = np.full(len(run.times), np.nan)
+    drawn = np.arange(60, 1000, 60)[15 - results : 15]
+    lab[drawn] = run.truth["CA1"][drawn] + noise(results, 0.01)
+    run = run._replace(readings=run.readings | {"lab": lab})
+    bank.run(*run.part(0, 1000))
+    bank.add_late(run.times[990], {"lab": 10 * run.truth["CA1"][990]}, confirmed=True)
+    bank.run(*run.part(1000, 1500))
+    bank._disown(run.times[990], ["lab"])
+    bank._reset(keep_parameters=True)
+    result = bank.run(*run.part(1500))
+    good = result.quality == "good"
+    errors = np.abs(result.values["CA1"] - run.truth["CA1"][1500:])
+    assert (result.values["CA1"][good] < 2).all() and (errors < 4 * result.sd["CA1"])[good].all()
