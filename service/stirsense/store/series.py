@@ -23,6 +23,7 @@ _NAMED_BY = {
     "events": "events",
     "far": "sampled",
 }
+_UNSTORED, _ZERO, _UNKNOWN = (0.0, np.nan), -2, -1  # they follow each row that is read
 
 
 class Reader(NamedTuple):
@@ -30,10 +31,10 @@ class Reader(NamedTuple):
 
     layout: Layout
     sources: NDArray[np.int64]
-    """For each column of `layout`, its place in a stored row, or -1 if it was not stored."""
+    """For each column of `layout`, its place in a stored row, or that of one of `_UNSTORED`."""
 
     def estimate(self, row: bytes, reason: str | None) -> Estimate:
-        return Estimate(self.layout, np.append(np.frombuffer(row, "<f8"), np.nan)[self.sources], reason)
+        return Estimate(self.layout, np.append(np.frombuffer(row, "<f8"), _UNSTORED)[self.sources], reason)
 
 
 def describe(layout: Layout) -> str:
@@ -67,9 +68,11 @@ def reader_for(description: str, layout: Layout, renamed: Mapping[str, str] | No
     }
     then["readings"] = [heirs.get(name, name) for name in then["readings"]]
     layout = replace(layout, observers=tuple(then["observers"]))
-    stored, sources = _columns(then), np.full(layout.width, -1)
+    stored, sources = _columns(then), np.full(layout.width, _UNKNOWN)
     for column, place in _columns(json.loads(describe(layout))).items():
-        sources[place] = stored.get(column, -1)
+        # The weights that were stored sum to 1, which leaves none for an explanation that came later.
+        is_zero = column[0] == "explanations" and "explanations" in then
+        sources[place] = stored.get(column, _ZERO if is_zero else _UNKNOWN)
     return Reader(layout, sources)
 
 
