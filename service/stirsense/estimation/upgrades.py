@@ -13,10 +13,12 @@ from stirsense.config import UnitConfig
 from stirsense.errors import StirsenseError
 from stirsense.estimation.description import Description, Instrument, describe
 from stirsense.estimation.snapshots import Fields, Snapshot
+from stirsense.lab.learner import Learner
 from stirsense.lab.record import Result
 from stirsense.lab.storage import from_level
 from stirsense.lab.trust import Agreement
 from stirsense.model.definition import ModelDefinition, Variable, define_model
+from stirsense.model.expression import Node, evaluate
 from stirsense.supervision import priors
 
 _RENAMED_IN_FORMAT_2 = {
@@ -97,24 +99,54 @@ def from_format_3(stored: Fields, about: Description) -> Snapshot:
     fields = {_RENAMED_IN_FORMAT_4.get(name, name): field for name, field in stored.items()}
     snapshot = Snapshot(about, fields, {})
     for place, name in enumerate(about.sensors):
-        then = {
-            key.rpartition(".")[2]: field.item(place)
-            for key, field in fields.items()
-            if key.startswith(("bank.readings.lab.", "bank.readings.discrepancy.excesses"))
-        }
-        if not then.get("counts"):
-            continue
-        seconds, level = about.model.seconds_per_time_unit, then["levels"]
-        noise = snapshot.number(f"relative.{name}_plain", about.instruments[name].sd ** 2)
-        share = min(max(then["matches"] / (then["energies"] + 1.0), 0.0), 1.0)
-        agreement = Agreement(then["counts"], then["misfits"], then["moves"] / noise)
-        left = max(then["excesses"], (agreement.need * share) ** 2 * (then["moves"] - 2.0 * noise), 0.0)
-        time, gap = snapshot.number("bank.time") - then["ages"] * seconds, then["gaps"] * seconds
-        result = Result(
-            time, level, noise, gap or then["ages"] * seconds, math.nan, 0.0, level, 0.0, level, noise + left
-        )
-        snapshot.learners[name] = from_level(result, agreement, share)
+        if "bank.readings.lab.counts" in fields and fields["bank.readings.lab.counts"][place]:
+            snapshot.learners[name] = _learner_of_level(snapshot, name, place)
     return snapshot
+
+
+def _learner_of_level(snapshot: Snapshot, name: str, place: int) -> Learner:
+    about, fields = snapshot.description, snapshot.fields
+    count, level, age, gap, moves, matches, energies, misfit = (
+        fields[f"bank.readings.lab.{each}"].item(place)
+        for each in ("counts", "levels", "ages", "gaps", "moves", "matches", "energies", "misfits")
+    )
+    noise = snapshot.number(f"relative.{name}_plain", about.instruments[name].sd ** 2)
+    agreement = Agreement(count, misfit, moves / noise) if count > 1 else Agreement(count)
+    if "runs.lessons.results" in fields:
+        results, misfits = (fields[f"runs.lessons.{each}"].item(place) for each in ("results", "misfits"))
+        agreement = agreement._replace(run_count=results, run_misfit=misfits)
+
+    share = min(max(matches / (energies + 1.0), 0.0), 1.0)
+    weight, own = agreement.need * share, _variance_of(snapshot, about.model.measured[name])
+    excess = fields["bank.readings.discrepancy.excesses"].item(place)
+    left = (1.0 - weight) * own + (1.0 - weight) ** 2 * max(excess, 0.0)
+    left += weight**2 * max(moves - 2.0 * noise, 0.0)
+    seconds = about.model.seconds_per_time_unit
+    result = Result(
+        time=snapshot.number("bank.time") - age * seconds,
+        value=level,
+        noise=noise,
+        age=(gap or age) * seconds,
+        held=math.nan,
+        dosed=0.0,
+        equations=level,
+        jump=0.0,
+        forecast=level,
+        variance=noise + left,
+    )
+    terms = np.array([own, noise, (1.0 - weight) ** 2 * moves])
+    return from_level(result, agreement, share, terms)
+
+
+def _variance_of(snapshot: Snapshot, tree: Node) -> float:
+    """That the equations give it, with the correlations left out. 0 if it cannot be computed."""
+    about, estimates = snapshot.description, snapshot.estimates()
+    values = {each.name: each.value for each in about.model.constants}
+    values |= snapshot.by_name("bank.sample.inputs", about.inputs)
+    values |= {name: value for name, (value, _) in estimates.items()}
+    centre = evaluate(tree, values)
+    moves = [evaluate(tree, values | {name: value + sd}) - centre for name, (value, sd) in estimates.items()]
+    return sum(each * each for each in moves if math.isfinite(each))
 
 
 def _with_every_input(about: Description, unit: UnitConfig) -> Description:

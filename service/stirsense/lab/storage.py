@@ -8,7 +8,7 @@ import numpy as np
 from stirsense.lab import priors
 from stirsense.lab.band import Band
 from stirsense.lab.learner import EQUATIONS, HELD, PRIOR, REGRESSIONS, Learner
-from stirsense.lab.record import Record, Result
+from stirsense.lab.record import Floats, Record, Result
 from stirsense.lab.regression import SHAPE, Regressions
 from stirsense.lab.trust import Agreement
 
@@ -37,12 +37,16 @@ def from_json(facts: dict[str, Any], record: Record, before_run: Learner | None)
     )
 
 
-def from_level(level: Result, agreement: Agreement, share: float) -> Learner:
+def from_level(level: Result, agreement: Agreement, share: float, terms: Floats) -> Learner:
     """`level` stands for the results so far. Those were best foretold by this `share` of it, and the
-    equations for the rest. Its `variance` is the mean square of what was then left."""
+    equations for the rest. Its `variance` is the mean square of what was then left.
+
+    `terms` are the usual ones of the band.
+    """
     count, band = min(agreement.results, priors.RECENT), Band()
-    for _ in range(int(count) - 1):
-        band = band.learn(np.array([0.0, 1.0, 0.0]), level.variance / level.noise)
+    squared_error = priors.TAIL_SCALE * level.variance / level.noise  # errors of one size have no tails
+    for _ in range(int(count) - 2):  # the level was scored from its third result on
+        band = band.learn(terms / level.noise, squared_error)
     follows_level = np.zeros(len(PRIOR), bool)
     follows_level[HELD] = True
     follows_level[REGRESSIONS].reshape(SHAPE)[..., 0] = True  # a slope of 0
