@@ -1,30 +1,22 @@
 """A real store of commit b024819, against what that commit published from it."""
 
 import json
-import sqlite3
-from contextlib import closing
 from datetime import datetime
 from math import inf
-from pathlib import Path
 
 import pytest
 
-from stirsense import Estimator
-from stirsense.config import parse_config
-from stirsense.config.store import StoreConfig
 from stirsense.store.store import LabResult, Store
 from stirsense.web.answers import encode
+from tests.store.released import Release, Upgraded, as_json
 
-FOLDER = Path(__file__).with_name("b024819")
-PUBLISHED = json.loads((FOLDER / "published.json").read_text())
+RELEASE = Release("b024819")
+PUBLISHED = RELEASE.published
 
 
-class Upgraded:
-    def __init__(self, store, name):
-        self.then = PUBLISHED[name]
-        self.estimator = Estimator.from_file(FOLDER / "units.toml", name)
-        self.kept = store.attach(self.estimator)
-        self.measured = next(each.state for each in self.estimator.layout.channels if each.name == "lab")
+class Unit(Upgraded):
+    def __init__(self, store, name, *edit):
+        super().__init__(RELEASE, store, name, *edit)
 
     def step(self):
         """So soon after the last that the plant has not moved."""
@@ -34,10 +26,7 @@ class Upgraded:
 
 @pytest.fixture
 def config(tmp_path):
-    config = StoreConfig(path=tmp_path / "old.db")
-    with closing(sqlite3.connect(config.path)) as db:
-        db.executescript((FOLDER / "store.sql").read_text())
-    return config.model_copy(update={"max_age": 1e10})
+    return RELEASE.store_in(tmp_path)
 
 
 @pytest.fixture
@@ -49,7 +38,7 @@ def store(config):
 
 @pytest.fixture(params=PUBLISHED)
 def unit(request, store):
-    return Upgraded(store, request.param)
+    return Unit(store, request.param)
 
 
 def assert_as_published(estimate, published):
@@ -63,10 +52,10 @@ def assert_as_published(estimate, published):
 
 
 def test_old_history_is_as_it_was_published_and_joins_the_new(store, unit):
-    new = [unit.step().as_dict() for _ in range(3)]
+    new = as_json(unit.step() for _ in range(3))
     store.flush()
-    rows = [json.loads(encode(each.as_dict())) for each in unit.kept.history(-inf, inf, 100)]
-    assert rows[4:] == json.loads(encode(new))
+    rows = unit.history()
+    assert rows[4:] == new
     for row, published in zip(rows[:4], unit.then["history"], strict=True):
         assert set(row.pop("explanations").values()) == {None}
         assert {(each["value"], each["sd"]) for each in row.pop("corrections").values()} == {(None, None)}
@@ -82,7 +71,7 @@ def test_what_was_learnt_comes_back(unit):
     resumed = unit.step()
     assert resumed.sequence == latest["sequence"] + 1
     assert_as_published(resumed, latest)
-    fresh = Estimator.from_file(FOLDER / "units.toml", resumed.unit).step(0.0, unit.then["last_readings"])
+    fresh = RELEASE.estimator(resumed.unit).step(0.0, unit.then["last_readings"])
     with pytest.raises(AssertionError):
         assert_as_published(fresh, latest)
 
@@ -108,17 +97,15 @@ def test_the_converted_store_opens_again(config):
     for count in (1, 2):
         with Store(config) as store:
             for name, then in PUBLISHED.items():
-                unit = Upgraded(store, name)
+                unit = Unit(store, name)
                 assert unit.step().sequence == then["latest"]["sequence"] + count
                 assert_as_published(unit.estimator.latest, then["latest"])
                 assert len(unit.kept.history(-inf, inf, 100)) == 4 + count
 
 
 def edited(store, name, old, new):
-    text = (FOLDER / "units.toml").read_text()
-    assert old in text
-    estimator = Estimator.from_config(parse_config(text.replace(old, new)), name)
-    return estimator, store.attach(estimator)
+    unit = Unit(store, name, old, new)
+    return unit.estimator, unit.kept
 
 
 @pytest.mark.parametrize("name", PUBLISHED)

@@ -1,15 +1,13 @@
 """Makes store.sql and published.json. It runs only on commit b024819:
 
-PYTHONPATH=CHECKOUT/service:CHECKOUT python tests/store/b024819/make.py
+PYTHONPATH=CHECKOUT/service:CHECKOUT:tests/store python tests/store/b024819/make.py
 """
 
-import json
-import sqlite3
 import tempfile
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+from dump import write_fixture
 from stirsense.records.store import Store
 
 from plant_sim.train import Train
@@ -66,11 +64,4 @@ with tempfile.TemporaryDirectory() as folder:
             "plain": run(store, "plain", scan_of_plain, 560, lambda _: 0.6 + noise(0, 0.01)),
             "fed": run(store, "fed", scan_of_fed, 560, lambda _: 3 + noise(0, 0.01)),
         }
-    with closing(sqlite3.connect(path)) as db:
-        lines = [
-            "-- A store as commit b024819 wrote it; see make.py. Every release must open it: never edit it."
-        ]
-        for name in ("application_id", "user_version"):
-            lines.append(f"PRAGMA {name} = {db.execute(f'PRAGMA {name}').fetchone()[0]};")
-        (HERE / "store.sql").write_text("\n".join([*lines, *db.iterdump(), ""]))
-(HERE / "published.json").write_text(json.dumps(published) + "\n")
+    write_fixture(HERE, path, published)
