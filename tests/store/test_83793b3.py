@@ -117,15 +117,7 @@ def test_the_lab_keeps_the_weight_that_its_level_had(store, name, low, high):
         assert low <= weights["lab_level_only"] + weights["learnt_from_tags"] <= high
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        *(each for each in PUBLISHED if each != "unused"),
-        pytest.param(
-            "unused", marks=pytest.mark.xfail(strict=True, reason="its description has changed with format 4")
-        ),
-    ],
-)
+@pytest.mark.parametrize("name", PUBLISHED)
 def test_the_upgrade_is_no_edit(config, name):
     assert foresee_restart(config.path, RELEASE.estimator(name)) == "It goes on with all that was learnt."
 

@@ -129,7 +129,7 @@ class Checkpoints:
         }
         done = [(row, actions.from_json(each)) for row, each in facts.get("actions", ())]
         edit = None
-        if old.digest != new.digest if facts["format"] >= _DESCRIBED else upgrades.is_edited(old, new):
+        if upgrades.differs(old, new) if facts["format"] >= _DESCRIBED else upgrades.is_edited(old, new):
             period, readings = self._unit.sample_period, _last_readings(old, blocks, facts["late"])
             record = Record(
                 period, history.rows * period, readings, _trends(marks, head), _recalled(done, new)

@@ -73,6 +73,17 @@ def is_edited(old: Description, new: Description) -> bool:
     return old.is_guess or old.instruments != new.instruments or old.model.states != new.model.states
 
 
+def differs(old: Description, new: Description) -> bool:
+    """Of two stored descriptions. Before format 4, the model had also the inputs that no expression uses."""
+    if old.digest == new.digest or old.model.inputs.keys() <= new.model.inputs.keys():
+        return old.digest != new.digest
+    inputs = {name: uom for name, uom in old.model.inputs.items() if name in new.model.inputs}
+    # An input that an edit has taken out of the equations shows in those.
+    instruments = {name: old.instruments[name] for name in (*inputs, *old.sensors, *old.instruments)}
+    model = replace(old.model, inputs=inputs)
+    return replace(old, model=model, instruments=instruments, hypotheses=new.hypotheses).digest != new.digest
+
+
 def from_format_1(stored: Fields, about: Description) -> Snapshot:
     """Then, an input that could not change its sign was estimated as a logarithm."""
     fields = {_RENAMED_IN_FORMAT_2.get(name, name): field.copy() for name, field in stored.items()}
