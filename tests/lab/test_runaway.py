@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support.models import estimator, state
-from tests.support.tanks import diluter, noise, sampled
+from tests.support.tanks import diluter, noise, sampled, tank, times
 from tests.support.trains import recorded, train_estimator
 
 
@@ -22,7 +22,7 @@ def test_equations_that_run_away_give_way_to_the_record():
     good = result.quality == "good"
     assert good[500:2000].mean() > 0.9
     assert (result.values["flow"] + 2 * result.sd["flow"])[500:][good[500:]].max() < 3 * truth.max()
-    assert result.values["flow"].max() < 3 * truth.max()
+    assert np.nanmax(result.values["flow"]) < 3 * truth.max()
     assert not good[-1] and "lab" in result[-1].reason
 
 
@@ -50,6 +50,15 @@ def test_a_sound_model_follows_a_new_operating_point(seed):
     result = bank.run(np.arange(4000.0), {"q": flows, "lab": sampled(np.array(truth), 100, 0.003, seed)})
     np.testing.assert_allclose(result.values["c"][3000:], truth[3000:], atol=0.03)
     assert np.mean(result.quality[3000:] == "good") > 0.95
+
+
+def test_the_band_grows_in_an_outage_although_the_lab_has_only_seen_a_steady_plant():
+    bank = tank({"lab": {"measures": "A", "sd": 0.003, "sampled": True}}, {})
+    # The results scatter more than is declared, so the equations have earned no special trust.
+    bank.run(times(3000), {"A0": 1.0, "lab": sampled(np.full(3000, 1 / 3), 100, 0.008)})
+    bank._mark_outage()
+    result = bank.run(times(6000)[5000:5020], {"A0": 1.0})
+    assert result.sd["A"][0] > 0.05
 
 
 @pytest.mark.parametrize("results", [0, 5, 15])

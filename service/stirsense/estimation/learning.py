@@ -85,6 +85,7 @@ class Learning:
         for field, value in zip(limits._fields, limits, strict=True):
             setattr(target, field, value)
         target.factors[:3], target.agrees = learner.factors, learner.agreement.holds_for_run
+        target.usual_variance = learner.agreement.own_variance
         if blend.weight or target.weight or not limits.count:
             for field in ("weight", "from_tags", "intercept", "slope", "hold"):
                 setattr(target, field, getattr(blend, field))

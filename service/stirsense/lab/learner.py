@@ -127,9 +127,11 @@ class Learner:
         return replace(self, record=self.record.with_tags(places), before_run=before_run).refitted()
 
     def with_other_equations(self) -> Self:
-        """They start level with the best predictor."""
-        errors = self.errors.copy()
-        errors[EQUATIONS] = errors.min()
+        """They get at least the weight with which equations start."""
+        errors, sharpness = self.errors.copy(), priors.SHARPNESS * self.scored
+        if sharpness and (least := errors[HELD:].min()):
+            others = PRIOR[HELD:] @ (least / errors[HELD:]) ** sharpness / PRIOR[HELD:].sum()
+            errors[EQUATIONS] = min(errors[EQUATIONS], least / others ** (1.0 / sharpness))
         return replace(
             self, errors=errors, before_run=self.before_run and self.before_run.with_other_equations()
         )

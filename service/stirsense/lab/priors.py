@@ -39,7 +39,9 @@ FEW = 10.0  # results, at which their range is taken to be half of the plant's
 PROBATION = 3  # results, for which equations are not trusted after a surprising one
 
 BAND_MEMORY = 30.0
-TAILS = 4.0  # the degrees of freedom of the errors' t distribution, by which one slip does not widen the band
+# The errors follow a t distribution with one of these degrees of freedom. The lighter tails have a head
+# start, and no one result gives either more than that many log-odds.
+TAILS, LIGHT_TAILS = (12.0, 3.0), 1.5
 UNREST = 0.5  # of the last squared error beyond its variance, which counts as a move of the plant
 FRESH = 0.3  # the variance just after a result, as a share of that one gap later
 OLDEST = 3.0  # it may always age to so many times that, even beyond the variance of all results

@@ -44,7 +44,7 @@ def from_level(level: Result, agreement: Agreement, share: float, terms: Floats)
     `terms` are the usual ones of the band.
     """
     count, band = min(agreement.results, priors.RECENT), Band()
-    squared_error = priors.TAIL_SCALE * level.variance / level.noise  # errors of one size have no tails
+    squared_error = 0.8 * level.variance / level.noise  # errors of one size would look wider than they are
     for _ in range(int(count) - 2):  # the level was scored from its third result on
         band = band.learn(terms / level.noise, squared_error)
     follows_level = np.zeros(len(PRIOR), bool)

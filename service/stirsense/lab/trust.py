@@ -23,6 +23,8 @@ class Agreement(NamedTuple):
     run_count: float = 0.0
     run_misfit: float = 0.0
     """The sum of the equations' squared errors in this run, each in their own variance."""
+    own_variance: float = 0.0
+    """The most that the equations have lately claimed just before a result."""
 
     def learn(self, result: Result, mean: float, variance: float) -> "Agreement":
         """With the mean and the variance that the equations gave it, before they gave way."""
@@ -38,7 +40,12 @@ class Agreement(NamedTuple):
             noise = result.noise * min(scatter + 1e-9, 1.0)  # the lab may be better than is declared
             misfit += share * (min((result.value - result.equations) ** 2 / noise, _MOST_MISFIT) - misfit)
         run = goes_on * self.run_count + 1.0, goes_on * self.run_misfit + (own if own < most else most)
-        return Agreement(self.results + 1.0, misfit, scatter, *run)
+        claimed = (
+            max(variance, self.own_variance**0.9 * variance**0.1)
+            if variance < math.inf
+            else self.own_variance
+        )
+        return Agreement(self.results + 1.0, misfit, scatter, *run, claimed)
 
     @property
     def need(self) -> float:

@@ -31,7 +31,7 @@ class Target(Struct):
     least_noise: float
     relative_sd: float
 
-    # Set from its `Learner`, as in `Limits`, `Blend`, `Band` and `Trust`.
+    # Set from its `Learner`, as in `Limits`, `Blend`, `Band` and `Agreement`.
     count: int
     gap: float
     centre: float
@@ -57,6 +57,7 @@ class Target(Struct):
     coefficients: Floats
     factors: Floats
     agrees: int
+    usual_variance: float
 
     # What `foretell` last made of it.
     equations: float  # once they have given way
@@ -156,7 +157,7 @@ def foretell(lab: Lab, target: Target, mean: float, variance: float) -> None:
     ageing = min(factors[1] * terms[1], max(target.spread, _OLDEST * factors[1] * noise_at(target, value)))
     terms[1] = ageing / factors[1] if factors[1] else min(terms[1], _OLDEST * noise_at(target, value))
     target.variance = factors[0] * own + ageing + factors[2] * terms[2]
-    target.variance += min(target.weight * novelty, target.spread)
+    target.variance += target.weight * novelty
     extent = 2.0 * math.sqrt(target.variance)
     target.is_far |= bounded != others and target.weight > 0.5
     target.is_far |= not (target.low < value - extent and value + extent < target.high)
@@ -174,7 +175,9 @@ def give_way(target: Target, mean: float, variance: float, held: float) -> float
         return target.spread
     given = target.given_way = 1.0 - 1.0 / (1.0 + (variance / tolerated) ** 2)
     target.equations = mean + given * (held - mean)
-    return variance + given * (tolerated - variance) if given else variance
+    # Equations that are less sure than they ever were at a result have seen an upset, or an outage.
+    kept = tolerated * max(variance / max(target.usual_variance, tolerated), 1.0)
+    return variance + given * (kept - variance) if given else variance
 
 
 @inlined
