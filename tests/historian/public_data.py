@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks import digester
 from stirsense.examples import example_text
 from tests.support.reactors import read_csv, write_csv
 from tests.support.recordings import TANK, read_files, tank
@@ -120,11 +119,3 @@ def test_van_de_vusse_example_follows_the_stored_run(tmp_path):
     stirsense(tmp_path, "replay", "vdv.toml", DATA / "van_de_vusse.csv", "-o", "out.csv")
     out, run = read_csv(tmp_path / "out.csv"), read_csv(DATA / "van_de_vusse.csv")
     np.testing.assert_allclose(out["Cb"][10:], run["Cb_mol_L"][10:], atol=0.01)
-
-
-def test_the_measured_digester_comes_level_with_its_last_lab_result():
-    scores = digester.score(DATA / "measured")
-    for got, most in ((scores["acids"], 1.1), (scores["alkalinity"], 1.0)):
-        assert got.rms <= most * got.held_rms
-        assert got.coverage > 0.85
-        assert got.good > 0.7

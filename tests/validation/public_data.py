@@ -1,7 +1,6 @@
 """Validates on measured plants that are not ours to ship. Only `.ci/extra.d/historian.sh` runs this."""
 
 import json
-import math
 import os
 import tomllib
 from pathlib import Path
@@ -10,7 +9,7 @@ import pytest
 import tomlkit
 from typer.testing import CliRunner
 
-from benchmarks import ecoli
+from benchmarks import measured
 from stirsense.cli import app
 
 MEASURED = Path(os.environ["STIRSENSE_PUBLIC_DATA"]).resolve() / "measured"
@@ -39,8 +38,8 @@ def test_the_batches_score_as_when_each_result_is_added_by_hand(tmp_path):
     got = validated(tmp_path, tmp_path / "r.toml", "ecoli.csv")
     assert [each["count"] for each in got.values()] == [63, 63]
     # The benchmark leaves out each run's first result, where the last result held ties with the estimate.
-    scored = [each for each in ecoli.score(MEASURED) if each.lab == "Slab"]
-    lead = math.fsum(each.held_error**2 - each.error**2 for each in scored)
+    scored = measured.score(MEASURED, "ecoli")["glucose"]
+    lead = scored.count * scored.held_rms**2 * (1 - scored.ratio**2)
     glucose = got["Slab"]
     assert 63 * (glucose["baselines"]["last_result"] ** 2 - glucose["rms"] ** 2) == pytest.approx(
         lead, rel=1e-3
