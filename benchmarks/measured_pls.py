@@ -8,7 +8,7 @@ from sklearn.preprocessing import StandardScaler
 from stirsense.scoring.baselines import BIAS_GAIN
 
 FEWEST_RESULTS = 10  # before which it holds the last
-REFIT_GROWTH = 1.1
+REFIT_GROWTH = 1.1  # it is fitted again whenever the results have grown by this factor
 MOST_COMPONENTS = 6
 GAINS = (0.1, BIAS_GAIN, 0.6, 1.0)
 FOLDS = KFold(5)
@@ -36,12 +36,9 @@ def filtered(values, gain, runs):
 
 
 def clipped(values, past):
-    """Keeps a tag that fell to zero, or a slip of the lab's, within Tukey's far fences."""
-    low, high = np.percentile(past, [PCT, 100 - PCT], axis=0)
-    return np.clip(values, low - K * (high - low), high + K * (high - low))
-
-
-PCT, K = 5, 0.5
+    """Keeps a tag that fell to zero, or a slip of the lab's, near what the past has seen."""
+    low, high = np.percentile(past, [5, 95], axis=0)
+    return np.clip(values, low - (high - low) / 2, high + (high - low) / 2)
 
 
 def candidates(choices, rows):
@@ -70,7 +67,7 @@ def pls_with_bias(plant, lab):
     """Its estimate at each row, from the results given in earlier rows."""
     tags, given = cleaned_tags(plant), plant.given_rows(lab)
     lagged = [filtered(tags, 1 / (1 + lag), plant.runs) for lag in LAGS]
-    choices = lagged + [np.hstack(lagged)]
+    choices = [*lagged, np.hstack(lagged)]
     results, runs = plant.results(lab)[given], plant.runs[given]
     known = np.searchsorted(given, np.arange(len(tags)))
     estimates = np.append(np.nan, results)[known]

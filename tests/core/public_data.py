@@ -44,7 +44,7 @@ def test_the_batches_are_no_worse_than_released(lab, released):
     got = score("ecoli")[lab]
     assert got.coverage > 0.9
     assert got.good > 0.85
-    assert got.ratio < 1.2 * released  # two standard errors of an RMS over 50 results
+    assert got.ratio < 1.2 * released  # about two standard errors of an RMS over 50 results
 
 
 def test_a_batch_of_slipped_results_does_no_lasting_harm():
