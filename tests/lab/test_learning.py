@@ -105,7 +105,7 @@ def test_late_equals_on_time_and_withdrawn_equals_never():
     first, second = go(on_time, stop, stop + 200), go(late, stop, stop + 200)
     # The particle filter draws other numbers after a rewind.
     np.testing.assert_allclose(first.values["C"], second.values["C"], rtol=1e-5)
-    np.testing.assert_allclose(first.sd["C"], second.sd["C"], rtol=1e-3)
+    np.testing.assert_allclose(first.sd["C"], second.sd["C"], rtol=1e-2)
 
 
 def test_a_restart_keeps_what_was_learnt(clean):

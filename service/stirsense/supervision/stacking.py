@@ -132,22 +132,25 @@ def _variance_on_tangent(posterior: Belief, sensor: int, variance: float, gain: 
 
 @inlined
 def _follow_curve(posterior: Belief, sensor: int, value: float, gain: Floats, sd: float) -> None:
-    """Along the gain, by Newton's method. Steps that fall far short are doubled, until one overshoots."""
-    error, stride, is_bracketed = value - expected_reading(posterior, sensor), 1.0, False
-    step = error
+    """Along the gain, by Newton's method. Where that is slow, the way is doubled until it overshoots, and
+    then halved."""
+    error = before = value - expected_reading(posterior, sensor)
+    moved, step, short, beyond = 0.0, error, 0.0, math.inf  # the last two are distances that bracket it
     for _ in range(_MOST_STEPS):
-        add_scaled(stride * step, gain, posterior.mean, 1, posterior.size)
+        add_scaled(step, gain, posterior.mean, 1, posterior.size)
         linearise_sensors(posterior, posterior.mean)
-        left, slope = value - expected_reading(posterior, sensor), 0.0
+        moved, left, slope = moved + step, value - expected_reading(posterior, sensor), 0.0
         if abs(left) <= 1e-6 * sd:
             return
         for i in range(posterior.size):
             slope += posterior.slopes[sensor, i] * gain[i]
-        if abs(left) < abs(error) and slope > 0.0:
-            is_bracketed |= left * error < 0.0
-            stride = 2.0 * stride if left / error > 0.1 and not is_bracketed else 1.0
-            error, step = left, left / slope
+        if 0.0 < left / error < 1.0 and slope > 0.0:
+            short, error = abs(moved), left
         else:
-            add_scaled(-stride * step, gain, posterior.mean, 1, posterior.size)
-            stride *= 0.25
+            beyond = abs(moved)
+        aim = abs(moved + left / slope) if slope > 0.0 else math.inf
+        if not (short < aim < beyond and abs(left) < 0.1 * abs(before)):
+            aim = 2.0 * short if beyond == math.inf else 0.5 * (short + beyond)
+        step, before = math.copysign(aim, error) - moved, left
+    add_scaled(math.copysign(short, error) - moved, gain, posterior.mean, 1, posterior.size)
     linearise_sensors(posterior, posterior.mean)
