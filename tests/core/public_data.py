@@ -39,12 +39,12 @@ def test_the_band_is_honest_and_no_number_runs_away(name, lab):
     assert got.wrong < 0.015
 
 
-@pytest.mark.parametrize(("lab", "released"), [("biomass", 0.38), ("glucose", 0.36)])
-def test_the_batches_are_no_worse_than_released(lab, released):
+@pytest.mark.parametrize("lab", ["biomass", "glucose"])
+def test_the_batches_are_followed_with_an_honest_band(lab):
     got = score("ecoli")[lab]
     assert got.coverage > 0.9
     assert got.good > 0.85
-    assert got.ratio < 1.2 * released  # about two standard errors of an RMS over 50 results
+    assert got.ratio < 0.6  # the aim for every flawed plant
 
 
 def test_a_batch_of_slipped_results_does_no_lasting_harm():

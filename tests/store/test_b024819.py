@@ -41,14 +41,14 @@ def unit(request, store):
     return Unit(store, request.param)
 
 
-def assert_as_published(estimate, published):
+def assert_as_published(estimate, published, widest=2):
     for table in ("states", "parameters"):
         assert getattr(estimate, table).keys() == published[table].keys()
         for name, (value, sd, _) in getattr(estimate, table).items():
             then = published[table][name]
             assert value == pytest.approx(then["value"], abs=1.5 * then["sd"]), name
             # What the rate of C may lack looks just like its feed, and that doubt is new.
-            assert 0.4 < sd / then["sd"] < (20 if name == "feed" else 2), name
+            assert 0.4 < sd / then["sd"] < (20 if name == "feed" else widest), name
 
 
 def test_old_history_is_as_it_was_published_and_joins_the_new(store, unit):
@@ -90,7 +90,8 @@ def test_old_lab_results_can_be_withdrawn_and_a_late_one_added(unit):
     assert unit.kept.add_lab(*results[0])
     assert unit.estimator.latest.states[unit.measured][:2] == pytest.approx(with_one[:2], rel=1e-6)
     assert unit.kept.add_lab(*results[1])
-    assert_as_published(unit.estimator.latest, unit.then["latest"])
+    # The band is now calibrated on the results, and two cannot bear out one much narrower than their own.
+    assert_as_published(unit.estimator.latest, unit.then["latest"], widest=2.5)
 
 
 def test_the_converted_store_opens_again(config):

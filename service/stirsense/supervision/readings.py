@@ -97,12 +97,13 @@ def new_readings(
 def is_lab(readings: Readings, sensor: int) -> bool:
     """A lab's results err one by one. An instrument's fault lasts, and it outpaces the plant.
 
-    Only equations that foretell its results can tell such a fault from the plant.
+    Only equations that foretell its results within their noise can tell such a fault from the plant.
     """
     lab, scales = readings.lab, readings.scales
     cycle = max(0.25 * scales.settling, _FEW_SAMPLES) * scales.period
     is_frequent = lab.counts[sensor] >= priors.LAB_MEMORY and lab.gaps[sensor] <= cycle
-    return readings.unwired[sensor] > 0 and not (is_frequent and lab.targets[lab.places[sensor]].reach > 1.0)
+    is_checked = is_frequent and lab.targets[lab.places[sensor]].reach == math.inf
+    return readings.unwired[sensor] > 0 and not is_checked
 
 
 @inlined
