@@ -1,5 +1,6 @@
-"""A step and a first start, beside the released commit: `python -m benchmarks.released [step] [compile]`."""
+"""A step and a first start, beside a release: `python -m benchmarks.released [step] [compile]`."""
 
+import argparse
 import io
 import os
 import subprocess
@@ -15,7 +16,7 @@ import numpy as np
 RELEASED = "b024819"
 ROOT = Path(__file__).resolve().parent.parent
 
-# Both releases have these helpers. Each stretch of 100 samples has one result of the delayed analysers.
+# All releases have these helpers. Each stretch of 100 samples has one result of the delayed analysers.
 STEPPER = """
 import sys, time
 from tests.support.trains import recorded, train_estimator
@@ -34,9 +35,9 @@ FIRST_START = "from tests.support.trains import train_estimator; train_estimator
 
 
 @contextmanager
-def released_source():
+def released_source(commit=RELEASED):
     """A folder for PYTHONPATH, with that commit's `stirsense`, `plant_sim` and `tests`."""
-    archive = subprocess.run(["git", "archive", RELEASED], cwd=ROOT, capture_output=True, check=True).stdout
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
         Path(folder, "service/stirsense").rename(Path(folder, "stirsense"))
@@ -85,7 +86,11 @@ def first_start(released):
 
 
 if __name__ == "__main__":
-    print(f"| | {RELEASED} | Now | Ratio |\n|---|---|---|---|")
-    with released_source() as folder:
-        for part in sys.argv[1:] or ["step", "compile"]:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["step", "compile"])
+    parser.add_argument("--commit", default=RELEASED)
+    chosen = parser.parse_args()
+    print(f"| | {chosen.commit} | Now | Ratio |\n|---|---|---|---|")
+    with released_source(chosen.commit) as folder:
+        for part in chosen.parts:
             {"step": step, "compile": first_start}[part](folder)
