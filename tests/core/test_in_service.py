@@ -110,12 +110,13 @@ def test_a_reset_starts_afresh(keep_parameters):
     estimator._reset(keep_parameters)
     after, fresh = run(estimator, OUT, END), run(tank(), OUT, END)
     assert after[0].reason == "still converging" and after[-1].quality == "good"
-    assert after[0].states == fresh[0].states
+    assert after.values["C"][0] == fresh.values["C"][0] and after[0].states["T"] == fresh[0].states["T"]
     if keep_parameters:
+        assert after.sd["C"][0] >= fresh.sd["C"][0]  # it also keeps the lab's calibration of the band
         assert after[0].parameters["k"][:2] == pytest.approx(learnt[:2], rel=0.05)
         assert errors(after, "C", OUT).max() < 4
     else:
-        assert after[0].parameters == fresh[0].parameters
+        assert after[0].states == fresh[0].states and after[0].parameters == fresh[0].parameters
         assert (np.abs(after.values["k"] - fresh.values["k"]) < 0.2 * fresh.sd["k"]).all()
 
 

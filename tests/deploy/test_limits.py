@@ -16,8 +16,8 @@ TABLE = "units.r.model.tables.t"
         (f'opcua_server.host = "{"a" * 254}"', "opcua_server.host: may have up to 253 characters, not 254"),
         (f"{TABLE}.x = [1]", f"{TABLE}.x: needs at least 2 entries, not 1"),
         (
-            "\n".join(f"units.r.inputs.u{n}.value = 1" for n in range(201)),
-            "units.r.inputs: may have up to 200 entries, not 201",
+            "\n".join(f"units.r.inputs.u{n}.value = 1" for n in range(301)),
+            "units.r.inputs: may have up to 300 entries, not 301",
         ),
     ],
     ids=range(5),

@@ -174,7 +174,7 @@ def test_history_is_read_by_its_description_wherever_the_columns_were():
     estimate = reader_for(json.dumps(then), layout).estimate(row.tobytes(), None)
     assert (estimate.time, estimate.sequence, estimate.observer) == (60, 9, "ukf")
     assert [each[:2] for each in estimate.states.values()] == [(0.5, 0.1), (301, 0.2)]
-    assert {name: each for name, each in estimate.explanations.items() if each >= 0} == {"sensor_fault": 0.25}
+    assert {name: each for name, each in estimate.explanations.items() if each != 0} == {"sensor_fault": 0.25}
     assert reader_for(json.dumps(then | {"unit": "another"}), layout) is None
 
 

@@ -159,7 +159,7 @@ def _take_notes(tape: Tape, row: int) -> None:
     for i in range(step.readings.lab.count):
         target, blend = step.readings.lab.targets[i], view_from(tape.blends, row, i * TARGET_NOTES)
         blend[SHARE], blend[OTHERS], blend[VARIANCE] = target.share, target.others, target.variance
-        blend[OWN], blend[OWN_PART] = target.own_variance, target.factors[0] * target.terms[0]
+        blend[OWN], blend[OWN_PART] = target.own_variance, target.own_part
         blend[MOVE] = target.others - target.others_before
     clear(tape.spare.covariance, size, size)
     if step.weights.rivals:

@@ -68,6 +68,7 @@ class Target(Struct):
     value: float
     terms: Floats  # of the band
     variance: float
+    own_part: float  # of that, which is owed to the equations
     is_far: int  # from all that the lab has seen
 
     # This sample's result, for its `Learner`. `foretold` is what the equations made of it.
@@ -156,7 +157,9 @@ def foretell(lab: Lab, target: Target, mean: float, variance: float) -> None:
     # However old the last result, the plant is still within what the lab has seen of it.
     ageing = min(factors[1] * terms[1], max(target.spread, _OLDEST * factors[1] * noise_at(target, value)))
     terms[1] = ageing / factors[1] if factors[1] else min(terms[1], _OLDEST * noise_at(target, value))
-    target.variance = factors[0] * own + ageing + factors[2] * terms[2]
+    # The residuals vouch only for as much of the equations' variance as those have claimed at results.
+    target.own_part = factors[0] * own + max(1.0 - factors[0], 0.0) * max(own - target.usual_variance, 0.0)
+    target.variance = target.own_part + ageing + factors[2] * terms[2]
     target.variance += target.weight * novelty
     extent = 2.0 * math.sqrt(target.variance)
     target.is_far |= bounded != others and target.weight > 0.5

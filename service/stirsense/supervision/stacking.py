@@ -21,7 +21,7 @@ _MOST_STEPS, _HALVINGS = 60, 12  # of the searches along a curve
 def new_targets(unit: UnitConfig, system: System) -> list[Target]:
     """A state that another instrument reads takes that one's word, unless this one reads it too."""
     reads, sensors = states_read(system), list(unit.sensors.values())
-    own = np.array([each.sampled for each in sensors]) | (system.measured_state >= 0)
+    own = np.array([each.sampled for each in sensors], bool) | (system.measured_state >= 0)
     is_free = ~reads[own].any(axis=0)
     sampled = [(sensor, each) for sensor, each in enumerate(sensors) if each.sampled]
     targets = []
