@@ -58,5 +58,7 @@ if __name__ == "__main__":
     print("|---" * 5 + "|")
     for count in (5, 40, 200):
         (sample, result), (plain, _) = costs(count), costs(count, learning=False)
-        sizes = f"{sample * 1e6:.0f} | {sample / plain:.2f} | {result * 1e3:.1f} | {held_bytes(count) / 1e6:.2f}"
+        sizes = (
+            f"{sample * 1e6:.0f} | {sample / plain:.2f} | {result * 1e3:.1f} | {held_bytes(count) / 1e6:.2f}"
+        )
         print(f"| {count} | {sizes} |", flush=True)

@@ -113,7 +113,7 @@ class Bank:
         weights = new_weights(selection, places, mixes=by_evidence and learner >= 0)
         scales = new_scales(system)
         intake = new_intake(unit, model)
-        targets = new_targets(unit, system) if rivals else []
+        targets = new_targets(unit, model, system) if rivals else []
         regressors = [place for place, each in enumerate(layout.channels) if not each.sampled]
         tags = new_tags(regressors, len(layout.sampled), bool(targets) and unit.learning)
         lab = new_lab(system, tags, targets, model.seconds_per_time_unit)
@@ -172,7 +172,9 @@ class Bank:
         self._single = False
         self._unit, self._model = unit, model
         gaps = {name: unit.sensors[name].every for name in layout.sampled if rivals}
-        self.learning = Learning(step, gaps, [layout.channels[place].name for place in tags.channels])
+        self.learning = Learning(
+            step, gaps, [layout.channels[place].name for place in tags.channels], unit.run is not None
+        )
         self.blank = Packed(self.snapshot())
         self._run, self._address = callable_from_python(kernels.run), self._step.address
 

@@ -15,9 +15,12 @@ from stirsense.supervision.state import Step
 
 
 class Learning:
-    def __init__(self, step: Step, gaps: Mapping[str, float | None], tags: Sequence[str]) -> None:
+    def __init__(
+        self, step: Step, gaps: Mapping[str, float | None], tags: Sequence[str], has_runs: bool
+    ) -> None:
         """`gaps` has the seconds that are declared between the results of each of the step's targets."""
         self._step, self._lab, self._declared, self.tags = step, step.readings.lab, gaps, tags
+        self._has_runs = has_runs
         self._targets = dict(zip(gaps, self._lab.targets, strict=True))
         self._influences: dict[str, tuple[Learner, list[Influence]]] = {}
         self.learners: Learners = {}
@@ -27,11 +30,19 @@ class Learning:
     def load(self, learners: Learners) -> None:
         changed = [name for name, each in learners.items() if each is not self.learners.get(name)]
         self.learners = learners
-        for name in changed:
-            self._apply(name)
         if changed:
             gaps = [learners[name].limits.gap for name in self._targets]
             self._lab.order[:] = sorted(range(len(gaps)), key=gaps.__getitem__)
+        for name in changed:
+            self._apply(name)
+        names, seen = list(self._targets), set()
+        for name in (names[place] for place in self._lab.order[: len(names) if changed else 0]):
+            target, limits = self._targets[name], learners[name].limits
+            target.is_second = target.quantity in seen
+            # What another instrument reads has not lost track, wherever it goes.
+            limits = limits._replace(reach=math.inf) if target.is_second or target.is_read else limits
+            target.reach, (target.low, target.high) = limits.reach, limits.bounds
+            seen |= {target.quantity} if limits.count else set()
 
     def do_what_is_due(self) -> bool:
         """False if the step was not waiting."""
@@ -56,26 +67,32 @@ class Learning:
 
     def _learn(self, name: str, target: Target) -> Learner:
         lab, step, sensor = self._lab, self._step, target.sensor
-        noise = target.least_noise + (target.relative_sd * target.value) ** 2
-        is_limit = not math.isnan(limit := step.instruments.limits.item(sensor))
-        side = step.instruments.sides.item(sensor)
+        target.is_taken, value = 0, target.result
+        if not math.isnan(limit := step.instruments.limits.item(sensor)):
+            if step.instruments.sides.item(sensor) * (limit - target.value) >= 0.0:
+                return self.learners[name]  # as was foretold, and that says nothing of how well
+            value = limit
+        noise, is_first = (
+            target.least_noise + (target.relative_sd * target.value) ** 2,
+            not lab.counts[sensor],
+        )
         result = Result(
             time=step.time,
-            value=side * min(side * limit, side * target.value) if is_limit else target.result,
+            value=value,
             noise=noise,
             age=lab.ages.item(sensor) * lab.seconds_per_time_unit,
-            held=lab.last.item(sensor) if lab.counts[sensor] else math.nan,
+            held=math.nan if is_first else lab.last.item(sensor),
             dosed=lab.dosed.item(sensor),
             equations=target.equations,
             jump=target.jump,
             forecast=target.value,
             variance=target.variance + noise,
+            start=lab.last.item(sensor) if is_first and self._has_runs else math.nan,
+            left=value - target.mean_after,
         )
         features = lab.tags.features[target.row : target.row + FILTERS, : lab.tags.count]
-        foretold = Foretold(
-            features, target.terms[:3], target.foretold_mean, target.foretold_variance, is_limit
-        )
-        lab.last[sensor], lab.ages[sensor], lab.dosed[sensor], target.is_taken = result.value, 0.0, 0.0, 0
+        foretold = Foretold(features, target.terms[:3], target.foretold_mean, target.foretold_variance)
+        lab.last[sensor], lab.ages[sensor], lab.dosed[sensor] = value, 0.0, 0.0
         lab.counts[sensor] += 1
         return self.learners[name].learn(result, foretold)
 

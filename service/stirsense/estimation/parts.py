@@ -12,7 +12,7 @@ from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.packed import Learners
 from stirsense.lab import storage
-from stirsense.lab.learner import Learner
+from stirsense.lab.learner import EARLIER, Learner
 from stirsense.lab.record import Record
 
 FORMAT = 4
@@ -51,10 +51,10 @@ class LearnerWriter:
     def _add_learner(self, learner: Learner) -> str:
         if learner not in self.names:
             chunks = [self._add_chunk(each) for each in learner.record.chunks]
-            before_run = learner.before_run and self._add_learner(learner.before_run)
+            earlier = self.add({key: each for key in EARLIER if (each := getattr(learner, key))})
             if not (name := self._saved.get(learner)):
                 facts = storage.to_json(learner)
-                facts |= {"tags": learner.record.tags, "chunks": chunks, "before_run": before_run}
+                facts |= {"tags": learner.record.tags, "chunks": chunks, "earlier": earlier}
                 self.drafts[name := _name("learner", json.dumps(facts).encode())] = (facts, np.empty(0))
             self.names[learner] = name
         return self.names[learner]
@@ -83,8 +83,7 @@ class LearnerReader:
             for chunk in {*facts["chunks"]} - self._chunks.keys():
                 self._chunks[chunk] = unpack(self._parts[chunk])[1].tobytes()
             record = Record(facts["tags"], tuple(self._chunks[each] for each in facts["chunks"]))
-            before_run = self._read(facts["before_run"]) if facts["before_run"] else None
-            self._learners[name] = storage.from_json(facts, record, before_run)
+            self._learners[name] = storage.from_json(facts, record, dict(self.read(facts["earlier"])))
         return self._learners[name]
 
 

@@ -4,15 +4,16 @@ They are the equations, the last result, and the regressions.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from stirsense.lab import priors
 from stirsense.lab.band import Band
-from stirsense.lab.record import Floats, Record, Result
+from stirsense.lab.record import Floats, Record, Result, surprise
 from stirsense.lab.regression import SHAPE, Regressions, fit
 from stirsense.lab.trust import Agreement, Limits, limits_of
 
@@ -20,6 +21,7 @@ EQUATIONS, HELD, REGRESSIONS = 0, 1, slice(2, None)
 _COUNT = 2 + math.prod(SHAPE)
 PRIOR = np.full(_COUNT, 0.8 * (1.0 - priors.EQUATIONS_WEIGHT) / (_COUNT - 2))
 PRIOR[[EQUATIONS, HELD]] = priors.EQUATIONS_WEIGHT, 0.2 * (1.0 - priors.EQUATIONS_WEIGHT)
+EARLIER = ("before_run", "before_jump")
 _NONE = np.zeros(0)
 
 
@@ -32,7 +34,6 @@ class Foretold(NamedTuple):
     mean: float
     """This and the next are the equations', before they gave way."""
     variance: float
-    is_limit: bool
 
 
 class Blend(NamedTuple):
@@ -66,10 +67,26 @@ class Learner:
     band: Band = field(default_factory=Band)
     before_run: "Learner | None" = None
     """As it was when this run began, until the run has more than `priors.RECENT` results."""
+    before_jump: "Learner | None" = None
+    """As it was before a surprising result outside the lab's range, for `priors.PROBATION` results more."""
 
-    def learn(self, result: Result, foretold: Foretold) -> Self:
+    def learn(self, result: Result, foretold: Foretold) -> "Learner":
+        before, last = self.before_jump, self.record.newest
+        if before and last and (old := before.record.newest) and not math.isnan(result.held):
+            if not _bears_out(result, last._replace(forecast=old.value)):
+                return before  # they were slips, and they spoilt this result's forecast too
+            before = before if self.agreement.results - before.agreement.results <= priors.PROBATION else None
+        elif (
+            surprise(result) > priors.SURPRISING and not self.limits.least <= result.value <= self.limits.most
+        ):
+            before = replace(self, before_jump=None)
+        else:
+            before = None
+        return self._learn(result, foretold, before)
+
+    def _learn(self, result: Result, foretold: Foretold, before_jump: "Learner | None") -> Self:
         record, last = self.record, self.record.newest
-        if last and last.is_doubtful and not _bears_out(result, last):
+        if last and surprise(last) > priors.DOUBTFUL and not _bears_out(result, last):
             record = record.with_slip(last.time)
         is_stale = record is not self.record or self.unfitted + 1 >= priors.REFIT * self.limits.count
         errors, scored, regressions, band = self.errors, self.scored, self.regressions, self.band
@@ -78,11 +95,13 @@ class Learner:
             kept = 1.0 - 1.0 / priors.WEIGHT_MEMORY
             errors, scored = kept * errors + self._squared_errors(result, predicted), kept * scored + 1.0
             regressions = regressions.learn(result, predicted, self.limits.gap)
-        if last and not foretold.is_limit:
+        if last:
             band = band.learn(
                 foretold.terms / result.noise, (result.value - result.forecast) ** 2 / result.noise
             )
-        before_run = replace(self, before_run=None) if math.isnan(result.held) else self.before_run
+        before_run = (
+            replace(self, before_run=None, before_jump=None) if math.isnan(result.held) else self.before_run
+        )
         learner = replace(
             self,
             record=record.with_result(result, foretold.features),
@@ -92,6 +111,7 @@ class Learner:
             unfitted=self.unfitted + 1,
             agreement=self.agreement.learn(result, foretold.mean, foretold.variance),
             band=band,
+            before_jump=before_jump,
             before_run=before_run
             if self.agreement.run_count < priors.RECENT or math.isnan(result.held)
             else None,
@@ -111,20 +131,20 @@ class Learner:
 
     def without(self, time: float, within: float = 0.0) -> Self:
         """As if the result of that time had been a slip."""
-        before_run = self.before_run and self.before_run.without(time, within)
-        return replace(self, record=self.record.with_slip(time, within), before_run=before_run).refitted()
+        return self._change(lambda each: replace(each, record=each.record.with_slip(time, within)).refitted())
 
-    def without_doubtful(self) -> Self:
-        """Without the last result, if that was a surprise which no other has borne out yet."""
+    def without_doubtful(self) -> "Learner":
+        """Without the last results, if they were a surprise which others have not borne out yet."""
         last = self.record.newest
-        return self.without(last.time) if last and last.is_doubtful else self
+        return self.before_jump or (
+            self.without(last.time) if last and surprise(last) > priors.DOUBTFUL else self
+        )
 
     def with_tags(self, places: list[int]) -> Self:
         """As `Record.with_tags`."""
         if places == list(range(self.record.tags)):
             return self
-        before_run = self.before_run and self.before_run.with_tags(places)
-        return replace(self, record=self.record.with_tags(places), before_run=before_run).refitted()
+        return self._change(lambda each: replace(each, record=each.record.with_tags(places)).refitted())
 
     def with_other_equations(self) -> Self:
         """They get at least the weight with which equations start."""
@@ -132,9 +152,12 @@ class Learner:
         if sharpness and (least := errors[HELD:].min()):
             others = PRIOR[HELD:] @ (least / errors[HELD:]) ** sharpness / PRIOR[HELD:].sum()
             errors[EQUATIONS] = min(errors[EQUATIONS], least / others ** (1.0 / sharpness))
-        return replace(
-            self, errors=errors, before_run=self.before_run and self.before_run.with_other_equations()
-        )
+        return replace(self, errors=errors)
+
+    def _change(self, change: Callable[[Any], Any]) -> Self:
+        """Also the earlier learners to which it may go back."""
+        earlier = {name: each and each._change(change) for name in EARLIER for each in [getattr(self, name)]}
+        return change(replace(self, **earlier))  # type: ignore[no-any-return]
 
     @cached_property
     def limits(self) -> Limits:
@@ -175,9 +198,8 @@ class Learner:
         """A result that is far from the forecast counts for as much as one that is just doubtful."""
         held = result.equations if math.isnan(result.held) else result.held
         guesses = np.concatenate([[result.equations, held], predicted.ravel()])
-        errors = (np.minimum(np.maximum(guesses, self.limits.low), self.limits.high) - result.value) ** 2
-        surprise = (result.value - result.forecast) ** 2 / (priors.DOUBTFUL**2 * result.variance)
-        return errors / max(surprise, 1.0)
+        errors = (np.clip(guesses, *self.limits.bounds) - result.value) ** 2
+        return errors / max(surprise(result) / priors.DOUBTFUL, 1.0) ** 2  # type: ignore[no-any-return]
 
     def refitted(self) -> Self:
         is_needed = (self.agreement.need > 0 or self.blend.weight > 0.05) and self.agreement.results > 1

@@ -1,8 +1,9 @@
 """One sampled sensor's results, each with what was known just before it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,11 +37,11 @@ class Result(NamedTuple):
     forecast: float
     variance: float
     """Of the forecast and the result together."""
+    start: float = math.nan
+    """For the first result of a batch, the value with which that began."""
+    left: float = 0.0
+    """How far from the result the filters stayed, once they had taken it."""
     is_slip: float = 0.0
-
-    @property
-    def is_doubtful(self) -> bool:
-        return (self.value - self.forecast) ** 2 > priors.DOUBTFUL**2 * self.variance
 
 
 _HEAD = len(Result._fields)
@@ -59,8 +60,15 @@ class Columns(NamedTuple):
     jump: Floats
     forecast: Floats
     variance: Floats
+    start: Floats
+    left: Floats
     is_slip: Floats
     features: Floats
+
+
+def surprise(of: Result | Columns) -> Any:
+    """A result's distance from its forecast, in standard deviations."""
+    return abs(of.value - of.forecast) / of.variance**0.5
 
 
 @dataclass(frozen=True, slots=True)

@@ -24,7 +24,7 @@ def to_json(learner: Learner) -> dict[str, Any]:
     }
 
 
-def from_json(facts: dict[str, Any], record: Record, before_run: Learner | None) -> Learner:
+def from_json(facts: dict[str, Any], record: Record, earlier: dict[str, Any]) -> Learner:
     return Learner(
         record,
         errors=np.array(facts["errors"]),
@@ -33,7 +33,7 @@ def from_json(facts: dict[str, Any], record: Record, before_run: Learner | None)
         unfitted=facts["unfitted"],
         agreement=Agreement(**facts["agreement"]),
         band=Band(*map(np.array, facts["band"])),
-        before_run=before_run,
+        **earlier,
     )
 
 

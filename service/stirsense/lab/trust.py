@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stirsense.lab import priors
-from stirsense.lab.record import Columns, Result
+from stirsense.lab.record import Columns, Result, surprise
 
 _MOST_MISFIT = 4.0  # a squared error of 2 sd
 _FIRST = 4.0  # results that the first guess is worth: that the equations hold
+_ENDS = (np.fmin, 0), (np.fmax, -1)
 
 
 class Agreement(NamedTuple):
@@ -72,34 +73,50 @@ class Limits(NamedTuple):
     """Of their range."""
     reach: float = math.inf
     """In widths, as in `priors.SKILL`. Infinite for equations that miss only by the lab's noise."""
-    low: float = -math.inf
-    high: float = math.inf
+    tried_from: float = -math.inf
+    tried_to: float = math.inf
+    """The range of what the equations foretold."""
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        room = self.reach * self.width
+        return (self.least - room, self.most + room) if self.count else (-math.inf, math.inf)
 
 
 def limits_of(record: Columns) -> Limits:
     """Of a slip, only its forecast counts."""
     if not (count := len(record.value)):
         return Limits()
-    values = np.sort(np.where(record.is_slip, record.forecast, record.value))
+    is_used = record.is_slip == 0
+    values = np.sort(np.where(is_used, record.value, record.forecast))
     ages = np.sort(record.age[-int(2 * priors.RECENT) :][count > 1 :])
-    low, centre, high = values.item(0), values.item(count // 2), values.item(-1)
-    noise, few = record.noise.item(-1), 1.0 + priors.FEW / count
-    width, reach = few * max(high - low, 4.0 * math.sqrt(noise)), _reach(record)
-    values -= centre
-    spread = few * max(float(values @ values) / count, noise)
+    least, most = (float(each.reduce(record.start, initial=values[end])) for each, end in _ENDS)
+    centre, noise, few = values.item(count // 2), record.noise.item(-1), 1.0 + priors.FEW / count
+    width, reach = few * max(most - least, 4.0 * math.sqrt(noise)), _reach(record)
     excess = (record.value.item(-1) - record.forecast.item(-1)) ** 2 - record.variance.item(-1)
-    unrest = priors.UNREST * max(excess, 0.0) if count > 1 else 0.0
-    gap = max(ages.item(len(ages) // 2), 1e-9)
     return Limits(
-        count, gap, centre, spread, low, high, unrest, width, reach, low - reach * width, high + reach * width
+        count=count,
+        gap=max(ages.item(len(ages) // 2), 1e-9),
+        centre=centre,
+        spread=few * max(float((values - centre) @ (values - centre)) / count, noise),
+        least=least,
+        most=most,
+        unrest=priors.UNREST * max(excess, 0.0) if count > 1 else 0.0,
+        width=width,
+        reach=reach,
+        tried_from=float(record.equations.min()),
+        tried_to=float(record.equations.max()),
     )
 
 
 def _reach(record: Columns) -> float:
-    value, surprises = record.value, (record.value - record.forecast) ** 2 / record.variance
-    if surprises[-priors.PROBATION :].max() > priors.SURPRISING**2:
-        return 1.0  # it was believed, so it may have misled the filters
-    weights = (1.0 - record.is_slip[1:]) / np.maximum(surprises[1:] / priors.DOUBTFUL**2, 1.0)
-    unexplained = weights @ ((value - record.equations) ** 2 - 2.0 * record.noise)[1:]
-    moves = weights @ (value[1:] - value[:-1] - record.dosed[1:]) ** 2
+    surprises, recent = surprise(record), slice(-priors.PROBATION, None)
+    left = np.abs(record.left[recent]) / np.sqrt(record.noise[recent])
+    if not max(surprises[recent].max(), left.max()) <= priors.SURPRISING:
+        return 1.0  # a result may have misled the filters, or they could not follow it
+    before = np.where(record.held == record.held, record.held, record.start)
+    is_scored = (before == before) & (record.is_slip == 0)
+    weights = is_scored / np.maximum(surprises / priors.DOUBTFUL, 1.0) ** 2
+    unexplained = weights @ ((record.value - record.equations) ** 2 - 2.0 * record.noise)
+    moves = weights @ np.where(is_scored, record.value - before, 0.0) ** 2
     return max(float(priors.SKILL * moves / unexplained), 1.0) if unexplained > 0.0 else math.inf

@@ -16,7 +16,7 @@ _MEMORIES = priors.BIAS_MEMORIES
 _BIASES = len(_MEMORIES)
 _FARTHEST, _RECENT = priors.FARTHEST, priors.RECENT
 _FRESH, _OLDEST = priors.FRESH, priors.OLDEST
-_NOVELTY = priors.NOVELTY
+_NOVELTY, _TRIED = priors.NOVELTY, priors.TRIED
 
 NOTHING, RESULTS, RUN_REVIEW = range(3)
 """What the step waits for `lab/` to do. A run is reviewed if its results did not bear the equations out."""
@@ -30,6 +30,9 @@ class Target(Struct):
     follows: Floats  # (size): 1 for each state that moves with it
     least_noise: float
     relative_sd: float
+    quantity: int  # the first sensor that measures the same
+    is_read: int  # by a continuous sensor too
+    is_second: int  # to a target of that quantity which reports more often, and whose blend is its equations
 
     # Set from its `Learner`, as in `Limits`, `Blend`, `Band` and `Agreement`.
     count: int
@@ -43,6 +46,8 @@ class Target(Struct):
     reach: float
     low: float
     high: float
+    tried_from: float
+    tried_to: float
     weight: float
     from_tags: float
     intercept: float
@@ -78,6 +83,7 @@ class Target(Struct):
     foretold_variance: float
     others_before: float
     jump: float
+    mean_after: float
 
 
 class Lab(Struct):
@@ -93,18 +99,21 @@ class Lab(Struct):
     counts: Saved[Floats]  # of results
     gaps: Saved[Floats]  # the usual time between them
     ages: Saved[Floats]  # since the last
-    last: Saved[Floats]  # with the doses since
+    last: Saved[Floats]  # with the doses since. Before the first, the value at the start
     dosed: Saved[Floats]
     due: int
 
 
-def new_target(sensor: int, place: int, follows: list[bool], sd: float, relative_sd: float) -> Target:
+def new_target(
+    sensor: int, place: int, follows: list[bool], sd: float, relative_sd: float, **peers: int
+) -> Target:
     return Target(
         sensor=sensor,
         row=place * FILTERS,
         follows=floats(follows),
         least_noise=sd * sd,
         relative_sd=relative_sd,
+        **peers,
         biases=zeros(_BIASES),
         **{name: ints([0] * priors.FEATURES) for name in ("filters", "tags")},
         **{name: zeros(priors.FEATURES) for name in ("centres", "scales", "coefficients")},
@@ -145,8 +154,9 @@ def foretell(lab: Lab, target: Target, mean: float, variance: float) -> None:
     for i in range(_BIASES if is_held and target.weight else 0):
         others += target.biases[i] * math.exp(-age / _MEMORIES[i])
     bounded = min(max(others, target.low), target.high)
-    value = target.value = target.equations + target.weight * (bounded - target.equations)
-    target.share = (1.0 - target.weight) * (1.0 - target.given_way)
+    weight = target.weight * _relevance(target)
+    value = target.value = target.equations + weight * (bounded - target.equations)
+    target.share = (1.0 - weight) * (1.0 - target.given_way)
     target.others = (
         (value - target.share * mean) / (1.0 - target.share) if 0.0 < target.share < 1.0 else value
     )
@@ -160,10 +170,31 @@ def foretell(lab: Lab, target: Target, mean: float, variance: float) -> None:
     # The residuals vouch only for as much of the equations' variance as those have claimed at results.
     target.own_part = factors[0] * own + max(1.0 - factors[0], 0.0) * max(own - target.usual_variance, 0.0)
     target.variance = target.own_part + ageing + factors[2] * terms[2]
-    target.variance += target.weight * novelty
+    target.variance += weight * novelty
     extent = 2.0 * math.sqrt(target.variance)
-    target.is_far |= bounded != others and target.weight > 0.5
+    target.is_far |= bounded != others and weight > 0.5
     target.is_far |= not (target.low < value - extent and value + extent < target.high)
+
+
+@inlined
+def _relevance(target: Target) -> float:
+    """Of the record, which says little where trusted equations have gone beyond all that they foretold."""
+    beyond = max(target.tried_from - target.equations, target.equations - target.tried_to, 0.0)
+    scale = max(_TRIED * (target.tried_to - target.tried_from), math.sqrt(target.least_noise))
+    return 1.0 / (1.0 + (1.0 - 1.0 / target.reach) * (beyond / scale) ** 2)
+
+
+@inlined
+def foretell_result(lab: Lab, target: Target, mean: float, variance: float, left_out: Floats) -> None:
+    """As `stack` would come to it."""
+    for turn in range(lab.count if target.is_second else 0):
+        other = lab.targets[lab.order[turn]]
+        if other.sensor == target.sensor:
+            break
+        if other.quantity == target.quantity and other.count and not left_out[other.sensor]:
+            foretell(lab, other, mean, variance)
+            mean, variance = other.value, other.variance
+    foretell(lab, target, mean, variance)
 
 
 @inlined

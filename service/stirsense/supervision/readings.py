@@ -12,7 +12,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
 from stirsense.numerics.belief import Belief, expected_reading, expected_variance
 from stirsense.supervision import priors
-from stirsense.supervision.blend import Lab, foretell, noise_at, take_result
+from stirsense.supervision.blend import Lab, foretell_result, noise_at, take_result
 from stirsense.supervision.innovations import (
     Innovations,
     learn_noise,
@@ -212,7 +212,7 @@ def _says_anything(readings: Readings, sensor: int, innovation: float, own_varia
 
 @kernel
 def _admit(readings: Readings, sensor: int, innovation: float, variance: float, confirmed: bool) -> bool:
-    is_sampled, reading = readings.system.sampled[sensor], readings.expected[sensor] + innovation
+    is_sampled, reading = readings.system.sampled[sensor], leader(readings.weights).sample.readings[sensor]
     is_out = readings.left_out[sensor] and not confirmed
     if is_out and _is_still_wrong(readings, sensor, innovation, variance):
         return False
@@ -264,7 +264,8 @@ def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_dist
         is_usual = False
         if weights.rivals:
             target = readings.lab.targets[readings.lab.places[sensor]]
-            foretell(readings.lab, target, mean, max(variance - readings.system.sensor_variance[sensor], 0.0))
+            own = max(variance - readings.system.sensor_variance[sensor], 0.0)
+            foretell_result(readings.lab, target, mean, own, readings.left_out)
             mean, variance = target.value, target.variance + noise_at(target, target.value)
             # Equations that are no better than the last result cannot rule out what the lab has seen.
             is_usual = (

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from stirsense.config import UnitConfig
+from stirsense.model.definition import ModelDefinition
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, view_from
@@ -18,19 +19,21 @@ from stirsense.supervision.peers import states_read
 _MOST_STEPS, _HALVINGS = 60, 12  # of the searches along a curve
 
 
-def new_targets(unit: UnitConfig, system: System) -> list[Target]:
+def new_targets(unit: UnitConfig, model: ModelDefinition, system: System) -> list[Target]:
     """A state that another instrument reads takes that one's word, unless this one reads it too."""
     reads, sensors = states_read(system), list(unit.sensors.values())
     own = np.array([each.sampled for each in sensors], bool) | (system.measured_state >= 0)
     is_free = ~reads[own].any(axis=0)
     sampled = [(sensor, each) for sensor, each in enumerate(sensors) if each.sampled]
-    targets = []
+    targets, measured = [], list(model.measured.values())
     for place, (sensor, each) in enumerate(sampled):
         follows = is_free | reads[sensor]
         if system.sensor_state[sensor] >= 0:  # its lag, if it has one
             follows[system.sensor_state[sensor]] = True
         sd = math.sqrt(system.sensor_variance[sensor])
-        targets.append(new_target(sensor, place, follows.tolist(), sd, each.relative_sd))
+        alike = [other for other, tree in enumerate(measured) if tree == measured[sensor]]
+        peers = {"quantity": alike[0], "is_read": not all(sensors[other].sampled for other in alike)}
+        targets.append(new_target(sensor, place, follows.tolist(), sd, each.relative_sd, **peers))
     return targets
 
 
@@ -45,7 +48,8 @@ def note_jumps(lab: Lab, posterior: Belief) -> None:
             give_way(
                 target, mean, expected_variance(posterior, posterior.covariance, target.sensor), target.result
             )
-            target.jump, target.equations = target.equations - before, before
+            target.jump = target.equations - (target.foretold_mean if target.is_second else before)
+            target.equations, target.mean_after = before, mean
 
 
 @kernel
@@ -53,6 +57,9 @@ def stack(lab: Lab, posterior: Belief, left_out: Floats) -> None:
     for turn in range(lab.count):
         target = lab.targets[lab.order[turn]]
         target.share, target.own_variance, target.is_far = 1.0, 0.0, 0
+        if not lab.counts[target.sensor] and not lab.ages[target.sensor]:
+            linearise_sensors(posterior, posterior.mean)
+            lab.last[target.sensor] = expected_reading(posterior, target.sensor)
         if target.count and not left_out[target.sensor]:
             linearise_sensors(posterior, posterior.mean)
             variance = expected_variance(posterior, posterior.covariance, target.sensor)
