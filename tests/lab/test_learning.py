@@ -78,6 +78,40 @@ def test_slips_teach_nothing_lasting(clean):
     assert np.abs(result.values["C"] - TRUTH)[LATER].max() < 0.1
 
 
+@pytest.mark.parametrize("count", [2, 3])
+def test_slips_in_a_row_teach_nothing_once_they_end(clean, count):
+    slips = DRAWN[50 : 50 + count]
+    result, after = go(bank(), **changed("lab", slips, 10 * COLUMNS["lab"][slips])), slice(DRAWN[60], None)
+    assert "good" not in result.quality[DRAWN[50] : DRAWN[52]]
+    assert rms(result.values["C"], after) < 1.2 * rms(clean.values["C"], after)
+    assert np.median(result.sd["C"][after] / clean.sd["C"][after]) < 1.2
+
+
+def test_a_lasting_step_leaves_what_was_learnt_of_the_tags(clean):
+    step, after = 2.0 * (np.arange(len(TIMES)) > 50 * GAP), slice(DRAWN[55], None)
+    result = go(bank(), lab=COLUMNS["lab"] + step)
+    assert rms(result.values["C"] - step, after) < 1.3 * rms(clean.values["C"], after)
+    assert np.mean(result.quality[after] == "good") > 0.95
+
+
+@pytest.mark.parametrize("results", [3, 12, 30])
+def test_a_rarer_lab_of_the_same_state_spoils_nothing_when_it_stops(clean, results):
+    rows, second = np.arange(len(TIMES)), 'sensors.second = { measures = "C", sd = 0.01, sampled = true }'
+    lab = TRUTH + np.random.default_rng(3).normal(0, 0.01, len(TIMES))
+    lab[(rows % (3 * GAP) != 10) | (rows > 3 * GAP * results)] = np.nan
+    result = go(bank(("sensors.T =", second + "\nsensors.T =")), second=lab)
+    assert rms(result.values["C"]) < 1.5 * rms(clean.values["C"])
+    assert np.mean(result.quality[LATER] == "good") > 0.95
+
+
+def test_results_that_are_mostly_limits_leave_an_honest_band():
+    limit, lab = np.nanquantile(COLUMNS["lab"], 0.7), COLUMNS["lab"].astype(object)
+    lab[COLUMNS["lab"] < limit] = f"<{limit}"
+    result = go(bank(), lab=lab)
+    assert np.mean((np.abs(result.values["C"] - TRUTH) > 4 * result.sd["C"])[LATER]) < 0.02
+    assert np.mean(result.quality[LATER] == "good") > 0.9
+
+
 @pytest.mark.parametrize("reading", [np.nan, 60.0])
 def test_a_tag_that_is_lost_or_far_outside_its_past_widens_the_band(clean, reading):
     trouble = slice(100 * GAP, 102 * GAP - 1)

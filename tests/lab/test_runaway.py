@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support.models import estimator, state
-from tests.support.tanks import diluter, noise, sampled, tank, times
+from tests.support.tanks import diluter, noise, sampled, solved, tank, times
 from tests.support.trains import recorded, train_estimator
 
 
@@ -24,6 +24,45 @@ def test_equations_that_run_away_give_way_to_the_record():
     assert (result.values["flow"] + 2 * result.sd["flow"])[500:][good[500:]].max() < 3 * truth.max()
     assert np.nanmax(result.values["flow"]) < 3 * truth.max()
     assert not good[-1] and "lab" in result[-1].reason
+
+
+@pytest.mark.parametrize("rate", [0.002, 0.01, 0.03])
+def test_equations_that_ran_away_before_the_first_result_have_earned_nothing(rate):
+    bank = estimator(
+        {"z": state("valve", 1.0, 0.3, 0.01)},
+        {"lab": {"measures": "exp(z)", "sd": 0.05, "sampled": True}},
+        inputs={"valve": {}},
+        outputs={"flow": {"expression": "exp(z)"}},
+    )
+    rows = np.arange(3000)
+    lab = np.where((rows >= 2000) & (rows % 50 == 0), np.e + 0.5 * np.sin(rows / 70), np.nan)
+    result = bank.run(1.0 * rows, {"valve": rate * (rows < 2000), "lab": lab})
+    np.testing.assert_allclose(result.values["flow"][2000:], np.e, atol=1.5)
+
+
+def test_batches_that_are_sampled_only_at_their_end_are_followed_from_their_start():
+    bank = estimator(
+        {"X": state("k * (10 - X)", 0.1, 0.02, 0.002)},
+        {"lab": {"measures": "X", "sd": 0.02, "sampled": True}},
+        parameters={"k": {"value": 0.02, "sd": 0.004}},
+        run={"id": {}},
+    )
+    runs, ages = np.divmod(np.arange(2000), 100)
+    truth = 10 - 9.9 * np.exp(-0.02 * (1 + noise(20, 0.03))[runs] * ages)
+    result = bank.run(np.arange(2000.0), {"run": runs + 1, "lab": sampled(truth, 100, 0.02)})
+    assert np.abs(result.values["X"] - truth).max() < 0.5
+    assert np.mean(result.quality == "good") > 0.9
+
+
+def test_a_state_that_an_analyser_reads_follows_it_beyond_the_labs_range():
+    feeds = np.where(np.arange(4000) < 3020, 1.0, 3.0)
+    a, _ = solved(feeds)
+    bank = tank({"A": {"sd": 0.003}, "lab": {"measures": "A", "sd": 0.003, "sampled": True}}, {})
+    # The lab scatters more than is declared, so the equations have earned no special trust.
+    result = bank.run(
+        times(4000), {"A0": feeds, "A": a + noise(4000, 0.003, 1), "lab": sampled(a, 200, 0.008)}
+    )
+    np.testing.assert_allclose(result.values["A"][3000:], a[3000:], atol=0.03)
 
 
 def test_a_first_batch_grows():

@@ -7,6 +7,7 @@ import numpy as np
 
 from stirsense.estimation.packed import Learners
 from stirsense.lab import priors
+from stirsense.lab.censoring import value_below
 from stirsense.lab.influences import Influence, influences_of
 from stirsense.lab.learner import Foretold, Learner
 from stirsense.lab.record import FILTERS, Record, Result
@@ -67,15 +68,16 @@ class Learning:
 
     def _learn(self, name: str, target: Target) -> Learner:
         lab, step, sensor = self._lab, self._step, target.sensor
-        target.is_taken, value = 0, target.result
-        if not math.isnan(limit := step.instruments.limits.item(sensor)):
-            if step.instruments.sides.item(sensor) * (limit - target.value) >= 0.0:
-                return self.learners[name]  # as was foretold, and that says nothing of how well
-            value = limit
         noise, is_first = (
             target.least_noise + (target.relative_sd * target.value) ** 2,
             not lab.counts[sensor],
         )
+        target.is_taken, value, limit = 0, target.result, step.instruments.limits.item(sensor)
+        if is_limit := not math.isnan(limit):
+            side, record = step.instruments.sides.item(sensor), self.learners[name].record
+            if (below := value_below(limit, side, target.value, noise, record)) is None:
+                return self.learners[name]
+            value = below
         result = Result(
             time=step.time,
             value=value,
@@ -91,7 +93,9 @@ class Learning:
             left=value - target.mean_after,
         )
         features = lab.tags.features[target.row : target.row + FILTERS, : lab.tags.count]
-        foretold = Foretold(features, target.terms[:3], target.foretold_mean, target.foretold_variance)
+        foretold = Foretold(
+            features, target.terms[:3], target.foretold_mean, target.foretold_variance, is_limit
+        )
         lab.last[sensor], lab.ages[sensor], lab.dosed[sensor] = value, 0.0, 0.0
         lab.counts[sensor] += 1
         return self.learners[name].learn(result, foretold)
@@ -102,7 +106,7 @@ class Learning:
         for field, value in zip(limits._fields, limits, strict=True):
             setattr(target, field, value)
         target.factors[:3], target.agrees = learner.factors, learner.agreement.holds_for_run
-        target.usual_variance = learner.agreement.own_variance
+        target.usual_variance, target.is_unproven = learner.agreement.own_variance, learner.is_unproven
         if blend.weight or target.weight or not limits.count:
             for field in ("weight", "from_tags", "intercept", "slope", "hold"):
                 setattr(target, field, getattr(blend, field))

@@ -34,6 +34,8 @@ class Foretold(NamedTuple):
     mean: float
     """This and the next are the equations', before they gave way."""
     variance: float
+    is_limit: bool
+    """The value is only what is to be expected below a limit, so it bears nothing out."""
 
 
 class Blend(NamedTuple):
@@ -79,13 +81,15 @@ class Learner:
         elif (
             surprise(result) > priors.SURPRISING and not self.limits.least <= result.value <= self.limits.most
         ):
-            before = replace(self, before_jump=None)
+            before, result = replace(self, before_jump=None), result._replace(is_jump=1.0)
         else:
             before = None
         return self._learn(result, foretold, before)
 
     def _learn(self, result: Result, foretold: Foretold, before_jump: "Learner | None") -> Self:
         record, last = self.record, self.record.newest
+        if not last:  # it shows only how good the first guess was, which may be by any amount
+            result = result._replace(equations=result.value, jump=0.0)
         if last and surprise(last) > priors.DOUBTFUL and not _bears_out(result, last):
             record = record.with_slip(last.time)
         is_stale = record is not self.record or self.unfitted + 1 >= priors.REFIT * self.limits.count
@@ -95,10 +99,14 @@ class Learner:
             kept = 1.0 - 1.0 / priors.WEIGHT_MEMORY
             errors, scored = kept * errors + self._squared_errors(result, predicted), kept * scored + 1.0
             regressions = regressions.learn(result, predicted, self.limits.gap)
-        if last:
+        if last and not foretold.is_limit:
             band = band.learn(
                 foretold.terms / result.noise, (result.value - result.forecast) ** 2 / result.noise
             )
+        agreement = self.agreement.learn(result, foretold.mean, foretold.variance)
+        agreement = agreement._replace(
+            misfit=max(agreement.misfit, foretold.is_limit * self.agreement.misfit)
+        )
         before_run = (
             replace(self, before_run=None, before_jump=None) if math.isnan(result.held) else self.before_run
         )
@@ -109,14 +117,14 @@ class Learner:
             scored=scored,
             regressions=regressions,
             unfitted=self.unfitted + 1,
-            agreement=self.agreement.learn(result, foretold.mean, foretold.variance),
+            agreement=agreement,
             band=band,
             before_jump=before_jump,
             before_run=before_run
             if self.agreement.run_count < priors.RECENT or math.isnan(result.held)
             else None,
         )
-        return learner.refitted() if is_stale or not regressions else learner
+        return learner.refitted() if is_stale or result.is_jump or not regressions else learner
 
     def after_run(self) -> "Learner":
         """One run that contradicts the equations may have been a bad batch, or a lab at fault.
@@ -158,6 +166,14 @@ class Learner:
         """Also the earlier learners to which it may go back."""
         earlier = {name: each and each._change(change) for name in EARLIER for each in [getattr(self, name)]}
         return change(replace(self, **earlier))  # type: ignore[no-any-return]
+
+    @property
+    def is_unproven(self) -> bool:
+        """The last result has jumped further than any value might have, and no other has borne it out."""
+        if not (self.before_jump and (last := self.record.newest) and last.is_jump):
+            return False
+        low, high = self.before_jump.limits._replace(reach=1.0).bounds
+        return not low < last.value < high
 
     @cached_property
     def limits(self) -> Limits:

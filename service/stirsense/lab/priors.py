@@ -16,6 +16,7 @@ BIAS_MEMORIES = (1.0, 10.0)  # gaps
 NOISES = (0.03, 0.3, 3.0)  # the variance that does not last from one result to the next, over the bias's
 TAG_VARIANCES = (0.0, 0.3, 3.0, 30.0)  # that all tags together may explain, over the bias's
 SLOPE = (0.5, 0.5)  # of the lab on the equations, where it is learnt: a first guess and its sd
+JUMPS = 4  # the most, of the lab's results, that start a level of their own
 FIT_MEMORY = 500.0
 REFIT = 0.02  # the share of the record that may be newer than the coefficients
 
@@ -29,6 +30,7 @@ EQUATIONS_WEIGHT = 0.25  # at first
 MISFIT, HEAD_START = (1.3, 1.9), 6.0
 RECENT = 20.0
 
+IDLE_LIMIT = 2.0  # standard deviations above its forecast, from which a limit teaches nothing
 DOUBTFUL = 3.0  # standard deviations from its forecast, beyond which a result may be a slip
 SURPRISING = 5.0
 

@@ -41,6 +41,8 @@ class Result(NamedTuple):
     """For the first result of a batch, the value with which that began."""
     left: float = 0.0
     """How far from the result the filters stayed, once they had taken it."""
+    is_jump: float = 0.0
+    """It was surprising, and outside the range of those before."""
     is_slip: float = 0.0
 
 
@@ -62,6 +64,7 @@ class Columns(NamedTuple):
     variance: Floats
     start: Floats
     left: Floats
+    is_jump: Floats
     is_slip: Floats
     features: Floats
 

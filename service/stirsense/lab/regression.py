@@ -61,13 +61,17 @@ def fit(record: Columns, gap: float) -> Regressions:
     weights /= np.maximum(surprise(record) / priors.DOUBTFUL, 1.0) ** 2
     places, centres, scales, features = _screen(record, weights)
     level = float(np.average(record.value, weights=weights + _NONE))  # to keep the digits
-    columns = np.column_stack([np.ones(count), features, record.equations - level, record.value - level])
+    # The results before each jump get an intercept of their own.
+    jumps = np.flatnonzero(record.is_jump[1:] * is_used[1:])[-priors.JUMPS :] + 1
+    levels = np.arange(count)[:, None] < np.append(jumps, count)
+    columns = np.column_stack([levels, features, record.equations - level, record.value - level])
 
     innovations, precisions, states, variances = _filter(columns, record, gap)
     weighted = innovations * (weights[:, None] * precisions)[:, :, None]
     gram = weighted.transpose(1, 2, 0) @ innovations.transpose(1, 0, 2)
-    coefficients = _solve(gram, count)
+    coefficients = _solve(gram, count, len(jumps) + 1)
     biases = states[:, None, None, _VALUE] - np.einsum("bvsc,bc->bvs", coefficients, states[:, :_VALUE])
+    coefficients = coefficients[..., len(jumps) :]
     coefficients[..., _ONE] += level * (1.0 - coefficients[..., -1])
     return Regressions(places, centres, scales, coefficients, biases, variances)
 
@@ -144,11 +148,11 @@ def _filter(columns: Floats, record: Columns, gap: float) -> tuple[Floats, Float
     return innovations, precisions, states[-1], variances
 
 
-def _solve(gram: Floats, count: int) -> Floats:
+def _solve(gram: Floats, count: int, intercepts: int) -> Floats:
     """The results and the equations are each regressed on the rest. Any slope is a combination of the two."""
     size = gram.shape[-1] - 2
     ridges = np.full((len(priors.TAG_VARIANCES), size), _NONE)
-    ridges[:, 1:] = (size - 1) / (np.array(priors.TAG_VARIANCES)[:, None] + _NONE)
+    ridges[:, intercepts:] = (size - intercepts) / (np.array(priors.TAG_VARIANCES)[:, None] + _NONE)
     crossed = gram[:, None, :size, size:]
     solved = np.linalg.solve(gram[:, None, :size, :size] + ridges[:, :, None] * np.eye(size), crossed)
     left = gram[:, None, size:, size:] - crossed.swapaxes(-1, -2) @ solved

@@ -63,6 +63,7 @@ class Target(Struct):
     factors: Floats
     agrees: int
     usual_variance: float
+    is_unproven: int
 
     # What `foretell` last made of it.
     equations: float  # once they have given way
@@ -162,17 +163,19 @@ def foretell(lab: Lab, target: Target, mean: float, variance: float) -> None:
     )
 
     terms, factors = target.terms, target.factors
-    terms[0], terms[2] = own, (value - held) ** 2 + is_held * target.unrest
+    # Behind another target, the plant's moves are in `own` already.
+    terms[0], terms[2] = own, 0.0 if target.is_second else (value - held) ** 2 + is_held * target.unrest
     terms[1] = noise_at(target, value) * (_FRESH + (1.0 - _FRESH) * (age if is_held else 1.0))
     # However old the last result, the plant is still within what the lab has seen of it.
-    ageing = min(factors[1] * terms[1], max(target.spread, _OLDEST * factors[1] * noise_at(target, value)))
+    most = max(0.0 if target.is_second else target.spread, _OLDEST * factors[1] * noise_at(target, value))
+    ageing = min(factors[1] * terms[1], most)
     terms[1] = ageing / factors[1] if factors[1] else min(terms[1], _OLDEST * noise_at(target, value))
     # The residuals vouch only for as much of the equations' variance as those have claimed at results.
     target.own_part = factors[0] * own + max(1.0 - factors[0], 0.0) * max(own - target.usual_variance, 0.0)
     target.variance = target.own_part + ageing + factors[2] * terms[2]
     target.variance += weight * novelty
     extent = 2.0 * math.sqrt(target.variance)
-    target.is_far |= bounded != others and weight > 0.5
+    target.is_far |= (bounded != others and weight > 0.5) or (is_held and target.is_unproven > 0)
     target.is_far |= not (target.low < value - extent and value + extent < target.high)
 
 
