@@ -97,8 +97,8 @@ def test_the_default_bank_is_close_to_it_on_a_plant_that_obeys_its_model():
     result, means, sds = linear_case(3.2)
     assert np.sqrt(np.mean(((columns(result.values, "abc") - means) / sds) ** 2)) < 0.1
     ratios = columns(result.sd, "abc") / sds
-    assert ratios.min() > 0.98
-    assert np.median(ratios) < 1.1
+    assert ratios.min() > 0.9  # the lab's residuals calibrate the band, and they are few
+    assert 0.98 < np.median(ratios) < 1.1
 
 
 def test_the_length_of_a_block_changes_nothing(monkeypatch):

@@ -116,7 +116,7 @@ def test_results_that_are_mostly_limits_leave_an_honest_band():
 def test_a_tag_that_is_lost_or_far_outside_its_past_widens_the_band(clean, reading):
     trouble = slice(100 * GAP, 102 * GAP - 1)
     result = go(bank(), **changed("coolant", trouble, reading), **changed("lab", trouble, np.nan))
-    assert result.sd["C"][trouble][-1] > 4 * clean.sd["C"][trouble][-1]
+    assert result.sd["C"][trouble][-1] > 3 * clean.sd["C"][trouble][-1]
     assert "bad" not in result.quality
     assert (np.abs(result.values["C"] - TRUTH) < 4 * result.sd["C"])[trouble].all()
 

@@ -41,8 +41,10 @@ class Learning:
             target, limits = self._targets[name], learners[name].limits
             target.is_second = target.quantity in seen
             # What another instrument reads has not lost track, wherever it goes.
-            limits = limits._replace(reach=math.inf) if target.is_second or target.is_read else limits
-            target.reach, (target.low, target.high) = limits.reach, limits.bounds
+            limits = (
+                limits._replace(reach=math.inf, trust=1.0) if target.is_second or target.is_read else limits
+            )
+            target.reach, target.trust, (target.low, target.high) = limits.reach, limits.trust, limits.bounds
             seen |= {target.quantity} if limits.count else set()
 
     def do_what_is_due(self) -> bool:

@@ -177,7 +177,7 @@ class Learner:
 
     @cached_property
     def limits(self) -> Limits:
-        return limits_of(self.record.columns())
+        return limits_of(self.record.columns(), self.agreement.need)
 
     @cached_property
     def factors(self) -> list[float]:
@@ -189,7 +189,7 @@ class Learner:
             return Blend()
         least = self.errors.min() + 1e-300
         odds = np.log(PRIOR) - priors.SHARPNESS * self.scored * np.log((self.errors + 1e-300) / least)
-        odds[EQUATIONS] += priors.HEAD_START * (1.0 - self.agreement.need)
+        odds[EQUATIONS] += priors.HEAD_START * max(1.0 - self.agreement.need, self.limits.trust)
         weights = np.exp(odds - odds.max()) + 1e-300
         others = weights[HELD:].sum()
         weight = others / (others + weights[EQUATIONS])

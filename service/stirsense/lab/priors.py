@@ -26,7 +26,7 @@ WEIGHT_MEMORY = 100.0
 EQUATIONS_WEIGHT = 0.25  # at first
 # Equations that miss only by the lab's noise leave nothing to learn. That gives squared errors of 0.9
 # variances, with each cut off at 4. Up to the first figure the equations have a head start of these
-# log-odds, and from the second they have none.
+# log-odds, and from the second only as far as they have earned trust, as in `SKILL`.
 MISFIT, HEAD_START = (1.3, 1.9), 6.0
 RECENT = 20.0
 

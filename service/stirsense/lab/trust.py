@@ -73,6 +73,8 @@ class Limits(NamedTuple):
     """Of their range."""
     reach: float = math.inf
     """In widths, as in `priors.SKILL`. Infinite for equations that miss only by the lab's noise."""
+    trust: float = 0.0
+    """That they have earned by it, from 0 to 1."""
     tried_from: float = -math.inf
     tried_to: float = math.inf
     """The range of what the equations foretold."""
@@ -83,7 +85,7 @@ class Limits(NamedTuple):
         return (self.least - room, self.most + room) if self.count else (-math.inf, math.inf)
 
 
-def limits_of(record: Columns) -> Limits:
+def limits_of(record: Columns, need: float) -> Limits:
     """Of a slip, only its forecast counts."""
     if not (count := len(record.value)):
         return Limits()
@@ -92,7 +94,7 @@ def limits_of(record: Columns) -> Limits:
     ages = np.sort(record.age[-int(2 * priors.RECENT) :][count > 1 :])
     least, most = (float(each.reduce(record.start, initial=values[end])) for each, end in _ENDS)
     centre, noise, few = values.item(count // 2), record.noise.item(-1), 1.0 + priors.FEW / count
-    width, reach = few * max(most - least, 4.0 * math.sqrt(noise)), _reach(record)
+    width, reach = few * max(most - least, 4.0 * math.sqrt(noise)), _reach(record, need)
     excess = (record.value.item(-1) - record.forecast.item(-1)) ** 2 - record.variance.item(-1)
     return Limits(
         count=count,
@@ -104,12 +106,13 @@ def limits_of(record: Columns) -> Limits:
         unrest=priors.UNREST * max(excess, 0.0) if count > 1 else 0.0,
         width=width,
         reach=reach,
+        trust=(1.0 - 1.0 / reach) * (1.0 - 1.0 / count),
         tried_from=float(record.equations.min()),
         tried_to=float(record.equations.max()),
     )
 
 
-def _reach(record: Columns) -> float:
+def _reach(record: Columns, need: float) -> float:
     surprises, recent = surprise(record), slice(-priors.PROBATION, None)
     left = np.abs(record.left[recent]) / np.sqrt(record.noise[recent])
     if not max(surprises[recent].max(), left.max()) <= priors.SURPRISING:
@@ -118,5 +121,6 @@ def _reach(record: Columns) -> float:
     is_scored = (before == before) & (record.is_slip == 0)
     weights = is_scored / np.maximum(surprises / priors.DOUBTFUL, 1.0) ** 2
     unexplained = weights @ ((record.value - record.equations) ** 2 - 2.0 * record.noise)
+    unexplained = max(unexplained, need * record.noise.item(-1) * is_scored.any())
     moves = weights @ np.where(is_scored, record.value - before, 0.0) ** 2
     return max(float(priors.SKILL * moves / unexplained), 1.0) if unexplained > 0.0 else math.inf

@@ -46,6 +46,7 @@ class Target(Struct):
     reach: float
     low: float
     high: float
+    trust: float
     tried_from: float
     tried_to: float
     weight: float
@@ -184,20 +185,7 @@ def _relevance(target: Target) -> float:
     """Of the record, which says little where trusted equations have gone beyond all that they foretold."""
     beyond = max(target.tried_from - target.equations, target.equations - target.tried_to, 0.0)
     scale = max(_TRIED * (target.tried_to - target.tried_from), math.sqrt(target.least_noise))
-    return 1.0 / (1.0 + (1.0 - 1.0 / target.reach) * (beyond / scale) ** 2)
-
-
-@inlined
-def foretell_result(lab: Lab, target: Target, mean: float, variance: float, left_out: Floats) -> None:
-    """As `stack` would come to it."""
-    for turn in range(lab.count if target.is_second else 0):
-        other = lab.targets[lab.order[turn]]
-        if other.sensor == target.sensor:
-            break
-        if other.quantity == target.quantity and other.count and not left_out[other.sensor]:
-            foretell(lab, other, mean, variance)
-            mean, variance = other.value, other.variance
-    foretell(lab, target, mean, variance)
+    return 1.0 / (1.0 + target.trust * (beyond / scale) ** 2)
 
 
 @inlined

@@ -12,7 +12,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
 from stirsense.numerics.belief import Belief, expected_reading, expected_variance
 from stirsense.supervision import priors
-from stirsense.supervision.blend import Lab, foretell_result, noise_at, take_result
+from stirsense.supervision.blend import Lab, Target, foretell, noise_at, take_result
 from stirsense.supervision.innovations import (
     Innovations,
     learn_noise,
@@ -259,13 +259,13 @@ def _is_still_wrong(readings: Readings, sensor: int, innovation: float, variance
 def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_distance: float) -> float:
     weights, surprise = readings.weights, 0.5 * squared_distance
     if readings.system.sampled[sensor]:
-        foresee(weights, sensor)
-        mean, variance = foreseen_together(weights)
         is_usual = False
-        if weights.rivals:
+        if not weights.rivals:
+            foresee(weights, sensor)
+            mean, variance = foreseen_together(weights)
+        else:
             target = readings.lab.targets[readings.lab.places[sensor]]
-            own = max(variance - readings.system.sensor_variance[sensor], 0.0)
-            foretell_result(readings.lab, target, mean, own, readings.left_out)
+            _foretell_result(readings, target)
             mean, variance = target.value, target.variance + noise_at(target, target.value)
             # Equations that are no better than the last result cannot rule out what the lab has seen.
             is_usual = (
@@ -278,6 +278,23 @@ def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_dist
         foresee(weights, sensor)
         surprise = min(surprise, least_surprise(weights, reading, priors.HANDICAP))
     return surprise - 0.5 * priors.GATE**2
+
+
+@inlined
+def _foretell_result(readings: Readings, target: Target) -> None:
+    """As `stack` would come to it, through the targets of its quantity that report more often."""
+    lab, shift, widening = readings.lab, 0.0, 0.0
+    for turn in range(lab.count):
+        each = lab.targets[lab.order[turn]]
+        is_stacked = each.quantity == target.quantity and each.count and not readings.left_out[each.sensor]
+        if is_stacked or each.sensor == target.sensor:
+            foresee(readings.weights, each.sensor)
+            mean, variance = foreseen_together(readings.weights)
+            variance -= readings.system.sensor_variance[each.sensor]
+            foretell(lab, each, mean + shift, max(variance + widening, 0.0))
+            shift, widening = each.value - mean, each.variance - variance
+        if each.sensor == target.sensor:
+            return
 
 
 @inlined
