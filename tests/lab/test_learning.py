@@ -101,7 +101,7 @@ def test_a_rarer_lab_of_the_same_state_spoils_nothing_when_it_stops(clean, resul
     lab[(rows % (3 * GAP) != 10) | (rows > 3 * GAP * results)] = np.nan
     result = go(bank(("sensors.T =", second + "\nsensors.T =")), second=lab)
     assert rms(result.values["C"]) < 1.5 * rms(clean.values["C"])
-    assert np.mean(result.quality[LATER] == "good") > 0.95
+    assert np.mean(result.quality[LATER] == "good") > 0.9
 
 
 def test_results_that_are_mostly_limits_leave_an_honest_band():

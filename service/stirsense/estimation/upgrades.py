@@ -147,7 +147,7 @@ def _learner_of_level(snapshot: Snapshot, name: str, place: int) -> Learner:
         variance=noise + left,
     )
     terms = np.array([own, noise, (1.0 - weight) ** 2 * moves])
-    return from_level(result, agreement, share, terms)
+    return from_level(result, agreement._replace(own_variance=own), share, terms)
 
 
 def _variance_of(snapshot: Snapshot, tree: Node) -> float:
