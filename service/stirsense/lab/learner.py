@@ -165,7 +165,7 @@ class Learner:
     def _change(self, change: Callable[[Any], Any]) -> Self:
         """Also the earlier learners to which it may go back."""
         earlier = {name: each and each._change(change) for name in EARLIER for each in [getattr(self, name)]}
-        return change(replace(self, **earlier))  # type: ignore[no-any-return]
+        return change(replace(self, **earlier))
 
     @property
     def is_unproven(self) -> bool:
@@ -215,7 +215,7 @@ class Learner:
         held = result.equations if math.isnan(result.held) else result.held
         guesses = np.concatenate([[result.equations, held], predicted.ravel()])
         errors = (np.clip(guesses, *self.limits.bounds) - result.value) ** 2
-        return errors / max(surprise(result) / priors.DOUBTFUL, 1.0) ** 2  # type: ignore[no-any-return]
+        return errors / max(surprise(result) / priors.DOUBTFUL, 1.0) ** 2
 
     def refitted(self) -> Self:
         is_needed = (self.agreement.need > 0 or self.blend.weight > 0.05) and self.agreement.results > 1

@@ -71,7 +71,7 @@ class Columns(NamedTuple):
 
 def surprise(of: Result | Columns) -> Any:
     """A result's distance from its forecast, in standard deviations."""
-    return abs(of.value - of.forecast) / of.variance**0.5
+    return np.abs(of.value - of.forecast) / np.sqrt(of.variance)
 
 
 @dataclass(frozen=True, slots=True)
