@@ -118,6 +118,7 @@ class Bank:
         tags = new_tags(regressors, len(layout.sampled), bool(targets) and unit.learning)
         lab = new_lab(system, tags, targets, model.seconds_per_time_unit)
         readings = new_readings(system, weights, scales, lab, unit, intake.barred[system.inputs :])
+        readings.instruments = new_instruments(unit, system, augmented, model.seconds_per_time_unit)
         published: list[Variable | Output] = [*model.own_states, *model.estimated, *model.outputs]
         combined = augmented if rivals else system
         step = self._step = Step(
@@ -127,7 +128,7 @@ class Bank:
             sample=sample,
             intake=intake,
             inputs=new_inputs(system, new_belief(augmented, sample, augmented.size)),
-            instruments=new_instruments(unit, system, augmented, model.seconds_per_time_unit),
+            instruments=readings.instruments,
             scales=scales,
             tags=tags,
             readings=readings,
@@ -258,8 +259,9 @@ class Bank:
         readings = self._step.readings
         return readings.expected.item(sensor), readings.expected_variances.item(sensor)
 
-    def held_inputs(self) -> dict[str, float]:
-        """The measured inputs as they stand, as raw readings."""
+    def hold_inputs(self) -> dict[str, float]:
+        """The measured inputs as they stand, as raw readings. From now on they do not count as frozen."""
+        self._step.inputs.are_assumed = 1
         intake, tags = self._step.intake, self._step.tags
         values = dict(zip(tags.channels.tolist(), tags.features[0].tolist(), strict=False))
         values |= enumerate(self._step.sample.inputs[: intake.inputs].tolist())

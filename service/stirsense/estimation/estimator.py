@@ -31,7 +31,7 @@ from stirsense.supervision.verdicts import CAUSE, OUTAGE, READINGS, SEQUENCE, TI
 
 MAX_HORIZON = 7 * 86400.0
 MAX_FORECAST_POINTS = 1000
-_MOST_STEPS = 3000  # of a forecast
+_USUAL_STEPS, _MOST_STEPS = 300, 3000  # of a forecast
 _CATCH_UPS = 5
 
 
@@ -173,16 +173,13 @@ class Estimator:
                 raise StirsenseError("there is no estimate to forecast from")
             bank.load(self._bank.snapshot())
             now = self._history.time
-        # An event in `run_time` fires at a sample, so there must be samples between the points.
+        # The steps do not depend on the points. An event in `run_time` fires at one, and needs more.
         timed = any(is_timed(each.when) for each in self._model.events.values())
-        stride = (
-            min(math.ceil(horizon / points / self.config.sample_period), _MOST_STEPS // points)
-            if timed
-            else 1
-        )
+        samples = min(horizon / self.config.sample_period, _MOST_STEPS if timed else _USUAL_STEPS)
+        stride = math.ceil(samples / points)
         times = now + horizon * np.arange(1, points * stride + 1) / (points * stride)
         rows = np.empty((len(times), layout.width))
-        bank.run(self._samples.many(times, bank.held_inputs()), rows)
+        bank.run(self._samples.many(times, bank.hold_inputs()), rows)
         if (rows[:, CAUSE] == Cause.DIVERGED).any():
             raise StirsenseError("the model cannot be followed that far; try a shorter horizon")
         result = Result(layout, rows[stride - 1 :: stride])

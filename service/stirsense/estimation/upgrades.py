@@ -44,6 +44,8 @@ def describe_old(
 ) -> Description:
     """From today's configuration, and the names that the `series` of its history had."""
     new = _with_every_input(new, unit)
+    signed = [each for each in new.model.estimated if each.value and (each.min >= 0 or each.max <= 0)]
+    new = replace(new, logarithms=tuple(each.name for each in signed if not each.is_input))
     # The default bank once lacked `adaptive` where nothing was estimated.
     observers = new.observers if unit.observers or new.model.estimated else new.observers[:-1]
     if _fingerprint(unit, new.model, observers) == facts["fingerprint"]:

@@ -1,7 +1,7 @@
 """Differentiates a model with SymPy and prints it as kernels on lanes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any
 
@@ -108,8 +108,8 @@ def generate(shape: Shape) -> tuple[str, tuple[Entries, Entries]]:
             for row, expression in enumerate(expressions)
             if used[row] & {symbol, clipped.get(symbol)} and (derivative := slope(expression, symbol)) != 0
         }
-        source.append(_print_function(name, "values", expressions, shape))
-        source.append(_print_function(slopes_name, "slopes", list(slopes.values()), shape))
+        source.append(_print_function(name, "values", _saturating(expressions, 690), shape))
+        source.append(_print_function(slopes_name, "slopes", _saturating(slopes.values(), 230), shape))
         entries.append(tuple(slopes))
     source.append(_print_function("terms", "values", [_to_sympy(tree) for tree in shape.terms], shape))
     if shape.regions:
@@ -117,6 +117,11 @@ def generate(shape: Shape) -> tuple[str, tuple[Entries, Entries]]:
         regions[:MARGINS] = [each.xreplace(clipped) for each in regions[:MARGINS]]
         source.append(_print_function("regions", "values", regions, shape))
     return "\n\n".join(source), (entries[0], entries[1])
+
+
+def _saturating(expressions: Iterable[Expr], most: int) -> list[Expr]:
+    """A logistic switch that is far off would divide infinity by infinity. Slopes hold its cube."""
+    return [each.replace(_exp, lambda x: _exp(_minimum(x, most))) for each in expressions]
 
 
 def generate_formulas(trees: tuple[Node, ...], shape: Shape) -> str:

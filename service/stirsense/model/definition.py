@@ -32,6 +32,11 @@ class Variable(NamedTuple):
     per_run: bool = False
     is_added: bool = False  # the state of a sensor's lag, which is never published
 
+    @property
+    def is_factor(self) -> bool:
+        """Of a constant: it cannot change its sign, and its value says what size it has."""
+        return (self.min >= 0 or self.max <= 0) and 0 < self.sd <= 2 * abs(self.value)
+
 
 class Start(NamedTuple):
     """A state's `initial` and `initial_sd`."""

@@ -145,7 +145,7 @@ def _log_sign(constant: Variable) -> float:
 
     An input is not: a feed can fall to zero and return, and a logarithm would never come back.
     """
-    if not constant.is_input and constant.value != 0 and (constant.min >= 0 or constant.max <= 0):
+    if not constant.is_input and constant.is_factor:
         return math.copysign(1.0, constant.value)
     return 0.0
 

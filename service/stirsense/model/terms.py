@@ -16,9 +16,23 @@ def largest_term(node: Node, states: frozenset[str]) -> Node:
     linear = [each for each in node.operands if _factor(each) is not None]
     factors = {_factor(each) for each in linear if states.intersection(names_in(each))}
     linear = linear if len(factors) == 1 else []
-    sizes = [largest_term(each, states) for each in node.operands if each not in linear]
+    steps = [each for each in node.operands if _is_a_step(each)]
+    steps = steps if len({frozenset(names_in(each)) for each in steps}) == 1 < len(steps) else []
+    sizes = [largest_term(each, states) for each in node.operands if each not in linear + steps]
+    sizes += [operation("abs", operation("sum", *steps))] if steps else []
     sizes += [operation("abs", operation("sum", *linear))] if linear else []
     return operation("max", *sizes) if len(sizes) > 1 else sizes[0]
+
+
+def _is_a_step(node: Node) -> bool:
+    """A bounded function, times a number. Two of the same variables make a pulse, and cancel outside it."""
+    if not isinstance(node, Operation):
+        return False
+    rest = [each for each in node.operands if not isinstance(each, float)]
+    if node.name in ("negative", "product"):
+        return len(rest) == 1 and _is_a_step(rest[0])
+    is_logistic = node.name == "reciprocal" and isinstance(rest[0], Operation) and rest[0].name == "sum"
+    return is_logistic or node.name in ("tanh", "where", "at_least", "less")
 
 
 def _factor(node: Node) -> float | None:

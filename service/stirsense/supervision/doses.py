@@ -25,6 +25,7 @@ from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Lapse
 from stirsense.supervision.weights import leader
 
+_SINCE_THE_PAUSE = 2.0  # it turned true between runs, and has stayed so
 _UNLIKELY = 0.05  # the chance of an unseen event up to which the estimate is still good
 
 
@@ -38,7 +39,7 @@ class Doses(Struct):
     used: Floats  # (event, input): by its condition
     amounts: Floats  # and by its `set`
     firing: Floats
-    was_true: Saved[Floats]  # NaN until its condition has been told once
+    was_true: Saved[Floats]  # NaN until its condition has been told once, or _SINCE_THE_PAUSE
     fired: Saved[Floats]  # how often
     watched_for: Saved[float]
     blind_for: Saved[Floats]
@@ -72,7 +73,10 @@ def note_conditions(doses: Doses, conditions: Floats, first_fires: bool) -> None
         was_false = doses.was_true[event] == 0.0 or (first_fires and math.isnan(doses.was_true[event]))
         doses.firing[event] = was_false and abs(conditions[event]) > 0.0
         if not math.isnan(conditions[event]):
-            doses.was_true[event] = conditions[event] != 0.0
+            is_unspent = doses.was_true[event] == _SINCE_THE_PAUSE or (
+                doses.firing[event] and doses.step.halted
+            )
+            doses.was_true[event] = (conditions[event] != 0.0) * (_SINCE_THE_PAUSE if is_unspent else 1.0)
 
 
 def take_doses(doses: Doses) -> None:
@@ -90,6 +94,11 @@ def take_doses(doses: Doses) -> None:
                 _take_sizes(doses, event)
                 lose_track(doses.lapses, Lapse.EVENT_INPUT_UNREAD.value)
             _fire(doses, event)
+        if doses.was_true[event] == _SINCE_THE_PAUSE:
+            doses.was_true[event] = 1.0
+            if _has_inputs(doses, event):  # it may be in `initial`, or not
+                _take_sizes(doses, event)
+                lose_track(doses.lapses, Lapse.EVENT_UNSEEN.value)
         if doses.blind_for[event] and not blind:
             _allow_for_unseen(doses, event)
         doses.blind_for[event] *= blind and step.sample.span > 0.0

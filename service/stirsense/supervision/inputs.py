@@ -21,19 +21,25 @@ class Inputs(Struct):
     means: Saved[Floats]
     variances: Saved[Floats]  # of the input itself, over time
     last_changes: Saved[Floats]
+    before: Saved[Floats]  # the reading before the last
+    is_new: Saved[Floats]  # the last sample brought a reading, which has yet to act
     noises: Saved[Floats]  # variance, from how often a change is taken back at the next sample
     unknown_for: Saved[Floats]  # samples
     effects: Saved[Floats]  # (input, state): of an error of 1 over that time
     column: Floats  # (state)
+    slug: Floats  # (state): the effect of what may have been a spike
+    is_slug_in_doubt: int
+    are_assumed: int  # as in a forecast, so they cannot freeze
 
 
 def new_inputs(system: System, probe: Belief) -> Inputs:
     probe.flow.discretiser.with_noise = 0
-    names = ("counts", "means", "variances", "last_changes", "noises", "unknown_for")
+    names = ("counts", "means", "variances", "last_changes", "before", "is_new", "noises", "unknown_for")
     return Inputs(
         probe=probe,
         effects=zeros(system.inputs, system.states),
         column=zeros(system.states),
+        slug=zeros(system.states),
         **{name: zeros(system.inputs) for name in names},
     )
 
@@ -52,7 +58,7 @@ def learn_input(inputs: Inputs, which: int, value: float, change: float) -> None
 @inlined
 def real_change(inputs: Inputs, which: int) -> float:
     """The square of the last change, less what noise could have made of it: three standard deviations."""
-    return inputs.last_changes[which] ** 2 - 18.0 * max(inputs.noises[which], 0.0)
+    return inputs.is_new[which] * inputs.last_changes[which] ** 2 - 18.0 * max(inputs.noises[which], 0.0)
 
 
 @kernel

@@ -7,6 +7,7 @@ from stirsense.config.unit import SensorConfig, Source
 from stirsense.model.definition import ModelDefinition, channels_of
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
+from stirsense.supervision.repeats import Repeats, is_noisy, is_stuck, new_repeats
 from stirsense.supervision.verdicts import Health
 
 # Historians and transmitters write numbers like 1e30 to mean "no value".
@@ -16,6 +17,7 @@ _NINES, _WORD_ENDS = (9999.0, 99999.0, 999999.0), (32767.0, 32768.0, 65535.0)
 # Nothing foretells an input, so one is refused only if it is this large and this many times any before it.
 _VAST, _VAST_FACTOR = 1e9, 1e4
 _SDS_PAST_BOUND = 10.0
+_HAIR = 0.01  # of a `range`. A transmitter reads that far past its span, and signals a failure further out
 # A channel is lost after this many of its usual gaps between readings.
 _INPUT_PATIENCE, _SENSOR_PATIENCE = 2.0, 4.0
 
@@ -30,6 +32,7 @@ class Intake(Struct):
     offsets: Floats
     lows: Floats
     highs: Floats
+    hairs: Floats  # by which a reading may lie outside them, and then counts as at that end
     patience: Floats
     ranged: Ints  # the configuration says what is plausible
 
@@ -38,6 +41,7 @@ class Intake(Struct):
     arrivals: Saved[Floats]
     largest: Saved[Floats]  # raw reading, in size
     barred: Saved[Floats]  # the Health for which it is not read, or 0
+    repeats: Saved[Repeats]  # of the inputs. The sensors' are judged against the model
 
     values: Floats  # NaN where there is no usable reading
     health: Ints
@@ -55,6 +59,11 @@ def plausible_range(name: str, source: Source, model: ModelDefinition) -> tuple[
     return -_ABSURD, _ABSURD
 
 
+def _hair(source: Source) -> float:
+    span = source.range[1] - source.range[0] if source.range else math.inf
+    return _HAIR * span if span < _VAST else 0.0
+
+
 def new_intake(unit: UnitConfig, model: ModelDefinition) -> Intake:
     sources = channels_of(unit, model)
     ranges = [plausible_range(name, source, model) for name, source in sources.items()]
@@ -69,6 +78,8 @@ def new_intake(unit: UnitConfig, model: ModelDefinition) -> Intake:
         offsets=floats([each.offset for each in sources.values()]),
         lows=floats([low for low, _ in ranges]),
         highs=floats([high for _, high in ranges]),
+        hairs=floats([_hair(each) for each in sources.values()]),
+        repeats=new_repeats(len(sources)),
         patience=floats(list(patience.values())),
         usual_gaps=floats([1.0] * len(sources)),
         health=ints([0] * len(sources)),
@@ -98,6 +109,18 @@ def is_late(intake: Intake, channel: int) -> bool:
 
 
 @kernel
+def drop_frozen_inputs(intake: Intake, raw: Floats) -> None:
+    """Only a noisy signal can be seen to freeze, and it may rest at zero or at an end of its range."""
+    for i in range(intake.channels):
+        value = intake.values[i]
+        if not (is_sensor(intake, i) or math.isnan(value)):
+            if not (raw[i] and value and intake.lows[i] < value < intake.highs[i]):
+                continue
+            if is_stuck(intake.repeats, i, value, False) and is_noisy(intake.repeats, i):
+                intake.values[i], intake.health[i] = math.nan, Health.FROZEN.value
+
+
+@kernel
 def take_in(intake: Intake, raw: Floats) -> None:
     for i in range(intake.channels):
         value = raw[i] * intake.scales[i] + intake.offsets[i]
@@ -105,9 +128,10 @@ def take_in(intake: Intake, raw: Floats) -> None:
         if intake.barred[i]:
             intake.values[i] = math.nan
             continue
-        if intake.lows[i] <= value <= intake.highs[i] and not _is_marker(intake, i, abs(raw[i])):
+        within = min(max(value, intake.lows[i]), intake.highs[i])
+        if abs(value - within) <= intake.hairs[i] and not _is_marker(intake, i, abs(raw[i])):
             intake.largest[i] = max(intake.largest[i], abs(raw[i]))
-            intake.values[i] = value
+            intake.values[i] = within
             # A slow tag in a fast file is not lost. One long outage must not make gaps seem usual, though.
             gap = intake.misses[i] + 1.0
             if intake.arrivals[i] == 1.0:

@@ -70,6 +70,8 @@ GATE = 5.0
 HANDICAP = 8.0  # the most that its low weight counts against a rival that did expect a continuous reading
 PROOF = 14.0  # the odds, of a million to one, that it takes to call a sensor stuck, or to take one back
 
+INPUT_SPIKE = 10.0  # times the sd of all that an input does, by which a spike stands out from its neighbours
+
 # The chance in one sample of each sudden change. Feeds change far more often than kinetics or sensors.
 INPUT_STEP = 2e-4
 CONSTANT_STEP = 1e-6

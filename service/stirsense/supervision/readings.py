@@ -20,6 +20,7 @@ from stirsense.supervision.innovations import (
     noise_shown,
     note_misfit,
 )
+from stirsense.supervision.instruments import Instruments
 from stirsense.supervision.peers import conversion
 from stirsense.supervision.repeats import Repeats, coarse_step, is_news, is_stuck, new_repeats
 from stirsense.supervision.restarts import open_states, open_to_result
@@ -51,6 +52,7 @@ class Readings(Struct):
     history: Saved[Innovations]
     lab: Saved[Lab]
     scales: Scales
+    instruments: Instruments
     unwired: Ints  # sampled, with no tag and no delay
     deadbands: Floats
     barred: Floats  # as in `Intake`
@@ -140,6 +142,8 @@ def judge(readings: Readings, sampled: int, confirmed: Floats, health: Ints) -> 
             is_confirmed = sampled > 0 and confirmed[place] == 1.0
             used, health[sensor] = _examine(readings, lead, sensor, is_confirmed)
             values[sensor] = values[sensor] if used else math.nan
+        elif health[sensor] and not sampled:
+            readings.withheld[sensor] = 0.0  # no further reading can settle it
         if health[sensor] == Health.OK.value:
             health[sensor] = standing_health(readings, sensor)
         place += 1
@@ -168,8 +172,14 @@ def _examine(readings: Readings, lead: Belief, sensor: int, confirmed: bool) -> 
             _withhold(readings, sensor, innovation, variance, priors.PROOF)
         return False, Health.OUT_OF_RANGE.value
     if system.sampled[sensor]:
+        if _is_sent_again(readings, sensor, reading) and not confirmed:
+            return False, Health.OK.value
         return _admit(readings, sensor, innovation, variance, confirmed), Health.OK.value
-    is_contradicted = readings.weights.fits[priors.DECLARED] < -priors.PROOF
+    # Other sensors may have refuted the equations too, so they must also be wrong about this one.
+    declared = readings.weights.selection.beliefs[readings.weights.places[priors.DECLARED]]
+    is_contradicted = (
+        readings.weights.fits[priors.DECLARED] < -priors.PROOF and declared.innovations[sensor] ** 2 > noise
+    )
     if is_stuck(readings.repeats, sensor, reading, is_contradicted):
         counts, health = _silence_of(readings, sensor, innovation)
         if not counts:
@@ -177,14 +187,22 @@ def _examine(readings: Readings, lead: Belief, sensor: int, confirmed: bool) -> 
             return False, health
     if not _says_anything(readings, sensor, innovation, variance - noise):
         return False, Health.OK.value
-    surprise, declared = innovation / math.sqrt(variance), system.sensor_variance[sensor]
+    surprise, stated = innovation / math.sqrt(variance), system.sensor_variance[sensor]
     if readings.agreed[sensor] and not readings.withheld[sensor] + readings.left_out[sensor]:
-        learn_noise(readings.history, sensor, surprise, noise / declared)
-    variance += max(noise_shown(readings.history, sensor) * declared - noise, 0.0)
+        learn_noise(readings.history, sensor, surprise, noise / stated)
+    variance += max(noise_shown(readings.history, sensor) * stated - noise, 0.0)
     admitted = _admit(readings, sensor, innovation, variance, False)
     if admitted and innovation * innovation < priors.GATE**2 * variance:
         note_misfit(readings.history, sensor, surprise)
     return admitted, Health.OK.value
+
+
+@inlined
+def _is_sent_again(readings: Readings, sensor: int, result: float) -> bool:
+    """The same digits, well before the next result was due, are no second witness."""
+    since = readings.instruments.silent_for[sensor] + leader(readings.weights).sample.span
+    is_same, readings.repeats.last[sensor] = result == readings.repeats.last[sensor], result
+    return is_same and since < 0.25 * readings.lab.gaps[sensor]
 
 
 @inlined
@@ -217,8 +235,11 @@ def _admit(readings: Readings, sensor: int, innovation: float, variance: float, 
     if is_out and _is_still_wrong(readings, sensor, innovation, variance):
         return False
     odds = _odds_of_error(readings, sensor, reading, innovation * innovation / variance)
+    if is_sampled and _is_idle_limit(readings, sensor):
+        return False
     ratio = innovation / readings.error[sensor] if readings.withheld[sensor] else 0.0
     as_before = 1 / 3 < ratio < 3.0 and innovation * innovation > 0.25 * priors.GATE**2 * variance
+    as_before &= not (is_lab(readings, sensor) and _is_a_decimal_slip(readings, sensor, reading))
     readings.overruled[sensor] = 0.0
     is_doubted = odds > 0.0 or (as_before and not is_sampled)
     is_borne_out = is_doubted and is_lab(readings, sensor) and _acquit(readings, sensor, innovation)
@@ -233,6 +254,26 @@ def _admit(readings: Readings, sensor: int, innovation: float, variance: float, 
     readings.record[sensor] += 1.0
     readings.withheld[sensor] = readings.left_out[sensor] = 0.0
     return True
+
+
+@inlined
+def _is_idle_limit(readings: Readings, sensor: int) -> bool:
+    """One that is far above all that was expected says nothing, unless against a result that was set aside."""
+    side, limit = readings.instruments.sides[sensor], readings.instruments.limits[sensor]
+    room = side * (limit - readings.expected[sensor])
+    if room < side * readings.error[sensor]:
+        readings.withheld[sensor] *= not room > 0.0
+    return room > priors.GATE * math.sqrt(readings.expected_variances[sensor])
+
+
+@inlined
+def _is_a_decimal_slip(readings: Readings, sensor: int, result: float) -> bool:
+    """Whether it would be as expected with its decimal point moved. Such a slip is often made twice."""
+    found, expected = False, readings.expected[sensor]
+    for factor in (0.001, 0.01, 0.1, 10.0, 100.0, 1000.0):
+        miss = (factor * result - expected) ** 2
+        found |= miss < min(9.0 * readings.expected_variances[sensor], 0.25 * expected * expected)
+    return found
 
 
 @inlined

@@ -13,6 +13,7 @@ from stirsense.supervision import priors
 _AVERAGING = 0.05
 _RUNS_OF_EVIDENCE = 12.0  # for a signal that turns at every change. White noise turns at two in three
 _FEWEST_REPEATS = 0.25
+_LONGEST_HOLD = 12.0  # samples
 
 
 class Repeats(Struct):
@@ -51,6 +52,12 @@ def _usual(repeats: Repeats, sensor: int) -> float:
 @inlined
 def _is_fine(repeats: Repeats, sensor: int) -> bool:
     return repeats.resolution[sensor] < 0.3 * repeats.changes[sensor]
+
+
+@inlined
+def is_noisy(repeats: Repeats, sensor: int) -> bool:
+    """Whether it has moved by fine steps and within a few samples, as no set point or switch does."""
+    return _is_fine(repeats, sensor) and _usual(repeats, sensor) < _LONGEST_HOLD
 
 
 @inlined

@@ -5,6 +5,7 @@ import math
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.struct import Floats, view_from
 from stirsense.numerics.belief import linearise_sensors
+from stirsense.numerics.linalg import copy
 from stirsense.supervision import priors
 from stirsense.supervision.blend import NOTHING, RESULTS, RUN_REVIEW
 from stirsense.supervision.censoring import correct_with_limits
@@ -12,7 +13,7 @@ from stirsense.supervision.decisions import decide
 from stirsense.supervision.events import forget, test_changes
 from stirsense.supervision.inputs import hold_input, learn_input, probe_inputs, release_input, widen
 from stirsense.supervision.instruments import name_overdue, prepare_readings
-from stirsense.supervision.intake import take_in
+from stirsense.supervision.intake import drop_frozen_inputs, take_in
 from stirsense.supervision.members import (
     correct_members,
     predict_members,
@@ -29,6 +30,7 @@ from stirsense.supervision.restarts import reopen
 from stirsense.supervision.rivals import trail_input
 from stirsense.supervision.scales import gauge
 from stirsense.supervision.selection import select
+from stirsense.supervision.spikes import odds_of_spike, stands_out
 from stirsense.supervision.stacking import note_jumps, stack
 from stirsense.supervision.state import Step, run_time_at
 from stirsense.supervision.tags import follow_tags
@@ -66,6 +68,8 @@ def run(step: Step) -> None:
 @inlined
 def _open_sample(step: Step, row: Floats) -> None:
     take_in(step.intake, view_from(row, 0, READINGS))
+    if step.screening and not step.inputs.are_assumed:
+        drop_frozen_inputs(step.intake, view_from(row, 0, READINGS))
     # A restart that has lost no sample is no outage.
     step.outage = row[OUTAGE] > 1.5 * step.system.period * step.seconds_per_time_unit
     if step.runs:
@@ -116,12 +120,15 @@ def _estimate(step: Step, row: Floats, outage: bool) -> int:
 def _predict(step: Step, outage: bool) -> None:
     """With the inputs of the sample before. Those that are lost are held, and widen every belief."""
     inputs, any_lost = step.inputs, False
+    inputs.is_slug_in_doubt = 0
     if step.started and not step.scales.counted:  # after an upgrade or an edit
         gauge(step.scales, leader(step.weights), 0.0)
     for which in range(step.system.inputs):
         any_lost |= _is_lost(step, which, outage)
         if step.intake.arrivals[which] == 1.0 and not math.isnan(step.intake.values[which]):
             step.sample.inputs[which] = step.intake.values[which]  # an edit brought it: there is none before
+        if inputs.is_new[which]:
+            _settle_input(step, which)
     if step.sample.span > 0.0 and step.system.inputs and (any_lost or step.weights.rivals):
         probe_inputs(inputs, leader(step.weights))
     if step.started:
@@ -130,10 +137,30 @@ def _predict(step: Step, outage: bool) -> None:
     for which in range(step.system.inputs if step.sample.span > 0.0 else 0):
         if _is_lost(step, which, outage):
             _widen_all(step, hold_input(inputs, which, step.sample.span / step.scales.period))
+    if inputs.is_slug_in_doubt:
+        copy(inputs.slug, inputs.column, 1, step.system.states)
+        _widen_all(step, 1.0)
     for member in range(step.weights.members if outage else 0):
         reopen(step.selection.beliefs[member], _erased(step))
     for sensor in range(step.system.sensors):
         step.readings.lab.ages[sensor] += step.sample.span
+
+
+@inlined
+def _settle_input(step: Step, which: int) -> None:
+    """Before its last reading acts."""
+    inputs, values = step.inputs, step.sample.inputs
+    if step.screening and step.sample.span > 0.0 and stands_out(step, which):
+        odds = odds_of_spike(step, leader(step.weights), which)
+        if odds > priors.PROOF:
+            values[which], step.intake.health[which] = inputs.before[which], Health.SPIKE.value
+            for rival in range(step.weights.rivals):
+                step.rivals[rival].belief.trails[which] = 0.0
+        elif odds > -priors.PROOF:
+            copy(inputs.column, inputs.slug, 1, step.system.states)
+            inputs.is_slug_in_doubt = 1
+            return
+    learn_input(inputs, which, values[which], values[which] - inputs.before[which])
 
 
 @inlined
@@ -145,7 +172,8 @@ def _erased(step: Step) -> float:
 
 @inlined
 def _is_lost(step: Step, which: int, outage: bool) -> bool:
-    return outage or step.intake.health[which] != Health.OK.value or step.inputs.unknown_for[which] > 0.0
+    is_unread = step.intake.health[which] not in (Health.OK.value, Health.SPIKE.value)
+    return outage or is_unread or step.inputs.unknown_for[which] > 0.0
 
 
 @kernel
@@ -159,11 +187,11 @@ def _widen_all(step: Step, variance: float) -> None:
 def _take_inputs(step: Step) -> int:
     intake, cause = step.intake, Cause.NONE.value
     for i in range(step.system.inputs):
-        change = 0.0
-        if not math.isnan(intake.values[i]):
+        change, step.inputs.is_new[i] = 0.0, not math.isnan(intake.values[i])
+        if step.inputs.is_new[i]:
             change, step.sample.inputs[i] = intake.values[i] - step.sample.inputs[i], intake.values[i]
             change = change if intake.arrivals[i] > 1.0 else 0.0
-            learn_input(step.inputs, i, intake.values[i], change)
+            step.inputs.before[i] = intake.values[i] - change
             if step.inputs.unknown_for[i]:
                 release_input(step.inputs, i)
                 _widen_all(step, change * change)
@@ -172,6 +200,8 @@ def _take_inputs(step: Step) -> int:
             cause = Cause.NO_INPUT.value
         elif intake.health[i]:
             cause = max(cause, Cause.LOST_INPUT.value)
+        if intake.health[i] == Health.SPIKE.value:
+            cause = max(cause, Cause.SUSPECT_SENSOR.value)
         for rival in range(step.weights.rivals):
             trail_input(step.rivals[rival], i, change, step.sample.span / step.scales.period)
     return cause

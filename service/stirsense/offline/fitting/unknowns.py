@@ -83,10 +83,9 @@ def key_of(constant: Variable) -> Key:
 
 
 def _parameter(each: Variable) -> Unknown:
-    keeps_sign = each.value > 0 <= each.min or each.value < 0 >= each.max
     share = each.sd / abs(each.value) if each.value else math.inf
     # Factors of one product then trade off along a straight line, which a search follows easily.
-    is_factor = share >= 0.1 and (keeps_sign or share <= 0.4)
+    is_factor = share >= 0.1 and (each.is_factor or share <= 0.4)
     spread = math.log1p(share) if is_factor else each.sd
     key = (*key_of(each), "value")
     return Unknown("parameter", key, each.value, spread, is_factor, each.min, each.max, each.sd, each.per_run)
