@@ -100,6 +100,8 @@ class Learning:
         )
         lab.last[sensor], lab.ages[sensor], lab.dosed[sensor] = value, 0.0, 0.0
         lab.counts[sensor] += 1
+        if step.inputs.unknown_for[: step.system.inputs].any():
+            return self.learners[name]  # it would judge the equations without an input that they need
         return self.learners[name].learn(result, foretold)
 
     def _apply(self, name: str) -> None:

@@ -39,6 +39,7 @@ def _sides(node: Node, is_compared: bool) -> Iterator[tuple[Operation, bool]]:
     """Whole numbers that say on which side of a switch a point is, and whether the rate jumps there.
 
     A pulse such as `abs(run_time - 2) < 0.01` looks the same before and after, so its turning point counts.
+    So does the middle of a smooth step in time.
     """
     if not isinstance(node, Operation):
         return
@@ -54,7 +55,7 @@ def _sides(node: Node, is_compared: bool) -> Iterator[tuple[Operation, bool]]:
     elif name in ("min", "max") and turns_count:
         for place, operand in enumerate(operands):
             yield from ((Operation("at_least", (operand, other)), False) for other in operands[:place])
-    elif name in ("abs", "power") and turns_count:
+    elif (name in ("abs", "power") and turns_count) or (name in ("tanh", "exp") and is_timed(node)):
         yield Operation("at_least", (operands[0], 0.0)), False
     cuts_off = name in ("less", "table") or (name in ("min", "max") and turns_count)
     for operand in operands:

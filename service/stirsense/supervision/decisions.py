@@ -26,12 +26,14 @@ class Decisions(Struct):
     events: Events  # this and the next only where rivals run
     mending: Mending
     doubted_for: Saved[float]  # samples
+    has_restarted: int  # the plant, as this sample has shown: several sensors jumped, and no one change fits
 
 
 @kernel
 def decide(decisions: Decisions, host: Belief) -> None:
     """Without rivals nothing is tested, and a surprise that lasts is followed."""
     readings, tested = decisions.readings, decisions.readings.weights.rivals > 0
+    decisions.has_restarted = 0
     if tested:
         _end_exiles(decisions, host)
     fewest = math.inf  # readings withheld, of the sensors that have any
@@ -128,14 +130,16 @@ def _lead_in_likelihood(events: Events, column: int) -> float:
 
 @kernel
 def _end_doubt(decisions: Decisions, host: Belief, unexplained: bool) -> None:
-    readings = decisions.readings
+    readings, jumped = decisions.readings, 0
     for sensor in range(host.system.sensors):
         if is_on_trial(readings, sensor):
             if readings.withheld[sensor] > 1.0:
+                jumped += 1
                 readings.followed[sensor] = min(max(decisions.scales.settling, 5.0), _PROBATION)
             if unexplained:
                 follow(readings, sensor, readings.error[sensor])
             readings.withheld[sensor] = 0.0
+    decisions.has_restarted = unexplained and jumped > 1 and readings.weights.rivals > 0
     _start_afresh(decisions, host)
 
 

@@ -51,8 +51,6 @@ def take_change(mending: Mending, host: Belief, sensor: int, best: int) -> None:
     for i in range(host.system.states):
         # The test is linear and the model is not, so one reading must not settle all of the change's effects.
         mending.spread[i, i] += 0.25 * mending.spread[i, i] + jumped * host.system.initial_variance[i]
-    for i in range(host.system.states, host.system.offsets):
-        mending.spread[i, i] += jumped * host.system.initial_variance[i]
 
     for i in range(weights.selection.count):
         if i != weights.places[priors.DECLARED]:

@@ -245,6 +245,10 @@ def _combine(step: Step, collapsed: bool) -> None:
             forget(step.events, host.belief)
     if step.screening:
         decide(step.decisions, leader(weights))
+    if step.decisions.has_restarted:
+        # What the constants learnt meanwhile is wrong, and what they knew may be of another catalyst.
+        restart_all(step)
+        converge_again(step, 1.0)
     weigh(weights, step.events.evidence if weights.rivals else 0.0)
     mix_members(posterior, weights)
     restart_stragglers(step, leader(weights))
