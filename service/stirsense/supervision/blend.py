@@ -174,7 +174,9 @@ def foretell(lab: Lab, target: Target, mean: float, variance: float) -> None:
     # The residuals vouch only for as much of the equations' variance as those have claimed at results.
     target.own_part = factors[0] * own + max(1.0 - factors[0], 0.0) * max(own - target.usual_variance, 0.0)
     target.variance = target.own_part + ageing + factors[2] * terms[2]
-    target.variance += min(weight * novelty, target.spread + target.from_tags * target.width**2 if weight else 0.0)
+    target.variance += min(
+        weight * novelty, target.spread + target.from_tags * target.width**2 if weight else 0.0
+    )
     extent = 2.0 * math.sqrt(target.variance)
     target.is_far |= (bounded != others and weight > 0.5) or (is_held and target.is_unproven > 0)
     target.is_far |= not (target.low < value - extent and value + extent < target.high)

@@ -59,6 +59,7 @@ RIVALS = (
 DECLARED = 0
 
 LARGEST_OFFSET = 0.3  # of the largest term: an offset that no reading sees wanders no further
+GROSS = 0.5  # of the largest term: a correction beyond this says that the balance is wrong, not inexact
 PLAY = 1.25  # standard deviations by which a rival's slopes may lag its estimate
 START = 10.0  # samples in which they may not, as the estimate moves far from a poor first guess
 BEND = 0.4  # the share by which slopes change when a constant moves by its `sd`

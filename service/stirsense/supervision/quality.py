@@ -1,5 +1,7 @@
 """The quality of an estimate, and which sensor is named, from the weights and the plain checks."""
 
+import math
+
 from stirsense.native.compiler import inlined
 from stirsense.native.struct import view_from
 from stirsense.supervision import priors
@@ -38,7 +40,19 @@ def cause_of_doubt(step: Step) -> int:
         health[worst] = Health.DISAGREES.value
     # The misfit is the host's, which stays on while a sudden change is tested, even if a rival fits better.
     is_best = step.weights.fits[step.weights.host] > -priors.PROOF
-    return Cause.UNEXPLAINED.value if worst >= 0 and is_best else cause
+    return Cause.UNEXPLAINED.value if (worst >= 0 and is_best) or _is_grossly_wrong(step) else cause
+
+
+@inlined
+def _is_grossly_wrong(step: Step) -> bool:
+    """A balance needs a correction as large as its own terms, and no lab has checked the hidden states."""
+    posterior, scales, is_gross, has_hidden = step.posterior, step.scales, False, False
+    for i in range(step.system.states if step.weights.rivals and not step.weights.results else 0):
+        entry = step.system.offsets + i
+        least = abs(posterior.mean[entry]) - 2.0 * math.sqrt(max(posterior.covariance[entry, entry], 0.0))
+        is_gross |= least > priors.GROSS * scales.terms[i]
+        has_hidden |= scales.highest_floors[i] == math.inf
+    return is_gross and has_hidden
 
 
 @inlined

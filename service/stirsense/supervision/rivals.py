@@ -33,6 +33,7 @@ class Rival(Struct):
     noise: float
     lag: float
     biases: Floats  # (sensor): the prior's `bias`, or 0 for a sensor that has none
+    before: Floats  # (size): its mean before the correction
     free: Floats  # (size): 1 for each entry that this rival estimates
 
 
@@ -61,7 +62,7 @@ def new_rivals(system: System, sample: Sample) -> tuple[Rival, ...]:
         is_trusted = (is_alone | (is_checked & (prior.creep == 0))) & is_steady
         biases = floats(np.where(continuous & ~is_trusted, prior.bias, 0.0))
         free += [0.0] * (system.size - len(free))
-        rivals.append(Rival(belief=belief, biases=biases, free=floats(free), **settings))
+        rivals.append(Rival(belief=belief, biases=biases, free=floats(free), before=floats(free), **settings))
     return tuple(rivals)
 
 
@@ -131,6 +132,17 @@ def move_anchor(belief: Belief, is_starting: bool) -> None:
         belief.anchor[i] = belief.mean[i]
         room = max(system.initial_variance[i] - belief.covariance[i, i], 0.0)
         belief.covariance[i, i] += min(priors.BEND**2 * moved * belief.covariance[i, i], room)
+
+
+@inlined
+def hold_unseen_constants(rival: Rival) -> None:
+    """After the correction. Once a constant has drifted half way to unknown, the readings say next to
+    nothing of it. What moves it then is the noise in the states that it multiplies, always the same way."""
+    belief, system = rival.belief, rival.belief.system
+    for i in range(system.states, system.offsets):
+        unseen = max(system.initial_variance[i], 0.5 * system.variance_cap[i])
+        if system.log_sign[i] and belief.covariance[i, i] > unseen:
+            belief.mean[i] = rival.before[i]
 
 
 @inlined

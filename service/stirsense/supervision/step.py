@@ -27,7 +27,7 @@ from stirsense.supervision.publish import publish
 from stirsense.supervision.quality import cause_of_doubt, converge_again
 from stirsense.supervision.readings import judge
 from stirsense.supervision.restarts import reopen
-from stirsense.supervision.rivals import trail_input
+from stirsense.supervision.rivals import hold_unseen_constants, trail_input
 from stirsense.supervision.scales import gauge
 from stirsense.supervision.selection import select
 from stirsense.supervision.spikes import odds_of_spike, stands_out
@@ -227,10 +227,14 @@ def _correct(step: Step, confirmed: Floats) -> None:
             )
         if instruments.sampled:
             judge(step.readings, 1, confirmed, health)
+    for i in range(weights.rivals):
+        copy(step.rivals[i].belief.mean, step.rivals[i].before, 1, system.size)
     if any_limit:
         correct_with_limits(step)
     else:
         correct_members(step)
+    for i in range(weights.rivals):
+        hold_unseen_constants(step.rivals[i])
 
 
 @inlined
