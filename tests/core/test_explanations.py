@@ -63,7 +63,7 @@ def test_an_exact_equation_gets_no_correction():
     bank = estimator(states, {"x": {"sd": 0.01}}, inputs={"F": {}})
     last = bank.run(np.arange(1000.0), {"F": 1e-4, "x": 1.3 + 1e-4 * np.arange(1000) + noise(1000, 0.01)})[-1]
     assert last.corrections["V"][:2] == (0.0, 0.0)
-    assert last.corrections["x"].value > 0.0
+    assert last.corrections["x"].value == pytest.approx(0.3 / 20, rel=0.1)
 
 
 def test_the_forecast_starts_from_the_present_and_keeps_the_correction():
@@ -107,7 +107,7 @@ def test_the_lab_s_own_level_stands_in_for_a_model_that_says_nothing():
     bank = estimator({"x": state("u - x", 2.0, 1.0, 0.01)}, sensors, inputs={"u": {}})
     result = bank.run(np.arange(1500.0), {"u": load, "lab": lab})
     error, held = (result.values["x"] - truth)[300:], (np.repeat(lab[::10], 10) - truth)[300:]
-    assert result[-1].explanations["lab_level_only"] > 0.5
+    assert result[-1].explanations["lab_level_only"] > 0.9
     assert np.std(error) < 1.1 * np.std(held)
     assert np.mean(np.abs(error) < 1.96 * result.sd["x"][300:]) > 0.9
     assert np.mean(result.quality[300:] == "good") > 0.9

@@ -86,7 +86,7 @@ def test_a_second_surprising_result_is_believed_and_stays_believed():
     assert set(result.quality[750:850]) == {"uncertain"}
     errors = np.abs(result.values["A"] - A - shift)
     assert errors[850] < 0.01
-    assert np.mean(result.quality[850:] == "good") > 0.8
+    assert set(result.quality[850:]) == {"good"}
     assert np.mean(errors[850:] < 2 * result.sd["A"][850:]) > 0.9
     assert errors[1200:].mean() < 0.015
 
@@ -187,3 +187,21 @@ def test_the_level_that_a_second_result_bears_out_lasts_until_the_next():
     result = diluter({"lab": LAB_ON_C}).run(SAMPLES, {"q": FLOWS, "lab": sampled(truth, 40, 0.01)})
     assert set(result.quality[1039:1079]) == {"uncertain"}
     assert np.abs(result.values["c"] - truth)[1079:1100].max() < 0.05
+
+
+@pytest.mark.parametrize(("later", "is_believed"), [(2, False), (100, True)])
+def test_the_same_digits_confirm_a_result_only_when_the_next_is_due(later, is_believed):
+    lab = LAB.copy()
+    lab[[750, 750 + later]] = LAB[750] + 0.08
+    result = go_on(tank(SENSORS, {}), 0, 760 + later, lab=lab)
+    assert (result.values["A"][-1] - A[759 + later] > 0.04) == is_believed
+    assert is_believed or result.quality[-1] == "uncertain"
+
+
+@pytest.mark.parametrize("factor", [10.0, 0.1, 100.0])
+def test_two_slips_of_the_decimal_point_do_not_bear_each_other_out(factor):
+    lab = LAB.copy()
+    lab[[750, 850]] *= factor
+    result = go_on(tank(SENSORS, {}), 0, COUNT, lab=lab)
+    assert np.abs(result.values["A"] - A)[500:].max() < 0.003
+    assert set(result.quality[750:950]) == {"uncertain"} and set(result.quality[950:]) == {"good"}

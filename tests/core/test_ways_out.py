@@ -1,0 +1,31 @@
+"""Each trouble ends, and leaves the unit able to judge the next."""
+
+import numpy as np
+import pytest
+
+from tests.support.tanks import noise, solved, tank, times
+from tests.support.trains import QUICK_BANK, recorded, train_estimator
+
+
+def test_a_sensor_that_burns_out_with_a_wild_reading_does_not_shield_another():
+    run = recorded(2, 25).changed("Tj3", 1500, lambda y, minutes: np.where(minutes == 0, y + 20, np.nan))
+    run = run.changed("T1", 2000, lambda y, minutes: y + 0.5 * minutes)
+    result = train_estimator(QUICK_BANK).run(*run.part(0))
+    assert result[2150].health["T1"] == "drifting"
+
+
+@pytest.mark.parametrize("seed", [5, 6])
+def test_a_plant_that_starts_again_unannounced_is_learnt_anew(seed):
+    bank, first, second = train_estimator(QUICK_BANK), recorded(seed, 60), recorded(seed + 10, 30)
+    bank.run(*first.part(0))
+    result = bank.run(second.times + first.times[-1] + 0.6, second.readings)
+    good = result.quality == "good"
+    assert good[1500:].mean() > 0.95
+    assert np.mean(second.errors(result)[1][:, good] < 1.96) > 0.9
+
+
+def test_a_constant_reading_that_is_right_is_not_frozen_when_another_sensor_refutes_the_equations():
+    a, b = solved(np.ones(1500), 0.01 * (np.arange(1500) > 500))
+    bank = tank({"A": {"sd": 0.005}, "B": {"sd": 0.005}}, {"value": 1.0})
+    result = bank.run(times(1500), {"A": np.full(1500, a[0]), "B": b + noise(1500, 0.005)})
+    assert "frozen" not in {result[k].health["A"] for k in range(1500)}
