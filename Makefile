@@ -37,6 +37,7 @@ bench: .venv/.bench
 soak: .venv/.dev
 	$(BIN)/python benchmarks/soak.py $(ARGS)
 	$(BIN)/python -m benchmarks.faults million
+	$(BIN)/python -m benchmarks.troubles
 
 constraints:
 	uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate \

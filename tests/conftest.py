@@ -21,6 +21,8 @@ SLOW = (
     "study/test_targets.py",
     "core/test_false_certainty.py",
     "core/test_flawed_plants.py",
+    "core/test_mixed_troubles.py",
+    "core/test_ways_out.py::test_a_plant_that_starts_again",
     "core/test_screening.py",
     "core/test_supervisors.py",
     "core/test_expressions.py::test_fuzzed",

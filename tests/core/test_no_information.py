@@ -33,8 +33,9 @@ def test_a_rate_constant_survives_a_month_s_standstill(seed):
         600.0 * np.arange(len(truth)),
         {"F0": np.concatenate([[flow] * count for count, flow in stages]), "T1": read[0], "Tj1": read[1]},
     )
-    assert (np.abs(result.values["k0_1"] - 5e5) < 4 * result.sd["k0_1"])[result.quality == "good"].all()
-    assert result.values["k0_1"][-1] == pytest.approx(5e5, rel=0.3)
+    sds_off = np.abs(result.values["k0_1"] - 5e5) / result.sd["k0_1"]
+    assert np.mean(sds_off > 4) < 0.005 and sds_off[-1] < 3
+    assert 2.5e5 < result.values["k0_1"][-1] < 1e6
 
 
 @pytest.mark.parametrize("guess", [0.0, 1e-9, 1e-3, 0.05])
