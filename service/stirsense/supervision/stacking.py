@@ -83,13 +83,13 @@ def move_to(posterior: Belief, target: Target, value: float, variance: float) ->
     if posterior.system.measured_state[sensor] < 0:
         variance = _variance_on_tangent(posterior, sensor, variance, gain)
     own = expected_variance(posterior, covariance, sensor)
-    if variance >= own:
-        add_outer(variance - own, gain, gain, covariance, size, size)
-    else:
+    if variance < own:
         shrink = math.sqrt(variance / own) - 1.0
         add_outer(shrink, gain, posterior.vector, covariance, size, size)
         add_outer(shrink, posterior.vector, gain, covariance, size, size)
         add_outer(shrink * shrink * own, gain, gain, covariance, size, size)
+        own = expected_variance(posterior, covariance, sensor)  # rounding may have left nothing of a vast one
+    add_outer(max(variance - own, 0.0), gain, gain, covariance, size, size)
     # The covariance is that of equations which have just proved inexact.
     for i in range(posterior.system.own_states):
         if not posterior.slopes[sensor, i] and posterior.system.measured_state[sensor] != i:
