@@ -107,7 +107,8 @@ def test_the_lab_s_own_level_stands_in_for_a_model_that_says_nothing():
     bank = estimator({"x": state("u - x", 2.0, 1.0, 0.01)}, sensors, inputs={"u": {}})
     result = bank.run(np.arange(1500.0), {"u": load, "lab": lab})
     error, held = (result.values["x"] - truth)[300:], (np.repeat(lab[::10], 10) - truth)[300:]
-    assert np.median([result[k].explanations["lab_level_only"] for k in range(300, 1500)]) > 0.9
+    shares = [result[k].explanations for k in range(300, 1500)]
+    assert np.mean([each["lab_level_only"] / (1 - each["sudden_change"]) for each in shares]) > 0.95
     assert np.std(error) < 1.1 * np.std(held)
     assert np.mean(np.abs(error) < 1.96 * result.sd["x"][300:]) > 0.9
     assert np.mean(result.quality[300:] == "good") > 0.9

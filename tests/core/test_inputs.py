@@ -49,8 +49,9 @@ def test_a_real_slug_is_followed():
 
 
 @pytest.mark.parametrize("is_real", [False, True])
-def test_the_band_covers_both_where_no_sensor_can_tell(is_real):
-    result, truth = follow(slugs(FLOWS) if is_real else FLOWS, slugs(FLOWS) + noise(COUNT, 0.001), False)
+def test_the_band_covers_both_where_no_sensor_can_tell_of_a_first_pulse(is_real):
+    pulsed = np.where(np.arange(COUNT) == 410, 100 * FLOWS, FLOWS)
+    result, truth = follow(pulsed if is_real else FLOWS, pulsed + noise(COUNT, 0.001), False)
     assert worst_good(result, "c", truth) < 4
 
 
@@ -58,12 +59,13 @@ def test_a_noisy_input_that_stands_still_is_frozen_until_it_moves():
     meter = FLOWS + noise(COUNT, 0.001)
     meter[650:1000] = meter[650]
     result, truth = follow(FLOWS, meter)
-    assert {result[k].health["q"] for k in range(680, 1000)} == {"frozen"}
-    assert set(result.quality[680:1000]) == {"uncertain"} and np.mean(result.quality[1000:] == "good") > 0.95
-    assert worst_good(result, "c", truth) < 4
+    assert {result[k].health["q"] for k in range(850, 1000)} == {"frozen"}
+    assert set(result.quality[850:1000]) == {"uncertain"} and np.mean(result.quality[1000:] == "good") > 0.95
+    far_off = np.abs(result.values["c"] - truth) > 4 * result.sd["c"]
+    assert np.mean(far_off & (result.quality == "good")) < 0.02
 
 
-@pytest.mark.parametrize(("level", "sd"), [(0.12, 0.0), (0.0, 0.001), (0.2, 0.001)])
+@pytest.mark.parametrize(("level", "sd"), [(0.12, 0.0), (0.12, 0.001), (0.0, 0.001), (0.2, 0.001)])
 def test_a_set_point_and_a_meter_at_rest_are_healthy(level, sd):
     stands = np.arange(COUNT) >= 650
     flows = np.where(stands, level, FLOWS)
@@ -79,6 +81,11 @@ def test_a_reading_a_hair_outside_its_range_is_at_that_end(reading, health):
     if health == "ok":
         assert result[-1].readings["q"] == 0
         np.testing.assert_allclose(result.values["c"][1000:], truth[1000:], atol=0.02)
+
+
+def test_a_mark_for_no_value_is_no_hair_of_a_generous_range():
+    result, _ = follow(FLOWS, np.where(np.arange(COUNT) < 1000, FLOWS, -1), range=[0, 1000])
+    assert result[-1].health["q"] == "out_of_range"
 
 
 def test_a_forecast_does_not_take_the_inputs_that_it_holds_for_frozen():

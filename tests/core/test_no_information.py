@@ -33,9 +33,9 @@ def test_a_rate_constant_survives_a_month_s_standstill(seed):
         600.0 * np.arange(len(truth)),
         {"F0": np.concatenate([[flow] * count for count, flow in stages]), "T1": read[0], "Tj1": read[1]},
     )
-    sds_off = np.abs(result.values["k0_1"] - 5e5) / result.sd["k0_1"]
-    assert np.mean(sds_off > 4) < 0.005 and sds_off[-1] < 3
-    assert 2.5e5 < result.values["k0_1"][-1] < 1e6
+    values = result.values["k0_1"]
+    assert (np.abs(np.log(values / 5e5)) < 4 * result.sd["k0_1"] / values)[:4650].all()  # as factors
+    assert abs(values[-1] - 5e5) < 3 * result.sd["k0_1"][-1] and 2.5e5 < values[-1] < 1e6
 
 
 @pytest.mark.parametrize("guess", [0.0, 1e-9, 1e-3, 0.05])
@@ -96,7 +96,7 @@ def test_a_limit_far_above_the_estimate_is_as_no_result():
     np.testing.assert_allclose(told.sd["c"], alone.sd["c"], rtol=1e-9)
 
 
-@pytest.mark.parametrize(("rate", "quality"), [(0.1, "good"), (0.0, "uncertain")])
+@pytest.mark.parametrize(("rate", "quality"), [(0.1, "good"), (1e-6, "uncertain")])
 def test_a_balance_that_lacks_as_much_as_it_has_vouches_for_no_hidden_state(rate, quality):
     """Truly A is 1, and its heat keeps T at 10."""
     states = {

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.support.tanks import noise, solved, tank, times
+from tests.support.models import estimator, state
+from tests.support.tanks import noise, sampled, solved, tank, times
 from tests.support.trains import QUICK_BANK, recorded, train_estimator
 
 
@@ -22,6 +23,20 @@ def test_a_plant_that_starts_again_unannounced_is_learnt_anew(seed):
     good = result.quality == "good"
     assert good[1500:].mean() > 0.95
     assert np.mean(second.errors(result)[1][:, good] < 1.96) > 0.9
+
+
+def test_a_jump_of_two_sensors_leaves_a_constant_that_they_cannot_see():
+    states = {name: state(f"0.01 * (1 - {name})", 1.0, 1.0, 0.001) for name in "TP"}
+    bank = estimator(
+        states | {"c": state("0.1 * (2 - c) - k * c", 1.0, 0.1, 1e-4)},
+        {"T": {"sd": 0.02}, "P": {"sd": 0.02}, "lab": {"measures": "c", "sd": 0.01, "sampled": True}},
+        parameters={"k": {"value": 0.08, "sd": 0.02, "min": 0}},
+    )
+    dip = np.concatenate([np.ones(1000), 1 - 2 * np.exp(-np.arange(200) / 30)])
+    lab = np.where(np.arange(1200) < 1000, sampled(np.ones(1200), 100, 0.01), np.nan)
+    readings = {"T": dip + noise(1200, 0.02, 1), "P": 2 - dip + noise(1200, 0.02, 2), "lab": lab}
+    result = bank.run(np.arange(1200.0), readings)
+    assert result.values["k"][-1] == pytest.approx(0.1, rel=0.05)
 
 
 def test_a_constant_reading_that_is_right_is_not_frozen_when_another_sensor_refutes_the_equations():

@@ -28,7 +28,7 @@ from stirsense.supervision import priors
 from stirsense.supervision import step as kernels
 from stirsense.supervision.blend import new_lab
 from stirsense.supervision.carryover import new_carryover
-from stirsense.supervision.decisions import Decisions
+from stirsense.supervision.decisions import new_decisions
 from stirsense.supervision.doses import new_doses, take_doses
 from stirsense.supervision.events import new_events
 from stirsense.supervision.inputs import new_inputs
@@ -134,7 +134,7 @@ class Bank:
             readings=readings,
             selection=selection,
             weights=weights,
-            decisions=Decisions(readings=readings, scales=scales),
+            decisions=new_decisions(readings, scales),
             posterior=new_belief(combined, sample, combined.size, room=rivals[0].belief if rivals else None),
             structs=ints([each.struct.address for each in members]),
             predicts=ints([address_of(each.predict) for each in members]),

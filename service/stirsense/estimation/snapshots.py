@@ -26,6 +26,7 @@ Labels = dict[str, Sequence[Hashable]]
 # The first beginning that fits a field's name counts. None is working state, which only an equal bank takes.
 _AXES: dict[tuple[str, ...], tuple[str, ...] | None] = {
     ("elo.design", "elo.until_redesign", "pf.mixture.", "mhe.", "relative."): None,
+    ("bank.decisions.calm_mean",): None,
     ("bank.inputs.effects",): ("input", "state"),
     ("bank.sample.", "bank.inputs.", "runs.unread"): ("input",),
     ("bank.intake.",): ("channel",),

@@ -18,7 +18,7 @@ CARRIED = (
     "bank.sample.",
     "bank.intake.",
     "bank.instruments.",
-    *(f"bank.inputs.{name}" for name in ("counts", "means", "variances", "noises")),
+    *(f"bank.inputs.{name}" for name in ("counts", "means", "variances", "noises", "slugs")),
     *(f"bank.readings.repeats.{name}" for name in ("lengths", "squares", "turns", "changes", "resolution")),
     "bank.readings.history.roughness",
     "bank.readings.record",

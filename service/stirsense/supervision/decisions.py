@@ -3,12 +3,14 @@
 import math
 
 from stirsense.native.compiler import inlined, kernel
-from stirsense.native.struct import WIDTH, Saved, Struct
+from stirsense.native.struct import WIDTH, Floats, Saved, Struct, floats, view_from, zeros
 from stirsense.numerics.belief import Belief
+from stirsense.numerics.linalg import add_scaled, clear
 from stirsense.supervision import priors
 from stirsense.supervision.events import Events, can_blame, can_show, chance_of, fault, forget
 from stirsense.supervision.innovations import forget_misfits
 from stirsense.supervision.mending import Mending, take_change
+from stirsense.supervision.peers import entries_seen
 from stirsense.supervision.readings import Readings, follow, has_witness, is_on_trial
 from stirsense.supervision.scales import Scales
 from stirsense.supervision.weights import alarm_odds
@@ -26,7 +28,21 @@ class Decisions(Struct):
     events: Events  # this and the next only where rivals run
     mending: Mending
     doubted_for: Saved[float]  # samples
+    calm_mean: Saved[Floats]  # the posterior's, before the doubt
+    visible: Floats  # (sensor, size): 1 for each state and constant that can move it
+    seen: Floats  # (size): by those that jumped
     has_restarted: int  # the plant, as this sample has shown: several sensors jumped, and no one change fits
+
+
+def new_decisions(readings: Readings, scales: Scales) -> Decisions:
+    size = readings.system.size
+    return Decisions(
+        readings=readings,
+        scales=scales,
+        calm_mean=floats([math.nan] * size),
+        visible=floats(entries_seen(readings.system)),
+        seen=zeros(size),
+    )
 
 
 @kernel
@@ -131,10 +147,14 @@ def _lead_in_likelihood(events: Events, column: int) -> float:
 @kernel
 def _end_doubt(decisions: Decisions, host: Belief, unexplained: bool) -> None:
     readings, jumped = decisions.readings, 0
+    clear(decisions.seen, 1, readings.system.size)
     for sensor in range(host.system.sensors):
         if is_on_trial(readings, sensor):
             if readings.withheld[sensor] > 1.0:
                 jumped += 1
+                add_scaled(
+                    1.0, view_from(decisions.visible, sensor, 0), decisions.seen, 1, readings.system.size
+                )
                 readings.followed[sensor] = min(max(decisions.scales.settling, 5.0), _PROBATION)
             if unexplained:
                 follow(readings, sensor, readings.error[sensor])

@@ -22,6 +22,9 @@ class Inputs(Struct):
     variances: Saved[Floats]  # of the input itself, over time
     last_changes: Saved[Floats]
     before: Saved[Floats]  # the reading before the last
+    slugs: Saved[Floats]  # the largest one-sample pulse that was not refuted
+    refuted: Saved[Floats]  # the last that was, while a slow sensor may still bear it out
+    refuted_for: Saved[Floats]  # samples more
     is_new: Saved[Floats]  # the last sample brought a reading, which has yet to act
     noises: Saved[Floats]  # variance, from how often a change is taken back at the next sample
     unknown_for: Saved[Floats]  # samples
@@ -34,7 +37,19 @@ class Inputs(Struct):
 
 def new_inputs(system: System, probe: Belief) -> Inputs:
     probe.flow.discretiser.with_noise = 0
-    names = ("counts", "means", "variances", "last_changes", "before", "is_new", "noises", "unknown_for")
+    names = (
+        "counts",
+        "means",
+        "variances",
+        "last_changes",
+        "before",
+        "slugs",
+        "refuted",
+        "refuted_for",
+        "is_new",
+        "noises",
+        "unknown_for",
+    )
     return Inputs(
         probe=probe,
         effects=zeros(system.inputs, system.states),

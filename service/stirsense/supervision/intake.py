@@ -7,6 +7,7 @@ from stirsense.config.unit import SensorConfig, Source
 from stirsense.model.definition import ModelDefinition, channels_of
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
+from stirsense.supervision import priors
 from stirsense.supervision.repeats import Repeats, is_noisy, is_stuck, new_repeats
 from stirsense.supervision.verdicts import Health
 
@@ -17,7 +18,9 @@ _NINES, _WORD_ENDS = (9999.0, 99999.0, 999999.0), (32767.0, 32768.0, 65535.0)
 # Nothing foretells an input, so one is refused only if it is this large and this many times any before it.
 _VAST, _VAST_FACTOR = 1e9, 1e4
 _SDS_PAST_BOUND = 10.0
-_HAIR = 0.01  # of a `range`. A transmitter reads that far past its span, and signals a failure further out
+# A transmitter reads a little past its span: at most these shares of its `range` and of its largest reading,
+# and so many of a sensor's sd. Further out, it signals a failure.
+_HAIR, _HAIR_OF_READINGS, _HAIR_SDS = 0.01, 0.02, 3.0
 # A channel is lost after this many of its usual gaps between readings.
 _INPUT_PATIENCE, _SENSOR_PATIENCE = 2.0, 4.0
 
@@ -41,6 +44,7 @@ class Intake(Struct):
     arrivals: Saved[Floats]
     largest: Saved[Floats]  # raw reading, in size
     barred: Saved[Floats]  # the Health for which it is not read, or 0
+    frozen_for: Saved[Floats]  # samples more
     repeats: Saved[Repeats]  # of the inputs. The sensors' are judged against the model
 
     values: Floats  # NaN where there is no usable reading
@@ -61,7 +65,8 @@ def plausible_range(name: str, source: Source, model: ModelDefinition) -> tuple[
 
 def _hair(source: Source) -> float:
     span = source.range[1] - source.range[0] if source.range else math.inf
-    return _HAIR * span if span < _VAST else 0.0
+    most = _HAIR_SDS * source.sd if isinstance(source, SensorConfig) else math.inf
+    return min(_HAIR * span, most) if span < _VAST else 0.0
 
 
 def new_intake(unit: UnitConfig, model: ModelDefinition) -> Intake:
@@ -83,7 +88,10 @@ def new_intake(unit: UnitConfig, model: ModelDefinition) -> Intake:
         patience=floats(list(patience.values())),
         usual_gaps=floats([1.0] * len(sources)),
         health=ints([0] * len(sources)),
-        **{name: zeros(len(sources)) for name in ("misses", "arrivals", "largest", "barred", "values")},
+        **{
+            name: zeros(len(sources))
+            for name in ("misses", "arrivals", "largest", "barred", "frozen_for", "values")
+        },
     )
 
 
@@ -109,15 +117,22 @@ def is_late(intake: Intake, channel: int) -> bool:
 
 
 @kernel
-def drop_frozen_inputs(intake: Intake, raw: Floats) -> None:
-    """Only a noisy signal can be seen to freeze, and it may rest at zero or at an end of its range."""
+def drop_frozen_inputs(intake: Intake, raw: Floats, is_contradicted: bool) -> None:
+    """A noisy signal that stands still may be frozen, or at rest. It is frozen once the plant says otherwise,
+    and is tried again after a while. At zero or at an end of its range, it is always at rest."""
     for i in range(intake.channels):
         value = intake.values[i]
-        if not (is_sensor(intake, i) or math.isnan(value)):
-            if not (raw[i] and value and intake.lows[i] < value < intake.highs[i]):
-                continue
-            if is_stuck(intake.repeats, i, value, False) and is_noisy(intake.repeats, i):
-                intake.values[i], intake.health[i] = math.nan, Health.FROZEN.value
+        if is_sensor(intake, i) or math.isnan(value):
+            continue
+        is_inside = raw[i] != 0.0 and value != 0.0 and intake.lows[i] < value < intake.highs[i]
+        stands = is_inside and is_stuck(intake.repeats, i, value, False) and intake.repeats.counts[i] > 0.0
+        if not (stands and is_noisy(intake.repeats, i)):
+            intake.frozen_for[i] = 0.0
+        elif is_contradicted:
+            intake.frozen_for[i] = priors.USUAL_SAMPLES
+        if intake.frozen_for[i] > 0.0:
+            intake.values[i], intake.health[i] = math.nan, Health.FROZEN.value
+            intake.frozen_for[i] -= 1.0
 
 
 @kernel
@@ -129,7 +144,8 @@ def take_in(intake: Intake, raw: Floats) -> None:
             intake.values[i] = math.nan
             continue
         within = min(max(value, intake.lows[i]), intake.highs[i])
-        if abs(value - within) <= intake.hairs[i] and not _is_marker(intake, i, abs(raw[i])):
+        hair = min(intake.hairs[i], _HAIR_OF_READINGS * intake.largest[i] * abs(intake.scales[i]))
+        if abs(value - within) <= hair and not _is_marker(intake, i, abs(raw[i])):
             intake.largest[i] = max(intake.largest[i], abs(raw[i]))
             intake.values[i] = within
             # A slow tag in a fast file is not lost. One long outage must not make gaps seem usual, though.

@@ -112,6 +112,28 @@ def restart_stragglers(step: Step, lead: Belief) -> None:
 
 
 @kernel
+def restart_seen(step: Step) -> None:
+    """All that the jumped sensors can see is as unsure as at the start. What the constants learnt during the
+    doubt is undone."""
+    system, decisions = step.system, step.decisions
+    for member in range(step.weights.members):
+        belief = step.selection.beliefs[member]
+        for i in range(min(belief.size, system.biases)):
+            if not decisions.seen[i if i < system.offsets else i - system.offsets]:
+                continue
+            for j in range(belief.size):
+                belief.covariance[i, j] = belief.covariance[j, i] = 0.0
+            first, value = belief.system.initial[i], 0.0
+            if i < system.offsets:
+                value = step.last_mean[i] if i < system.states else decisions.calm_mean[i]
+            belief.mean[i] = belief.anchor[i] = first if math.isnan(value) else value
+            belief.covariance[i, i] = belief.system.initial_variance[i] + (belief.mean[i] - first) ** 2
+        belief.restarted = 1
+    for i in range(step.weights.rivals):
+        step.rivals[i].begun = 0
+
+
+@kernel
 def restart_all(step: Step) -> None:
     """From the last good estimate, or from the configuration's if that one fails too."""
     for member in range(step.weights.members):

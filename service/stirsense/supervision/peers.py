@@ -18,6 +18,17 @@ def states_read(system: System) -> NDArray[np.bool_]:
     return reads[:, : system.states]
 
 
+def entries_seen(system: System) -> NDArray[np.bool_]:
+    """(sensor, size): the states and constants that can move it, at once or through the balances."""
+    seen, count = np.zeros((system.sensors, system.size), dtype=bool), system.sensor_entries
+    seen[system.sensor_rows[:count], system.sensor_columns[:count]] = True
+    moves, count = np.eye(system.size, dtype=bool), system.rate_entries
+    moves[system.rate_rows[:count], system.rate_columns[:count]] = True
+    while ((further := seen @ moves) != seen).any():
+        seen = further
+    return seen
+
+
 def with_peers(system: System, among: NDArray[np.bool_] | bool = True) -> NDArray[np.bool_]:
     """(sensor): whether another, of those marked, reads one of its states."""
     reads = states_read(system)

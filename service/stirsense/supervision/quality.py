@@ -45,14 +45,15 @@ def cause_of_doubt(step: Step) -> int:
 
 @inlined
 def _is_grossly_wrong(step: Step) -> bool:
-    """A balance needs a correction as large as its own terms, and no lab has checked the hidden states."""
-    posterior, scales, is_gross, has_hidden = step.posterior, step.scales, False, False
-    for i in range(step.system.states if step.weights.rivals and not step.weights.results else 0):
-        entry = step.system.offsets + i
-        least = abs(posterior.mean[entry]) - 2.0 * math.sqrt(max(posterior.covariance[entry, entry], 0.0))
-        is_gross |= least > priors.GROSS * scales.terms[i]
-        has_hidden |= scales.highest_floors[i] == math.inf
-    return is_gross and has_hidden
+    """A balance of a hidden state needs a correction as large as its terms, and no lab has had a say."""
+    system, posterior, scales, found = step.system, step.posterior, step.scales, False
+    for entry in range(system.state_entries if step.weights.rivals and not step.weights.results else 0):
+        if scales.highest_floors[system.rate_columns[entry]] == math.inf:
+            row = system.rate_rows[entry]
+            i = system.offsets + row
+            least = abs(posterior.mean[i]) - 2.0 * math.sqrt(max(posterior.covariance[i, i], 0.0))
+            found |= least > priors.GROSS * scales.terms[row]
+    return found
 
 
 @inlined

@@ -7,6 +7,7 @@ foreseen. If it lasts, `events` says whether the process or the sensor has chang
 import math
 
 from stirsense.config import UnitConfig
+from stirsense.lab.priors import DOUBTFUL
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
@@ -68,6 +69,7 @@ class Readings(Struct):
     creeps: Saved[Floats]  # the variance per unit of time of a bias that its lab could just follow
 
     # This sample's.
+    has_doubtful_result: int
     innovations: Floats  # against the leader; NaN unless the reading is withheld
     variances: Floats
     expected: Floats  # by all members together
@@ -237,6 +239,8 @@ def _admit(readings: Readings, sensor: int, innovation: float, variance: float, 
     odds = _odds_of_error(readings, sensor, reading, innovation * innovation / variance)
     if is_sampled and _is_idle_limit(readings, sensor):
         return False
+    miss = (reading - readings.expected[sensor]) ** 2
+    readings.has_doubtful_result |= is_sampled and miss > DOUBTFUL**2 * readings.expected_variances[sensor]
     ratio = innovation / readings.error[sensor] if readings.withheld[sensor] else 0.0
     as_before = 1 / 3 < ratio < 3.0 and innovation * innovation > 0.25 * priors.GATE**2 * variance
     as_before &= not (is_lab(readings, sensor) and _is_a_decimal_slip(readings, sensor, reading))

@@ -71,6 +71,7 @@ class Step(Struct):
     began: Saved[float]  # the time from which `run_time` counts
     outage: int  # whether samples were lost before this one
     started: Saved[int]
+    is_contradicted: Saved[int]  # at the last sample, the plant did what the equations had not foreseen
     settled_samples: Saved[int]  # since the states were last a guess
     resuming_for: Saved[int]  # samples, after an outage
     suspects: Saved[Floats]  # (sensor): whether it is named while a decision is pending

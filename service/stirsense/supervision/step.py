@@ -11,7 +11,7 @@ from stirsense.supervision.blend import NOTHING, RESULTS, RUN_REVIEW
 from stirsense.supervision.censoring import correct_with_limits
 from stirsense.supervision.decisions import decide
 from stirsense.supervision.events import forget, test_changes
-from stirsense.supervision.inputs import hold_input, learn_input, probe_inputs, release_input, widen
+from stirsense.supervision.inputs import hold_input, probe_inputs, release_input, widen
 from stirsense.supervision.instruments import name_overdue, prepare_readings
 from stirsense.supervision.intake import drop_frozen_inputs, take_in
 from stirsense.supervision.members import (
@@ -19,6 +19,7 @@ from stirsense.supervision.members import (
     predict_members,
     prepare_rivals,
     restart_all,
+    restart_seen,
     restart_stragglers,
     select_any_active,
 )
@@ -30,7 +31,7 @@ from stirsense.supervision.restarts import reopen
 from stirsense.supervision.rivals import hold_unseen_constants, trail_input
 from stirsense.supervision.scales import gauge
 from stirsense.supervision.selection import select
-from stirsense.supervision.spikes import odds_of_spike, stands_out
+from stirsense.supervision.spikes import settle_input
 from stirsense.supervision.stacking import note_jumps, stack
 from stirsense.supervision.state import Step, run_time_at
 from stirsense.supervision.tags import follow_tags
@@ -69,7 +70,7 @@ def run(step: Step) -> None:
 def _open_sample(step: Step, row: Floats) -> None:
     take_in(step.intake, view_from(row, 0, READINGS))
     if step.screening and not step.inputs.are_assumed:
-        drop_frozen_inputs(step.intake, view_from(row, 0, READINGS))
+        drop_frozen_inputs(step.intake, view_from(row, 0, READINGS), step.is_contradicted > 0)
     # A restart that has lost no sample is no outage.
     step.outage = row[OUTAGE] > 1.5 * step.system.period * step.seconds_per_time_unit
     if step.runs:
@@ -128,7 +129,7 @@ def _predict(step: Step, outage: bool) -> None:
         if step.intake.arrivals[which] == 1.0 and not math.isnan(step.intake.values[which]):
             step.sample.inputs[which] = step.intake.values[which]  # an edit brought it: there is none before
         if inputs.is_new[which]:
-            _settle_input(step, which)
+            settle_input(step, which)
     if step.sample.span > 0.0 and step.system.inputs and (any_lost or step.weights.rivals):
         probe_inputs(inputs, leader(step.weights))
     if step.started:
@@ -144,23 +145,6 @@ def _predict(step: Step, outage: bool) -> None:
         reopen(step.selection.beliefs[member], _erased(step))
     for sensor in range(step.system.sensors):
         step.readings.lab.ages[sensor] += step.sample.span
-
-
-@inlined
-def _settle_input(step: Step, which: int) -> None:
-    """Before its last reading acts."""
-    inputs, values = step.inputs, step.sample.inputs
-    if step.screening and step.sample.span > 0.0 and stands_out(step, which):
-        odds = odds_of_spike(step, leader(step.weights), which)
-        if odds > priors.PROOF:
-            values[which], step.intake.health[which] = inputs.before[which], Health.SPIKE.value
-            for rival in range(step.weights.rivals):
-                step.rivals[rival].belief.trails[which] = 0.0
-        elif odds > -priors.PROOF:
-            copy(inputs.column, inputs.slug, 1, step.system.states)
-            inputs.is_slug_in_doubt = 1
-            return
-    learn_input(inputs, which, values[which], values[which] - inputs.before[which])
 
 
 @inlined
@@ -216,6 +200,7 @@ def _correct(step: Step, confirmed: Floats) -> None:
         gauge(step.scales, leader(weights), 0.0 if step.outage else step.sample.span)
     instruments, is_limit = step.instruments, view_from(confirmed, 0, step.instruments.sampled)
     any_limit = instruments.any_special > 0 and prepare_readings(instruments, weights, is_limit)
+    step.readings.has_doubtful_result = 0
     if step.screening:
         prepare_rivals(step)
         linearise_sensors(leader(weights), leader(weights).mean)
@@ -241,6 +226,7 @@ def _correct(step: Step, confirmed: Floats) -> None:
 def _combine(step: Step, collapsed: bool) -> None:
     weights, posterior = step.weights, step.posterior
     select(step.selection)
+    held = weights.host == priors.DECLARED
     if weights.rivals:
         host = step.rivals[weights.host]
         test_changes(step.events, host.belief, step.transition, host.bias_memory)
@@ -250,9 +236,10 @@ def _combine(step: Step, collapsed: bool) -> None:
     if step.screening:
         decide(step.decisions, leader(weights))
     if step.decisions.has_restarted:
-        # What the constants learnt meanwhile is wrong, and what they knew may be of another catalyst.
-        restart_all(step)
+        restart_seen(step)
         converge_again(step, 1.0)
+    is_refuted = (held and weights.host != priors.DECLARED) or step.decisions.doubted_for > 3.0
+    step.is_contradicted = is_refuted or step.readings.has_doubtful_result > 0
     weigh(weights, step.events.evidence if weights.rivals else 0.0)
     mix_members(posterior, weights)
     restart_stragglers(step, leader(weights))
@@ -260,6 +247,8 @@ def _combine(step: Step, collapsed: bool) -> None:
         step.collapses = 0
         for i in range(step.system.states):
             step.last_mean[i] = posterior.mean[i]
+        if not step.decisions.doubted_for:
+            copy(posterior.mean, step.decisions.calm_mean, 1, step.system.size)
     if weights.rivals:
         allow_for_changes(posterior, step.events)
         find_floors(step.scales, posterior, step.readings.lab, chance_of_flaw(weights, step.events.evidence))
