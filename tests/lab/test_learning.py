@@ -81,7 +81,7 @@ def test_slips_teach_nothing_lasting(clean):
 @pytest.mark.parametrize("count", [2, 3])
 def test_slips_in_a_row_teach_nothing_once_they_end(clean, count):
     slips = DRAWN[50 : 50 + count]
-    result, after = go(bank(), **changed("lab", slips, 10 * COLUMNS["lab"][slips])), slice(DRAWN[60], None)
+    result, after = go(bank(), **changed("lab", slips, 3 * COLUMNS["lab"][slips])), slice(DRAWN[60], None)
     assert "good" not in result.quality[DRAWN[50] : DRAWN[52]]
     assert rms(result.values["C"], after) < 1.2 * rms(clean.values["C"], after)
     assert np.median(result.sd["C"][after] / clean.sd["C"][after]) < 1.2

@@ -57,7 +57,7 @@ class Source(Tag, Scaled):
     column: str | None = None
     """Its name in a recorded file. Default: its key."""
     range: tuple[Number, Number] | None = None
-    """`[low, high]` in model units. A reading a hair outside is at that end. One further out is no reading."""
+    """`[low, high]` in model units. A reading a hair outside is at that end; further out it is none."""
 
     @field_validator("range")
     @classmethod

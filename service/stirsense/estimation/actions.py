@@ -8,6 +8,8 @@ from typing import Any, Self, get_args
 import numpy as np
 
 from stirsense.estimation.snapshots import Moments, Snapshot, axes_of, labels_of
+from stirsense.lab.priors import DOUBTFUL, SURPRISING
+from stirsense.lab.record import surprise
 from stirsense.native.struct import padded
 from stirsense.supervision import priors
 from stirsense.supervision.carryover import CARRIED
@@ -197,7 +199,8 @@ class Widening:
 
 @dataclass(frozen=True)
 class Withdrawal:
-    """A result that is too old for a rewind leaves the lab's record. The filters keep what it taught them."""
+    """A result that is too old for a rewind leaves the lab's record. The filters keep what it taught them,
+    but a constant that a surprising one has driven far from its first guess starts afresh."""
 
     sensor: str
     time: float
@@ -205,6 +208,9 @@ class Withdrawal:
 
     def apply(self, snapshot: Snapshot, blank: Snapshot) -> None:
         if learner := snapshot.learners.get(self.sensor):
+            record = learner.record.columns()
+            if (surprise(record) > SURPRISING)[np.abs(record.time - self.time) <= self.within].any():
+                _forget_wild_constants(snapshot, blank)
             snapshot.learners[self.sensor] = learner.without(self.time, self.within)
             if (newest := learner.record.newest) and abs(newest.time - self.time) <= self.within:
                 place = snapshot.description.sensors.index(self.sensor)
@@ -258,6 +264,14 @@ def _forget(snapshot: Snapshot, blank: Snapshot, label: tuple[str, str], beginni
             shape, chosen = (-1, padded(len(labels[axes[-1]]))), places[axes[-1]]
             shape = shape if len(axes) > 1 else (1, len(each))
             each.reshape(shape)[:, chosen] = blank.fields[name].reshape(shape)[:, chosen]
+
+
+def _forget_wild_constants(snapshot: Snapshot, blank: Snapshot) -> None:
+    first, now = blank.pooled(), snapshot.pooled()
+    for place in range(len(snapshot.description.model.states), len(first.mean)):
+        value, variance = first.mean[place], first.covariance[place, place]
+        if (now.mean[place] - value) ** 2 > DOUBTFUL**2 * variance:
+            snapshot.replace_entry(place, value, variance)
 
 
 def _forget_bias(snapshot: Snapshot, sensor: str) -> None:

@@ -77,7 +77,7 @@ class Learning:
         target.is_taken, value, limit = 0, target.result, step.instruments.limits.item(sensor)
         if is_limit := not math.isnan(limit):
             side, record = step.instruments.sides.item(sensor), self.learners[name].record
-            if (below := value_below(limit, side, target.value, noise, record)) is None:
+            if (below := value_below(limit, side, target.value, target.variance + noise, record)) is None:
                 return self.learners[name]
             value = below
         result = Result(
@@ -92,7 +92,7 @@ class Learning:
             forecast=target.value,
             variance=target.variance + noise,
             start=lab.last.item(sensor) if is_first and self._has_runs else math.nan,
-            left=value - target.mean_after,
+            left=0.0 if is_limit else value - target.mean_after,
         )
         features = lab.tags.features[target.row : target.row + FILTERS, : lab.tags.count]
         foretold = Foretold(

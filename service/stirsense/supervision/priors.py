@@ -97,6 +97,7 @@ RAMP_SAMPLES = 400.0  # in which a ramp grows to the size of a step
 OUTAGE_THAT_ERASES = 10.0
 
 # The lab as judge.
+SLIPS_IN_A_ROW = 4.0  # of the decimal point. After so many, the plant has changed by that factor after all
 LAB_MEMORY = 20.0  # results
 FOLLOWING = 0.5  # the sd of a state's move with the lab's blend, as a share of that move
 

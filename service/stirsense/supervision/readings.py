@@ -243,7 +243,10 @@ def _admit(readings: Readings, sensor: int, innovation: float, variance: float, 
     readings.has_doubtful_result |= is_sampled and miss > DOUBTFUL**2 * readings.expected_variances[sensor]
     ratio = innovation / readings.error[sensor] if readings.withheld[sensor] else 0.0
     as_before = 1 / 3 < ratio < 3.0 and innovation * innovation > 0.25 * priors.GATE**2 * variance
-    as_before &= not (is_lab(readings, sensor) and _is_a_decimal_slip(readings, sensor, reading))
+    is_slip = odds > 0.0 and is_lab(readings, sensor) and _is_a_decimal_slip(readings, sensor, reading)
+    if is_slip and not confirmed and readings.withheld[sensor] < priors.SLIPS_IN_A_ROW:
+        _withhold(readings, sensor, innovation, variance, odds)
+        return False
     readings.overruled[sensor] = 0.0
     is_doubted = odds > 0.0 or (as_before and not is_sampled)
     is_borne_out = is_doubted and is_lab(readings, sensor) and _acquit(readings, sensor, innovation)
@@ -262,7 +265,7 @@ def _admit(readings: Readings, sensor: int, innovation: float, variance: float, 
 
 @inlined
 def _is_idle_limit(readings: Readings, sensor: int) -> bool:
-    """One that is far above all that was expected says nothing, unless against a result that was set aside."""
+    """One far above all that was expected says nothing, unless against a result that was set aside."""
     side, limit = readings.instruments.sides[sensor], readings.instruments.limits[sensor]
     room = side * (limit - readings.expected[sensor])
     if room < side * readings.error[sensor]:

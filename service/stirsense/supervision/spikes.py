@@ -15,7 +15,6 @@ from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Health
 from stirsense.supervision.weights import leader
 
-
 _SLOW_SENSOR = 10.0  # samples
 
 

@@ -157,7 +157,7 @@ def _follow_curve(posterior: Belief, sensor: int, value: float, gain: Floats, sd
             beyond = abs(moved)
         aim = abs(moved + left / slope) if slope > 0.0 else math.inf
         if not (short < aim < beyond and abs(left) < 0.1 * abs(before)):
-            aim = 2.0 * short if beyond == math.inf else 0.5 * (short + beyond)
+            aim = 2.0 * short if beyond == math.inf else 0.5 * (short + beyond) if short else 0.01 * beyond
         step, before = math.copysign(aim, error) - moved, left
     add_scaled(math.copysign(short, error) - moved, gain, posterior.mean, 1, posterior.size)
     linearise_sensors(posterior, posterior.mean)
