@@ -180,6 +180,8 @@ def foretell(lab: Lab, target: Target, mean: float, variance: float) -> None:
     extent = 2.0 * math.sqrt(target.variance)
     target.is_far |= (bounded != others and weight > 0.5) or (is_held and target.is_unproven > 0)
     target.is_far |= not (target.low < value - extent and value + extent < target.high)
+    # Trusted equations may take the value far from the lab's results, but not the band alone.
+    target.is_far |= 0.5 * extent > max(abs(value - target.centre), target.width)
 
 
 @inlined
