@@ -177,10 +177,11 @@ def _examine(readings: Readings, lead: Belief, sensor: int, confirmed: bool) -> 
         if _is_sent_again(readings, sensor, reading) and not confirmed:
             return False, Health.OK.value
         return _admit(readings, sensor, innovation, variance, confirmed), Health.OK.value
-    # Other sensors may have refuted the equations too, so they must also be wrong about this one.
-    declared = readings.weights.selection.beliefs[readings.weights.places[priors.DECLARED]]
+    # Other sensors may have refuted the equations, so those must also be wrong about this one.
+    weights = readings.weights
     is_contradicted = (
-        readings.weights.fits[priors.DECLARED] < -priors.PROOF and declared.innovations[sensor] ** 2 > noise
+        weights.fits[priors.DECLARED] < -priors.PROOF
+        and weights.selection.beliefs[weights.places[priors.DECLARED]].innovations[sensor] ** 2 > noise
     )
     if is_stuck(readings.repeats, sensor, reading, is_contradicted):
         counts, health = _silence_of(readings, sensor, innovation)
