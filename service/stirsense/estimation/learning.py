@@ -31,21 +31,10 @@ class Learning:
     def load(self, learners: Learners) -> None:
         changed = [name for name, each in learners.items() if each is not self.learners.get(name)]
         self.learners = learners
-        if changed:
-            gaps = [learners[name].limits.gap for name in self._targets]
-            self._lab.order[:] = sorted(range(len(gaps)), key=gaps.__getitem__)
         for name in changed:
             self._apply(name)
-        names, seen = list(self._targets), set()
-        for name in (names[place] for place in self._lab.order[: len(names) if changed else 0]):
-            target, limits = self._targets[name], learners[name].limits
-            target.is_second = target.quantity in seen
-            # What another instrument reads has not lost track, wherever it goes.
-            limits = (
-                limits._replace(reach=math.inf, trust=1.0) if target.is_second or target.is_read else limits
-            )
-            target.reach, target.trust, (target.low, target.high) = limits.reach, limits.trust, limits.bounds
-            seen |= {target.quantity} if limits.count else set()
+        if changed:
+            self._order_targets()
 
     def do_what_is_due(self) -> bool:
         """False if the step was not waiting."""
@@ -70,10 +59,8 @@ class Learning:
 
     def _learn(self, name: str, target: Target) -> Learner:
         lab, step, sensor = self._lab, self._step, target.sensor
-        noise, is_first = (
-            target.least_noise + (target.relative_sd * target.value) ** 2,
-            not lab.counts[sensor],
-        )
+        noise = target.least_noise + (target.relative_sd * target.value) ** 2
+        is_first = not lab.counts[sensor]
         target.is_taken, value, limit = 0, target.result, step.instruments.limits.item(sensor)
         if is_limit := not math.isnan(limit):
             side, record = step.instruments.sides.item(sensor), self.learners[name].record
@@ -121,6 +108,20 @@ class Learning:
                 getattr(target, field)[:count] = getattr(blend, field)
         if tags.rows:
             tags.lags[target.row + 1 : target.row + FILTERS] = self._lags(name, learner)
+
+    def _order_targets(self) -> None:
+        """By how often they report. That also settles how far each may go from its results."""
+        targets, all_limits = self._lab.targets, [self.learners[name].limits for name in self._targets]
+        order, seen = sorted(range(len(targets)), key=lambda place: all_limits[place].gap), set()
+        self._lab.order[:] = order
+        for place in order:
+            target, limits = targets[place], all_limits[place]
+            target.is_second = target.quantity in seen
+            if target.is_second or target.is_read:  # what another instrument reads has not lost track
+                limits = limits._replace(reach=math.inf, trust=1.0)
+            target.reach, target.trust, (target.low, target.high) = limits.reach, limits.trust, limits.bounds
+            if limits.count:
+                seen.add(target.quantity)
 
     def _lags(self, name: str, learner: Learner) -> list[float]:
         period = self._step.system.period * self._lab.seconds_per_time_unit

@@ -13,7 +13,7 @@ import numpy as np
 
 from stirsense.lab import priors
 from stirsense.lab.band import Band
-from stirsense.lab.record import Floats, Record, Result, surprise
+from stirsense.lab.record import Floats, Record, Result, discount, surprise
 from stirsense.lab.regression import SHAPE, Regressions, fit
 from stirsense.lab.trust import Agreement, Limits, limits_of
 
@@ -104,12 +104,11 @@ class Learner:
                 foretold.terms / result.noise, (result.value - result.forecast) ** 2 / result.noise
             )
         agreement = self.agreement.learn(result, foretold.mean, foretold.variance)
-        agreement = agreement._replace(
-            misfit=max(agreement.misfit, foretold.is_limit * self.agreement.misfit)
-        )
-        before_run = (
-            replace(self, before_run=None, before_jump=None) if math.isnan(result.held) else self.before_run
-        )
+        if foretold.is_limit:
+            agreement = agreement._replace(misfit=max(agreement.misfit, self.agreement.misfit))
+        before_run = self.before_run if self.agreement.run_count < priors.RECENT else None
+        if math.isnan(result.held):
+            before_run = replace(self, before_run=None, before_jump=None)
         learner = replace(
             self,
             record=record.with_result(result, foretold.features),
@@ -120,9 +119,7 @@ class Learner:
             agreement=agreement,
             band=band,
             before_jump=before_jump,
-            before_run=before_run
-            if self.agreement.run_count < priors.RECENT or math.isnan(result.held)
-            else None,
+            before_run=before_run,
         )
         return learner.refitted() if is_stale or result.is_jump or not regressions else learner
 
@@ -211,11 +208,10 @@ class Learner:
         )
 
     def _squared_errors(self, result: Result, predicted: Floats) -> Floats:
-        """A result that is far from the forecast counts for as much as one that is just doubtful."""
         held = result.equations if math.isnan(result.held) else result.held
         guesses = np.concatenate([[result.equations, held], predicted.ravel()])
         errors = (np.clip(guesses, *self.limits.bounds) - result.value) ** 2
-        return errors / max(surprise(result) / priors.DOUBTFUL, 1.0) ** 2
+        return errors / discount(result)
 
     def refitted(self) -> Self:
         is_needed = (self.agreement.need > 0 or self.blend.weight > 0.05) and self.agreement.results > 1

@@ -74,6 +74,11 @@ def surprise(of: Result | Columns) -> Any:
     return np.abs(of.value - of.forecast) / np.sqrt(of.variance)
 
 
+def discount(of: Result | Columns) -> Any:
+    """What a result's squared error is divided by, so that none counts for more than a doubtful one."""
+    return np.maximum(surprise(of) / priors.DOUBTFUL, 1.0) ** 2
+
+
 @dataclass(frozen=True, slots=True)
 class Record:
     """Oldest first. It is kept in chunks, so that records which differ by a few results share the rest."""

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from stirsense.lab import priors
-from stirsense.lab.record import Columns, Floats, Result, surprise
+from stirsense.lab.record import Columns, Floats, Result, discount
 
 # The regressions are arranged as (bias model, tag variance, slope). The slopes are 0, 1 and a learnt one.
 _MEMORIES, _NOISES = np.array([(m, n) for m in priors.BIAS_MEMORIES for n in priors.NOISES]).T
@@ -58,7 +58,7 @@ class Regressions(NamedTuple):
 def fit(record: Columns, gap: float) -> Regressions:
     count, is_used = len(record.value), record.is_slip == 0
     weights = np.exp(np.arange(1 - count, 1) / priors.FIT_MEMORY) * is_used
-    weights /= np.maximum(surprise(record) / priors.DOUBTFUL, 1.0) ** 2
+    weights /= discount(record)
     places, centres, scales, features = _screen(record, weights)
     level = float(np.average(record.value, weights=weights + _NONE))  # to keep the digits
     # The results before each jump get an intercept of their own.

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stirsense.lab import priors
-from stirsense.lab.record import Columns, Result, surprise
+from stirsense.lab.record import Columns, Result, discount, surprise
 
 _MOST_MISFIT = 4.0  # a squared error of 2 sd
 _FIRST = 4.0  # results that the first guess is worth: that the equations hold
-_ENDS = (np.fmin, 0), (np.fmax, -1)
 
 
 class Agreement(NamedTuple):
@@ -89,10 +88,10 @@ def limits_of(record: Columns, need: float) -> Limits:
     """Of a slip, only its forecast counts."""
     if not (count := len(record.value)):
         return Limits()
-    is_used = record.is_slip == 0
-    values = np.sort(np.where(is_used, record.value, record.forecast))
+    values = np.sort(np.where(record.is_slip, record.forecast, record.value))
     ages = np.sort(record.age[-int(2 * priors.RECENT) :][count > 1 :])
-    least, most = (float(each.reduce(record.start, initial=values[end])) for each, end in _ENDS)
+    seen = np.append(values, record.start)
+    least, most = float(np.nanmin(seen)), float(np.nanmax(seen))
     centre, noise, few = values.item(count // 2), record.noise.item(-1), 1.0 + priors.FEW / count
     width, reach = few * max(most - least, 4.0 * math.sqrt(noise)), _reach(record, need)
     excess = (record.value.item(-1) - record.forecast.item(-1)) ** 2 - record.variance.item(-1)
@@ -113,13 +112,13 @@ def limits_of(record: Columns, need: float) -> Limits:
 
 
 def _reach(record: Columns, need: float) -> float:
-    surprises, recent = surprise(record), slice(-priors.PROBATION, None)
+    recent = slice(-priors.PROBATION, None)
     left = np.abs(record.left[recent]) / np.sqrt(record.noise[recent])
-    if not max(surprises[recent].max(), left.max()) <= priors.SURPRISING:
+    if not max(surprise(record)[recent].max(), left.max()) <= priors.SURPRISING:
         return 1.0  # a result may have misled the filters, or they could not follow it
     before = np.where(record.held == record.held, record.held, record.start)
     is_scored = (before == before) & (record.is_slip == 0)
-    weights = is_scored / np.maximum(surprises / priors.DOUBTFUL, 1.0) ** 2
+    weights = is_scored / discount(record)
     unexplained = weights @ ((record.value - record.equations) ** 2 - 2.0 * record.noise)
     unexplained = max(unexplained, need * record.noise.item(-1) * is_scored.any())
     moves = weights @ np.where(is_scored, record.value - before, 0.0) ** 2

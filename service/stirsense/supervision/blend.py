@@ -107,7 +107,7 @@ class Lab(Struct):
 
 
 def new_target(
-    sensor: int, place: int, follows: list[bool], sd: float, relative_sd: float, **peers: int
+    sensor: int, place: int, follows: list[bool], sd: float, relative_sd: float, quantity: int, is_read: bool
 ) -> Target:
     return Target(
         sensor=sensor,
@@ -115,7 +115,8 @@ def new_target(
         follows=floats(follows),
         least_noise=sd * sd,
         relative_sd=relative_sd,
-        **peers,
+        quantity=quantity,
+        is_read=is_read,
         biases=zeros(_BIASES),
         **{name: ints([0] * priors.FEATURES) for name in ("filters", "tags")},
         **{name: zeros(priors.FEATURES) for name in ("centres", "scales", "coefficients")},

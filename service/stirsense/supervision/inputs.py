@@ -71,6 +71,12 @@ def learn_input(inputs: Inputs, which: int, value: float, change: float) -> None
 
 
 @inlined
+def usual_moves(inputs: Inputs, which: int) -> float:
+    """As a variance."""
+    return max(inputs.variances[which], (_LEAST_MOVE * inputs.means[which]) ** 2)
+
+
+@inlined
 def real_change(inputs: Inputs, which: int) -> float:
     """The square of the last change, less what noise could have made of it: three standard deviations."""
     return inputs.is_new[which] * inputs.last_changes[which] ** 2 - 18.0 * max(inputs.noises[which], 0.0)
@@ -104,10 +110,9 @@ def hold_input(inputs: Inputs, which: int, samples: float) -> float:
     add_scaled(1.0, inputs.column, effects, 1, states)
     before = inputs.unknown_for[which]
     inputs.unknown_for[which] += samples
-    reach = max(inputs.variances[which], (_LEAST_MOVE * inputs.means[which]) ** 2)
     # The error is the same from span to span, so its effects add up and not their squares.
     lasting = 1.0 + 2.0 * min(before, _SAMPLES_TO_MOVE) / max(samples, 1.0)
-    return reach * min(inputs.unknown_for[which] / _SAMPLES_TO_MOVE, 1.0) * lasting
+    return usual_moves(inputs, which) * min(inputs.unknown_for[which] / _SAMPLES_TO_MOVE, 1.0) * lasting
 
 
 @inlined

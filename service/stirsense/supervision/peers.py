@@ -8,10 +8,16 @@ from stirsense.native.compiler import inlined
 from stirsense.numerics.belief import Belief
 
 
-def states_read(system: System) -> NDArray[np.bool_]:
-    """(sensor, state)"""
+def _entries_read(system: System) -> NDArray[np.bool_]:
+    """(sensor, size): the states and constants in its expression."""
     reads, count = np.zeros((system.sensors, system.size), dtype=bool), system.sensor_entries
     reads[system.sensor_rows[:count], system.sensor_columns[:count]] = True
+    return reads
+
+
+def states_read(system: System) -> NDArray[np.bool_]:
+    """(sensor, state)"""
+    reads = _entries_read(system)
     for sensor, state in enumerate(system.measured_state[: system.sensors]):
         if state >= 0:  # through its lag, if it has one
             reads[sensor] = np.arange(system.size) == state
@@ -20,9 +26,7 @@ def states_read(system: System) -> NDArray[np.bool_]:
 
 def entries_seen(system: System) -> NDArray[np.bool_]:
     """(sensor, size): the states and constants that can move it, at once or through the balances."""
-    seen, count = np.zeros((system.sensors, system.size), dtype=bool), system.sensor_entries
-    seen[system.sensor_rows[:count], system.sensor_columns[:count]] = True
-    moves, count = np.eye(system.size, dtype=bool), system.rate_entries
+    seen, moves, count = _entries_read(system), np.eye(system.size, dtype=bool), system.rate_entries
     moves[system.rate_rows[:count], system.rate_columns[:count]] = True
     while ((further := seen @ moves) != seen).any():
         seen = further

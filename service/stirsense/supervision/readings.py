@@ -190,10 +190,10 @@ def _examine(readings: Readings, lead: Belief, sensor: int, confirmed: bool) -> 
             return False, health
     if not _says_anything(readings, sensor, innovation, variance - noise):
         return False, Health.OK.value
-    surprise, stated = innovation / math.sqrt(variance), system.sensor_variance[sensor]
+    surprise, declared = innovation / math.sqrt(variance), system.sensor_variance[sensor]
     if readings.agreed[sensor] and not readings.withheld[sensor] + readings.left_out[sensor]:
-        learn_noise(readings.history, sensor, surprise, noise / stated)
-    variance += max(noise_shown(readings.history, sensor) * stated - noise, 0.0)
+        learn_noise(readings.history, sensor, surprise, noise / declared)
+    variance += max(noise_shown(readings.history, sensor) * declared - noise, 0.0)
     admitted = _admit(readings, sensor, innovation, variance, False)
     if admitted and innovation * innovation < priors.GATE**2 * variance:
         note_misfit(readings.history, sensor, surprise)
@@ -269,8 +269,8 @@ def _is_idle_limit(readings: Readings, sensor: int) -> bool:
     """One far above all that was expected says nothing, unless against a result that was set aside."""
     side, limit = readings.instruments.sides[sensor], readings.instruments.limits[sensor]
     room = side * (limit - readings.expected[sensor])
-    if room < side * readings.error[sensor]:
-        readings.withheld[sensor] *= not room > 0.0
+    if 0.0 < room < side * readings.error[sensor]:
+        readings.withheld[sensor] = 0.0
     return room > priors.GATE * math.sqrt(readings.expected_variances[sensor])
 
 
@@ -280,7 +280,7 @@ def _is_a_decimal_slip(readings: Readings, sensor: int, result: float) -> bool:
     found, expected = False, readings.expected[sensor]
     for factor in (0.001, 0.01, 0.1, 10.0, 100.0, 1000.0):
         miss = (factor * result - expected) ** 2
-        found |= miss < min(9.0 * readings.expected_variances[sensor], 0.25 * expected * expected)
+        found |= miss < min(DOUBTFUL**2 * readings.expected_variances[sensor], 0.25 * expected * expected)
     return found
 
 

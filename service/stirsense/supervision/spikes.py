@@ -10,7 +10,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.numerics.belief import Belief, expected_reading, linearise_sensors
 from stirsense.numerics.linalg import copy
 from stirsense.supervision import priors
-from stirsense.supervision.inputs import learn_input, probe_inputs
+from stirsense.supervision.inputs import learn_input, probe_inputs, usual_moves
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import Health
 from stirsense.supervision.weights import leader
@@ -46,7 +46,7 @@ def _stands_out(step: Step, which: int) -> bool:
     """Whether the reading that is about to act is far from both of its neighbours."""
     inputs, value = step.inputs, step.sample.inputs[which]
     rise, fall = value - inputs.before[which], value - step.intake.values[which]
-    usual = max(inputs.variances[which], (0.01 * inputs.means[which]) ** 2)
+    usual = usual_moves(inputs, which)
     is_known = inputs.counts[which] > priors.START and usual > 0.0 and abs(rise) > 2.0 * inputs.slugs[which]
     return is_known and rise * fall > priors.INPUT_SPIKE**2 * usual and 0.5 < rise / fall < 2.0
 

@@ -32,8 +32,8 @@ def new_targets(unit: UnitConfig, model: ModelDefinition, system: System) -> lis
             follows[system.sensor_state[sensor]] = True
         sd = math.sqrt(system.sensor_variance[sensor])
         alike = [other for other, tree in enumerate(measured) if tree == measured[sensor]]
-        peers = {"quantity": alike[0], "is_read": not all(sensors[other].sampled for other in alike)}
-        targets.append(new_target(sensor, place, follows.tolist(), sd, each.relative_sd, **peers))
+        is_read = not all(sensors[other].sampled for other in alike)
+        targets.append(new_target(sensor, place, follows.tolist(), sd, each.relative_sd, alike[0], is_read))
     return targets
 
 

@@ -43,10 +43,8 @@ def run(step: Step) -> None:
     """Returns early while `lab/` has something to do. The next call then goes on with that sample."""
     lab = step.readings.lab
     while step.row < step.sample_count:
-        row, out = (
-            view_from(step.samples, step.row, 0),
-            view_from(step.estimates, step.row * step.keep_all, 0),
-        )
+        row = view_from(step.samples, step.row, 0)
+        out = view_from(step.estimates, step.row * step.keep_all, 0)
         resumed, lab.due = lab.due, NOTHING
         if resumed == NOTHING:
             _open_sample(step, row)
@@ -137,10 +135,9 @@ def _predict(step: Step, outage: bool) -> None:
     predict_members(step)
     for which in range(step.system.inputs if step.sample.span > 0.0 else 0):
         if _is_lost(step, which, outage):
-            _widen_all(step, hold_input(inputs, which, step.sample.span / step.scales.period))
+            _widen_all(step, inputs.column, hold_input(inputs, which, step.sample.span / step.scales.period))
     if inputs.is_slug_in_doubt:
-        copy(inputs.slug, inputs.column, 1, step.system.states)
-        _widen_all(step, 1.0)
+        _widen_all(step, inputs.slug, 1.0)
     for member in range(step.weights.members if outage else 0):
         reopen(step.selection.beliefs[member], _erased(step))
     for sensor in range(step.system.sensors):
@@ -161,9 +158,9 @@ def _is_lost(step: Step, which: int, outage: bool) -> bool:
 
 
 @kernel
-def _widen_all(step: Step, variance: float) -> None:
+def _widen_all(step: Step, effect: Floats, variance: float) -> None:
     for member in range(step.weights.members if variance else 0):
-        widen(step.selection.beliefs[member], step.inputs.column, variance)
+        widen(step.selection.beliefs[member], effect, variance)
         step.selection.beliefs[member].restarted = 1
 
 
@@ -178,7 +175,7 @@ def _take_inputs(step: Step) -> int:
             step.inputs.before[i] = intake.values[i] - change
             if step.inputs.unknown_for[i]:
                 release_input(step.inputs, i)
-                _widen_all(step, change * change)
+                _widen_all(step, step.inputs.column, change * change)
         elif intake.arrivals[i] == 0.0:
             intake.health[i] = max(intake.health[i], Health.MISSING.value)
             cause = Cause.NO_INPUT.value
