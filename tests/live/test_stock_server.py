@@ -159,6 +159,46 @@ def test_an_element_is_not_written_to_a_server_that_would_lose_the_others(stock,
     assert "cannot address one element" in caplog.text
 
 
+@pytest.mark.parametrize("index", [1, None])
+def test_an_array_that_has_no_value_at_first_is_not_replaced(stock, caplog, index):
+    name = f"late{index}"
+    row = stock.add(f"{name}.row", [1.0, 2.0, 3.0])
+    row.write_value(ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadWaitingForInitialData)))
+    unit = stock.unit(name, {"CA1": tag(f"{name}.row", **({"index": index} if index else {}))})[0]
+    assert [each.ok for each in asyncio.run(probe_tags(config_of(stock.endpoint, {name: unit})))] == [
+        True,
+        False,
+    ]
+    with Linked(stock.endpoint, {name: unit}) as linked:
+        wait_until(lambda: "cannot write CA1" in caplog.text)
+        row.write_value([1.0, 2.0, 3.0], Type.Float)
+        linked.next_samples(3, name)
+    assert row.read_value() == [1.0, 2.0, 3.0]
+
+
+def test_a_write_that_is_only_passed_on_counts_once_its_tag_shows_it(stock, monkeypatch, caplog):
+    quality, beat = stock.add("far.quality", 2, Type.Int16), stock.add("far.beat", 0, Type.Int16)
+    tags = {"CA1": tag("far.out"), "quality": tag("far.quality"), "heartbeat": tag("far.beat")}
+    unit, _, out = stock.unit("far", tags)
+    write, device = stock.attributes.write, {"is_on": True}
+
+    async def pass_on(params, *rest, **more):
+        if params.NodesToWrite[0].NodeId != out.nodeid:
+            return await write(params, *rest, **more)
+        if device["is_on"]:
+            asyncio.get_running_loop().call_later(0.1, asyncio.ensure_future, write(params, *rest, **more))
+        return [ua.StatusCode(ua.StatusCodes.GoodCompletesAsynchronously)]
+
+    monkeypatch.setattr(stock.attributes, "write", pass_on)
+    with Linked(stock.endpoint, {"far": unit}, clock="local") as linked:
+        linked.value = 0.3  # which a Float rounds
+        wait_until(lambda: quality.read_value() == 0 and beat.read_value() > 1)
+        assert out.read_value() == pytest.approx(0.3)
+        device["is_on"], linked.value = False, 0.7
+        wait_until(lambda: quality.read_value() == 2)
+    assert "GoodCompletesAsynchronously, but the tag does not show it" in caplog.text
+
+
 def test_between_runs_no_value_is_written_and_the_heartbeat_goes_on_only_beside_a_quality_tag(stock):
     tables = {"told": ("CA1", "quality", "heartbeat"), "untold": ("CA1", "heartbeat")}
     nodes = {(name, key): stock.add(f"{name}.{key}", 0.0) for name, keys in tables.items() for key in keys}

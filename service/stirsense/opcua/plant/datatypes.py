@@ -9,7 +9,7 @@ from asyncua import ua
 from stirsense.opcua.node_ids import local_node, standard_node
 from stirsense.opcua.plant.failures import explain_status
 from stirsense.opcua.plant.session import ANY_AGE, Session
-from stirsense.opcua.plant.values import content_of, why_no_element
+from stirsense.opcua.plant.values import NEEDS_INDEX, content_of, why_no_element
 from stirsense.opcua.status import is_good
 
 _Type = ua.VariantType
@@ -41,13 +41,16 @@ async def types_of(
     """The type of each tag, or of its element at `indexes`. Or else why it has none."""
     declared = await session.read(nodes, ua.AttributeIds.DataType)
     values = await session.read(nodes, max_age=ANY_AGE)
+    ranks = await session.read(nodes, ua.AttributeIds.ValueRank)
     types: list[ua.VariantType | str] = []
     ancestors: dict[ua.NodeId, ua.VariantType] = {}
-    for answer, value, index in zip(declared, values, indexes or [None] * len(nodes), strict=True):
+    for answer, value, rank, index in zip(
+        declared, values, ranks, indexes or [None] * len(nodes), strict=True
+    ):
         data_type = content_of(answer)
         if not is_good(answer.StatusCode):
             types.append(explain_status(answer.StatusCode))
-        elif problem := why_no_element(value, index):
+        elif problem := why_no_element(value, index) or _why_no_scalar(value, rank, index):
             types.append(problem)
         elif data_type in _BUILT_IN:
             types.append(_BUILT_IN[data_type])
@@ -58,6 +61,12 @@ async def types_of(
                 ancestors[data_type] = await _nearest_built_in(session, data_type)
             types.append(ancestors[data_type])
     return types
+
+
+def _why_no_scalar(value: ua.DataValue, rank: ua.DataValue, index: int | None) -> str | None:
+    """While a tag has no value, only its ValueRank shows that it is an array."""
+    is_array = content_of(value) is None and isinstance(count := content_of(rank), int) and count >= 0
+    return NEEDS_INDEX if is_array and index is None else None
 
 
 async def _nearest_built_in(session: Session, data_type: ua.NodeId | None) -> ua.VariantType:
@@ -92,9 +101,16 @@ async def why_unwritable_elements(
             ),
         )
     )
-    contents = [None if index is None else content_of(next(answers)) for index in indexes]
-    problem = "the server cannot address one element of an array"
-    return [problem if isinstance(each, list) and len(each) > 1 else None for each in contents]
+    return [None if index is None else _why_no_range(next(answers)) for index in indexes]
+
+
+def _why_no_range(answer: ua.DataValue) -> str | None:
+    content = content_of(answer)
+    if content is None:
+        cause = "it has no value" if is_good(answer.StatusCode) else explain_status(answer.StatusCode)
+        return f"the server has not shown that it can address one element of this array ({cause})"
+    is_whole = isinstance(content, list) and len(content) != 1
+    return "the server cannot address one element of an array" if is_whole else None
 
 
 async def spans_of(session: Session, nodes: Sequence[ua.NodeId]) -> list[tuple[float, float] | None]:

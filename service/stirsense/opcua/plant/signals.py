@@ -23,6 +23,11 @@ Kind = Literal["input", "sensor", "result", "id", "switch"]
 _NOT_MEASURED = {
     ua.StatusCodes.GoodLocalOverride: "GoodLocalOverride: its value was entered by hand, and is not measured",
     ua.StatusCodes.GoodClamped: "GoodClamped: its value was cut off at a limit",
+    **{
+        code: f"{name}: its value was edited or simulated, and is not measured"
+        for name, code in vars(ua.StatusCodes).items()
+        if name.startswith("GoodEdited")
+    },
 }
 
 
@@ -72,8 +77,8 @@ class Signal:
         if code_of(status) in _NOT_MEASURED:
             return _NOT_MEASURED[code_of(status)]
         match limit_of(status), self.kind:
-            case (None, _) | ("constant", "input") | ("low", "result"):
-                return None
+            case (None, _) | ("constant", "input" | "result") | ("low", "result"):
+                return None  # a lab entry block is constant between entries
             case "low", "input" if value * self.source.scale + self.source.offset == 0:
                 return None  # a feed that is shut can be no lower
             case "constant", _:

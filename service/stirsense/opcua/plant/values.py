@@ -9,6 +9,8 @@ from asyncua import ua
 from stirsense.opcua.plant.failures import explain_status
 from stirsense.opcua.status import code_of, is_good
 
+NEEDS_INDEX = "it holds an array; choose an element with `index`"
+
 _NO_VALUE_YET = {ua.StatusCodes.BadWaitingForInitialData, ua.StatusCodes.UncertainInitialValue}
 _EARLIEST_STAMP = 946684800.0  # 2000: an earlier stamp comes from a clock that was never set
 _LATEST_STAMP = 32503680000.0  # 3000
@@ -85,7 +87,7 @@ def why_no_element(answer: ua.DataValue, index: int | None) -> str | None:
     if content and isinstance(content[0], list):
         return "it holds an array of several dimensions"
     if index is None:
-        return "it holds an array; choose an element with `index`"
+        return NEEDS_INDEX
     return (
         None if index < len(content) else f"`index` counts from 0, and its array's length is {len(content)}"
     )

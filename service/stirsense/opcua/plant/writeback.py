@@ -7,7 +7,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, suppress
-from math import inf
+from math import inf, isclose
 from time import monotonic
 
 from asyncua import ua
@@ -16,8 +16,9 @@ from stirsense.config.plant import PlantConfig
 from stirsense.estimation.estimate import Estimate
 from stirsense.opcua.plant.datatypes import spans_of, types_of, why_unwritable_elements
 from stirsense.opcua.plant.failures import LINK_ERRORS, explain, explain_status
-from stirsense.opcua.plant.outlet import ANY_VALUE, Outlet, Target, why_unfit
+from stirsense.opcua.plant.outlet import ANY_VALUE, Outlet, Target, Write, why_unfit
 from stirsense.opcua.plant.session import Session, deadline, open_session
+from stirsense.opcua.plant.values import content_of, element_of
 from stirsense.opcua.status import code_of, limit_of
 from stirsense.tasks import run_together
 
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _SLOW = 1.0  # a write that takes longer is moved out of the others' way,
 _PROBATION = 60.0  # for at least this long
+_READ_BACK = 2.5  # for which a write that the server has only passed on may take to show in its tag
 _VALUE = ua.UInt32(ua.AttributeIds.Value)
 _SESSION_ENDED = {ua.StatusCodes.BadSessionIdInvalid, ua.StatusCodes.BadSessionClosed}
 _NOT_AS_WRITTEN = {ua.StatusCodes.GoodClamped, ua.StatusCodes.GoodLocalOverride}
@@ -188,6 +190,15 @@ async def _send(session: Session, items: Sequence[tuple[Outlet, Target, ua.Varia
     try:
         answers = await session.write([_write_value(target, variant) for _, target, variant in items])
         problems = [_why_not_taken(each) for each in answers]
+        # A heartbeat vouches for nothing until it arrives, and a PLC may reset it at once.
+        passed_on = {
+            k: (target, variant)
+            for k, (outlet, target, variant) in enumerate(items)
+            if code_of(answers[k]) == ua.StatusCodes.GoodCompletesAsynchronously
+            and target is not outlet.heartbeat
+        }
+        for k in await _read_back(session, passed_on):
+            problems[k] = f"GoodCompletesAsynchronously, but the tag does not show it within {_READ_BACK:g} s"
     except ua.UaStatusCodeError as error:  # the whole call was refused
         if error.code in _SESSION_ENDED:
             raise
@@ -196,6 +207,24 @@ async def _send(session: Session, items: Sequence[tuple[Outlet, Target, ua.Varia
         outlet.report(target, problem)
         if problem:
             outlet.count_failures(1)
+
+
+async def _read_back(session: Session, writes: dict[int, Write]) -> dict[int, Write]:
+    """Returns those that have not come to show in their tags."""
+    until = monotonic() + _READ_BACK
+    while writes and monotonic() < until:
+        answers = await session.read([target.node_id or ua.NodeId() for target, _ in writes.values()])
+        pairs = zip(writes.items(), answers, strict=True)
+        if writes := {k: write for (k, write), answer in pairs if not _shows(answer, *write)}:
+            await asyncio.sleep(0.05)
+    return writes
+
+
+def _shows(answer: ua.DataValue, target: Target, variant: ua.Variant) -> bool:
+    held = content_of(element_of(answer, target.config.index) or ua.DataValue())
+    if isinstance(held, float) and isinstance(variant.Value, float):
+        return isclose(held, variant.Value, rel_tol=1e-6)  # the device may keep single precision
+    return bool(held == variant.Value)
 
 
 def _write_value(target: Target, variant: ua.Variant) -> ua.WriteValue:
