@@ -128,12 +128,13 @@ class ScriptedUnit:
     async def history_span(self):
         return (self.past[0].time, self.past[-1].time) if self.past else None
 
-    async def csv(self, start, end):
+    async def csv(self, start, end, reasons):
         def rows(start, end, limit):
             return [each for each in self.past if start <= each.time <= end][:limit]
 
         span = await self.history_span()
-        for page in csv_pages(SimpleNamespace(rows=rows, span=lambda: span), self.layout, start, end):
+        kept = SimpleNamespace(rows=rows, span=lambda: span)
+        for page in csv_pages(kept, self.layout, start, end, reasons):
             yield page
 
     async def figures(self, sensor, start, end):

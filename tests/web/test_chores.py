@@ -149,3 +149,33 @@ def test_csv_keeps_a_batch_id_as_text_and_downloads_are_bounded(serve, monkeypat
     assert get("/history?format=csv&end=5").text == response.text.partition("\n")[0] + "\n"
     monkeypatch.setattr(past, "MAX_DOWNLOADS", 0)
     assert get("/history?format=csv").status_code == 429
+
+
+def test_csv_tells_idle_from_faulty_if_asked_and_is_named_by_the_span_that_it_holds(serve):
+    unit = ScriptedBatch("r1")
+    for run, cause in [("A", Cause.NONE), ("A", Cause.DIVERGED), (None, Cause.NONE)]:
+        unit.step(cause=cause, run=run)
+    get = serve([unit]).client.get
+    plain, full = (
+        list(csv.DictReader(io.StringIO(get(f"/history?format=csv{more}").text)))
+        for more in ("", "&reasons=true")
+    )
+    assert [each.pop("reason") for each in full] == ["", unit.past[1].reason, "not running"]
+    assert full == plain
+    for query, name in [
+        ("", "r1.csv"),
+        ("&start=0", "r1_2026-01-05T10-00-00Z_2026-01-05T10-00-02Z.csv"),
+        (f"&start={START + 1}&end={START + 99}", "r1_2026-01-05T10-00-01Z_2026-01-05T10-00-02Z.csv"),
+        ("&end=5", "r1.csv"),
+    ]:
+        assert get(f"/history?format=csv{query}").headers["content-disposition"].endswith(f"''{name}")
+
+
+@pytest.mark.parametrize(
+    ("value", "is_far"), [(4.3, True), (0.043, True), ("<0.01", True), (0.45, False), ("<4.3", False)]
+)
+def test_a_slip_in_a_result_that_is_only_recorded_is_warned_of(service, value, is_far):
+    old = RESULT | {"time": "2025-01-01T00:00:00Z", "values": {"lab": value}, "record_only": True}
+    assert service.client.post("/lab", json=old | {"dry_run": True}).json()["surprising"] == ["lab"] * is_far
+    warning = service.client.post("/lab", json=old).json()["warning"]
+    assert warning.startswith(f"lab = {value} is far from the expected 0.412") if is_far else warning is None

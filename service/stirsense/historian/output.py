@@ -50,14 +50,19 @@ class EstimateWriter:
     """`date_precision` is "ms" or "us" for ISO 8601 times, and None for seconds."""
 
     def __init__(
-        self, file: IO[bytes], names: Sequence[str], date_precision: str | None, has_runs: bool = False
+        self,
+        file: IO[bytes],
+        names: Sequence[str],
+        date_precision: str | None,
+        has_runs: bool = False,
+        has_reasons: bool = False,
     ) -> None:
-        self._has_runs = has_runs
+        self._has_runs, self._has_reasons = has_runs, has_reasons
         self._file = file
         self._names = names
         self._date_precision = date_precision
         # Names are identifiers, so none needs quoting and none can start a spreadsheet formula.
-        header, last = ["time", "observer", "quality"], ["run"] * has_runs
+        header, last = ["time", "observer", "quality"], ["run"] * has_runs + ["reason"] * has_reasons
         for column in (name + end for name in names for end in ("", "_sd")):
             while column in header + last:  # a state may be called `quality`, or `X_sd`
                 column += "_"
@@ -70,6 +75,8 @@ class EstimateWriter:
         columns = [self._times(times), observers, qualities, _as_text(numbers)]
         if self._has_runs:
             columns.append(list(map(_as_cell, result.run.tolist())))
+        if self._has_reasons:
+            columns.append([_as_cell(result[row].reason or "") for row in range(len(result))])
         rows = zip(*columns, strict=True)
         self._file.write(b"\n".join(map(b",".join, rows)) + b"\n")
 

@@ -13,12 +13,12 @@ from stirsense.store.unit import UnitStore
 ROWS_A_PAGE = 500  # the store is held for one page at a time
 
 
-def csv_pages(kept: UnitStore, layout: Layout, start: float, end: float) -> Iterator[bytes]:
+def csv_pages(kept: UnitStore, layout: Layout, start: float, end: float, reasons: bool) -> Iterator[bytes]:
     """Up to the newest row at the time of asking, so that a slow reader comes to an end."""
     from stirsense.historian.output import EstimateWriter
 
     file = BytesIO()
-    writer = EstimateWriter(file, layout.names, "ms", layout.has_runs)
+    writer = EstimateWriter(file, layout.names, "ms", layout.has_runs, reasons)
     span = kept.span()
     end = min(end, span[1] if span else -math.inf)
     while True:

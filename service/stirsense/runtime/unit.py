@@ -49,8 +49,8 @@ class LiveUnit(SteppingUnit):
     async def history_span(self) -> tuple[float, float] | None:
         return await self._ask(self._kept.span)
 
-    async def csv(self, start: float, end: float) -> AsyncIterator[bytes]:
-        pages = csv_pages(self._kept, self.layout, start, end)
+    async def csv(self, start: float, end: float, reasons: bool = False) -> AsyncIterator[bytes]:
+        pages = csv_pages(self._kept, self.layout, start, end, reasons)
         while page := await self._ask(lambda: next(pages, b"")):
             yield page
 

@@ -97,8 +97,8 @@ class Unit(Protocol):
     async def history_span(self) -> tuple[float, float] | None:
         """The times of the oldest and the newest estimate that is kept."""
 
-    def csv(self, start: float, end: float) -> AsyncIterator[bytes]:
-        """Every estimate from `start` to `end`, in the columns of `replay`."""
+    def csv(self, start: float, end: float, reasons: bool) -> AsyncIterator[bytes]:
+        """Every estimate from `start` to `end`, in the columns of `replay`, and `reason` if asked."""
 
     async def events(self, start: float, end: float, kinds: Collection[str], limit: int) -> Sequence[Event]:
         """The newest `limit` from `start` to `end`, oldest first."""

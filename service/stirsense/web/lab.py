@@ -17,6 +17,7 @@ from stirsense.web.backend import Backend, LabEntry, Unit
 from stirsense.web.writes import MAX_BY, MAX_NOTE, Write, documented, read_body, signature
 
 _EXAMPLE = '{"unit": "train1", "time": "2026-01-05T09:40:00Z", "values": {"lab": 0.43}}'
+_FAR = 5.0  # standard deviations, about where the estimator sets a result aside
 _LIMIT = re.compile(r"<\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)", re.ASCII)
 
 
@@ -78,13 +79,26 @@ def _with_interval(expected: Value) -> str:
     return f"{round(expected.value, places):.10g} ± {round(half, places):g}"
 
 
-def _warning(values: Mapping[str, float | str], expectation: Expectation) -> str | None:
-    shown = {name: each if isinstance(each, str) else f"{each:.10g}" for name, each in values.items()}
+def _far_off(values: Mapping[str, float | str], expected: Mapping[str, Value]) -> tuple[str, ...]:
+    """The estimator never sees a result that is only recorded, but a slip in one would spoil the scores."""
+
+    def distance(given: float | str, value: float) -> float:
+        return value - float(given[1:]) if isinstance(given, str) else abs(given - value)
+
+    return tuple(
+        name for name, each in expected.items() if distance(values[name], each.value) > _FAR * each.sd
+    )
+
+
+def _warning(result: LabEntry, expectation: Expectation) -> str | None:
+    shown = {name: each if isinstance(each, str) else f"{each:.10g}" for name, each in result.values.items()}
     surprises = "; ".join(
         f"{name} = {shown[name]} is far from the expected {_with_interval(expectation.expected[name])}"
         for name in expectation.surprising
     )
     advice = "Such a result is set aside until it is confirmed, or the next one bears it out"
+    if result.record_only:
+        advice = "Once recorded, it counts in the scores until it is withdrawn"
     return f"{surprises}. {advice}" if surprises else None
 
 
@@ -109,8 +123,11 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
             else:
                 status = "duplicate"
         expected = {name: {"value": each.value, "sd": each.sd} for name, each in expectation.expected.items()}
-        warning = _warning(result.values, expectation)
-        return answer(_describe(unit, result) | {"status": status, "expected": expected, "warning": warning})
+        if result.record_only:
+            expectation = Expectation(expectation.expected, _far_off(result.values, expectation.expected))
+        body = {"status": status, "expected": expected, "warning": _warning(result, expectation)}
+        surprising = {"surprising": expectation.surprising} if result.dry_run else {}
+        return answer(_describe(unit, result) | body | surprising)
 
     @app.get("/lab")
     async def lab_results(unit: UnitName = None) -> Response:

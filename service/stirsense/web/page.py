@@ -34,6 +34,12 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
     async def page() -> Response:
         return FileResponse(_STATIC / "index.html", headers={"Content-Security-Policy": _POLICY})
 
+    @app.get("/page/latest", include_in_schema=False)
+    async def latest(unit: UnitName = None) -> Response:
+        """The newest estimate if there is one, with the revision that says how to read it."""
+        found = find_unit(backend, unit)
+        return answer({"revision": found.revision, "estimate": found.latest and found.latest.as_dict()})
+
     @app.get("/page/truth", include_in_schema=False)
     async def truth(unit: UnitName = None, after: Time = 0.0) -> Response:
         """The simulator's true states in the demo. It belongs to the page, and may change with it."""

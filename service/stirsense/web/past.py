@@ -43,6 +43,15 @@ def _describe(unit: str, event: Event) -> dict[str, Any]:
     return body if event.until is None else body | {"until": iso_time(event.until)}
 
 
+def _file_name(unit: str, start: float | None, end: float | None, held: tuple[float, float] | None) -> str:
+    """With as much of a chosen span as the store holds. Windows allows no colon."""
+    parts = [unit]
+    if held and (start, end) != (None, None):
+        span = max(start or 0.0, held[0]), min(held[1] if end is None else end, held[1])
+        parts += [iso_time(each)[:19].replace(":", "-") + "Z" for each in span if span[0] <= span[1]]
+    return quote("_".join(parts), safe="") + ".csv"
+
+
 def add_routes(app: FastAPI, backend: Backend) -> None:
     gate, downloads = Gate(), Streams("downloads")
 
@@ -53,6 +62,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
         end: Time | None = None,
         limit: Limit = 1000,
         form: Annotated[Literal["json", "csv"], Query(alias="format")] = "json",
+        reasons: Annotated[bool, Query(description="Adds the column `reason` to a CSV.")] = False,
     ) -> Response:
         """Past estimates, oldest first, each as in /estimate, thinned evenly to at most `limit`.
 
@@ -66,10 +76,9 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
         headers = {"History-Start": iso_time(span[0]), "History-End": iso_time(span[1])} if span else {}
         if form == "json":
             return StreamingResponse(_json_list(estimates), 200, headers, "application/json")
-        headers["Content-Disposition"] = (
-            f"attachment; filename*=UTF-8''{quote(found.layout.unit, safe='')}.csv"
-        )
-        return downloads.open(MAX_DOWNLOADS, found.csv(first, last), headers, "text/csv")
+        name = _file_name(found.layout.unit, start, end, span)
+        headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{name}"
+        return downloads.open(MAX_DOWNLOADS, found.csv(first, last, reasons), headers, "text/csv")
 
     @app.get("/events")
     async def events(
