@@ -81,8 +81,8 @@ class LookupConfig(Table):
 
 
 class ModelConfig(Table):
-    kind: Literal["equations", "cstr_train"]
-    """Your own equations, or the built-in train of jacketed tanks."""
+    kind: Literal["equations", "cstr_train", "regression"]
+    """Your own `equations`, the built-in `cstr_train`, or only a `regression` of the lab on the tags."""
     time_unit: Literal["s", "min", "h", "d"] | None = None
     """The time unit of rates, `noise` and `drift`. `equations` needs it; the train's is `min`."""
     integrator: Literal["auto", "euler"] = "auto"
@@ -102,8 +102,16 @@ class ModelConfig(Table):
     tables: dict[str, LookupConfig] = Field({}, max_length=MAX_TABLES)
     """Lookup tables, which expressions call by name. Up to 50."""
 
+    @property
+    def has_equations(self) -> bool:
+        return self.kind != "regression"
+
     @model_validator(mode="after")
     def _check_keys_of_kind(self) -> Self:
+        if self.kind == "regression":
+            for key in sorted(self.model_fields_set - {"kind"}):
+                raise KeyProblem(key, 'needs equations, and kind = "regression" has none')
+            return self
         if self.kind == "cstr_train":
             if self.reactors is None:
                 raise KeyProblem("reactors", "is missing; a train has 1 to 10 tanks")

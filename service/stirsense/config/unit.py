@@ -12,6 +12,7 @@ ObserverName = Literal["elo", "ekf", "ukf", "qkf", "pf", "adaptive", "mhe"]
 OBSERVERS: tuple[str, ...] = get_args(ObserverName)
 RUN = "run"
 """The key of the batch id among the readings."""
+_LONGEST_WINDOW = 30 * 86400.0
 
 
 def in_service_key(sensor: str) -> str:
@@ -103,6 +104,10 @@ class SensorConfig(Source):
     """How much older the sample is than its timestamp."""
     every: Duration | None = None
     """The usual time between results. After 2.5 times as much running time without one, it is `overdue`."""
+    turnaround: Duration = Field(0.0, le=_LONGEST_WINDOW)
+    """How long after its timestamp a result is usually known. `validate` and `fit` wait that long for it."""
+    held: Flag = True
+    """Whether its column may repeat the last result. With `false`, every entry is a result."""
     lag: Duration | None = None
     """The time constant with which it follows what it measures, such as a thermowell's."""
     deadband: Spread = 0.0
@@ -116,9 +121,11 @@ class SensorConfig(Source):
     def _check_times(self) -> Self:
         if self.every == 0:
             raise KeyProblem("every", "must be longer than 0")
-        for key in ("delay", "every"):
+        for key in ("delay", "every", "turnaround"):
             if getattr(self, key) and not self.sampled:
                 raise KeyProblem(key, "needs `sampled = true`")
+        if not (self.held or self.sampled):
+            raise KeyProblem("held", "needs `sampled = true`")
         return self
 
 
@@ -178,8 +185,8 @@ class UnitConfig(Table):
     """Whether to doubt the readings and the equations. With `false` both are taken as declared."""
     learning: Flag = True
     """Whether the sampled sensors' results are also regressed on the tags. It needs the rivals."""
-    late_window: Duration = Field(7200.0, le=30 * 86400)
-    """How old a lab result or a delayed reading may be, and still be applied."""
+    late_window: Duration = Field(7200.0, le=_LONGEST_WINDOW)
+    """How old a late result may be, and still be applied. The default grows to twice any `turnaround`."""
     run: RunConfig | None = None
     """What starts and ends a batch. Without this table the unit is always running."""
     model: ModelConfig
@@ -218,6 +225,16 @@ class UnitConfig(Table):
                 if names.count(name) > 1:
                     raise ValueError(f"{name!r} is listed twice")
         return names
+
+    @model_validator(mode="after")
+    def _cover_turnarounds(self) -> Self:
+        for name, sensor in self.sensors.items():
+            if sensor.turnaround and "late_window" not in self.model_fields_set:
+                needed = min(sensor.delay + 2 * sensor.turnaround, _LONGEST_WINDOW)
+                self.__dict__["late_window"] = max(self.late_window, needed)  # the table is frozen
+            if sensor.turnaround and sensor.delay + sensor.turnaround > self.late_window:
+                raise KeyProblem(f"sensors.{name}.turnaround", "is longer than the unit's `late_window`")
+        return self
 
     @model_validator(mode="after")
     def _check_sensors(self) -> Self:

@@ -15,6 +15,7 @@ from stirsense.estimation.learning import Learning
 from stirsense.estimation.packed import Packed, State
 from stirsense.estimation.samples import sample_width
 from stirsense.estimation.snapshots import Snapshot, split
+from stirsense.model import regression
 from stirsense.model.definition import ModelDefinition, Output, Variable, channels_of
 from stirsense.model.system import build_system
 from stirsense.native.compiler import address_of, begin_compiling, callable_from_python
@@ -65,7 +66,7 @@ def layout_of(name: str, unit: UnitConfig, model: ModelDefinition) -> Layout:
     channels += [Channel(key, unit.inputs[key].uom, is_input=True) for key in ignored]
     observers = unit.observers or (*PAPER_OBSERVERS, "adaptive")
     time_unit = unit.model.time_unit or "min"
-    return Layout(
+    layout = Layout(
         name,
         quantities(model.own_states),
         quantities(model.estimated),
@@ -77,6 +78,10 @@ def layout_of(name: str, unit: UnitConfig, model: ModelDefinition) -> Layout:
         has_runs=unit.run is not None,
         has_starts=bool(model.starts),
     )
+    if unit.model.has_equations:
+        return layout
+    # Its states only carry the lab's blend, so they are published as outputs, in the same place of a row.
+    return replace(layout, states=(), outputs=layout.states + layout.outputs, observers=regression.OBSERVERS)
 
 
 class Bank:
@@ -117,6 +122,7 @@ class Bank:
         regressors = [place for place, each in enumerate(layout.channels) if not each.sampled]
         tags = new_tags(regressors, len(layout.sampled), bool(targets) and unit.learning)
         lab = new_lab(system, tags, targets, model.seconds_per_time_unit)
+        lab.lacks_equations = not unit.model.has_equations
         readings = new_readings(system, weights, scales, lab, unit, intake.barred[system.inputs :])
         readings.instruments = new_instruments(unit, system, augmented, model.seconds_per_time_unit)
         published: list[Variable | Output] = [*model.own_states, *model.estimated, *model.outputs]
@@ -143,6 +149,7 @@ class Bank:
             measure_outputs=address_of(measure_outputs) if model.outputs else 0,
             notes=zeros(2 + ID_WORDS + len(model.events)),
             note_count=layout.width - layout.spans["far"].stop,
+            far_at=layout.spans["far"].start,
             began=math.nan,
             lowest=floats([each.min for each in published]),
             highest=floats([each.max for each in published]),

@@ -13,11 +13,13 @@ from stirsense.estimation.run_ids import run_name
 from stirsense.supervision.verdicts import (
     CAUSE,
     HEADER,
+    HOLDING,
     ID_WORDS,
     LOG_LIKELIHOOD,
     OBSERVER,
     SEQUENCE,
     TIME,
+    UNSEEN,
     Cause,
     Explanation,
     Health,
@@ -59,6 +61,10 @@ _LAPSES: dict[float, str] = {
     Lapse.EVENT_INPUT_UNREAD: "an input of an event's `set` had no reading when it fired",
     Lapse.ID_LOST: "the batch id has no reading",
     Lapse.EDITED: "an edit has left a state of this run unknown",
+}
+_WAITING = {
+    UNSEEN: "waiting for the first result of {}",
+    HOLDING: "{} has too few results to learn from, so the last result is held",
 }
 
 EXPLANATIONS = tuple(each.name.lower() for each in Explanation)
@@ -315,20 +321,25 @@ class Estimate:
         lapse = _LAPSES.get(self._span("lapse").item()) if "lapse" in self._layout.spans else None
         if lapse and cause in (Cause.CONVERGING, Cause.LOST_INPUT, Cause.NO_INPUT):
             headline = None
+        states = list(zip(self._layout.sampled, self._span("far").tolist(), strict=True))
+        waiting = [_WAITING[state].format(name) for name, state in states if state in _WAITING]
+        if waiting and cause in (Cause.CONVERGING, Cause.NO_INPUT):
+            headline = None
         outputs = self.outputs if Cause.IMPRECISE <= cause < Cause.NO_INPUT else {}
         undefined = [
             f"output {name} cannot be computed" for name, each in outputs.items() if not isfinite(each.value)
         ]
         far = [
             f"the estimate of {name} has lost track, or is far outside all of its results"
-            for name, is_far in zip(self._layout.sampled, self._span("far").tolist(), strict=True)
-            if is_far > 0
+            for name, state in states
+            if state > 0
         ]
         if outputs and cause is Cause.IMPRECISE:
             headline = "a standard deviation is above its `max_sd`"
         return [
             None if cause is Cause.IMPRECISE and (undefined or far) else headline,
             lapse,
+            *waiting,
             *undefined,
             *far,
         ]

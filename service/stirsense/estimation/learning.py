@@ -9,7 +9,7 @@ from stirsense.estimation.packed import Learners
 from stirsense.lab import priors
 from stirsense.lab.censoring import value_below
 from stirsense.lab.influences import Influence, influences_of
-from stirsense.lab.learner import Foretold, Learner
+from stirsense.lab.learner import Blend, Foretold, Learner
 from stirsense.lab.record import FILTERS, Record, Result
 from stirsense.supervision.blend import NOTHING, RUN_REVIEW, Target
 from stirsense.supervision.state import Step
@@ -85,6 +85,11 @@ class Learning:
         foretold = Foretold(
             features, target.terms[:3], target.foretold_mean, target.foretold_variance, is_limit
         )
+        if lab.lacks_equations:  # none gave the start, foretold the result or followed it
+            result = result._replace(start=math.nan, left=math.inf)
+            foretold = foretold._replace(variance=math.inf)
+            if target.count < priors.ENOUGH:  # too few to call any a surprise
+                result = result._replace(variance=max(result.variance, (value - target.value) ** 2))
         lab.last[sensor], lab.ages[sensor], lab.dosed[sensor] = value, 0.0, 0.0
         lab.counts[sensor] += 1
         if step.inputs.unknown_for[: step.system.inputs].any():
@@ -94,6 +99,8 @@ class Learning:
     def _apply(self, name: str) -> None:
         learner, target, tags = self.learners[name], self._targets[name], self._lab.tags
         blend, limits = learner.blend, learner.limits
+        if self._lab.lacks_equations and limits.count < priors.ENOUGH:
+            blend = Blend()
         for field, value in zip(limits._fields, limits, strict=True):
             setattr(target, field, value)
         target.factors[:3], target.agrees = learner.factors, learner.agreement.holds_for_run

@@ -199,6 +199,7 @@ class SampleMaker:
                     continue
                 before, time = times[place], times[place + 1]
                 is_new = last.take(time, value, last.seen_at >= min(before, time - one_scan))
+                is_new |= not sensor.held
                 if sensor.delay and is_new and not (name in unread and unread[name][place]):
                     delayed.setdefault(place, []).append((time - sensor.delay, column, value))
                     if rows[place, self.limits[column]] == 1.0:
@@ -214,7 +215,8 @@ class SampleMaker:
             if not sensor.delay or value is None:
                 continue
             value = self._limit(name, value) if isinstance(value, str) else value
-            if self._in_range(name, value) and last.is_new(value, last.seen_at == self._time):
+            is_new = not sensor.held or last.is_new(value, last.seen_at == self._time)
+            if self._in_range(name, value) and is_new:
                 return True
         return False
 

@@ -29,6 +29,7 @@ EQUATIONS_WEIGHT = 0.25  # at first
 # log-odds, and from the second only as far as they have earned trust, as in `SKILL`.
 MISFIT, HEAD_START = (1.3, 1.9), 6.0
 RECENT = 20.0
+ENOUGH = 8  # results. With fewer, a unit without equations holds the last one
 
 IDLE_LIMIT = 2.0  # standard deviations above its forecast, from which a limit teaches nothing
 DOUBTFUL = 3.0  # standard deviations from its forecast, beyond which a result may be a slip

@@ -39,6 +39,7 @@ class Agreement(NamedTuple):
         if self.results:  # the first result shows only how good the first guess was
             noise = result.noise * min(scatter + 1e-9, 1.0)  # the lab may be better than is declared
             misfit += share * (min((result.value - result.equations) ** 2 / noise, _MOST_MISFIT) - misfit)
+        misfit = _MOST_MISFIT if variance == math.inf else misfit  # as for a unit without equations
         run = goes_on * self.run_count + 1.0, goes_on * self.run_misfit + (own if own < most else most)
         claimed = (
             max(variance, self.own_variance**0.9 * variance**0.1)

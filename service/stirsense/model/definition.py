@@ -11,6 +11,7 @@ from stirsense.config.unit import RUN, Source, UnitConfig
 from stirsense.errors import suggestion
 from stirsense.model import train
 from stirsense.model.expression import FUNCTIONS, NAME, RESERVED, Node, evaluate, names_in, operation
+from stirsense.model.regression import regression_equations
 from stirsense.model.resolution import Resolver, blaming
 
 MAX_ESTIMATED = 100
@@ -117,6 +118,8 @@ def define_model(unit: UnitConfig) -> ModelDefinition:
             model, input_units = train.train_equations(model), train.INPUT_UNITS
         for name in input_units.keys() - unit.inputs.keys():
             raise KeyProblem(f"inputs.{name}", f"is missing; a train needs {', '.join(input_units)}")
+    elif model.kind == "regression":
+        model = regression_equations(unit)
     _check_names(unit, model)
 
     constants = [_constant(f"model.parameters.{name}", name, each) for name, each in model.parameters.items()]
@@ -294,7 +297,7 @@ def _state(
         raise KeyProblem(f"{key}.initial_sd", f"must be from 0 to 1e100, not {sd:g}")
     state = Variable(name, value, sd, config.noise, *_bounds(key, config, start.value), config.uom)
     assumed = written is None or (written.initial is None and written.initial_sd is None)
-    return state._replace(max_sd=config.max_sd or math.inf, is_assumed=assumed), start
+    return state._replace(max_sd=config.max_sd or math.inf, is_assumed=assumed and model.has_equations), start
 
 
 def _constant(key: str, name: str, config: ParameterConfig) -> Variable:

@@ -104,6 +104,7 @@ class Lab(Struct):
     last: Saved[Floats]  # with the doses since. Before the first, the value at the start
     dosed: Saved[Floats]
     due: int
+    lacks_equations: int
 
 
 def new_target(
@@ -149,6 +150,11 @@ def foretell(lab: Lab, target: Target, mean: float, variance: float) -> None:
     sensor, is_held = target.sensor, lab.counts[target.sensor] > 0.0
     age = lab.ages[sensor] * lab.seconds_per_time_unit / target.gap
     own = give_way(target, mean, variance, lab.last[sensor] if is_held else target.centre)
+    if lab.lacks_equations and target.count:  # the last result takes their place
+        target.given_way, target.is_far = 1.0, 0
+        target.equations = lab.last[sensor] if is_held else target.centre
+        stale = age * age / (age * age + _MEMORIES[-1] ** 2) if is_held else 1.0
+        own = target.usual_variance = noise_at(target, target.equations) + stale * target.spread
     held, target.own_variance = lab.last[sensor] if is_held else target.equations, variance
 
     others, novelty = _regress(lab.tags, target)

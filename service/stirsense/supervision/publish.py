@@ -52,6 +52,7 @@ def publish(step: Step, out: Floats) -> None:
     start += 3 * count
     _explain(step, view_from(out, 0, start))
     start += _EXPLANATIONS
+    own *= not step.readings.lab.lacks_equations  # which have no corrections
     for i in range(own):
         entry, runs = system.offsets + i, step.weights.rivals > 0
         out[start + i] = posterior.mean[entry] if runs else 0.0
@@ -83,7 +84,7 @@ def _explain(step: Step, out: Floats) -> None:
     _put_first(out, Explanation.LAB_LEVEL_ONLY.value, record)
     out[Explanation.LEARNT_FROM_TAGS.value] = min(tags, record)
     out[Explanation.LAB_LEVEL_ONLY.value] -= min(tags, record)
-    if weights.rivals:
+    if weights.rivals and not readings.lab.lacks_equations:
         sensors = max(1.0 - math.exp(-step.events.evidence) - probability(step.events, -1), 0.0)
         process = min(step.events.upset / max(1.0 - sensors, 1e-12), 1.0)
         _put_first(out, Explanation.SUDDEN_CHANGE.value, process)

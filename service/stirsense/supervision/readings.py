@@ -7,7 +7,7 @@ foreseen. If it lasts, `events` says whether the process or the sensor has chang
 import math
 
 from stirsense.config import UnitConfig
-from stirsense.lab.priors import DOUBTFUL
+from stirsense.lab.priors import DOUBTFUL, ENOUGH
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats, Ints, Saved, Struct, floats, ints, zeros
@@ -107,7 +107,7 @@ def is_lab(readings: Readings, sensor: int) -> bool:
     cycle = max(0.25 * scales.settling, _FEW_SAMPLES) * scales.period
     is_frequent = lab.counts[sensor] >= priors.LAB_MEMORY and lab.gaps[sensor] <= cycle
     is_checked = is_frequent and lab.targets[lab.places[sensor]].reach == math.inf
-    return readings.unwired[sensor] > 0 and not is_checked
+    return readings.unwired[sensor] + lab.lacks_equations > 0 and not is_checked
 
 
 @inlined
@@ -238,6 +238,8 @@ def _admit(readings: Readings, sensor: int, innovation: float, variance: float, 
     if is_out and _is_still_wrong(readings, sensor, innovation, variance):
         return False
     odds = _odds_of_error(readings, sensor, reading, innovation * innovation / variance)
+    if readings.lab.lacks_equations:  # the filters foretell nothing
+        innovation, variance = reading - readings.expected[sensor], readings.expected_variances[sensor]
     if is_sampled and _is_idle_limit(readings, sensor):
         return False
     miss = (reading - readings.expected[sensor]) ** 2
@@ -320,9 +322,12 @@ def _odds_of_error(readings: Readings, sensor: int, reading: float, squared_dist
             is_usual = (
                 target.reach <= 1.0 and target.least <= reading <= target.most and is_lab(readings, sensor)
             )
+            if readings.lab.lacks_equations and target.count < ENOUGH:  # only a gross slip can be told yet
+                is_usual |= abs(reading - mean) < 0.8 * max(abs(reading), abs(mean))
         readings.expected[sensor], readings.expected_variances[sensor] = mean, variance
         together = 0.5 * (reading - mean) ** 2 / variance
-        surprise = 0.0 if is_usual else min(together, least_surprise(weights, reading, math.inf))
+        alone = together if readings.lab.lacks_equations else least_surprise(weights, reading, math.inf)
+        surprise = 0.0 if is_usual else min(together, alone)
     elif squared_distance > priors.GATE**2 and readings.agreed[sensor]:
         foresee(weights, sensor)
         surprise = min(surprise, least_surprise(weights, reading, priors.HANDICAP))

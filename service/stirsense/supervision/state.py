@@ -60,6 +60,7 @@ class Step(Struct):
     halted: int  # the Cause for which it is not estimated at all
     doubt: int  # a Cause
     notes: Floats  # the last spans of an estimate
+    far_at: int  # where that span of an estimate begins
     note_count: int
 
     lowest: Floats  # the bounds of what is published

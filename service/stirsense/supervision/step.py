@@ -23,6 +23,7 @@ from stirsense.supervision.members import (
     restart_stragglers,
     select_any_active,
 )
+from stirsense.supervision.no_equations import qualify
 from stirsense.supervision.posterior import allow_for_changes, allow_for_flaws, find_floors, mix_members
 from stirsense.supervision.publish import publish
 from stirsense.supervision.quality import cause_of_doubt, converge_again
@@ -60,6 +61,8 @@ def run(step: Step) -> None:
         if step.measure_outputs:
             call(step.measure_outputs, step)
         publish(step, out)
+        if lab.lacks_equations:
+            qualify(step, out)
         step.row += 1
     step.row = 0
 
@@ -68,7 +71,9 @@ def run(step: Step) -> None:
 def _open_sample(step: Step, row: Floats) -> None:
     take_in(step.intake, view_from(row, 0, READINGS))
     if step.screening and not step.inputs.are_assumed:
-        drop_frozen_inputs(step.intake, view_from(row, 0, READINGS), step.is_contradicted > 0)
+        # Without equations nothing else could show that a tag is frozen.
+        is_doubted = step.is_contradicted + step.readings.lab.lacks_equations > 0
+        drop_frozen_inputs(step.intake, view_from(row, 0, READINGS), is_doubted)
     # A restart that has lost no sample is no outage.
     step.outage = row[OUTAGE] > 1.5 * step.system.period * step.seconds_per_time_unit
     if step.runs:
