@@ -147,6 +147,11 @@ def _print_unit(
     wanted: Sequence[str],
     note: str | None,
 ) -> None:
+    if not unit.model.has_equations:
+        tags = counted(len(unit.sources) - len(unit.sensors) if unit.learning else 0, "tag")
+        print(f"\n{', '.join(names)}: a regression of {listed(list(unit.sensors))} on {tags}")
+        print("  It has no equations to examine. `stirsense validate` shows what the tags can tell.")
+        return
     sizes = {"state": layout.states, "sensor": unit.sensors, "estimated parameter": layout.parameters}
     sizes |= {noun: each for noun, each in (("output", layout.outputs), ("event", layout.events)) if each}
     print(f"\n{', '.join(names)}: {', '.join(counted(len(each), noun) for noun, each in sizes.items())}")
