@@ -11,6 +11,7 @@ from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
 from stirsense.config.base import KeyProblem, Table
 from stirsense.config.http import HttpConfig
+from stirsense.config.lims import LimsConfig
 from stirsense.config.opcua_server import OpcuaServerConfig
 from stirsense.config.plant import PlantConfig
 from stirsense.config.store import StoreConfig
@@ -41,6 +42,8 @@ class Config(Table):
     """The OPC UA server that stirsense hosts. Without this table it hosts none."""
     store: StoreConfig | None = None
     """Where checkpoints, lab results and history are kept. Without this table they last until the exit."""
+    lims: dict[str, LimsConfig] = Field({}, max_length=100)
+    """A source of [lab results](lims.md): a folder or a database. There may be up to 100."""
     units: dict[str, UnitConfig] = Field(min_length=1, max_length=MAX_UNITS)
     """The reactors, by name."""
 
@@ -58,6 +61,16 @@ class Config(Table):
         if wanted not in self.units:
             raise ConfigError(f"{self.source}: there is no unit {wanted!r}{suggestion(wanted, self.units)}")
         return wanted
+
+    @model_validator(mode="after")
+    def _check_lims(self) -> Self:
+        for name, source in self.lims.items():
+            if not _UNIT_NAME.fullmatch(name):
+                raise KeyProblem(f"lims.{name:.80}", "its name has up to 64 letters, digits, spaces or _-.")
+            if source.unit is not None and source.unit not in self.units:
+                hint = suggestion(source.unit, self.units)
+                raise KeyProblem(f"lims.{name}.unit", f"there is no unit {source.unit!r:.80}{hint}")
+        return self
 
     @model_validator(mode="after")
     def _check_units(self) -> Self:

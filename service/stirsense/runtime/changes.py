@@ -64,7 +64,7 @@ def compare(old: Config, new: Config) -> Changes:
         removed=[name for name in old.units if name not in new.units],
         tables=[
             table
-            for table in _FIXED
+            for table in (*_FIXED, "lims")
             if table not in waiting and repr(getattr(old, table)) != repr(getattr(new, table))
         ],
         waiting=waiting,

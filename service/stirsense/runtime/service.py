@@ -19,6 +19,7 @@ from stirsense.ports import listen
 from stirsense.runtime.changes import Changes, compare
 from stirsense.runtime.fleet import Fleet
 from stirsense.runtime.heap import give_back_memory
+from stirsense.runtime.lims import Lims
 from stirsense.runtime.reloads import ReloadRequests
 from stirsense.runtime.slot import Slot
 from stirsense.store.store import Store
@@ -63,6 +64,7 @@ class Service:
             self._link = PlantLink(self._plant)
         except StirsenseError as error:
             raise ConfigError(f"{config.source}: {error}") from None
+        self._lims = Lims(config, lambda: self.units)
         self._metrics = Metrics()
         self._hosted: Hosted | None = None
         self._fleet: Fleet | None = None
@@ -80,6 +82,7 @@ class Service:
             store_problem=self._store.problem,
             certificates=self._link.certificates | (self._hosted.certificates if self._hosted else {}),
             config_problem=self._config_problem,
+            lims_problem=self._lims.problem,
         )
 
     async def reload(self, by: str | None, note: str | None) -> str:
@@ -117,6 +120,7 @@ class Service:
                 await start_plant()
             await run_together(
                 self._link.run(),
+                self._lims.run(),
                 self._keep_reviewing(),
                 self._keep_fetching_truth(fleet),
                 self._keep_reloading(fleet),
@@ -174,7 +178,7 @@ class Service:
         changes = compare(self._config, loaded)
         config = changes.config
         plant = config.plant or self._plant
-        renewals = []
+        renewals = [self._lims.renewal(config)]
         if "plant" not in changes.waiting:
             renewals.append(self._link.renewal(plant))
         if "http" not in changes.waiting:

@@ -87,6 +87,12 @@ class LiveUnit(SteppingUnit):
         await self._catch_up_with(time)
         return await self._revise(self._kept.add_lab, time, values, confirmed, record_only, by, note)
 
+    async def report_lab(
+        self, time: float, values: Values, as_of: float, by: str, note: str | None
+    ) -> dict[str, str]:
+        """From a LIMS. Returns why a sensor's value was refused."""
+        return await self._revise(self._kept.ledger.report, time, values, as_of, by, note)
+
     async def withdraw_lab(
         self, time: float, sensors: Sequence[str] | None, by: str | None, note: str | None
     ) -> str | None:

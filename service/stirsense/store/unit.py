@@ -17,6 +17,7 @@ from stirsense.store.database import Database
 from stirsense.store.events import EventLog
 from stirsense.store.history import History
 from stirsense.store.lab import LabBook
+from stirsense.store.ledger import Ledger, reset_text, service_text
 from stirsense.store.saving import Saver, drop_written
 from stirsense.store.scores import ScoreBook
 
@@ -53,6 +54,7 @@ class UnitStore:
         lab = LabBook(database, estimator, self.saver, self._events, self.scores)
         self.lab_results, self.expect_lab = lab.results, lab.expect
         self.add_lab, self.withdraw_lab = lab.add, lab.withdraw
+        self.ledger = Ledger(database, estimator, lab)
         with suppress(OSError):
             database.read(self._resume)
             self.scores.refresh(self.scores.sensors)
@@ -66,28 +68,38 @@ class UnitStore:
         self.unsaved.append(estimate)
         self._chronicle.record(estimate, longest_gap)
 
-    def set_in_service(self, sensor: str, in_service: bool, by: str | None, note: str | None) -> bool:
-        """Returns once it is on the disk. False if the sensor was so already."""
+    def set_in_service(
+        self, sensor: str, in_service: bool, by: str | None, note: str | None, at: float | None = None
+    ) -> bool:
+        """Returns once it is on the disk. False if the sensor was so already. `at` is a partner's time."""
         with self.saver.changing():
             if (sensor not in self._estimator._out_of_service) == in_service:
                 self._save()  # an earlier try may have ended between the change and its checkpoint
                 return False
-            text = f"sensor {sensor} is {'put back in' if in_service else 'taken out of'} service"
-            self._act(lambda: self._estimator._set_in_service(sensor, in_service), IN_SERVICE, text, by, note)
+            text = service_text(sensor, in_service)
+            self._act(
+                lambda: self._estimator._set_in_service(sensor, in_service), IN_SERVICE, text, by, note, at
+            )
             return True
 
-    def reset(self, keep_parameters: bool, by: str | None, note: str | None) -> None:
+    def reset(self, keep_parameters: bool, by: str | None, note: str | None, at: float | None = None) -> None:
         """Returns once it is on the disk."""
-        text = "the states are reset, and the parameters kept" if keep_parameters else "the unit is reset"
+        text = reset_text(keep_parameters)
         with self.saver.changing():
-            self._act(lambda: self._estimator._reset(keep_parameters), RESET, text, by, note)
+            self._act(lambda: self._estimator._reset(keep_parameters), RESET, text, by, note, at)
 
     def _act(
-        self, change: Callable[[], None], kind: str, text: str, by: str | None, note: str | None
+        self,
+        change: Callable[[], None],
+        kind: str,
+        text: str,
+        by: str | None,
+        note: str | None,
+        at: float | None,
     ) -> None:
         # The next sample makes the change final, so the disk is tried before and not only after.
         self._save()
-        event = Event(self._events.now(), kind, with_note(text, note), by)
+        event = Event(self._events.now() if at is None else at, kind, with_note(text, note), by)
         change()
         logger.info("%s: %s", self.name, with_note(f"{text} by {by!r}" if by else text, note and repr(note)))
         try:

@@ -45,6 +45,7 @@ class Status(NamedTuple):
     store_problem: str | None = None
     certificates: Mapping[str, float] = {}  # Unix time of expiry, by role
     config_problem: str | None = None  # why the file is not in force since the last reload
+    lims_problem: str | None = None
 
 
 class Unit(Protocol):

@@ -145,6 +145,7 @@ def _service_families(status: Status) -> Iterator[Metric]:
             "0 while the last reload left the file not, or not wholly, in force.",
             status.config_problem is None,
         ),
+        ("lims_healthy", "0 while a LIMS cannot be read, or has a new bad row.", status.lims_problem is None),
     ):
         yield _family(name, help_text, "", [] if value is None else [((), float(value))])
     yield _family(

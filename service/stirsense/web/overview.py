@@ -100,7 +100,7 @@ def add_routes(app: FastAPI, backend: Backend, metrics: Metrics, certificates: M
     async def health() -> Response:
         """200 while the service runs, whatever the plant does. A restart would mend none of its problems."""
         status = backend.status()
-        problems = {key: getattr(status, key) for key in ("link_problem", "store_problem", "config_problem")}
+        problems = {key: each for key, each in status._asdict().items() if key.endswith("_problem")}
         return answer({"status": "ok", "version": release, **problems})
 
     @app.head("/readyz", include_in_schema=False)

@@ -1,0 +1,144 @@
+"""Results from the files in a folder."""
+
+import asyncio
+import io
+import os
+
+import pytest
+from openpyxl import Workbook
+
+from stirsense.lims import folder
+from tests.store.tank import TANK
+from tests.support.lims import START, at, site, written
+
+FOLDER = '[lims.sheets]\nfolder = "drop"\n'
+
+
+@pytest.fixture
+def drop(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder, "QUIET_SECONDS", 0.0)
+    (tmp_path / "drop").mkdir()
+    return tmp_path / "drop"
+
+
+def workbook():
+    book, file = Workbook(), io.BytesIO()
+    book.active.append(["Sampled", "Acid"])
+    book.active.append([at(30).replace(tzinfo=None), 0.9])
+    book.save(file)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "keys"),
+    [
+        (f"time,Acid,pH\n{written(30)},0.9,7\n".encode(), ""),
+        (f"time,test,result\r\n{written(30)},Acid,0.9\r\n{written(30)},pH,7\r\n".encode("utf-16"), ""),
+        (
+            f"Zeit;Acid\n{at(3630):%d.%m.%Y %H:%M:%S};0,9\n".encode(),
+            'timezone = "+01:00"\ndate_order = "dmy"',
+        ),
+        (f"time,Acid\n{written(30)},0.9\n{written(31)},0.9\n{written(32)},0.9\n".encode(), ""),
+        (workbook(), ""),
+    ],
+    ids=["wide", "long", "german", "held", "workbook"],
+)
+def test_a_file_gives_its_result_however_it_was_saved(tmp_path, drop, content, keys):
+    (drop / "export").write_bytes(content)
+    (drop / "~$export.xlsx").write_bytes(b"a spreadsheet's lock\n")
+    (drop / "archive").mkdir()
+
+    async def main():
+        async with site(tmp_path, FOLDER + keys, TANK.replace("lab = {", 'lab = { column = "Acid",')) as ours:
+            await ours.run_until(60)
+            assert await ours.look() == {(30, "lab"): 0.9} and ours.lims.problem is None
+
+    asyncio.run(main())
+
+
+def test_a_half_written_file_is_waited_for_wherever_it_is_cut(tmp_path, drop, monkeypatch):
+    text = f"time,lab\n{written(30)},0.925\n{written(40)},0.935\n"
+    whole = {(30, "lab"): 0.925, (40, "lab"): 0.935}
+
+    async def main():
+        async with site(tmp_path, FOLDER) as ours:
+            await ours.run_until(60)
+            for size in range(len(text)):
+                (drop / "a.csv").write_text(text[:size])
+                assert (await ours.look()).items() < whole.items()
+            monkeypatch.setattr(folder, "QUIET_WITHOUT_LINE_END", 0.0)  # it stays so, and is whole
+            assert await ours.look() == whole and len(ours.events()) == 2 and ours.lims.problem is None
+
+    asyncio.run(main())
+
+
+def test_a_file_that_still_grows_is_not_read(tmp_path, drop, monkeypatch):
+    (drop / "a.csv").write_text(f"time,lab\n{written(30)},0.9\n")
+    monkeypatch.setattr(folder, "sleep", lambda _: (drop / "a.csv").write_text("time,lab\n"))
+    monkeypatch.setattr(folder, "QUIET_SECONDS", 60.0)
+
+    async def main():
+        async with site(tmp_path, FOLDER) as ours:
+            await ours.run_until(60)
+            assert await ours.look() == {} and ours.lims.problem is None
+
+    asyncio.run(main())
+
+
+def test_the_newest_file_counts_also_after_it_is_archived_and_a_restart(tmp_path, drop):
+    (drop / "b.csv").write_text(f"time,lab\n{written(30)},0.9\n")
+    os.utime(drop / "b.csv", (START, START))
+
+    async def main():
+        async with site(tmp_path, FOLDER) as ours:
+            await ours.run_until(60)
+            assert await ours.look() == {(30, "lab"): 0.9}
+            (drop / "a.csv").write_text(f"time,lab\n{written(30)},0.8\n")
+            assert await ours.look() == {(30, "lab"): 0.8}
+            (drop / "a.csv").unlink()
+        async with site(tmp_path, FOLDER) as ours:
+            await ours.run_until(70)
+            assert await ours.look() == {(30, "lab"): 0.8}
+            assert [each.text.rpartition(": ")[2] for each in ours.events()] == [
+                "b.csv", "it is corrected to 0.8", "a.csv"
+            ]  # fmt: skip
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize(
+    ("text", "count", "words"),
+    [
+        (f"time,lab\n{written(10)},0.9\n{written(20)},oops\n{written(30)},0.91\n", 2, "line 3"),
+        (f"time,lab\n{written(10)},0.9\nyesterday,0.8\n{written(30)},0.91\n", 2, "line 3"),
+        (f"time,lab\n{written(10)},0.9\n{written(20)},1e22\n", 1, "out of range"),
+        ("time,lab\n10,0.9\n20,0.8\n", 0, "no date"),
+        ("time,lab\n03/04/2026 10:00,0.9\n", 0, "`date_order`"),
+        (f"time,lab,reactor\n{written(10)},0.9,R1\n{written(20)},0.5,R2\n", 0, "a.csv"),
+        (f"time,pH\n{written(10)},7\n", 0, "'lab'"),
+    ],
+)
+def test_what_is_bad_is_named_and_the_rest_is_taken(tmp_path, drop, text, count, words):
+    (drop / "a.csv").write_text(text)
+    (drop / "b.csv").write_text(f"time,titration\n{written(50)},0.9\n")
+
+    async def main():
+        async with site(tmp_path, FOLDER) as ours:
+            await ours.run_until(60)
+            assert len(await ours.look()) == count + 1
+            print(ours.lims.problem)
+            assert ours.lims.problem.startswith("lims.sheets: a.csv") and words in ours.lims.problem
+
+    asyncio.run(main())
+
+
+def test_a_missing_folder_is_reported_until_it_is_there(tmp_path):
+    async def main():
+        async with site(tmp_path, FOLDER) as ours:
+            await ours.look()
+            assert "drop: No such file" in ours.lims.problem
+            (tmp_path / "drop").mkdir()
+            await ours.look()
+            assert ours.lims.problem is None
+
+    asyncio.run(main())
