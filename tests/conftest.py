@@ -44,7 +44,7 @@ QUICK = ("live/test_sampling.py", "hosted/test_internals.py", "hosted/test_trust
 def pytest_collection_modifyitems(items):
     for item in items:
         name = f"{item.path.relative_to(Path(__file__).parent).as_posix()}::{item.name}"
-        if name.startswith(SLOW) and not name.startswith(QUICK):
+        if (name.startswith(SLOW) and not name.startswith(QUICK)) or "postgresql" in item.name:
             item.add_marker(pytest.mark.slow)
 
 

@@ -170,6 +170,18 @@ tests:
           - exp_labels: { role: http, severity: warning }
             exp_annotations: { summary: "The http certificate expires within 30 days, or has expired." }
 
+  - name: a LIMS may be away for a few minutes
+    interval: 1m
+    input_series:
+      - { series: stirsense_lims_healthy, values: 0x5 1 0x15 }
+    alert_rule_test:
+      - { alertname: StirsenseLimsFailing, eval_time: 12m, exp_alerts: [] }
+      - alertname: StirsenseLimsFailing
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations: { summary: "Lab results are not coming from the LIMS, or not all. /healthz says why." }
+
   - name: one area's target vanishes while another is up, and a failed scrape raises one alert
     interval: 1m
     input_series:

@@ -116,6 +116,13 @@ groups:
         annotations:
           summary: The store cannot be used. /healthz says why.
 
+      - alert: StirsenseLimsFailing
+        expr: stirsense_lims_healthy == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Lab results are not coming from the LIMS, or not all. /healthz says why.
+
       - alert: StirsenseReloadRefused
         expr: stirsense_config_in_force == 0
         for: 5m

@@ -49,7 +49,8 @@ class Database:
         if not rows and self._has_since and self._engine.name == "sqlite":
             # It has no type for times, and a number of seconds is less than any date in text.
             rows = [each for each in self._ask(since) if isinstance(each["time"], int | float)]
-        found, twice = Fetched(), set()
+        found = Fetched()
+        twice: set[Key] = set()
         for row in rows:
             try:
                 self._take(row, found, twice, asked_at)

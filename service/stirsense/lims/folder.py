@@ -155,5 +155,5 @@ def _has_end(path: Path) -> bool:
 
 def _in_our_words(text: str, path: Path) -> str:
     """The reader speaks of the options of a command, and here they are keys."""
-    text = " ".join(text.replace(f"{path}: ", "").replace(str(path), path.name).split())
+    text = "; ".join(text.replace(f"{path}: ", "").replace(f"{path}, ", "").strip().splitlines())
     return _OPTION.sub(lambda option: f"`{option[1].replace('-', '_')}`", text)[:600]

@@ -144,11 +144,11 @@ class Feed:
         due = [key for key in results if key not in self._settled and key.unit in clocks]
         edges = {name: time - units[name].config.late_window for name, time in clocks.items()}
         due.sort(key=lambda key: (key.time < edges[key.unit], key))  # old ones hold up no fresh one
-        for (name, time, (as_of, place)), keys in groupby(due, lambda key: (*key[:2], results[key][1:])):
+        samples = groupby(due, lambda key: (key.unit, key.time, results[key].as_of, results[key].place))
+        for (name, time, as_of, place), keys in samples:
             values = {key: results[key].value for key in keys}
-            now = units[name].latest.time  # type: ignore[union-attr]
-            if time > now:
-                if time > max(now, wall_time()) + _LEAD:
+            if time > clocks[name]:
+                if time > max(clocks[name], wall_time()) + _LEAD:
                     early += [
                         _named(key, fetched, "its time is in the future; see `timezone`") for key in values
                     ]

@@ -190,7 +190,7 @@ class Ledger:
         query = (
             "SELECT text, author FROM event WHERE unit = ? AND kind = ? AND instr(text, ?) ORDER BY number"
         )
-        told = {}
+        told: dict[str, Signature] = {}
         for text, by in self._select(query, LAB, " for " if time is None else iso_time(time)):
             if match := _LAB_EVENT.fullmatch(text):
                 told |= {f"{each} {match[2]}": (by, match[3]) for each in match[1].split(", ")}

@@ -67,6 +67,7 @@ function showAlerts(problem) {
     ["bad", capitalised(link)],
     ["uncertain", capitalised(config)],
     ["uncertain", store && `Store: ${store}`],
+    ["uncertain", !problem && service.health.lims_problem],
   ].filter(([, text]) => text);
   const box = byId("alerts");
   if (box.children.length !== alerts.length) box.replaceChildren(...alerts.map(() => element("p")));
