@@ -1,4 +1,4 @@
-"""The arguments that `replay`, `fit` and `validate` share."""
+"""The arguments that `init`, `replay`, `fit` and `validate` share."""
 
 import functools
 import inspect
@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
+from stirsense.errors import StirsenseError
 from stirsense.historian.options import ReadOptions
 
 
@@ -78,6 +79,13 @@ def _read_options(
         str | None,
         typer.Option(help="The date and time from which a lab's hours count. Default: the run's first row."),
     ] = None,
+    row_period: Annotated[
+        str | None, typer.Option(help="The time from row to row, like 1h, for a file with no time column.")
+    ] = None,
+    reported: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="When each result was known, in place of its `turnaround`."),
+    ] = None,
 ) -> ReadOptions:
     return ReadOptions(
         time_unit=time_unit and time_unit.value,
@@ -92,7 +100,21 @@ def _read_options(
         start=start,
         end=end,
         runs=() if runs is None else tuple(runs.split(",")),
+        row_period=None if row_period is None else _row_period(row_period),
+        reported=reported,
     )
+
+
+def _row_period(text: str) -> float:
+    from stirsense.config.base import parse_duration
+
+    try:
+        seconds = parse_duration(text)
+    except ValueError as error:
+        raise StirsenseError(f"--row-period: {error}") from None
+    if not 0.001 <= seconds <= 31 * 86400:
+        raise StirsenseError("--row-period: it must be from 1ms to 31d")
+    return seconds
 
 
 def with_read_options(command: Callable[..., None]) -> Callable[..., None]:

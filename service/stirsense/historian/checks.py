@@ -22,6 +22,12 @@ def check_options_apply(sheets: list[Extraction], options: ReadOptions) -> None:
     if styles and options.time_column and not any(style.columns.is_stated for style in styles):
         known = suggestion(options.time_column, (style.columns.label for style in styles))
         raise StirsenseError(f"--time-column: there is no column {quoted(options.time_column)}{known}")
+    if styles and options.row_period and not any(style.columns.counts_rows for style in styles):
+        raise StirsenseError(
+            f"--row-period: the files have the time column {quoted(styles[0].columns.label)}"
+        )
+    if styles and options.reported and not any(sheet.has_reported for sheet in sheets):
+        raise StirsenseError(f"--reported: there is no column {quoted(options.reported)} beside any readings")
     if styles and options.time_format and not any(style.form for style in styles):
         raise StirsenseError(
             f"--time-format: {quoted(options.time_format)} does not fit {quoted(styles[0].example)} in "

@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from datetime import tzinfo
+from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stirsense.errors import StirsenseError
 from stirsense.historian.extraction import Block, Cells, Extraction
 from stirsense.historian.layouts.plan import TimeColumns
 from stirsense.historian.report import quoted
@@ -28,7 +29,7 @@ def convert(
     clocks: dict[TimeColumns, LocalClock] = {}
     for block in blocks:
         times, lines = _times(sheet, block, ids), np.array(block.lines)
-        entries, rows = _entries(sheet, block, times.seconds, ids)
+        entries, rows = _entries(sheet, block, times.seconds, ids, _lateness(sheet, block, times, zone))
         has_reading = np.isfinite(entries.values) & (entries.channels != sheet.wanted.id_channel)
         if len(untimed := np.unique(rows[has_reading & times.blank[rows]])):
             sheet.times[block.time].note_unread(int(lines[untimed[0]]), "", len(untimed))
@@ -64,7 +65,36 @@ def _times(sheet: Extraction, block: Block, ids: BatchIds) -> Times:
     return times
 
 
-def _entries(sheet: Extraction, block: Block, times: Floats, ids: BatchIds) -> tuple[Entries, np.ndarray]:
+def _lateness(sheet: Extraction, block: Block, times: Times, zone: tzinfo | None) -> Floats | None:
+    """The seconds from each row's time to when it was reported."""
+    if block.reported is None:
+        return None
+    style = sheet.times[block.reported[0]]
+    reported = style.read(block.reported[1], block.lines, np.zeros(len(block.lines), bool))
+    if np.isfinite(reported.seconds).any() and style.is_date != sheet.times[block.time].is_date:
+        raise StirsenseError(
+            f"{sheet.report.name}: --reported: {quoted(style.example)} is not written like the time of its "
+            f"row, {quoted(sheet.times[block.time].example)}; give both as dates, or both as elapsed times"
+        )
+    lateness = reported.seconds - times.seconds
+    for row in np.flatnonzero(np.isfinite(lateness)).tolist() if zone else ():
+        lateness[row] += _offset(times, row, zone) - _offset(reported, row, zone)
+    if len(early := np.flatnonzero(lateness < 0)):
+        reason = f"{quoted(style.columns.label)} is before the time of its row"
+        sheet.report.skip("cell", reason, block.lines[early[0]], count=len(early))
+        lateness[early] = np.nan
+    return lateness
+
+
+def _offset(times: Times, row: int, zone: tzinfo | None) -> float:
+    """Of a wall clock's reading from UTC."""
+    offset = datetime.fromtimestamp(times.seconds[row], UTC).replace(tzinfo=zone).utcoffset()
+    return offset.total_seconds() if offset and times.local[row] else 0.0
+
+
+def _entries(
+    sheet: Extraction, block: Block, times: Floats, ids: BatchIds, lateness: Floats | None
+) -> tuple[Entries, np.ndarray]:
     """The block's cells, and the row of each."""
     lines, every_row = np.array(block.lines), np.arange(len(times))
     runs, used = np.full(len(times), UNKNOWN, np.int32), np.zeros(len(times), bool)
@@ -75,6 +105,9 @@ def _entries(sheet: Extraction, block: Block, times: Floats, ids: BatchIds) -> t
             used[rows] = True
             if channel != sheet.wanted.id_channel:
                 parts.append((rows, channel, *_values(sheet, cells, channel, lines[rows].tolist())))
+                if lateness is not None and channel in sheet.wanted.lateness:
+                    own = rows[np.isfinite(parts[-1][2] + lateness[rows])]
+                    parts.append((own, sheet.wanted.lateness[channel], lateness[own], False))
                 continue
             codes = ids.read(cells.values)
             codes[_of_bad_quality(sheet, cells, lines[rows].tolist())] = UNKNOWN

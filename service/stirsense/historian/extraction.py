@@ -53,6 +53,7 @@ class Block(NamedTuple):
     columns: list[Cells]
     table: int = 0
     """The line of its table's first row."""
+    reported: tuple[TimeColumns, RawTimes] | None = None
 
 
 class Extraction:
@@ -64,7 +65,7 @@ class Extraction:
         self._sheet = sheet
         self.wanted = wanted
         self.titles, self.header_line = sheet.titles, sheet.header_line
-        self.table_count = 0
+        self.table_count, self.has_reported = 0, False
         self.vessels: dict[str, set[str]] = {}
         """By the label of a column that names them, some of the vessels that the rows are of."""
         self._time_format = options.time_format
@@ -97,6 +98,11 @@ class Extraction:
                 names.update(filter(None, map(tidy, {*_column(rows, plan.vessels[0])})))
             for time, columns in plan.strands.items():
                 if block := (self._long if plan.is_long else self._wide)(time, columns, rows):
+                    if plan.reported:
+                        by_line = dict(rows)
+                        own = [(line, by_line[line]) for line in block.lines]
+                        reported = plan.reported, self._times(plan.reported, own, block.lines)
+                        block, self.has_reported = block._replace(reported=reported), True
                     yield block._replace(table=table)
         if self._nameless > max(self.report.rows / 10, 1):
             raise StirsenseError(

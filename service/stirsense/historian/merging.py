@@ -1,6 +1,6 @@
 """Turns sorted cells into samples: one row for each time, one column for each input and sensor."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ class Chunk(NamedTuple):
     """How many of the recording's cells it stands for, as a measure of progress."""
     own_times: Floats
     """As the files have them: `times` lays runs that overlap end to end."""
+    lateness: Mapping[str, Floats] = {}
+    """With --reported, by sampled sensor: the seconds until each row's result was known, or NaN."""
 
 
 class Merger:

@@ -19,3 +19,5 @@ class ReadOptions:
     start: str | None = None
     end: str | None = None
     runs: tuple[str, ...] = ()
+    row_period: float | None = None
+    reported: str | None = None

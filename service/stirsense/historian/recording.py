@@ -69,6 +69,9 @@ class Recording:
         self.needs_microseconds = False
         self.start, self.end = np.inf, -np.inf
         self.cell_count = 0
+        self.longest_lateness = 0.0
+        """Of any result, by --reported."""
+        self._lateness_channels = list(wanted.lateness.values())
 
     def chunks(self) -> Iterator[Chunk]:
         """The samples in order of time."""
@@ -79,7 +82,8 @@ class Recording:
             gaps[np.diff(runs) > 0] = 0
             self._longest_gap = max(self._longest_gap, (gaps.max(), chunk.times[gaps.argmax()]))
             self._sample_count, last = self._sample_count + len(gaps), chunk.times[-1]
-            yield chunk
+            lateness = {each.column: chunk.readings.pop(each.key) for each in self._wants if each.is_lateness}
+            yield chunk._replace(lateness=lateness)
 
     def describe_files(self) -> list[str]:
         lines = []
@@ -91,6 +95,9 @@ class Recording:
                     f"Skipped {sheet.report.name}: {sheet.problem or 'it has no column that the unit uses'}"
                 )
         for channel, want in enumerate(self._wants):
+            if want.is_lateness:
+                lines.append(f"Sensor {want.column}: {counted(self._counts[channel], 'time')} of reporting")
+                continue
             labels = {
                 each.style.label
                 for s in self._sheets
@@ -178,6 +185,8 @@ class Recording:
         good = entries.where(np.isfinite(entries.values) & (entries.channels != ROW))
         self._counts += np.bincount(good.channels, minlength=len(self._wants))
         self._limit_counts += np.bincount(good.channels[good.below], minlength=len(self._wants))
+        lateness = good.values[np.isin(good.channels, self._lateness_channels)]
+        self.longest_lateness = lateness.max(initial=self.longest_lateness)
         np.minimum.at(self._firsts, good.channels, good.times)
         np.maximum.at(self._lasts, good.channels, good.times)
         self.start, self.end = min(self.start, entries.times.min()), max(self.end, entries.times.max())
@@ -222,7 +231,7 @@ def open_recording(
     with tempfile.TemporaryFile() as sorted_file:
         try:
             with tempfile.TemporaryFile() as stash_file:
-                wanted, ids = Wanted(unit), BatchIds()
+                wanted, ids = Wanted(unit, options.reported is not None), BatchIds()
                 files = _read(paths, wanted, ids, options, zone, advance, stash_file)
                 recording = _merge(files, unit, wanted, ids, options, zone, Sorter(sorted_file))
         except OSError as error:

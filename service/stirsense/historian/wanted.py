@@ -24,10 +24,12 @@ class Want(NamedTuple):
     delay: float = 0.0
     is_switch: bool = False
     """It says whether a sensor is in service."""
+    is_lateness: bool = False
+    """No column holds it: the seconds after which each result of the sensor `column` was reported."""
 
     @property
     def is_continuous_sensor(self) -> bool:
-        return not (self.is_input or self.sampled or self.is_switch)
+        return not (self.is_input or self.sampled or self.is_switch or self.is_lateness)
 
 
 class Match(NamedTuple):
@@ -38,7 +40,7 @@ class Match(NamedTuple):
 
 
 class Wanted:
-    def __init__(self, unit: UnitConfig) -> None:
+    def __init__(self, unit: UnitConfig, with_lateness: bool = False) -> None:
         self.wants: list[Want] = []
         self._exact: dict[str, list[int]] = {}
         self._folded: dict[str, list[int]] = {}
@@ -53,6 +55,12 @@ class Wanted:
         for key, tag in unit.in_service_tags.items():
             switch = Want(key, tag.column or key, is_input=False, optional=not tag.column, is_switch=True)
             self._add(switch, None if tag.column else tag.node)
+        self.lateness: dict[int, int] = {}
+        """The channel of each sampled sensor's lateness, by its own."""
+        for channel, want in list(enumerate(self.wants)):
+            if want.sampled and with_lateness:
+                self.lateness[channel] = len(self.wants)
+                self.wants.append(Want(f"{want.key} (reported)", want.key, False, True, is_lateness=True))
         self.id_channel: int | None = None
         """The last, where the unit has a batch id."""
         if batch := unit.run and unit.run.id:

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from stirsense.historian.layouts.grid import CALENDAR, Grid, Kind
 from stirsense.historian.layouts.plan import Plan, TimeColumns, Unreadable, ValueColumn
+from stirsense.historian.layouts.stated import counted_rows, take_reported
 from stirsense.historian.layouts.time_columns import find_time_columns, is_time_of, main_time, time_of_each
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.report import quoted
@@ -26,6 +27,15 @@ _Found = dict[int, tuple[str, tuple[Match, ...]]]  # by column: its label, and w
 
 
 def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: ReadOptions) -> Plan:
+    reported = take_reported(grid, options.reported)
+    plan = _plan(grid, wanted, titles, options)
+    if reported and plan.strands and not reported.seconds_per_unit:
+        reported = reported._replace(seconds_per_unit=next(iter(plan.strands)).seconds_per_unit)
+    plan.reported = reported
+    return plan
+
+
+def _plan(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: ReadOptions) -> Plan:
     names = _name_row(grid, wanted)
     found = _wanted_columns(grid, names, wanted)
     ids = {column: each for column, each in found.items() if wanted.is_id(each[1])}
@@ -33,6 +43,8 @@ def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: Rea
     tags = {column: label for column, (label, _) in found.items() if column not in ids}
     times = find_time_columns(grid, _values_for_sure(found), [*tags.values()], [*ids], options)
     labels = [name or (grid.labels(column) or [""])[-1] for column, name in enumerate(names)]
+    if counted := counted_rows(times, grid, options.row_period):
+        times = [counted]
     if not times:
         named = bool(found) or any(wanted.match(cell) for row in grid.sample for cell in row)
         raise Unreadable(_why_no_time(grid, labels), named)
@@ -63,7 +75,8 @@ def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: Rea
         found = _named_by_title(grid, value, wanted, titles)
     tags = {column: label for column, (label, _) in found.items()}
     has_own_times = any(is_time_of(time.label, tag) for time in times for tag in tags.values())
-    time_of = time_of_each(grid, times, tags | {k: label * has_own_times for k, (label, _) in ids.items()})
+    tags |= {k: label * has_own_times for k, (label, _) in ids.items()}
+    time_of = dict.fromkeys(tags, counted) if counted else time_of_each(grid, times, tags)
     for column, (label, matches) in sorted((found | ids).items()):
         checks = _qualities_of(grid, column, label, qualities, free, len(times))
         plan.strands.setdefault(time_of[column], []).append(ValueColumn(column, label, matches, checks))
@@ -285,4 +298,7 @@ def _why_no_time(grid: Grid, labels: list[str]) -> str:
                 'state its spelling, like --time-format "%d/%m/%Y %H:%M"'
             )
     shown = ", ".join(map(quoted, labels[:12]))
-    return f'no time column among {shown}; name it "time", or say which it is with --time-column'
+    return (
+        f'no time column among {shown}; name it "time", or say which it is with --time-column, '
+        "or give the time from row to row with --row-period"
+    )

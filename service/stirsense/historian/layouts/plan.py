@@ -33,9 +33,13 @@ class TimeColumns(NamedTuple):
     """What the header says of a zone, if that is not understood."""
     is_stated: bool = False
     """It is the one that the user named."""
+    counts_rows: bool = False
+    """There is no such column: the rows are `seconds_per_unit` apart."""
 
     @property
     def columns(self) -> set[int]:
+        if self.counts_rows:
+            return set()
         optional = {each for each in (self.clock, self.milliseconds) if each is not None}
         return {self.column, *optional, *self.parts, *self.suffixes}
 
@@ -61,3 +65,5 @@ class Plan:
     named_by_title: bool = False
     vessels: tuple[int, str] | None = None
     """An unused column that may name each row's vessel, and its label."""
+    reported: TimeColumns | None = None
+    """When each row's results were known."""

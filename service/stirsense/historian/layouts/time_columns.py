@@ -39,10 +39,10 @@ def find_time_columns(
 
     `ids` are the columns of the batch id, which may look like a date.
     """
-    stated = _stated_columns(grid, options.time_column) if options.time_column else []
+    stated = stated_columns(grid, options.time_column) if options.time_column else []
     if not stated and (in_parts := _in_parts(grid, taken)):
         return [in_parts]
-    found = {column: _described(grid, column, grid.labels(column)[:1]) for column in stated}
+    found = {column: described(grid, column, grid.labels(column)[:1]) for column in stated}
     numeric = [
         column for column, kind in enumerate(grid.kinds) if kind is Kind.NUMBER and column not in taken
     ]
@@ -54,9 +54,9 @@ def find_time_columns(
         is_dated = kind in CALENDAR or fits_format(grid.cells(column), options.time_format)
         is_unnamed = column == 0 and not grid.has_header
         if column not in ids and (is_dated or (column in numeric and (named or is_unnamed))):
-            found[column] = _described(grid, column, named)
+            found[column] = described(grid, column, named)
     if not found and len(rising := [each for each in numeric if _may_be_elapsed(grid, each, ids)]) == 1:
-        return [_described(grid, rising[0], [])]
+        return [described(grid, rising[0], [])]
     if len(stated) == 2 and grid.labels(stated[0]) != grid.labels(stated[1]):
         _check_clock_is_clear(grid, stated[0], stated[1], options.time_format)
         found = {stated[0]: _joined(*(found[each] for each in stated))}
@@ -72,7 +72,7 @@ def find_time_columns(
     ] or times
 
 
-def _stated_columns(grid: Grid, text: str) -> list[int]:
+def stated_columns(grid: Grid, text: str) -> list[int]:
     """Those of that name or number, or a date and a clock as in "Day,Hour"."""
 
     def called(name: str) -> list[int]:
@@ -111,7 +111,7 @@ def _unclear_clock(grid: Grid, date: int, clock: int) -> Unreadable:
     )
 
 
-def _described(grid: Grid, column: int, named: list[str]) -> TimeColumns:
+def described(grid: Grid, column: int, named: list[str]) -> TimeColumns:
     labels = grid.labels(column)
     label = (named or [each for each in labels if names_time(each)] or labels or [""])[-1]
     below = labels[labels.index(label) :] if label else []

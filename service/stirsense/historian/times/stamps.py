@@ -18,7 +18,7 @@ from stirsense.historian.times.joining import Joiner
 from stirsense.historian.times.serials import SERIALS, serial_seconds, serial_text
 from stirsense.historian.values.numbers import NumberStyle
 from stirsense.historian.vocabulary import SECONDS_IN, words
-from stirsense.wording import counted
+from stirsense.wording import counted, duration
 
 _BLANK, _UNREADABLE = -1, -2
 _MOST_DAYS = 500_000
@@ -75,9 +75,11 @@ class TimeStyle:
         self._is_serial = False
         self._midnights = self._offsets = np.zeros(0)
         self._last_clock: tuple[int, int] | None = None
+        self._first_line = self._lines_a_row = 0
 
     def observe(self, rows: list[list[str]], lines: list[int]) -> RawTimes:
-        cells = self._joiner.join(rows, lines, self.form)
+        is_counted = self.columns.counts_rows
+        cells = self._row_numbers(lines) if is_counted else self._joiner.join(rows, lines, self.form)
         if not self._first_cells:
             self._first_cells = [cell for cell in cells[:1000] if cell.strip()]
             packed = sum(bool(_PACKED.fullmatch(cell)) for cell in self._first_cells)
@@ -104,6 +106,13 @@ class TimeStyle:
     def unit(self) -> float | None:
         """In seconds, for a column of numbers that are not a spreadsheet's dates."""
         return self._unit if self._numeric and not self._is_serial else None
+
+    def _row_numbers(self, lines: list[int]) -> list[str]:
+        """By their lines, so that a row which is empty or skipped keeps its time."""
+        if not self._lines_a_row:
+            is_double_spaced = len(lines) > 1 and bool((np.diff(lines) == 2).all())
+            self._first_line, self._lines_a_row = lines[0], 1 + is_double_spaced
+        return [str((line - self._first_line) // self._lines_a_row) for line in lines]
 
     def _looks_packed(self) -> bool:
         """Eight digits may as well be seconds since some start, unless the header speaks of dates."""
@@ -140,6 +149,10 @@ class TimeStyle:
         )
 
     def settle(self, order: str, time_unit: str | None, has_zone: bool) -> None:
+        if self.columns.counts_rows:
+            self._unit = self.columns.seconds_per_unit or 1.0
+            self._report.state(f"no time column, so rows {duration(self._unit)} apart")
+            return
         if self._numeric:
             self._settle_unit(time_unit)
             return
