@@ -40,7 +40,7 @@ def sections(table, path):
         choices = [value for each in parts if get_origin(each) is Literal for value in get_args(each)]
         if any(f"`{choice}`" not in text for choice in choices):
             text += f" Choices: {', '.join(f'`{choice}`' for choice in choices)}."
-        rows.append(f"| `{key}` | {default_of(field)} | {text} |\n")
+        rows.append(f"| `{field.alias or key}` | {default_of(field)} | {text} |\n")
     return (["\n| Key | Default | Meaning |\n|---|---|---|\n", *rows] if rows else []) + below
 
 

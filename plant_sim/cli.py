@@ -9,11 +9,11 @@ from typing import Annotated
 import typer
 
 from plant_sim.faults import KINDS, parse_seconds, usage
-from plant_sim.plant import BATCH, Plant
+from plant_sim.plant import Plant
 
 MAX_UNITS = 1000
 PASSWORD_VARIABLE = "PLANT_SIM_PASSWORD"
-_UNITS = re.compile(r"(?:([1-9]\d{0,3})x)?(10|[1-9]|batch)")
+_UNITS = re.compile(r"(?:([1-9]\d{0,3})x)?(10|[1-9]|batch|recycle)")
 _FAULTS_HELP = "\n".join(
     [
         "\b",
@@ -32,7 +32,7 @@ def plant_sim(
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port to listen on.")] = 4840,
     units: Annotated[
-        str, typer.Option(help="The tanks of each train, or `batch`; 100x3 is 100 trains of 3.")
+        str, typer.Option(help="The tanks of each train, `batch` or `recycle`; 100x3 is 100 trains of 3.")
     ] = "3,2,1,batch",
     period: Annotated[str, typer.Option(help="The plant time between scans.")] = "0.6s",
     speed: Annotated[float, typer.Option(help="How much faster than real time its clock runs.")] = 1.0,
@@ -96,9 +96,10 @@ def _parse_units(text: str) -> list[int | str]:
     for part in text.replace(" ", "").split(","):
         if not (match := _UNITS.fullmatch(part)):
             raise ValueError(
-                f"--units: {part!r:.40} is not 1 to 10 tanks or `batch`; write it like 3,2,batch or 100x3"
+                f"--units: {part!r:.40} is not 1 to 10 tanks, `batch` or `recycle`; "
+                "write it like 3,2,batch or 100x3"
             )
-        reactors += [BATCH if match[2] == BATCH else int(match[2])] * int(match[1] or 1)
+        reactors += [int(match[2]) if match[2].isdigit() else match[2]] * int(match[1] or 1)
         if len(reactors) > MAX_UNITS:
             raise ValueError(f"--units: there may be up to {MAX_UNITS}")
     return reactors

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 from plant_sim.batch import Batch
 from plant_sim.faults import KINDS, Fault, check_kind, example_tag, parse_fault
+from plant_sim.recycle import Recycle
 from plant_sim.train import DECAY_PER_HOUR, Train
 
 MAX_FAULTS = 1000
 BATCH = "batch"
+_OTHER_UNITS: dict[str, type[Batch | Recycle]] = {BATCH: Batch, "recycle": Recycle}
 _AT_LOW_LIMIT, _AT_HIGH_LIMIT = 0x500, 0x600
 
 
@@ -22,9 +24,9 @@ class Reading(NamedTuple):
 
 class Plant:
     def __init__(self, reactors: Sequence[int | str], period: float, seed: int, steady: bool = False) -> None:
-        """Each of `reactors` is a train's number of tanks, or BATCH."""
+        """Each of `reactors` is a train's number of tanks, BATCH or "recycle"."""
         self.period = period
-        self.units: dict[str, Train | Batch] = {}
+        self.units: dict[str, Train | Batch | Recycle] = {}
         self.trains: dict[str, Train] = {}
         for count in reactors:
             if isinstance(count, int):
@@ -32,8 +34,8 @@ class Plant:
                 train = Train(count, period, f"{seed}.{number}", decay, not steady)
                 self.units[f"train{number}"] = self.trains[f"train{number}"] = train
             else:
-                name = f"batch{len(self.units) - len(self.trains) + 1}"
-                self.units[name] = Batch(period, f"{seed}.{name}", steady)
+                name = f"{count}{sum(each.startswith(count) for each in self.units) + 1}"
+                self.units[name] = _OTHER_UNITS[count](period, f"{seed}.{name}", steady)
         self.scans = 0
         self._faults: list[Fault] = []
         self.instruments: list[str] = []

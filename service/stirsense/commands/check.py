@@ -25,11 +25,19 @@ def check(
             "Default: the unmeasured states and the outputs.",
         ),
     ] = None,
+    equations: Annotated[
+        bool,
+        typer.Option("--equations", help='Only print the units, with their models as kind = "equations".'),
+    ] = False,
 ) -> None:
     """Validate a configuration, say what its sensors can see, and which to add.
 
     It also compiles each unit's model, so that the next start is quick.
     """
+    if equations:
+        from stirsense.offline.equations import as_equations
+
+        return print(as_equations(config, unit), end="")
     from stirsense.config import load_config
     from stirsense.offline.check import check_config
 

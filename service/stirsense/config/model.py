@@ -6,10 +6,16 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from stirsense.config.base import Count, Flag, KeyProblem, Number, NumberOrExpression, Spread, Table
+from stirsense.config.network import ReactionConfig, StreamConfig, VesselConfig
 
 MAX_STATES = 100
 MAX_EVENTS = MAX_TABLES = MAX_OUTPUTS = 50
 MAX_TABLE_POINTS = 200
+MAX_LETS = 1000
+_KEYS_OF_KIND = {
+    "cstr_train": ("carry_product", "reactors"),
+    "reactions": ("species", "reactions", "vessels", "streams", "heat_capacity"),
+}
 
 
 class Bounded(Table):
@@ -48,6 +54,8 @@ class StateConfig(Bounded):
     """What the model leaves out: a standard deviation per square root of the model's time unit."""
     max_sd: Spread | None = Field(None, gt=0)
     """The widest standard deviation that is still of use. Above it the quality is `uncertain`."""
+    hidden: Flag = False
+    """Whether to leave it out of all that is published, as the contents of a pipe are."""
 
     @field_validator("initial_sd")
     @classmethod
@@ -81,19 +89,29 @@ class LookupConfig(Table):
 
 
 class ModelConfig(Table):
-    kind: Literal["equations", "cstr_train", "regression"]
-    """Your own `equations`, the built-in `cstr_train`, or only a `regression` of the lab on the tags."""
+    kind: Literal["equations", "reactions", "cstr_train", "regression"]
+    """Your own `equations`, a network with `reactions`, the built-in `cstr_train`, or only a `regression`."""
     time_unit: Literal["s", "min", "h", "d"] | None = None
-    """The time unit of rates, `noise` and `drift`. `equations` needs it; the train's is `min`."""
+    """The time unit of rates, `noise` and `drift`. The train's is `min`; other equations need it."""
     integrator: Literal["auto", "euler"] = "auto"
     """`auto` takes as many sub-steps as accuracy needs, stiff or not. `euler` takes one step a sample."""
     reactors: Count | None = Field(None, ge=1, le=10)
     """The number of tanks. Only for `cstr_train`, which needs it."""
     carry_product: Flag = True
     """Whether product C flows on to the next tank. Only for `cstr_train`."""
+    species: tuple[str, ...] = Field((), max_length=MAX_STATES)
+    """The names of what reacts and flows. Only for `reactions`, which needs it."""
+    heat_capacity: NumberOrExpression | None = None
+    """Of a unit of volume. Only for `reactions`, which has no heat balances without it."""
+    reactions: dict[str, ReactionConfig] = Field({}, max_length=100)
+    """The reactions of a [network](networks.md), by name. Up to 100."""
+    vessels: dict[str, VesselConfig] = Field({}, max_length=MAX_STATES)
+    """Its stirred vessels, by name."""
+    streams: dict[str, StreamConfig] = Field({}, max_length=200)
+    """Its streams, by name. Up to 200."""
     parameters: dict[str, ParameterConfig] = Field({}, max_length=1000)
     """Constants, by name."""
-    let: dict[str, str] = Field({}, max_length=1000)
+    let: dict[str, str] = Field({}, max_length=MAX_LETS)
     """Named sub-expressions, in any order."""
     states: dict[str, StateConfig] = Field({}, max_length=MAX_STATES)
     """States, by name."""
@@ -112,16 +130,20 @@ class ModelConfig(Table):
             for key in sorted(self.model_fields_set - {"kind"}):
                 raise KeyProblem(key, 'needs equations, and kind = "regression" has none')
             return self
+        for kind, keys in _KEYS_OF_KIND.items():
+            for key in (key for key in keys if key in self.model_fields_set and kind != self.kind):
+                raise KeyProblem(key, f'is only for kind = "{kind}"')
         if self.kind == "cstr_train":
             if self.reactors is None:
                 raise KeyProblem("reactors", "is missing; a train has 1 to 10 tanks")
             if self.time_unit not in (None, "min"):
                 raise KeyProblem("time_unit", 'a cstr_train is written in "min"')
             return self
-        for key in sorted({"reactors", "carry_product"} & self.model_fields_set):
-            raise KeyProblem(key, 'is only for kind = "cstr_train"')
         if self.time_unit is None:
             raise KeyProblem("time_unit", 'is missing; say whether rates are per "s", "min", "h" or "d"')
-        if not self.states:
+        for key in ("species", "vessels") if self.kind == "reactions" else ():
+            if not getattr(self, key):
+                raise KeyProblem(key, "is missing; a network needs at least one")
+        if not self.states and self.kind == "equations":
             raise KeyProblem("states", "a model needs at least one state")
         return self

@@ -11,6 +11,7 @@ from stirsense.config.unit import RUN, Source, UnitConfig
 from stirsense.errors import suggestion
 from stirsense.model import train
 from stirsense.model.expression import FUNCTIONS, NAME, RESERVED, Node, evaluate, names_in, operation
+from stirsense.model.network.balances import network_equations
 from stirsense.model.regression import regression_equations
 from stirsense.model.resolution import Resolver, blaming
 
@@ -31,7 +32,7 @@ class Variable(NamedTuple):
     max_sd: float = math.inf
     is_assumed: bool = False  # its start is the train's default, and not the user's word
     per_run: bool = False
-    is_added: bool = False  # the state of a sensor's lag, which is never published
+    is_added: bool = False  # the state of a sensor's lag, or a `hidden` one. It is never published
 
     @property
     def is_factor(self) -> bool:
@@ -65,7 +66,7 @@ class ModelDefinition:
     seconds_per_time_unit: float
     euler: bool
     states: tuple[Variable, ...]
-    """The user's, then one for each sensor that has a `lag`."""
+    """The user's, with the hidden ones last, then one for each sensor that has a `lag`."""
     inputs: dict[str, str | None]
     """The measured inputs that any expression uses, and their units of measure."""
     constants: tuple[Variable, ...]
@@ -92,7 +93,7 @@ class ModelDefinition:
 
     @property
     def lags(self) -> dict[str, Node]:
-        """Each added state, and what it follows."""
+        """The state of each `lag`, and what it follows."""
         added = {each.name for each in self.states if each.is_added}
         return {str(tree): self.measured[name] for name, tree in self.sensors.items() if tree in added}
 
@@ -110,8 +111,8 @@ class ModelDefinition:
         return replace(self, states=tuple(states))
 
 
-def define_model(unit: UnitConfig) -> ModelDefinition:
-    """Raises KeyProblem, with a key that starts at the unit's table."""
+def equations_of(unit: UnitConfig) -> tuple[ModelConfig, dict[str, str]]:
+    """The model of any kind with its equations written out, and the units that it needs of its inputs."""
     model, input_units = unit.model, {}
     if model.kind == "cstr_train":
         with blaming("model"):
@@ -120,6 +121,14 @@ def define_model(unit: UnitConfig) -> ModelDefinition:
             raise KeyProblem(f"inputs.{name}", f"is missing; a train needs {', '.join(input_units)}")
     elif model.kind == "regression":
         model = regression_equations(unit)
+    elif model.kind == "reactions":
+        model = network_equations(unit)
+    return model, input_units
+
+
+def define_model(unit: UnitConfig) -> ModelDefinition:
+    """Raises KeyProblem, with a key that starts at the unit's table."""
+    model, input_units = equations_of(unit)
     _check_names(unit, model)
 
     constants = [_constant(f"model.parameters.{name}", name, each) for name, each in model.parameters.items()]
@@ -133,7 +142,9 @@ def define_model(unit: UnitConfig) -> ModelDefinition:
 
     resolver = Resolver(model, unit.inputs)
     states, starts, rates = [], {}, []
-    for name, config in model.states.items():
+    if all(each.hidden for each in model.states.values()):
+        raise KeyProblem("model.states", "at least one must not be `hidden`")
+    for name, config in sorted(model.states.items(), key=lambda each: each[1].hidden):
         state, start = _state(name, config, unit.model.states.get(name), model, resolver)
         states.append(state)
         rates.append(resolver.tree(f"model.states.{name}.rate", config.rate or ""))
@@ -206,6 +217,8 @@ def _measured(unit: UnitConfig, model: ModelConfig, resolver: Resolver) -> dict[
             message = f"is not a state, so it needs `measures`{suggestion(name, model.states)}"
             raise KeyProblem(f"sensors.{name}", message)
         trees[name] = resolver.tree(f"sensors.{name}.measures", sensor.measures or name)
+        if (state := trees[name]) in model.states and model.states[str(state)].hidden:
+            raise KeyProblem(f"sensors.{name}", f"measures {state}, which is `hidden`")
     return trees
 
 
@@ -297,7 +310,8 @@ def _state(
         raise KeyProblem(f"{key}.initial_sd", f"must be from 0 to 1e100, not {sd:g}")
     state = Variable(name, value, sd, config.noise, *_bounds(key, config, start.value), config.uom)
     assumed = written is None or (written.initial is None and written.initial_sd is None)
-    return state._replace(max_sd=config.max_sd or math.inf, is_assumed=assumed and model.has_equations), start
+    state = state._replace(is_assumed=assumed and model.kind == "cstr_train", is_added=config.hidden)
+    return state._replace(max_sd=config.max_sd or math.inf), start
 
 
 def _constant(key: str, name: str, config: ParameterConfig) -> Variable:

@@ -101,6 +101,16 @@ def names_in(node: Node) -> Iterator[str]:
             yield from names_in(operand)
 
 
+def with_names(text: str, names: Mapping[str, str]) -> str:
+    """The same text with some names replaced. A function of the same name stays."""
+
+    def replaced(token: re.Match[str]) -> str:
+        is_call = text[token.end() :].lstrip().startswith("(")
+        return token[0] if is_call else names.get(token[0], token[0])
+
+    return _TOKEN.sub(replaced, text)
+
+
 def is_timed(node: Node) -> bool:
     """Whether it depends on `run_time`."""
     return isinstance(node, Operation) and (node == RUN_TIME or any(map(is_timed, node.operands)))

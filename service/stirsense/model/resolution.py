@@ -39,8 +39,7 @@ class Resolver:
 
     def __init__(self, model: ModelConfig, inputs: Iterable[str]) -> None:
         names = [*model.states, *model.parameters, *inputs]
-        tables = tuple((name, each.x + each.y) for name, each in model.tables.items())
-        self._vocabulary = Vocabulary(tables, "not" in names or "not" in model.let)
+        self._vocabulary = vocabulary_of(model, names)
         # The model's own names come later, so they win.
         self._known = {"run_time": _Resolved(RUN_TIME)} | {name: _Resolved(name) for name in names}
         self._nodes = 0
@@ -83,6 +82,13 @@ class Resolver:
     def _resolved(self, key: str, text: str) -> _Resolved:
         with blaming(key):
             return _written_out(parse(text, self._vocabulary), self._known)
+
+
+def vocabulary_of(model: ModelConfig, inputs: Collection[str]) -> Vocabulary:
+    tables = tuple((name, each.x + each.y) for name, each in model.tables.items())
+    return Vocabulary(
+        tables, any("not" in each for each in (model.states, model.parameters, model.let, inputs))
+    )
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""Writes the balances of species, reactions, vessels and streams as equations."""
