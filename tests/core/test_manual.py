@@ -17,8 +17,9 @@ def test_the_key_reference_is_current():
     assert reference["page"]() == reference["PAGE"].read_text(encoding="utf-8"), "run docs/reference.py"
 
 
-def test_the_first_example_of_the_reference_runs():
-    text = re.search(r"```toml\n(.*?)```", (ROOT / "docs/configuration.md").read_text("utf-8"), re.DOTALL)[1]
+def test_the_reference_example_of_equations_runs():
+    page = (ROOT / "docs/configuration.md").read_text("utf-8").partition("## Your own equations")[2]
+    text = re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]
     estimate = Estimator.from_config(parse_config(text)).step(0.0, {"q": 100.0, "T": 165.0})
     assert estimate.states["T"].value == pytest.approx(438.15, abs=0.01)
 
