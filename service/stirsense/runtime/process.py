@@ -10,6 +10,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any, NoReturn
 
 from stirsense.errors import StirsenseError
+from stirsense.runtime import windows
 from stirsense.runtime.heap import share_one_heap
 from stirsense.runtime.logs import logging_to_stderr
 from stirsense.runtime.signals import Meaning, catch_signals
@@ -72,7 +73,7 @@ def run_until_stopped(
 
 def _new_loop() -> asyncio.AbstractEventLoop:
     if sys.platform == "win32":
-        return asyncio.new_event_loop()
+        return windows.new_loop()
     import uvloop
 
     return uvloop.new_event_loop()

@@ -7,6 +7,8 @@ import threading
 from collections.abc import Callable
 from typing import Literal
 
+from stirsense.runtime import windows
+
 Meaning = Literal["stop", "reload", "suspend"]
 
 
@@ -44,6 +46,8 @@ def catch_signals(react: Callable[[Meaning, str], None]) -> None:
         signal.signal(number, lambda *_: react("suspend", "SIGTSTP"))
     for number in _named("TTIN", "TTOU"):  # a job in the background that logs to its terminal goes on
         signal.signal(number, signal.SIG_IGN)
+    if sys.platform == "win32":
+        windows.catch_endings(lambda cause: react("stop", cause))
     if sys.platform == "linux":
         # A handler would return to a real fault, for ever. While these are blocked, a real fault still
         # ends the process at once, and one that was only sent can be waited for.
