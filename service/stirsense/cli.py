@@ -1,11 +1,24 @@
 """The `stirsense` command."""
 
+import io
 import os
 import sys
 
 import typer
 
-from stirsense.commands import browse, certificate, check, demo, example, fit, replay, serve, study, validate
+from stirsense.commands import (
+    backup,
+    browse,
+    certificate,
+    check,
+    demo,
+    example,
+    fit,
+    replay,
+    serve,
+    study,
+    validate,
+)
 from stirsense.errors import StirsenseError
 
 app = typer.Typer(
@@ -25,6 +38,7 @@ def _before_any_command() -> None:
 
 app.command()(demo.demo)
 app.command()(serve.serve)
+app.command()(backup.backup)
 app.command()(check.check)
 app.command()(browse.browse)
 app.command()(replay.replay)
@@ -35,7 +49,16 @@ app.command()(example.example)
 app.command()(certificate.certificate)
 
 
+def _print_any_letter() -> None:
+    """Windows gives redirected output a code page such as cp1252, which lacks most of the Greek alphabet."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=stream.encoding if is_chosen else "utf-8", errors="backslashreplace")
+
+
 def main() -> None:
+    _print_any_letter()
     try:
         app(prog_name="stirsense")
     except StirsenseError as error:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 # In the order in which those of one instant are listed.
 KINDS = (
     *("service", "reload", "edit", "reset", "in_service", "lab"),
-    *("run_end", "run_start", "event", "sensor", "quality", "outage"),
+    *("run_end", "run_start", "event", "sensor", "quality", "outage", "store"),
 )
-SERVICE, RELOAD, EDIT, RESET, IN_SERVICE, LAB, RUN_END, RUN_START, EVENT, SENSOR, QUALITY, OUTAGE = KINDS
+SERVICE, RELOAD, EDIT, RESET, IN_SERVICE, LAB = KINDS[:6]
+RUN_END, RUN_START, EVENT, SENSOR, QUALITY, OUTAGE, STORE = KINDS[6:]
 
 
 class Event(NamedTuple):

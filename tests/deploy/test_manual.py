@@ -8,7 +8,9 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+from stirsense.config.store import StoreConfig
 from stirsense.examples import example_text
+from stirsense.store.store import Store
 from tests.deploy.local import ROOT
 
 
@@ -23,13 +25,12 @@ def run_block(page, words, folder, **variables):
 
 def test_the_backup_copies_the_configured_store_or_fails(tmp_path):
     (tmp_path / "plant.toml").write_text(example_text("linear") + '\n[store]\npath = "area #1.db"\n')
-    assert run_block("operations.md", "VACUUM", tmp_path).returncode != 0
+    assert "there is no store" in run_block("operations.md", "backup", tmp_path).stderr
     assert not list(tmp_path.glob("*.db"))
-    with closing(sqlite3.connect(tmp_path / "area #1.db")) as store:
-        store.executescript("PRAGMA journal_mode = WAL; CREATE TABLE lab (x); INSERT INTO lab VALUES (7)")
-        assert run_block("operations.md", "VACUUM", tmp_path).returncode == 0
+    with Store(StoreConfig(path=tmp_path / "area #1.db")):
+        assert run_block("operations.md", "backup", tmp_path).returncode == 0
     with closing(sqlite3.connect(tmp_path / "backup.db")) as backup:
-        assert backup.execute("SELECT x FROM lab").fetchall() == [(7,)]
+        assert backup.execute("SELECT count(*) FROM lab").fetchall() == [(0,)]
 
 
 def test_every_kubernetes_area_gets_secrets_of_its_own(tmp_path):

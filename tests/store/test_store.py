@@ -17,6 +17,7 @@ from stirsense.config.store import StoreConfig
 from stirsense.errors import ReadingRefused, StirsenseError
 from stirsense.estimation.estimate import degrade
 from stirsense.store import file as store_file
+from stirsense.store.rescue import start_afresh
 from stirsense.store.series import describe, reader_for
 from stirsense.store.store import LabResult, Store
 from stirsense.supervision.verdicts import Cause
@@ -253,15 +254,15 @@ def test_later_formats_open_whole_and_are_rescued_whole(format_1, version, is_da
         for event in events:
             db.execute("INSERT INTO event VALUES ('tank', 1, ?, ?, ?)", event[:3])
     if is_damaged:
-        store_file.start_afresh(format_1.path, Exception("a bad page")).close()
+        start_afresh(format_1.path, Exception("a bad page"))
     with Store(format_1) as store:
         tank = Tank(store)
         assert (store.problem, tank.estimator.time) == (None, 4)
-        assert len(tank.kept.history(-inf, inf, 9)) == (0 if is_damaged else 4)
+        assert len(tank.kept.history(-inf, inf, 9)) == 4
         assert tank.kept.lab_results() == [LabResult(2.0, {"lab": 0.5}, confirmed=True)]
         assert tank.kept.events(-inf, inf, ["run_start"], 9) == events
         tank.kept.withdraw_lab(2.0, by="B")
-    assert query(format_1, "PRAGMA user_version") == [(4,)]
+    assert query(format_1, "PRAGMA user_version") == [(len(store_file.MIGRATIONS),)]
 
 
 def test_a_migration_runs_once(format_1, monkeypatch):

@@ -79,7 +79,7 @@ def test_garbage_is_kept_aside_and_a_new_store_works(config, caplog):
         tank = Tank(store)
         tank.run(20)
         assert tank.kept.add_lab(*RESULTS[0]) and store.problem is None
-    assert "is damaged" in caplog.text and kept_aside(config) == [garbage]
+    assert "was damaged" in caplog.text and kept_aside(config) == [garbage]
 
 
 def test_a_file_cut_short_gives_up_its_lab_results(config):

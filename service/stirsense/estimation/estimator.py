@@ -284,15 +284,15 @@ class Estimator:
     def _restore(
         self, parts: Mapping[str, bytes], series: Mapping[str, Any] | None = None
     ) -> checkpoint.Kept | None:
-        """Before the first step. Returns what an edit since has kept, if there was one.
+        """It replaces all that earlier steps have learnt. Returns what an edit since has kept, if any.
 
         `series` describes the unit's last rows of history. Raises StirsenseError, and then changes nothing.
         """
         history, service = self._new_history(), self._samples.service
         head, kept = self._checkpoints.read(parts, history, series)
-        with self._lock:
+        with self._late_lock, self._lock:
             self._bank.load(head.snapshot)
-            self._history, self._samples.held = history, head.held
+            self._history, self._samples.held, self._gaps = history, head.held, {}
             service.by_hand, service.barred = head.by_hand, head.barred
             self._mark_outage()
         return kept

@@ -79,7 +79,7 @@ class Service:
             link_problem=self._link.problem,
             reconnects=self._link.reconnects,
             clock_skew=self._link.clock_skew,
-            store_problem=self._store.problem,
+            store_problem=self._store.problem or self._store.loss,
             certificates=self._link.certificates | (self._hosted.certificates if self._hosted else {}),
             config_problem=self._config_problem,
             lims_problem=self._lims.problem,
@@ -163,6 +163,7 @@ class Service:
         for renew in ready.renewals:
             renew()
         self._store.set_limits(changes.config.store)
+        self._store.dismiss_loss()
         fleet.set_bad_after(ready.plant.bad_after)
         if self._hosted:
             await self._hosted.set_units(ready.layouts)

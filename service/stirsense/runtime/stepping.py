@@ -288,6 +288,8 @@ class SteppingUnit:
             reason = "the estimator cannot keep up" if self._drain else "no new estimate is being made"
         elif moment - self._shed_at < _OVERLOAD_MEMORY:
             return Cause.OVERLOADED, "overloaded, so samples are being dropped"
+        elif self._estimate and self._kept.is_provisional(self._estimate):
+            return Cause.CONVERGING, "the store cannot be read, so what was learnt before is not in use"
         else:
             return None
         return (

@@ -5,15 +5,17 @@ import logging
 import sqlite3
 import zlib
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from time import time as wall_time
 from typing import TYPE_CHECKING, Any, NamedTuple
+from uuid import uuid4
 
 from stirsense.errors import StirsenseError
+from stirsense.store.checksums import is_intact
 from stirsense.store.database import Database
 from stirsense.store.file import SQLITE_ERRORS, Unusable, explain, open_to_read
-from stirsense.store.history import is_intact, last_old_series
+from stirsense.store.history import last_old_series
 
 if TYPE_CHECKING:
     from stirsense.estimation.checkpoint import Kept
@@ -44,12 +46,13 @@ class CheckpointKeeper:
         self.restored_from = 0.0  # the Unix time at which the restored checkpoint was written
         self.kept: str | None = None  # what an edit since then has kept and lost
         self.renamed: dict[str, str] = {}  # today's names of inputs and sensors, by any former ones
-        self._just_renamed: dict[str, str] = {}
+        self.is_pending = (
+            True  # the file may have a checkpoint that is not yet read, and must not be replaced
+        )
+        self._renames: dict[bytes, dict[str, str]] = {}  # those since it was read, each under a unique key
 
     def write(self, db: sqlite3.Connection, everything: bool) -> None:
         changed, current = self._estimator._save(everything)
-        if everything:
-            self._rename(db)
         stored = db.execute(f"SELECT model, part FROM checkpoint WHERE {_IS_CHECKPOINT}", (self._name,))
         db.executemany(
             "DELETE FROM checkpoint WHERE unit = ? AND model = ? AND part = ?",
@@ -62,43 +65,70 @@ class CheckpointKeeper:
         self._put(db, _CURRENT, changed.items())
 
     def restore(self, database: Database) -> None:
-        self.renamed = database.read(self._read_renamed)
-        stored = database.read(lambda db: _read_newest(db, self._name))
+        """Also after the first samples. It stays pending after an OSError, or if a stand-in has nothing."""
+        stored, names, is_durable = database.read(
+            lambda db: (_read_newest(db, self._name), self._read_part(db, "names"), database.is_durable)
+        )
+        self.renamed.update(json.loads(names or "{}"))
         if stored is None:
-            return
-        try:
-            kept = stored.restore(self._estimator)
-        except StirsenseError as error:
-            logger.error(
-                "%s: its checkpoint is set aside and the estimate starts afresh: %s", self._name, error
-            )
+            self.is_pending = not is_durable
+        elif problem := self._resume(stored, {}):
             with database.transaction() as db:
                 query = f"UPDATE checkpoint SET model = model || ? WHERE {_IS_CHECKPOINT}"
                 db.execute(query, (f"{_UNREADABLE}{wall_time()}", self._name))
-            return
+            if is_durable:
+                database.announce(problem, self._name)
+            self.is_pending = not is_durable
+        else:
+            self._store_renames(database)
+            self.is_pending = False
+
+    def take_over(self, former: "CheckpointKeeper", saved: float, database: Database) -> None:
+        """From the unit as it was before a reload, whether or not its last checkpoint could be written."""
+        parts = {
+            part: (data, zlib.crc32(data)) for part, data in former._estimator._save(True).changed.items()
+        }
+        self.renamed.update(former.renamed)
+        self.is_pending = former.is_pending
+        if problem := self._resume(_Stored(saved, parts, None), former._renames):
+            database.announce(problem, self._name)
+        elif not self.is_pending:
+            self._store_renames(database)
+
+    def _resume(self, stored: _Stored, renames: dict[bytes, dict[str, str]]) -> str | None:
+        """Returns why it cannot."""
+        self._renames = dict(renames)
+        try:
+            kept = stored.restore(self._estimator)
+        except StirsenseError as error:
+            return f"{self._name}: its checkpoint is set aside and the estimate starts afresh: {error}"
         self.restored_from, self.kept = stored.saved, kept and kept.summary
         logger.info("%s: resumed from its checkpoint%s", self._name, f". {self.kept}" if self.kept else "")
         if kept and kept.renamed:
-            self._just_renamed = kept.renamed
-            self.renamed = {
-                old: kept.renamed.get(new, new) for old, new in self.renamed.items()
-            } | kept.renamed
-            with database.transaction() as db:
+            self._renames[uuid4().bytes] = kept.renamed
+            self.renamed |= {old: kept.renamed.get(new, new) for old, new in self.renamed.items()}
+            self.renamed |= kept.renamed
+        return None
+
+    def _store_renames(self, database: Database) -> None:
+        """If it fails, the next checkpoint does it."""
+        if self._renames:
+            with suppress(OSError), database.transaction() as db:
+                self.rename(db)
                 self.write(db, everything=True)
 
-    def _rename(self, db: sqlite3.Connection) -> None:
-        """Lab results and scores get their sensor's new name together with the checkpoint, and just once."""
-        query = f"SELECT max(saved) FROM checkpoint WHERE {_IS_CHECKPOINT}"
-        if not self._just_renamed or db.execute(query, (self._name,)).fetchone() != (self.restored_from,):
-            return
-        # By way of a name that none can have, since two may have swapped theirs.
-        away = [(f"\n{new}", self._name, old) for old, new in self._just_renamed.items()]
-        back = [(new, self._name, f"\n{new}") for new in self._just_renamed.values()]
-        for table in ("lab", "score"):
-            db.executemany(
-                f"UPDATE OR REPLACE {table} SET sensor = ? WHERE unit = ? AND sensor = ?", away + back
-            )
-        self._put(db, _RENAMED, [("names", json.dumps(self.renamed).encode())])
+    def rename(self, db: sqlite3.Connection) -> None:
+        """Gives lab results and scores their sensor's new name, just once. A checkpoint must go with it."""
+        keys, last = list(self._renames), self._read_part(db, "last") or b""
+        for key in keys[keys.index(last) + 1 :] if last in keys else keys:
+            # By way of a name that none can have, since two may have swapped theirs.
+            away = [(f"\n{new}", self._name, old) for old, new in self._renames[key].items()]
+            back = [(new, self._name, f"\n{new}") for new in self._renames[key].values()]
+            for table in ("lab", "score"):
+                db.executemany(
+                    f"UPDATE OR REPLACE {table} SET sensor = ? WHERE unit = ? AND sensor = ?", away + back
+                )
+            self._put(db, _RENAMED, [("names", json.dumps(self.renamed).encode()), ("last", key)])
 
     def _put(self, db: sqlite3.Connection, model: str, parts: Iterable[tuple[str, bytes]]) -> None:
         db.executemany(
@@ -106,11 +136,11 @@ class CheckpointKeeper:
             [(self._name, model, part, wall_time(), zlib.crc32(data), data) for part, data in parts],
         )
 
-    def _read_renamed(self, db: sqlite3.Connection) -> dict[str, str]:
-        rows = db.execute(
-            "SELECT data, crc FROM checkpoint WHERE unit = ? AND model = ?", (self._name, _RENAMED)
-        )
-        return next((json.loads(data) for data, crc in rows.fetchall() if is_intact(data, crc)), {})
+    def _read_part(self, db: sqlite3.Connection, part: str) -> bytes | None:
+        """Of the record of renames."""
+        query = "SELECT data, crc FROM checkpoint WHERE unit = ? AND model = ? AND part = ?"
+        rows = db.execute(query, (self._name, _RENAMED, part)).fetchall()
+        return next((data for data, crc in rows if is_intact(data, crc)), None)
 
 
 def foresee_restart(path: Path, estimator: "Estimator") -> str:
@@ -119,7 +149,6 @@ def foresee_restart(path: Path, estimator: "Estimator") -> str:
         if not path.exists():
             return "There is no store yet, so it starts afresh."
         with closing(open_to_read(path)) as db:
-            db.execute("BEGIN")
             stored = _read_newest(db, estimator.layout.unit)
     except (*SQLITE_ERRORS, OSError, Unusable) as error:
         return f"The store cannot be read: {explain(error)}."

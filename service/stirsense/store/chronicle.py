@@ -1,12 +1,13 @@
 """Notes the events that nobody asks for: starts, stops, kills, outages, and changes in what is published."""
 
 import sqlite3
+from contextlib import suppress
 from math import inf
 from time import time as wall_time
 from typing import TYPE_CHECKING
 
 from stirsense.estimation.estimate import Estimate, iso_time
-from stirsense.events import EDIT, IN_SERVICE, KINDS, OUTAGE, QUALITY, SENSOR, SERVICE, Event
+from stirsense.events import EDIT, IN_SERVICE, KINDS, OUTAGE, QUALITY, SENSOR, SERVICE, STORE, Event
 from stirsense.store.changes import ChangeWatch
 from stirsense.store.events import EventLog
 
@@ -33,6 +34,7 @@ class Chronicle:
         self._recorded_at = inf  # the time of the last row
         self._killed_at: float | None = None  # the last sign of life, if no stop was noted after it
         self._awaits_clock = False
+        self._of_store: list[str] = []  # they wait for the clock too
 
     def resume(self, db: sqlite3.Connection, newest: Estimate | None, saved_at: float) -> None:
         """Goes on from the `newest` row of history, and a checkpoint that was saved at this Unix time."""
@@ -72,6 +74,16 @@ class Chronicle:
     def note(self, kind: str, text: str, by: str | None = None) -> None:
         self._events.notes.append(Event(self._events.now(), kind, text, by))
 
+    def note_of_store(self, text: str) -> None:
+        self._of_store.append(text)
+        if self._estimator.time is not None:
+            self._tell_of_store(self._events.now())
+
+    def _tell_of_store(self, time: float) -> None:
+        with suppress(IndexError):  # another thread may take the last
+            while self._of_store:
+                self._events.notes.append(Event(time, STORE, self._of_store.pop(0)))
+
     def note_start(self) -> None:
         if self._is_first and self._killed_at is not None:
             self._changes.quality.change(
@@ -82,6 +94,8 @@ class Chronicle:
             self._tell_start(self._events.now())
 
     def _tell_start(self, time: float) -> None:
+        if self._of_store:
+            self._tell_of_store(time)
         if self._awaits_clock:
             self._awaits_clock = False
             if self._is_first:

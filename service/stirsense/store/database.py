@@ -1,63 +1,94 @@
 """The store's one connection, and what happens while its file cannot be used."""
 
 import logging
+import os
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from time import monotonic
+from typing import NamedTuple, TypeVar
 
 from stirsense.store.file import (
+    BUSY_SECONDS,
     SQLITE_ERRORS,
     Damaged,
     StoreInUse,
     Unusable,
+    connect,
     explain,
     in_memory,
+    is_busy,
     is_damage,
     lock,
+    lock_path,
     open_file,
-    salvage,
-    start_afresh,
     was_moved,
 )
+from stirsense.store.rescue import copy_to_memory, start_afresh
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
+
+# After a wait for another program's lock has failed, the next ones are short for a while.
+_SHORT_WAIT, _SHORT_WAITS_FOR = 0.05, 10.0
+
+
+class Loss(NamedTuple):
+    text: str
+    unit: str | None
+    """None if it concerns them all."""
 
 
 class Database:
     """A connection that always works. While the file cannot be used, one in memory stands in for it."""
 
     def __init__(self, path: Path | None) -> None:
-        self.path = path
+        self.path = path and path.resolve()
         self.problem: str | None = None
+        self.losses: list[Loss] = []
         self.on_disk = False
+        self.is_unread = path is not None  # the file may hold something that the stand-in lacks
         self.generation = 0  # advances when the connection is replaced, and with it all contents
         self._mutex = threading.RLock()
         self._file_lock: sqlite3.Connection | None = None
+        self._short_waits_until = 0.0
+        self._has_existed = bool(path and (os.path.exists(path) or os.path.exists(lock_path(path))))  # noqa: PTH110
         self._connection = in_memory()
         self.reconnect()
-        if path and not self.on_disk:
-            salvage(path, self._connection)
+
+    @property
+    def is_durable(self) -> bool:
+        """A store in memory may acknowledge a write only if no file was asked for."""
+        return self.on_disk or self.path is None
+
+    @property
+    def is_locked(self) -> bool:
+        """Whether another program has just kept a transaction waiting in vain."""
+        return monotonic() < self._short_waits_until
 
     def reconnect(self) -> None:
-        """Moves to the file if it has become usable."""
-        with self._mutex:
-            if self.path is None or self.on_disk:
-                return
-            try:
-                connection = self._open_file(self.path)
-            except StoreInUse as error:
-                if self.problem is None:
-                    raise
-                self._report(error)
-            except (OSError, sqlite3.Error, Unusable) as error:
-                self._report(error)
-            else:
+        """Moves to the file if it has become usable, or else to a copy of it. For one thread only."""
+        if self.path is None or self.on_disk:
+            return
+        try:
+            connection = self._open_file(self.path)
+        except (OSError, sqlite3.Error, Unusable, Damaged, StoreInUse) as error:
+            if isinstance(error, StoreInUse) and self.problem is None:
+                raise
+            self._report(error)
+            if self.is_unread:
+                self._stand_in(self.path)
+        else:
+            with self._mutex:
                 self._replace(connection, on_disk=True)
                 self._report(None)
+
+    def announce(self, text: str, unit: str | None = None) -> None:
+        """Something that was stored has been lost."""
+        logger.error("%s", text)
+        self.losses.append(Loss(text, unit))
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
@@ -65,6 +96,8 @@ class Database:
         with self._mutex:
             with self._guarded():
                 before = self._connection.total_changes
+                wait = _SHORT_WAIT if self.is_locked else BUSY_SECONDS
+                self._connection.execute(f"PRAGMA busy_timeout = {wait * 1000:.0f}")
                 self._connection.execute("BEGIN")
                 with self._connection:
                     yield self._connection
@@ -84,8 +117,7 @@ class Database:
             return query(db)
 
     def require_durability(self) -> None:
-        """A store in memory may acknowledge a write only if no file was asked for."""
-        if self.path and not self.on_disk:
+        if not self.is_durable:
             raise OSError(self.problem)
 
     def close(self) -> None:
@@ -101,35 +133,62 @@ class Database:
         except SQLITE_ERRORS as error:
             self._report(error)
             problem = self.problem
-            if self.on_disk and self.path and is_damage(error):
-                self._replace(in_memory(), on_disk=False)
-                with suppress(OSError, sqlite3.Error, Unusable):
-                    self._replace(start_afresh(self.path, error), on_disk=True)
+            if is_busy(error) and not self.is_locked:
+                self._short_waits_until = monotonic() + _SHORT_WAITS_FOR
+            elif self.on_disk and self.path and is_damage(error):
+                self._connection.close()
+                try:
+                    self._replace(self._rescue(self.path, error), on_disk=True)
+                except (OSError, sqlite3.Error, Unusable, Damaged):
+                    self._replace(in_memory(), on_disk=False)
             elif self._file_lock and self.path and was_moved(error):
                 # What was deleted can still be read. A file that has replaced it is left alone.
-                with suppress(sqlite3.Error):
-                    self._connection.execute("VACUUM INTO ?", (str(self.path.resolve()),))
-                self._replace(in_memory(), on_disk=False)
+                with suppress(OSError, sqlite3.Error):
+                    self.path.touch(exist_ok=False)
+                    with closing(connect(self.path)) as copy:
+                        self._connection.backup(copy)
                 self._file_lock.close()  # its file may have gone too
                 self._file_lock = None
+                self._replace(in_memory(), on_disk=False)
             raise OSError(problem) from error
 
     def _replace(self, connection: sqlite3.Connection, on_disk: bool) -> None:
         self._connection.close()
-        self._connection, self.on_disk = connection, on_disk
+        self._connection, self.on_disk, self.is_unread = connection, on_disk, not on_disk
         self.generation += 1
+
+    def _stand_in(self, path: Path) -> None:
+        try:
+            copy = copy_to_memory(path) if path.is_file() else None
+        except Unusable:  # it holds nothing for this release
+            copy = None
+        except (OSError, sqlite3.Error):
+            return
+        with self._mutex:
+            if copy:
+                self._replace(copy, on_disk=False)
+            self.is_unread = False
 
     def _open_file(self, path: Path) -> sqlite3.Connection:
         path.parent.mkdir(parents=True, exist_ok=True)
         if path.is_dir():
             raise Unusable("it is a folder, and `store.path` must name a file")
         self._file_lock = self._file_lock or lock(path)
+        is_empty = not path.exists() or not path.stat().st_size
         try:
-            return open_file(path)
+            connection = open_file(path)
         except (*SQLITE_ERRORS, Damaged) as error:
             if not is_damage(error):
                 raise
-            return start_afresh(path, error)
+            connection = self._rescue(path, error)
+        if is_empty and self._has_existed:
+            self.announce(f"the store {path} was found empty or missing, so all that it held is lost")
+        self._has_existed = True
+        return connection
+
+    def _rescue(self, path: Path, damage: Exception) -> sqlite3.Connection:
+        self.announce(start_afresh(path, damage))
+        return open_file(path)
 
     def _report(self, error: Exception | None) -> None:
         problem = f"the store {self.path or 'in memory'} cannot be used: {explain(error)}" if error else None
@@ -140,3 +199,5 @@ class Database:
         elif self.problem and problem is None:
             logger.warning("the store %s is being written again", self.path)
         self.problem = problem
+        if problem is None:
+            self._short_waits_until = 0.0

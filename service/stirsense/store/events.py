@@ -40,6 +40,13 @@ class EventLog:
         last = self.last(db, RUN_START, RUN_END)
         self._run = last.text if last and last.kind == RUN_START else None
 
+    def take_over(self, former: "EventLog") -> None:
+        """From the unit as it was before a reload."""
+        for mine, its in ((self.of_model, former.of_model), (self.notes, former.notes)):
+            mine.extend(its)
+            its.clear()
+        self._run, self._clock = former._run, former._clock
+
     def follow(self, estimate: Estimate) -> None:
         time, run = estimate.time, estimate.run
         self.set_clock(time)
@@ -57,7 +64,7 @@ class EventLog:
                 "SELECT coalesce(max(number), 0) FROM event WHERE unit = ? AND kind = ?",
                 (self._unit, event.kind),
             ).fetchone()
-            db.execute("INSERT INTO event VALUES (?, ?, ?, ?, ?, ?, ?)", (self._unit, last + 1, *event))
+            db.execute("INSERT INTO event VALUES (?, ?, ?, ?, ?, ?, ?, NULL)", (self._unit, last + 1, *event))
             kept = MAX_KEPT_OF_CHANGES if event.kind in (SENSOR, QUALITY, OUTAGE) else MAX_KEPT
             query = "DELETE FROM event WHERE unit = ? AND kind = ? AND number <= ?"
             db.execute(query, (self._unit, event.kind, last + 1 - kept))
@@ -70,8 +77,8 @@ class EventLog:
     ) -> list[Event]:
         """The newest `limit`, oldest first."""
         query = (
-            "SELECT time, kind, text, author, until FROM event "
-            "WHERE unit = ? AND kind = ? AND time >= ? AND time <= ? ORDER BY time DESC, rowid DESC LIMIT ?"
+            "SELECT time, kind, text, author, until FROM checked_event WHERE unit = ? AND kind = ? "
+            "AND time >= ? AND time <= ? ORDER BY time DESC, position DESC LIMIT ?"
         )
         found: list[Event] = []
         for kind in kinds:

@@ -1,15 +1,13 @@
-"""The store's SQLite file: its format, its lock, and the rescue of a damaged one."""
+"""The store's SQLite file: its format, its lock, and what its errors mean."""
 
 import errno
-import logging
+import os
 import sqlite3
-from contextlib import closing, suppress
-from datetime import UTC, datetime
-from pathlib import Path
+from pathlib import Path, PurePath
+from urllib.parse import quote
 
 from stirsense.errors import StirsenseError
-
-logger = logging.getLogger(__name__)
+from stirsense.store import checksums
 
 APPLICATION_ID = int.from_bytes(b"stir")
 
@@ -54,9 +52,14 @@ MIGRATIONS = [
         UNIQUE (unit, sensor, time)
     );
     """,
+    """
+    ALTER TABLE lab ADD COLUMN crc INTEGER;
+    ALTER TABLE score ADD COLUMN crc INTEGER;
+    ALTER TABLE event ADD COLUMN crc INTEGER;
+    """,
 ]
 _PRECIOUS_SINCE = {"lab": 1, "checkpoint": 1, "event": 3, "score": 4}
-_BUSY_SECONDS = 2
+BUSY_SECONDS = 2
 SQLITE_ERRORS = (sqlite3.Error, UnicodeDecodeError)  # the second, when a message quotes a damaged schema
 
 
@@ -72,26 +75,39 @@ class Damaged(Exception):
     """A file that fails a check."""
 
 
-def _connect(target: str | Path) -> sqlite3.Connection:
-    return sqlite3.connect(target, _BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True)
+def uri(path: PurePath, mode: str) -> str:
+    """Of an absolute path. `Path.as_uri` makes a UNC path's server the authority, which SQLite refuses."""
+    name = quote(os.fsencode(path.as_posix()), safe="/:")
+    return f"file://{'' if name.startswith('/') else '/'}{name}?mode={mode}"
 
 
-def in_memory() -> sqlite3.Connection:
-    connection = _connect(":memory:")
-    _migrate(connection)
+def connect(path: Path | None, mode: str = "rwc") -> sqlite3.Connection:
+    target = uri(path.resolve(), mode) if path else ":memory:"
+    connection = sqlite3.connect(
+        target, timeout=BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+    )
+    connection.execute("PRAGMA temp_store = MEMORY")
+    checksums.add_functions(connection)
     return connection
 
 
-def _uri(path: Path, mode: str = "rwc") -> str:
-    return f"{path.resolve().as_uri()}?mode={mode}"
+def in_memory() -> sqlite3.Connection:
+    connection = connect(None)
+    migrate(connection)
+    checksums.maintain(connection)
+    return connection
+
+
+def lock_path(path: Path) -> Path:
+    return Path(f"{path.resolve()}.lock")
 
 
 def lock(path: Path) -> sqlite3.Connection:
     """SQLite's own locking, on a file beside the store: it is portable, and ends with the process."""
-    beside = Path(f"{path.resolve()}.lock")
+    beside = lock_path(path)
     if not beside.exists():
         beside.touch()  # SQLite would not say why it cannot
-    connection = _connect(_uri(beside))
+    connection = connect(beside)
     try:
         connection.execute("PRAGMA journal_mode = OFF")
         connection.execute("BEGIN EXCLUSIVE")
@@ -99,7 +115,7 @@ def lock(path: Path) -> sqlite3.Connection:
         connection.execute("PRAGMA user_version = 1")
     except sqlite3.Error as error:
         connection.close()
-        if _code(error) == sqlite3.SQLITE_BUSY:
+        if is_busy(error):
             message = (
                 f"{path}: this store is in use by another stirsense; give each service its own `store.path`"
             )
@@ -112,31 +128,44 @@ def lock(path: Path) -> sqlite3.Connection:
 
 
 def open_file(path: Path) -> sqlite3.Connection:
-    connection = _connect(_uri(path))
+    connection = connect(path)
     try:
-        if version := _format_of(connection):
-            # History is too large to check at each start; damage there shows when it is used.
-            for table in _precious_tables(version):
-                if connection.execute(f"PRAGMA quick_check({table})").fetchone() != ("ok",):
-                    raise Damaged(f"the table {table} fails its check")
+        if format_of(connection):
+            check(connection)
         else:
             connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
         # Not WAL: what is committed is then all in the one file, for whoever copies it.
         connection.execute("PRAGMA journal_mode = TRUNCATE")
         connection.execute("PRAGMA synchronous = FULL")
-        _migrate(connection)
+        # Or a large write would wait for a reader anew at each page, and never give up.
+        connection.execute("PRAGMA cache_spill = OFF")
+        migrate(connection)
         connection.execute("DELETE FROM series WHERE 0")  # fails if SQLite has settled for reading only
+        checksums.maintain(connection)
     except BaseException:
         connection.close()
         raise
     return connection
 
 
-def open_to_read(path: Path) -> sqlite3.Connection:
-    """Also while a service holds the store. Its format may be an earlier one."""
-    connection = _connect(_uri(path, "ro"))
+def check(connection: sqlite3.Connection) -> None:
+    """History is too large to check at each start, and so are the checksums of all scores and events."""
+    version = format_of(connection)
+    for table in precious_tables(version):
+        depth = "integrity" if table == "lab" else "quick"  # the first compares the index with the table
+        if connection.execute(f"PRAGMA {depth}_check({table})").fetchall() != [("ok",)]:
+            raise Damaged(f"the table {table} fails its check")
+    if version >= checksums.CHECKED_SINCE:
+        checksums.verify_lab(connection)
+
+
+def open_to_read(path: Path, wait: float | None = None) -> sqlite3.Connection:
+    """In a transaction, also while a service holds the store. Its format may be an earlier one."""
+    connection = connect(path, "rw")  # after a kill, a reader must first undo the unfinished write
     try:
-        if not _format_of(connection):
+        connection.execute(f"PRAGMA busy_timeout = {(wait or BUSY_SECONDS) * 1000:.0f}")
+        connection.execute("BEGIN")
+        if not format_of(connection):
             raise Unusable("it is empty")
     except BaseException:
         connection.close()
@@ -144,12 +173,11 @@ def open_to_read(path: Path) -> sqlite3.Connection:
     return connection
 
 
-def _precious_tables(version: int = len(MIGRATIONS)) -> list[str]:
-    """Those of that format that a rescue saves."""
+def precious_tables(version: int) -> list[str]:
     return [table for table, since in _PRECIOUS_SINCE.items() if version >= since]
 
 
-def _format_of(connection: sqlite3.Connection) -> int:
+def format_of(connection: sqlite3.Connection) -> int:
     """0 for an empty file."""
     (owner,), (version,), (tables,) = (
         connection.execute(query).fetchone()
@@ -157,81 +185,31 @@ def _format_of(connection: sqlite3.Connection) -> int:
     )
     if owner != APPLICATION_ID and (owner or version or tables):
         raise Unusable("it is another program's database, and was left untouched")
+    refuse_newer(version)
+    return version
+
+
+def refuse_newer(version: int) -> None:
     if version > len(MIGRATIONS):
         raise Unusable(
             f"its format {version} is from a newer stirsense (this one reads up to {len(MIGRATIONS)}), "
             "and it was left untouched"
         )
-    return version
 
 
-def _migrate(connection: sqlite3.Connection, to_format: int | None = None) -> None:
+def migrate(connection: sqlite3.Connection, to_format: int | None = None) -> None:
     scripts = MIGRATIONS[:to_format]
-    if pending := scripts[_format_of(connection) :]:
+    if pending := scripts[format_of(connection) :]:
         stamp = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {len(scripts)};"
         try:
-            connection.executescript(f"BEGIN; {';'.join(pending)}; {stamp} COMMIT;")
+            connection.executescript(f"BEGIN; {';'.join(pending)}; {stamp}")
+            if len(scripts) >= checksums.CHECKED_SINCE:
+                checksums.compute_all(connection)
+            connection.execute("COMMIT")
         except sqlite3.Error as error:
-            if _code(error) == sqlite3.SQLITE_CORRUPT:
+            if _code(error) == sqlite3.SQLITE_CORRUPT or checksums.has_failed(error):
                 raise
             raise Unusable(f"{explain(error)}; it was left untouched") from None
-
-
-def start_afresh(path: Path, damage: Exception) -> sqlite3.Connection:
-    """Builds the new store before it moves the old one, so that a full disk leaves all as it was."""
-    path = path.resolve()
-    fresh, aside = Path(f"{path}.new"), Path(f"{path}.damaged-{datetime.now(UTC):%Y%m%dT%H%M%S.%f}")
-    fresh.unlink(missing_ok=True)
-    with closing(open_file(fresh)) as connection:
-        saved = salvage(path, connection)
-    with suppress(FileNotFoundError):
-        Path(f"{path}-journal").rename(f"{aside}-journal")
-    path.rename(aside)
-    fresh.rename(path)
-    Path(f"{fresh}-journal").unlink(missing_ok=True)
-    logger.error(
-        "the store %s is damaged (%s). It is kept as %s; a new one holds the %d lab values and %d checkpoint "
-        "parts that could be read",
-        *(path, damage, aside.name, saved["lab"], saved["checkpoint"]),
-    )
-    return open_file(path)
-
-
-def salvage(path: Path, target: sqlite3.Connection) -> dict[str, int]:
-    """Copies the lab results, scores, checkpoints and events that can be read. Counts the rows by table."""
-    rows: dict[str, list[tuple]] = {table: [] for table in _precious_tables()}
-    with (
-        suppress(*SQLITE_ERRORS, Unusable),
-        closing(_connect(_uri(path, "ro"))) as source,
-        closing(_connect(":memory:")) as sound,
-    ):
-        source.execute("PRAGMA writable_schema = ON")  # reads on in a file that was cut short
-        # By way of a sound store of the same format, so that the rows are migrated like any others.
-        _migrate(sound, _format_of(source))
-        _insert(sound, {table: _readable_rows(source, table) for table in rows})
-        _migrate(sound)
-        rows = {table: _readable_rows(sound, table) for table in rows}
-    _insert(target, rows)
-    return {table: len(found) for table, found in rows.items()}
-
-
-def _readable_rows(source: sqlite3.Connection, table: str) -> list[tuple]:
-    rows = {}
-    for order in ("ASC", "DESC"):  # from both ends, up to the damage
-        with suppress(*SQLITE_ERRORS):
-            for key, *row in source.execute(f"SELECT rowid, * FROM {table} ORDER BY rowid {order}"):
-                rows[key] = tuple(row)
-    return list(rows.values())
-
-
-def _insert(target: sqlite3.Connection, rows: dict[str, list[tuple]]) -> None:
-    target.execute("BEGIN")
-    with target:
-        for table, found in rows.items():
-            width = len(target.execute(f"PRAGMA table_info({table})").fetchall())
-            for row in (each for each in found if len(each) == width):
-                with suppress(sqlite3.IntegrityError):
-                    target.execute(f"INSERT INTO {table} VALUES ({','.join('?' * width)})", row)
 
 
 def _code(error: Exception) -> int:
@@ -245,6 +223,10 @@ def is_damage(error: Exception) -> bool:
     return is_garbled or isinstance(error, Damaged | UnicodeDecodeError) or _code(error) in codes
 
 
+def is_busy(error: Exception) -> bool:
+    return _code(error) == sqlite3.SQLITE_BUSY
+
+
 def was_moved(error: Exception) -> bool:
     return getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_READONLY_DBMOVED
 
@@ -252,6 +234,8 @@ def was_moved(error: Exception) -> bool:
 def explain(error: Exception) -> str:
     if was_moved(error):
         return "the file was moved or deleted while in use"
+    if checksums.has_failed(error):
+        return "a row fails its checksum"
     if isinstance(error, OSError):
         return "the disk is full" if error.errno == errno.ENOSPC else str(error.strerror).lower()
     return {

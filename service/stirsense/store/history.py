@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from stirsense.estimation.estimate import Estimate, Layout
+from stirsense.store.checksums import is_intact
 from stirsense.store.series import Reader, describe, reader_for, series_id
 
 _PRUNED_AT_ONCE = 200
@@ -128,11 +129,6 @@ def last_old_series(db: sqlite3.Connection, unit: str) -> dict[str, Any] | None:
     )
     sound = (json.loads(text) for key, text in db.execute(query).fetchall() if series_id(str(text)) == key)
     return next((each for each in sound if each["unit"] == unit and "explanations" not in each), None)
-
-
-def is_intact(data: object, crc: int, seed: int = 0) -> bool:
-    """SQLite checks its own structure, but not what is stored in it."""
-    return isinstance(data, bytes) and zlib.crc32(data, seed) == crc
 
 
 def prune(db: sqlite3.Connection, saved_before: float, max_bytes: int) -> None:

@@ -49,7 +49,7 @@ class LabBook:
     def results(self) -> list[LabResult]:
         """Oldest first, without those that were withdrawn. Confirmed and recorded values are listed apart."""
         query = (
-            "SELECT time, confirmed IS NOT NULL, record_only IS 1, sensor, value FROM lab "
+            "SELECT time, confirmed IS NOT NULL, record_only IS 1, sensor, value FROM checked_lab "
             "WHERE unit = ? AND withdrawn IS NULL ORDER BY time DESC, sensor DESC LIMIT ?"
         )
         rows = sorted(reversed(self._select(query, self._unit, MAX_LISTED)), key=lambda row: row[:3])
@@ -213,7 +213,7 @@ class LabBook:
 
     def _known_at(self, time: float) -> dict[str, _Known]:
         query = (
-            "SELECT sensor, value, confirmed IS NOT NULL, record_only IS 1 FROM lab "
+            "SELECT sensor, value, confirmed IS NOT NULL, record_only IS 1 FROM checked_lab "
             "WHERE unit = ? AND time = ? AND withdrawn IS NULL"
         )
         rows = self._select(query, self._unit, time)

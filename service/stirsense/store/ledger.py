@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from stirsense.estimation.estimator import Estimator
 
 _LAB_EVENT = re.compile(r"(.*?) for (\d{4}-\S+Z) is [^:]*(?:: (.*))?", re.DOTALL)
-_ROWS = "SELECT time, sensor, value, entered, withdrawn, confirmed IS NOT NULL, record_only IS 1 FROM lab"
+_ROWS = (
+    "SELECT time, sensor, value, entered, withdrawn, confirmed IS NOT NULL, record_only IS 1 FROM checked_lab"
+)
 _JUST_AFTER = 0.001
 
 Signature = tuple[str | None, str | None]
@@ -188,7 +190,8 @@ class Ledger:
     def _told(self, time: float | None) -> dict[str, Signature]:
         """Who last did something to each value, and why."""
         query = (
-            "SELECT text, author FROM event WHERE unit = ? AND kind = ? AND instr(text, ?) ORDER BY number"
+            "SELECT text, author FROM checked_event WHERE unit = ? AND kind = ? "
+            "AND instr(text, ?) ORDER BY number"
         )
         told: dict[str, Signature] = {}
         for text, by in self._select(query, LAB, " for " if time is None else iso_time(time)):
@@ -198,7 +201,7 @@ class Ledger:
 
     def _acts(self, kind: str, texts: Mapping[str, Any]) -> Iterable[tuple[Any, float, *Signature]]:
         """The events that begin with one of `texts`, in the order in which they were stored."""
-        query = "SELECT time, text, author FROM event WHERE unit = ? AND kind = ? ORDER BY number"
+        query = "SELECT time, text, author FROM checked_event WHERE unit = ? AND kind = ? ORDER BY number"
         for time, text, by in self._select(query, kind):
             for start, meaning in texts.items():
                 if text == with_note(start, note := text[len(start) + 2 :] or None):

@@ -80,7 +80,7 @@ class ScoreBook:
     def append(self, db: sqlite3.Connection, entries: Sequence[Entry]) -> None:
         """The first expectation stands. Call `refresh` after the commit."""
         db.executemany(
-            "INSERT INTO score VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (unit, sensor, time) "
+            "INSERT INTO score VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL) ON CONFLICT (unit, sensor, time) "
             "DO UPDATE SET source = excluded.source WHERE source = 'record_only' AND value = excluded.value",
             [(self._unit, *each) for each in entries],
         )
@@ -106,9 +106,8 @@ class ScoreBook:
 
     def entries(self, sensor: str, start: float, end: float, limit: int) -> list[Entry]:
         """The newest `limit`, oldest first."""
-        # Adding 0 makes a number of whatever damage has left there.
         query = (
-            "SELECT sensor, time, value + 0, side + 0, source, expected + 0, sd + 0, quality, run FROM score "
+            "SELECT sensor, time, value, side, source, expected, sd, quality, run FROM checked_score "
             "WHERE unit = ? AND sensor = ? AND time >= ? AND time <= ? ORDER BY time DESC LIMIT ?"
         )
         arguments = self._unit, sensor, start, end, limit

@@ -3,7 +3,7 @@
 import logging
 import sqlite3
 from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
 from math import inf
@@ -32,36 +32,83 @@ MAX_UNSAVED = 2000  # estimates of one unit, while the writer is behind; shared 
 class UnitStore:
     """`record`, `watch` and those that note only queue. The rest block, and may be called from any thread."""
 
-    def __init__(self, database: Database, estimator: "Estimator", is_first: bool) -> None:
-        """It `is_first` unless a reload has built the unit anew."""
+    def __init__(
+        self, database: Database, estimator: "Estimator", is_first: bool, former: "UnitStore | None"
+    ) -> None:
+        """It `is_first` unless a reload has built the unit anew. It takes over from a detached `former`."""
         self.name = estimator.layout.unit
         self.unsaved: deque[Estimate] = deque(maxlen=MAX_UNSAVED)
         self._database, self._estimator = database, estimator
-        checkpoints = CheckpointKeeper(estimator)
-        with suppress(OSError):
-            checkpoints.restore(database)
+        self._losses_told: int = former._losses_told if former else 0 if is_first else len(database.losses)
+        self._provisional_until = -inf
+        self._events = EventLog(self.name)
+        checkpoints = self._checkpoints = CheckpointKeeper(estimator)
+        if former:
+            former.saver.hand_on()
+            checkpoints.take_over(former._checkpoints, former.saver.closed_at or 0.0, database)
+            self._events.take_over(former._events)
+            self._provisional_until = former._provisional_until
+        else:
+            self._restore()
         self.restored_from, self.kept = checkpoints.restored_from, checkpoints.kept
         self._history = History(estimator.layout, checkpoints.renamed)
         # Not a method: the scores hold it, and the service never collects a cycle that it made at its start.
         self.history = partial(_read_history, database, self._history, self.unsaved)
-        self._events = EventLog(self.name)
         chronicle = self._chronicle = Chronicle(self._events, estimator, is_first, self.kept)
         self.watch, self.note, self.settle = chronicle.watch, chronicle.note, chronicle.settle
         self.note_start, self.note_stop = chronicle.note_start, chronicle.note_stop
         self.note_no_estimate = chronicle.note_no_estimate
-        self.saver = Saver(database, estimator, checkpoints, self._events)
+        self.saver: Saver = Saver(database, estimator, checkpoints, self._events)
         self.scores = ScoreBook(database, estimator, self.history)
         lab = LabBook(database, estimator, self.saver, self._events, self.scores)
         self.lab_results, self.expect_lab = lab.results, lab.expect
         self.add_lab, self.withdraw_lab = lab.add, lab.withdraw
         self.ledger = Ledger(database, estimator, lab)
         with suppress(OSError):
-            database.read(self._resume)
+            database.read(lambda db: self._resume(db, former.unsaved if former else ()))
             self.scores.refresh(self.scores.sensors)
 
-    def _resume(self, db: sqlite3.Connection) -> None:
-        newest = next(iter(self._history.read(db, -inf, inf, 1, ())), None)
+    def _resume(self, db: sqlite3.Connection, unsaved: Sequence[Estimate]) -> None:
+        newest = next(iter(self._history.read(db, -inf, inf, 1, unsaved)), None)
         self._chronicle.resume(db, newest, self.restored_from)
+
+    def _restore(self) -> None:
+        is_unread = self._database.is_unread
+        try:
+            self._checkpoints.restore(self._database)
+        except OSError:
+            is_unread = True
+        if is_unread and self._checkpoints.is_pending:
+            self._provisional_until = inf
+        elif self._provisional_until == inf:
+            latest = self._estimator.latest
+            self._provisional_until = latest.time if latest else -inf
+
+    def is_provisional(self, estimate: Estimate) -> bool:
+        """Whether it was made while the store could not be read, and so without what had been learnt."""
+        return estimate.time <= self._provisional_until
+
+    def catch_up(self) -> None:
+        """Goes on from a checkpoint that could not be read at the start, and notes the store's losses."""
+        if self.saver.closed_at is not None:
+            return
+        if self._checkpoints.is_pending:
+            before = self._checkpoints.restored_from
+            self._restore()
+            if self._checkpoints.restored_from != before:
+                text = "the store can be read again, and the unit goes on from its checkpoint"
+                self._chronicle.note_of_store(". ".join(filter(None, (text, self._checkpoints.kept))))
+                with suppress(OSError):
+                    self.scores.refresh(self.scores.sensors)
+        if self._database.is_durable:
+            for text, unit in self._database.losses[self._losses_told :]:
+                self._losses_told += 1
+                if unit in (None, self.name):
+                    self._chronicle.note_of_store(text)
+
+    @property
+    def is_saved(self) -> bool:
+        return not (self.saver.has_news() or self.unsaved or self._events.notes or self.scores.unsaved)
 
     def record(self, estimate: Estimate, longest_gap: float = 0.0) -> None:
         """Of a new sample. A slow server of the plant may give a `longest_gap` that is no outage."""
