@@ -129,6 +129,18 @@ def test_a_loss_is_announced(config, how):
         assert words in text and words in store.loss
 
 
+@pytest.mark.parametrize("table", ["lab", "score", "event"])
+def test_no_query_makes_a_sound_row_fail_its_checksum(config, table):
+    with Store(config) as store, store._database.transaction() as db:
+        rows = db.execute(f"SELECT * FROM {table} ORDER BY rowid DESC")
+        for (name, *_), value in zip(rows.description, rows.fetchall()[0], strict=True):
+            plain, checked = (
+                db.execute(f"SELECT count(*) FROM {each} WHERE {name} = ?", (value,)).fetchall()
+                for each in (table, f"checked_{table}")
+            )
+            assert checked == plain
+
+
 def test_a_first_start_is_no_loss(tmp_path):
     for _ in range(2):
         with Store(StoreConfig(path=tmp_path / "s.db")) as store:

@@ -60,12 +60,14 @@ def maintain(connection: sqlite3.Connection) -> None:
     for table in _TABLES:
         columns, old = _columns(connection, table), _columns(connection, table, "old.")
         compute = f"BEGIN UPDATE {table} SET crc = checksum({columns}) WHERE rowid = new.rowid; END"
+        # The view has a subquery, or SQLite would verify each row with the constants of the reader's WHERE.
         connection.executescript(
             f"""
             CREATE TEMP TRIGGER {table}_added AFTER INSERT ON main.{table} {compute};
             CREATE TEMP TRIGGER {table}_changed AFTER UPDATE OF {columns} ON main.{table}
                 WHEN verify(old.crc, {old}) {compute};
             CREATE TEMP VIEW checked_{table} AS
-                SELECT rowid AS position, * FROM main.{table} WHERE verify(crc, {columns});
+                SELECT rowid AS position, * FROM main.{table} AS found
+                WHERE (SELECT verify(crc, {columns}) FROM main.{table} WHERE rowid = found.rowid);
             """
         )
