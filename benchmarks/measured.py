@@ -1,7 +1,7 @@
 """Measured plants with untuned models: `python -m benchmarks.measured FOLDER [NAME...]`.
 
 The folder holds each plant's data and TOML file, which are not ours to ship. A lab result is compared with
-what each method said before it was known. The PLS baseline needs the `bench` extra.
+what each method said before it was known.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import numpy as np
 
 from benchmarks import measured_plants as plants
 from stirsense import Estimator
+from stirsense.scoring.pls import PlsWithBias
 
 # By name: a title, and the plants whose figures are averaged.
 CASES = {
@@ -36,6 +37,7 @@ SLIP_CASES = {
     ),
 }
 EVERY_CASE = CASES | SLIP_CASES
+LAGS = (0, 2, 8)  # time constants of the filters on the PLS's tags, in rows
 
 
 class Score(NamedTuple):
@@ -66,7 +68,29 @@ def estimates(plant):
             estimator.add_late(time, results)
 
 
-def score_lab(plant, lab, estimated, pls):
+def pls_with_bias(plant, lab):
+    """The baseline of `validate` at each row, from earlier rows' results. Here it may lag the tags too."""
+    sources = [plant.unit.sources[name] for name in plant.tags]
+    lows, highs = np.transpose([each.range or (-np.inf, np.inf) for each in sources])
+    tags = np.transpose(
+        [plant.readings[k] * s.scale + s.offset for k, s in zip(plant.tags, sources, strict=True)]
+    )
+    width, results, given = len(sources), plant.results(lab), set(plant.given_rows(lab))
+    pls = PlsWithBias([*(slice(k * width, (k + 1) * width) for k in range(len(LAGS))), slice(None)])
+    held, gains = np.full(width, np.nan), 1 / (1 + np.array(LAGS)[:, None])
+    lagged, taught_in, guesses = held, None, []
+    for row, run in enumerate(plant.runs):
+        held = np.where((lows <= tags[row]) & (tags[row] <= highs), tags[row], held)
+        lagged = np.where(np.isnan(lagged) | (run != plant.runs[row - 1]), held, lagged)
+        lagged = lagged + gains * (held - lagged)
+        guesses.append(pls.foresee(lagged.ravel()))
+        if row in given:
+            pls.learn(lagged.ravel(), results[row], run != taught_in)
+            taught_in = run
+    return np.maximum(guesses, 0)
+
+
+def score_lab(plant, lab, estimated):
     results, given = plant.results(lab), plant.given_rows(lab)
     known = np.searchsorted(given, np.arange(len(results)))  # how many results came before each row
     last = given[known - 1]
@@ -88,7 +112,7 @@ def score_lab(plant, lab, estimated, pls):
         count=len(truth),
         held_rms=held_rms,
         ratio=rms(errors) / held_rms,
-        pls_ratio=rms(pls(plant, lab)[scored] - truth) / held_rms if pls else np.nan,
+        pls_ratio=rms(pls_with_bias(plant, lab)[scored] - truth) / held_rms,
         coverage=np.mean(sds_off < 1.96),
         good=np.mean(good),
         wrong=np.mean(good & (sds_off > 4)),
@@ -97,14 +121,14 @@ def score_lab(plant, lab, estimated, pls):
     )
 
 
-def score(folder, name, pls=None):
+def score(folder, name):
     """A Score for each lab series. Of several plants it is the mean, but the worst `runaway`."""
     scores = {}
     for load in EVERY_CASE[name][1]:
         plant = load(folder)
         estimated = list(estimates(plant))
         for lab in plant.labs:
-            scores.setdefault(lab.title, []).append(score_lab(plant, lab, estimated, pls))
+            scores.setdefault(lab.title, []).append(score_lab(plant, lab, estimated))
     return {
         title: Score(*np.mean(each, axis=0).tolist())._replace(runaway=max(got.runaway for got in each))
         for title, each in scores.items()
@@ -119,11 +143,7 @@ def main():
     if unknown := [name for name in arguments.names if name not in EVERY_CASE]:
         parser.error(f"there is no plant {unknown[0]}; choose from {', '.join(EVERY_CASE)}")
     try:
-        from benchmarks.measured_pls import pls_with_bias
-
-        scores = {name: score(arguments.folder, name, pls_with_bias) for name in arguments.names}
-    except ModuleNotFoundError as error:
-        parser.error(f"{error.name} is not installed; run `make .venv/.bench`")
+        scores = {name: score(arguments.folder, name) for name in arguments.names}
     except FileNotFoundError as error:
         parser.error(f"there is no {error.filename}")
     titles = "Plant | Lab result | Scored | stirsense | PLS with a lab bias | Coverage | Good"

@@ -16,6 +16,7 @@ from stirsense.offline.validation.replaying import score_unit
 from stirsense.opcua.plant.sampling import Sample
 from stirsense.runtime import export
 from stirsense.runtime.unit import LiveUnit, Workers
+from stirsense.scoring.scores import BASELINES
 from stirsense.store.store import Store
 from stirsense.web.metrics import Metrics
 from tests.store.tank import TANK, make_estimator
@@ -70,7 +71,8 @@ def test_results_by_tag_are_scored_as_validate_scores_them(delay):
     for name, score in score_unit(make_estimator(text).config, [(TIMES, readings())]).items():
         expected, figures = score.as_dict(), served[name]
         last = pytest.approx(expected.pop("baselines")["last_result"], rel=0.01)
-        assert figures.pop("baselines") == {"last_result": last, "model_alone": None, "model_with_bias": None}
+        assert figures.pop("baselines") == dict.fromkeys(BASELINES) | {"last_result": last}
+        assert figures.pop("compared") == pytest.approx(expected.pop("compared"), abs=2e-4)
         assert figures == pytest.approx(expected, abs=2e-4) and figures["count"] > 8
 
 

@@ -37,10 +37,14 @@ def test_the_batches_score_as_when_each_result_is_added_by_hand(tmp_path):
     (tmp_path / "r.toml").write_text(tomlkit.dumps(config), encoding="utf-8")
     got = validated(tmp_path, tmp_path / "r.toml", "ecoli.csv")
     assert [each["count"] for each in got.values()] == [63, 63]
-    # The benchmark leaves out each run's first result, where the last result held ties with the estimate.
-    scored = measured.score(MEASURED, "ecoli")["glucose"]
-    lead = scored.count * scored.held_rms**2 * (1 - scored.ratio**2)
-    glucose = got["Slab"]
-    assert 63 * (glucose["baselines"]["last_result"] ** 2 - glucose["rms"] ** 2) == pytest.approx(
-        lead, rel=1e-3
+    scored, glucose = measured.score(MEASURED, "ecoli")["glucose"], got["Slab"]
+    assert glucose["compared"] == pytest.approx(
+        {"count": scored.count, "rms": scored.ratio * scored.held_rms}, rel=1e-3
     )
+    assert glucose["baselines"]["last_result"] == pytest.approx(scored.held_rms)
+
+
+def test_the_polymers_tenfold_results_are_named(tmp_path):
+    got = validated(tmp_path, MEASURED / "polymer.toml", "polymer.csv")["MFR"]
+    assert [each["value"] for each in got["slips"] if each["value"] > 30] == [35, 36, 37, 35, 38]
+    assert len(got["slips"]) < 10 and got["without_slips"]["rms"] < 0.7 * got["rms"]

@@ -37,20 +37,20 @@ def test_the_report_shows_in_a_browser_and_keeps_text_as_text(tmp_path):
         assert page.evaluate("[...document.images].map(each => each.naturalWidth > 0)") == [True, True]
         assert page.locator(".warning").inner_text().startswith("Warning: skipped 1 reading of B")
         assert page.locator("b, script").count() == 0
-        summary, runs = (page.locator("tbody").nth(place) for place in (0, 1))
-        assert summary.locator("td").all_inner_texts()[:4] == [
+        summary, runs = (page.locator("tbody").nth(place) for place in (0, 2))
+        assert summary.locator("td").all_inner_texts()[:3] == [
             "lab",
-            "</td><b>$&",
             "21",
             f"{figures['lab']['rms']:.3g}",
         ]
+        assert "</td><b>$&" in page.locator("pre").first.inner_text()
         assert runs.locator("td:first-child").all_inner_texts() == ["B1", MARKUP, "B3"]
         assert runs.locator("td:nth-child(2)").all_inner_texts() == ["7"] * 3
 
 
 def test_a_sound_configuration_passes_and_one_that_trusts_a_wrong_model_fails(tmp_path):
     rows, _ = record([f"B{number}" for number in range(10)])
-    assert "gc: Better than all three baselines.\n" in validate(*write_files(tmp_path, rows)).stdout
+    assert "gc: Better than all four baselines.\n" in validate(*write_files(tmp_path, rows)).stdout
     blind = CONFIG.replace("[units.r]", '[units.r]\nobservers = ["ekf"]\nscreening = false')
     blind = blind.replace("noise = 0.02", "noise = 0").replace('"0.1 * charge"', '"1e-4 * charge"')
     printed = validate(*write_files(tmp_path, rows, blind.replace("sd = 0.01,", "sd = 1e-4,"))).stdout

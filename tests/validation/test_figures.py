@@ -37,7 +37,7 @@ def foreseen(config, rows, results):
 
 
 def miss(guess, result):
-    return max(guess - result.value, 0) if result.is_limit else guess - result.value
+    return np.maximum(guess - result.value, 0) if result.is_limit else guess - result.value
 
 
 def model_alone(result):
@@ -60,14 +60,19 @@ def count(sensor, estimates, given, scored):
         for place, each in enumerate(known):
             bias -= (0.3 if place else 1) * miss(model_alone(each) + bias, each)
         alone = model_alone(result)
-        guesses = value, known[-1].value if known else value, alone, alone + bias if known else value
+        guesses = value, known[-1].value if known else math.nan, alone, alone + bias
         is_inside = abs(miss(value, result)) < 1.959964 * math.sqrt(variance)
         table.append([is_inside, estimate.quality == "good", *(miss(each, result) for each in guesses)])
     inside, good, *errors = np.array(table).T
-    rms, *baselines = np.sqrt(np.mean(np.square(errors), axis=1))
+    is_compared, rms = np.isfinite(errors[1]), np.sqrt(np.mean(errors[0] ** 2))
+    own, *baselines = np.sqrt(np.mean(np.square(errors)[:, is_compared], axis=1))
     figures = {"rms": rms, "bias": errors[0].mean(), "coverage": inside.mean(), "good": good.mean()}
     names = "last_result", "model_alone", "model_with_bias"
-    return {"count": len(table)} | figures, dict(zip(names, baselines, strict=True))
+    return (
+        {"count": len(table)} | figures,
+        dict(zip(names, baselines, strict=True)),
+        {"count": is_compared.sum(), "rms": own},
+    )
 
 
 def validated(tmp_path, rows, config, *options):
@@ -85,10 +90,11 @@ def validated(tmp_path, rows, config, *options):
 def assert_equal(got, estimates, given, scored):
     assert list(got) == list(SENSORS)
     for sensor in SENSORS:
-        figures, baselines = count(sensor, estimates, given, scored)
+        figures, baselines, compared = count(sensor, estimates, given, scored)
         assert (got[sensor].pop("influences"), got[sensor].pop("learnt")[:6]) == ([], "No tag")
-        assert got[sensor].pop("baselines") == pytest.approx(baselines, rel=1e-4)
-        assert got[sensor] == pytest.approx(figures, abs=1e-5)  # a copy draws its particles anew
+        assert {key: got[sensor]["baselines"][key] for key in baselines} == pytest.approx(baselines, rel=1e-4)
+        assert got[sensor]["compared"] == pytest.approx(compared, abs=1e-5)  # a copy draws its particles anew
+        assert {key: got[sensor][key] for key in figures} == pytest.approx(figures, abs=1e-5)
 
 
 def test_every_result_is_scored_before_it_is_known(tmp_path):
@@ -96,6 +102,8 @@ def test_every_result_is_scored_before_it_is_known(tmp_path):
     assert any(each.is_limit for each in results)
     got = validated(tmp_path, rows, CONFIG)
     assert got["lab"]["rms"] > 7, "the slip, which the estimator sets aside, must count"
+    assert [each["time"] for each in got["lab"]["slips"]] == ["61 s"] and not got["gc"]["slips"]
+    assert got["lab"]["without_slips"]["rms"] < 0.3
     assert_equal(got, foreseen(WITH_SUM, rows, results), results, results)
 
 

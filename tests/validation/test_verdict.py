@@ -16,7 +16,7 @@ def records(count=200, others=(3, 3, 3), sd=1.0, good=1.0, bias=0.0, likeness=0.
     rng, errors = np.random.default_rng(seed), np.zeros(4)
     for time in range(count):
         errors = likeness * errors + math.sqrt(1 - likeness**2) * rng.normal(size=4)
-        baselines = dict(zip(BASELINES, (errors[1:] * others).tolist(), strict=True))
+        baselines = dict(zip(BASELINES[:3], (errors[1:] * others).tolist(), strict=True))
         yield Record(
             "lab", time, None, LabResult(0.0), errors.item(0) + bias, sd, time < good * count, baselines
         )
@@ -79,7 +79,7 @@ def test_a_baseline_that_lacks_a_result_has_no_figure():
     given[3].baselines["model_alone"] = math.nan
     del given[4].baselines["model_with_bias"]
     score = score_of(given)
-    assert [each is None for each in score.baselines.values()] == [False, True, True]
+    assert [each is None for each in score.baselines.values()] == [False, True, True, True]
     assert judge(score, 0.1).headline == "Better than holding the last result."
 
 
@@ -96,14 +96,21 @@ def test_a_limit_turns_over_with_a_negative_scale():
 
 def test_baselines_start_afresh_in_each_run_unless_runs_have_one_result():
     baselines = Baselines(lowest=0.0)
-    assert list(baselines.foresee("a", 5.0, 9.0).values()) == [9.0, 5.0, 9.0]
+    assert baselines.foresee("a", 5.0) == {}
     baselines.learn("a", LabResult(3.0), 5.0)
-    assert list(baselines.foresee("b", 6.0, 9.0).values()) == [3.0, 6.0, 4.0]
+    assert list(baselines.foresee("b", 6.0).values()) == [3.0, 6.0, 4.0]
     baselines.learn("b", LabResult(5.0), 6.0)
-    assert list(baselines.foresee("b", 6.0, 9.0).values()) == pytest.approx([5.0, 6.0, 4.3])
-    assert baselines.foresee("b", 1.0, 9.0)["model_with_bias"] == 0.0
+    assert list(baselines.foresee("b", 6.0).values()) == pytest.approx([5.0, 6.0, 4.3])
+    assert baselines.foresee("b", 1.0)["model_with_bias"] == 0.0
     baselines.learn("b", LabResult(5.0), 6.0)
-    assert list(baselines.foresee("c", 7.0, 9.0).values()) == [9.0, 7.0, 9.0]
+    assert baselines.foresee("c", 7.0) == {}
+
+
+def test_a_first_error_of_the_estimate_decides_no_comparison():
+    given = list(records(others=(0.5, 3, 3)))
+    score = score_of([given[0]._replace(estimate=500.0, baselines={}), *given])
+    assert score.baselines == score_of(given).baselines and score.compared_rms == score_of(given).rms
+    assert judge(score, 0.1).headline == "Worse than holding the last result."
 
 
 def test_a_long_record_keeps_few_points_and_its_worst():

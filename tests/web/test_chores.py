@@ -128,7 +128,7 @@ def test_a_result_that_is_too_old_is_offered_a_record_and_then_scored(service, u
     for hours in (0, 8, 16):
         unit.score(START + 3600 * hours, 0.5, expected=0.6)
     plain = client.get(f"/validation?start={START}").json()["sensors"]["lab"]
-    assert plain.keys() == {"count", "rms", "bias", "coverage", "good", "baselines"}
+    assert plain.keys() == {"count", "rms", "bias", "coverage", "good", "baselines", "compared"}
     assert (plain["count"], plain["bias"], plain["coverage"]) == (3, pytest.approx(0.1), 0)
     full = client.get("/validation?results=2").json()["sensors"]["lab"]
     assert [each["coverage"] for each in full["results"]] == [1 / 3, 1 / 4]

@@ -22,6 +22,13 @@ def validate(
             help="Give the estimator one result in N, and score the others.",
         ),
     ] = 1,
+    score_from: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="Learn from earlier results, but do not score them. A date, or like 30d from the first row.",
+        ),
+    ] = None,
     unit: recorded.UnitOption = None,
     *,
     options: ReadOptions,
@@ -33,4 +40,4 @@ def validate(
     outputs = [each for each in (output, json) if each]
     for place, each in enumerate(outputs):
         check_not_among(each, [config, *data, *outputs[:place]])
-    validate_files(config, unit, data, options, use_every, output, json)
+    validate_files(config, unit, data, options, use_every, score_from, output, json)

@@ -12,7 +12,7 @@ ObserverName = Literal["elo", "ekf", "ukf", "qkf", "pf", "adaptive", "mhe"]
 OBSERVERS: tuple[str, ...] = get_args(ObserverName)
 RUN = "run"
 """The key of the batch id among the readings."""
-_LONGEST_WINDOW = 30 * 86400.0
+LONGEST_WINDOW = 30 * 86400.0
 
 
 def in_service_key(sensor: str) -> str:
@@ -104,7 +104,7 @@ class SensorConfig(Source):
     """How much older the sample is than its timestamp."""
     every: Duration | None = None
     """The usual time between results. After 2.5 times as much running time without one, it is `overdue`."""
-    turnaround: Duration = Field(0.0, le=_LONGEST_WINDOW)
+    turnaround: Duration = Field(0.0, le=LONGEST_WINDOW)
     """How long after its timestamp a result is usually known. `validate` and `fit` wait that long for it."""
     held: Flag = True
     """Whether its column may repeat the last result. With `false`, every entry is a result."""
@@ -185,7 +185,7 @@ class UnitConfig(Table):
     """Whether to doubt the readings and the equations. With `false` both are taken as declared."""
     learning: Flag = True
     """Whether the sampled sensors' results are also regressed on the tags. It needs the rivals."""
-    late_window: Duration = Field(7200.0, le=_LONGEST_WINDOW)
+    late_window: Duration = Field(7200.0, le=LONGEST_WINDOW)
     """How old a late result may be, and still be applied. The default grows to twice any `turnaround`."""
     run: RunConfig | None = None
     """What starts and ends a batch. Without this table the unit is always running."""
@@ -230,7 +230,7 @@ class UnitConfig(Table):
     def _cover_turnarounds(self) -> Self:
         for name, sensor in self.sensors.items():
             if sensor.turnaround and "late_window" not in self.model_fields_set:
-                needed = min(sensor.delay + 2 * sensor.turnaround, _LONGEST_WINDOW)
+                needed = min(sensor.delay + 2 * sensor.turnaround, LONGEST_WINDOW)
                 self.__dict__["late_window"] = max(self.late_window, needed)  # the table is frozen
             if sensor.turnaround and sensor.delay + sensor.turnaround > self.late_window:
                 raise KeyProblem(f"sensors.{name}.turnaround", "is longer than the unit's `late_window`")

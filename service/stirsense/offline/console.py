@@ -1,4 +1,4 @@
-"""What `replay` and `fit` tell the user while they work, on standard error."""
+"""What the commands that read recordings tell the user while they work, on standard error."""
 
 import sys
 import time
@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from stirsense.config import UnitConfig
+from stirsense.historian.merging import Chunk
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.recording import Recording, open_recording
 
@@ -39,6 +40,13 @@ def progress(title: str, total: int | None) -> Iterator[Callable[[int], None]]:
             say([f"{title}: {min(done / total, 1):.0%}" if total else f"{title}: {done:,} so far"])
 
     yield advance
+
+
+def counting(recording: Recording, advance: Callable[[int], None]) -> Iterator[Chunk]:
+    """Its chunks. `advance` is told of each one's cells once it has been used."""
+    for chunk in recording.chunks():
+        yield chunk
+        advance(chunk.cell_count)
 
 
 @contextmanager

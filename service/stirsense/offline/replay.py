@@ -14,7 +14,7 @@ from stirsense.estimation.estimator import Estimator
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import EstimateWriter, replacing
 from stirsense.historian.recording import Recording
-from stirsense.offline.console import progress, read_aloud, say
+from stirsense.offline.console import counting, progress, read_aloud, say
 from stirsense.offline.diagnosis import Diagnosis
 from stirsense.offline.smoother import Smoother, open_smoother
 from stirsense.offline.trace import Trace
@@ -78,16 +78,14 @@ def replay_files(
 
 def _filtered(estimator: Estimator, recording: Recording) -> Generator[tuple[Result, Floats], None, None]:
     with progress("Replaying", recording.cell_count) as advance:
-        for chunk in recording.chunks():
+        for chunk in counting(recording, advance):
             yield estimator.run(chunk.times, chunk.readings), chunk.own_times
-            advance(chunk.cell_count)
 
 
 def _smoothed(smoother: Smoother, recording: Recording) -> Generator[tuple[Result, Floats], None, None]:
     with progress("Replaying", recording.cell_count) as advance:
-        for chunk in recording.chunks():
+        for chunk in counting(recording, advance):
             smoother.add(chunk.times, chunk.readings, chunk.own_times)
-            advance(chunk.cell_count)
     with progress("Smoothing", smoother.count) as advance:
         smoother.go_back(advance)
     yield from smoother.results()

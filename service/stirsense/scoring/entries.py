@@ -40,8 +40,7 @@ def records(entries: Iterable[Entry]) -> Iterator[Record]:
     baselines = Baselines()
     for entry in entries:
         if record := entry.record:
-            last = baselines.foresee(entry.run, math.nan, record.estimate)["last_result"]
-            yield record._replace(baselines={"last_result": last})
+            yield record._replace(baselines=baselines.foresee(entry.run, math.nan))
             baselines.learn(entry.run, record.result, math.nan)
 
 

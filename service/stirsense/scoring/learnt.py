@@ -7,21 +7,25 @@ from stirsense.lab.influences import Influence
 from stirsense.wording import duration, listed
 
 
-def learnt_fields(sensor: str, influences: Sequence[Influence], ignored: Collection[str]) -> dict[str, Any]:
+def learnt_fields(
+    sensor: str, influences: Sequence[Influence], ignored: Collection[str] | None
+) -> dict[str, Any]:
     return {
         "influences": [each._asdict() for each in influences],
         "learnt": in_words(sensor, influences, ignored),
     }
 
 
-def in_words(sensor: str, influences: Sequence[Influence], ignored: Collection[str]) -> str:
-    """One sentence. `ignored` are the inputs that no equation uses."""
+def in_words(sensor: str, influences: Sequence[Influence], ignored: Collection[str] | None) -> str:
+    """One sentence. `ignored` are the inputs that no equation uses, or None for a unit without equations."""
     if not influences:
         return f"No tag adds clearly to the estimate of {sensor}."
     moves = [
         f"{'rises with' if each.effect > 0 else 'falls with rising'} {each.name} (lag {lag_in_words(each)})"
         for each in influences
     ]
+    if ignored is None:
+        return f"{sensor} {listed(moves)}."
     names, faults = [each.name for each in influences], []
     if unused := [name for name in names if name in ignored]:
         faults.append(f"ignore {listed(unused)}")

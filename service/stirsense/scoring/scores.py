@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from stirsense.config.unit import SensorConfig
 
 Z_95 = 1.959964
-BASELINES = ("last_result", "model_alone", "model_with_bias")
+BASELINES = ("last_result", "model_alone", "model_with_bias", "regression")
 
 
 class LabResult(NamedTuple):
@@ -39,7 +39,10 @@ class Record(NamedTuple):
     """Of the estimate and the lab together."""
     is_good: bool
     baselines: Mapping[str, float]
-    """By the names in BASELINES. Any may be missing."""
+    """By the names in BASELINES. Any may be missing. Without any, the record is in no comparison."""
+    is_slip: bool = False
+    baselines_without_slips: Mapping[str, float] | None = None
+    """Had they been given no slip. None: the same."""
 
     @property
     def error(self) -> float:
@@ -96,7 +99,9 @@ class Score:
         self.good_misses = 0
         """Results outside the interval of an estimate that was marked good."""
         self.largest_error = 0.0
-        self._errors = self._squares = 0.0
+        self.compared_count = 0
+        """Of the results that the baselines could predict too."""
+        self._errors = self._squares = self._compared_squares = 0.0
         self._contests = {name: _Contest() for name in BASELINES}
 
     def add(self, record: Record) -> None:
@@ -108,13 +113,21 @@ class Score:
         self.covered_count += record.is_covered
         self.good_count += record.is_good
         self.good_misses += record.is_good and not record.is_covered
+        if record.baselines:
+            self.compared_count += 1
+            self._compared_squares += error * error
         for name, guess in record.baselines.items():
             if math.isfinite(guess):
                 self._contests[name].add(record.result.error_of(guess), error, Z_95 * record.sd)
 
     @property
     def rms(self) -> float | None:
-        return self._root_mean(self._squares)
+        return _root_mean(self._squares, self.count)
+
+    @property
+    def compared_rms(self) -> float | None:
+        """On the same results as the baselines'."""
+        return _root_mean(self._compared_squares, self.compared_count)
 
     @property
     def bias(self) -> float | None:
@@ -131,9 +144,9 @@ class Score:
 
     @property
     def baselines(self) -> dict[str, float | None]:
-        """The RMS of each. None unless it can be had for every result."""
+        """The RMS of each. None unless it can be had for every result that is compared."""
         return {
-            name: self._root_mean(each.squares) if each.count == self.count else None
+            name: _root_mean(each.squares, each.count) if each.count == self.compared_count else None
             for name, each in self._contests.items()
         }
 
@@ -143,10 +156,12 @@ class Score:
 
     def as_dict(self) -> dict[str, Any]:
         names = "count", "rms", "bias", "coverage", "good", "baselines"
-        return {name: getattr(self, name) for name in names}
+        compared = {"count": self.compared_count, "rms": self.compared_rms}
+        return {name: getattr(self, name) for name in names} | {"compared": compared}
 
     def _mean(self, total: float) -> float | None:
         return total / self.count if self.count and math.isfinite(total) else None
 
-    def _root_mean(self, total: float) -> float | None:
-        return None if self._mean(total) is None else math.sqrt(total / self.count)
+
+def _root_mean(total: float, count: int) -> float | None:
+    return math.sqrt(total / count) if count and math.isfinite(total) else None

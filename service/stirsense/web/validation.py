@@ -47,6 +47,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
         async with gate.turn():
             # Now, since a reload may rename a sensor at any `await`.
             agreement, influences, ignored = found.agreement, found.influences, found.ignored_inputs
+            has_equations = bool(found.layout.states)
             for name, uom in [(each.name, each.uom) for each in found.layout.channels if each.sampled]:
                 sensors[name] = dict(await found.figures(name, *span))
                 if results is not None:
@@ -56,7 +57,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
                     sensors[name] |= {
                         "uom": uom,
                         "recent": agreement[name]._asdict(),
-                        **learnt_fields(name, influences[name], ignored),
+                        **learnt_fields(name, influences[name], ignored if has_equations else None),
                         "results": [_describe(entry, *figures) for entry, figures in rows],
                     }
         return answer({"sensors": sensors})

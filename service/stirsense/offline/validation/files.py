@@ -2,28 +2,35 @@
 
 import hashlib
 import json
+import math
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
 
-from stirsense.config import load_config
-from stirsense.errors import ConfigError
+from stirsense.config import UnitConfig, parse_config, read_config_text
+from stirsense.config.base import parse_duration
+from stirsense.errors import ConfigError, StirsenseError
 from stirsense.estimation.estimate import Result
+from stirsense.estimation.estimator import Estimator
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import replacing
 from stirsense.historian.recording import Recording
+from stirsense.historian.report import quoted
+from stirsense.historian.selection import read_moment
+from stirsense.historian.timeline import LEAST_UNIX_TIME
+from stirsense.historian.times.clock_changes import find_zone
 from stirsense.model.definition import ignored_inputs
-from stirsense.offline.console import progress, read_aloud, say
+from stirsense.offline.console import counting, progress, read_aloud, say
 from stirsense.offline.diagnosis import Diagnosis
 from stirsense.offline.tables import aligned
 from stirsense.offline.trace import Trace
 from stirsense.offline.validation import page
-from stirsense.offline.validation.findings import HEADINGS, INFLUENCE_HEADINGS, Findings, figures
+from stirsense.offline.validation.findings import Findings, comparison, figures, influences, scores_of
+from stirsense.offline.validation.model_record import model_record
 from stirsense.offline.validation.replaying import Replay
-from stirsense.offline.validation.results import Samples
-from stirsense.wording import printable
+from stirsense.wording import duration, printable
 
 _UNDIAGNOSED = (
     "No correction was estimated. That takes `adaptive` among the observers, as in the default bank."
@@ -31,75 +38,109 @@ _UNDIAGNOSED = (
 
 
 def validate_files(
-    config: Path,
-    unit: str | None,
+    config_path: Path,
+    unit_name: str | None,
     paths: Sequence[Path],
     options: ReadOptions,
     use_every: int,
+    score_from: str | None,
     html_path: Path | None,
     json_path: Path | None,
 ) -> None:
-    replay = _replay_of(config, unit, use_every)
-    estimator, layout = replay.estimator, replay.estimator.layout
-    sensors, ignored = {}, ignored_inputs(estimator.config, estimator._model)
-    for name, place in replay.targets.items():
-        sensor = estimator.config.sensors[name]
-        sensors[name] = Findings(name, sensor, sensor.uom or layout.quantities[place].uom, ignored)
+    text = read_config_text(config_path)
+    config = parse_config(text, str(config_path), config_path.resolve().parent)
+    name = config.unit_name(unit_name)
+    unit = config.units[name]
+    if not any(each.sampled for each in unit.sensors.values()):
+        raise ConfigError(
+            f"{config.source}: units.{name}.sensors: none has `sampled = true`, so there is no result to "
+            "score; add the lab or analyser that measures what you want to show"
+        )
+    Estimator.from_config(config, name)  # checks the model before any data are read
     with ExitStack() as stack:
         # Opened first, so that a wrong folder shows before a long run and not after it.
         html_file, json_file = (
             each and stack.enter_context(replacing(each)) for each in (html_path, json_path)
         )
-        recording = stack.enter_context(read_aloud(paths, estimator.config, options))
-        trace, diagnosis = Trace(estimator, recording.start, recording.end), Diagnosis(layout)
+        recording = stack.enter_context(read_aloud(paths, unit, options))
+        start = -math.inf if score_from is None else _first_scored(score_from, recording, options)
+        lateness = None if options.reported is None else recording.longest_lateness
+        replay = Replay(name, unit, use_every, score_from=start, longest_lateness=lateness)
+        estimator = replay.estimator
+        trace, diagnosis = Trace(estimator, recording.start, recording.end), Diagnosis(estimator.layout)
 
         def watch(result: Result) -> None:
             trace.add(result)
             diagnosis.add(result)
 
-        with progress("Validating", recording.cell_count) as advance:
-            for record in replay.records(_samples(recording, advance), watch):
-                sensors[record.sensor].add(record)
-        for name, each in sensors.items():
-            each.unscored, each.influences = replay.unscored(name), estimator._influences(name)
+        sensors = _findings(replay, unit, recording, watch)
         say(recording.describe_merge())
         # The balances come first.
         equations = [f"{line.strip()[0].upper()}{line.strip()[1:]}." for line in reversed(diagnosis.lines())]
-        equations = equations or [_UNDIAGNOSED]
+        equations = equations or [_UNDIAGNOSED] * unit.model.has_equations
         if json_file:
-            scores = {"sensors": {name: each.as_dict() for name, each in sensors.items()}}
+            scores = {"sensors": {key: each.as_dict() for key, each in sensors.items()}}
             json_file.write(json.dumps(scores, indent=2).encode() + b"\n")
         if html_file:
-            sources = [_provenance(config), *_chosen(options, use_every), *recording.describe_files()]
-            sources += recording.describe_merge()
-            charts = _charts(replay, sensors, trace, recording)
-            runs = list(dict.fromkeys(name for _, name in trace.runs if name))
+            sources = [_provenance(config_path), *_chosen(options, use_every, score_from)]
+            sources += recording.describe_files() + recording.describe_merge()
+            charts, model = _charts(replay, sensors, trace, recording), model_record(estimator, text)
+            runs = list(dict.fromkeys(run for _, run in trace.runs if run))
             html = page.render(
-                layout.unit, [*sensors.values()], charts, runs, equations, sources, recording.shown
+                name, [*sensors.values()], charts, runs, model, equations, sources, recording.shown
             )
             html_file.write(html.encode())
     print("\n".join(map(printable, _summary([*sensors.values()], equations))))
     say(f"Wrote {each}" for each in (html_path, json_path) if each)
 
 
-def _replay_of(path: Path, unit: str | None, use_every: int) -> Replay:
-    config = load_config(path)
-    name = config.unit_name(unit)
-    if not any(each.sampled for each in config.units[name].sensors.values()):
-        raise ConfigError(
-            f"{config.source}: units.{name}.sensors: none has `sampled = true`, so there is no result to "
-            "score; add the lab or analyser that measures what you want to show"
-        )
+def _first_scored(text: str, recording: Recording, options: ReadOptions) -> float:
     try:
-        return Replay(name, config.units[name], use_every)
-    except ConfigError as error:
-        raise ConfigError(f"{config.source}: {error}") from None
+        time = recording.start + parse_duration(text)
+    except ValueError:
+        if recording.is_end_to_end or recording.end < LEAST_UNIX_TIME:
+            message = f"give the time since the first row, like 90min or 30d, not {quoted(text)}"
+            raise StirsenseError(f"--score-from: {message}") from None
+        zone = find_zone(options.timezone) if options.timezone else None
+        time = read_moment("--score-from", text, zone, options.date_order)
+    if time > recording.end:
+        raise StirsenseError(f"--score-from: that is after the last row, at {recording.shown(recording.end)}")
+    return time
 
 
-def _samples(recording: Recording, advance: Callable[[int], None]) -> Iterator[Samples]:
-    for chunk in recording.chunks():
-        yield chunk.times, chunk.readings
-        advance(chunk.cell_count)
+def _findings(
+    replay: Replay, unit: UnitConfig, recording: Recording, watch: Callable[[Result], None]
+) -> dict[str, Findings]:
+    estimator, sensors = replay.estimator, {}
+    ignored = ignored_inputs(unit, estimator._model) if unit.model.has_equations else None
+    for name, place in replay.targets.items():
+        uom = unit.sensors[name].uom or estimator.layout.quantities[place].uom
+        sensors[name] = Findings(name, unit.sensors[name], uom, ignored, recording.shown)
+    with progress("Validating", recording.cell_count) as advance:
+        for record in replay.records(counting(recording, advance), watch):
+            sensors[record.sensor].add(record)
+    for name, each in sensors.items():
+        each.unscored, each.influences = replay.unscored(name), estimator._influences(name)
+        each.given, each.merged = replay.given[name], replay.merged[name]
+        each.remarks = _on_lateness(replay, unit, name, recording.longest_lateness)
+    return sensors
+
+
+def _on_lateness(replay: Replay, unit: UnitConfig, name: str, longest: float) -> list[str]:
+    sensor, window = unit.sensors[name], duration(unit.late_window)
+    if count := replay.too_late[name]:
+        return [f"Results that came after the `late_window`, and so taught the estimate nothing: {count:,}."]
+    if longest > unit.late_window:
+        return [
+            f"Results were reported up to {duration(longest)} late, and the service takes them only for "
+            f"{window}: set `turnaround` or `late_window` before you serve."
+        ]
+    if longest or sensor.turnaround:
+        when = "when it was reported" if longest else f"{duration(sensor.turnaround)} after its timestamp"
+        return [f"Each result counted as known {when}."]
+    if sensor.delay or sensor.node or not replay.given[name].count:
+        return []
+    return ["Each result counted as known at once. If the lab takes time, give it a `turnaround`."]
 
 
 def _charts(
@@ -119,8 +160,9 @@ def _provenance(config: Path) -> str:
     return f"stirsense {version('stirsense')}, with {config.name}{digest}"
 
 
-def _chosen(options: ReadOptions, use_every: int) -> list[str]:
+def _chosen(options: ReadOptions, use_every: int, score_from: str | None) -> list[str]:
     given = {"start": options.start, "end": options.end, "runs": ",".join(options.runs)}
+    given |= {"reported": options.reported, "score-from": score_from}
     given["use-every"] = str(use_every) if use_every > 1 else None
     return [f"--{name} {value}" for name, value in given.items() if value]
 
@@ -130,11 +172,11 @@ def _summary(sensors: Sequence[Findings], equations: Sequence[str]) -> list[str]
     for each in sensors:
         _, headline, details = each.verdict
         lines.append(f"{each.name}: {headline}")
-        lines += textwrap.wrap(" ".join(details), 100, initial_indent="  ", subsequent_indent="  ")
-    table = aligned([("", *HEADINGS), *((each.name, *figures(each.score)) for each in sensors)])
-    lines += ["", *table, ""]
+        for detail in details:
+            lines += textwrap.wrap(detail, 100, initial_indent="  ", subsequent_indent="    ")
+    lines += ["", *aligned(figures(scores_of(sensors))), "", *aligned(comparison(scores_of(sensors))), ""]
     for each in sensors:
         lines += textwrap.wrap(each.learnt, 100, subsequent_indent="  ")
-    if rows := [(each.name, *row) for each in sensors for row in each.influence_rows]:
-        lines += ["", *aligned([("", *INFLUENCE_HEADINGS), *rows])]
-    return [*lines, "", *equations]
+    if rows := influences(sensors):
+        lines += ["", *aligned(rows)]
+    return [*lines, "", *equations] if equations else lines

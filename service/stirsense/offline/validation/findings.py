@@ -3,41 +3,48 @@
 import heapq
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from stirsense.config.unit import SensorConfig
 from stirsense.lab.influences import Influence
+from stirsense.offline.validation.replaying import Span
 from stirsense.offline.validation.verdict import FEWEST, Verdict, judge
 from stirsense.scoring.learnt import in_words, lag_in_words, learnt_fields
-from stirsense.scoring.scores import Record, Score
+from stirsense.scoring.scores import BASELINES, Record, Score
+from stirsense.wording import counted, listed
 
 MOST_POINTS = 2000
-_WORST_KEPT = 50
+_WORST_KEPT = _SLIPS_KEPT = 50
+_SLIPS_NAMED = 8
 _AT_ONCE = 0.05  # of the time between the last two samples: a result that follows so soon is a replicate
 _FEW_REPLICATES = 0.1  # of the results
 _HARDLY_A_STEP = 0.25  # of the sensor's sd; of independent results, one in seven differs so little
-HEADINGS = (
-    "results",
-    "RMS error",
-    "bias",
-    "coverage",
-    "good",
-    "last result",
-    "model alone",
-    "model with bias",
-)
+HEADINGS = "results", "RMS error", "bias", "coverage", "good"
+_TITLES = dict(zip(BASELINES, ("last result", "model alone", "model with bias", "regression"), strict=True))
 INFLUENCE_HEADINGS = "tag", "effect", "lag", "the equations"
+
+Rows = list[tuple[str, ...]]
+"""A table, with its headings first."""
 
 
 class Findings:
     def __init__(
-        self, name: str, sensor: SensorConfig, uom: str | None, ignored: Collection[str] = ()
+        self,
+        name: str,
+        sensor: SensorConfig,
+        uom: str | None,
+        ignored: Collection[str] | None = (),
+        shown: Callable[[float], str] = str,
     ) -> None:
-        """`ignored` are the inputs that no equation uses."""
-        self.name, self.sensor, self.uom, self._ignored = name, sensor, uom, ignored
+        """`ignored` are the inputs that no equation uses, or None without equations."""
+        self.name, self.sensor, self.uom, self._ignored, self._shown = name, sensor, uom, ignored, shown
         self.influences: list[Influence] = []
-        self.score = Score()
+        self.score, self.without_slips = Score(), Score()
+        self.slips: list[Record] = []
+        self.given, self.scored = Span(), Span()
+        self.merged = 0
+        self.remarks: list[str] = []
         self.by_run: defaultdict[str, Score] = defaultdict(Score)
         self.unscored: Counter[str] = Counter()
         self._without_replicates = Score()
@@ -51,7 +58,14 @@ class Findings:
     def add(self, record: Record) -> None:
         place = self.score.count
         self.score.add(record)
-        self._note_repetition(record)
+        self.scored.add(record.time)
+        if not record.is_slip:
+            baselines = record.baselines_without_slips
+            clean = record if baselines is None else record._replace(baselines=baselines)
+            self.without_slips.add(clean)
+            self._note_repetition(clean)
+        elif len(self.slips) < _SLIPS_KEPT:
+            self.slips.append(record)
         if record.run is not None:
             self.by_run[record.run].add(record)
         if place % self._stride == 0:
@@ -72,10 +86,26 @@ class Findings:
 
     @property
     def verdict(self) -> Verdict:
-        count, replicates = self.score.count, self.score.count - self._without_replicates.count
+        count = self.without_slips.count
+        replicates = count - self._without_replicates.count
         # The estimate has just been told a replicate's value, but a filtered bias takes only part of it.
         has_many = replicates > _FEW_REPLICATES * count
-        verdict = judge(self._without_replicates if has_many else self.score, self.sensor.sd, self.uom)
+        verdict = judge(
+            self._without_replicates if has_many else self.without_slips, self.sensor.sd, self.uom
+        )
+        if self.slips:
+            named = [f"{each.result.value:.5g} at {self._shown(each.time)}" for each in self.slips]
+            verdict.details.append(
+                f"This verdict leaves out {counted(self.score.count - count, 'likely slip')}, far from the "
+                f"results before and after: {listed(named, most=_SLIPS_NAMED)}. The tables give the figures "
+                "with and without them."
+            )
+        if self.merged:
+            verdict.details.append(
+                f"Entries that equal the one before were merged with it, as one result that is held: "
+                f"{self.merged:,}. If each is a result of its own, give the sensor `held = false`."
+            )
+        verdict.details.extend(self.remarks)
         if has_many:
             verdict.details.append(
                 f"This verdict leaves out {replicates:,} results that came right after another, as "
@@ -100,20 +130,26 @@ class Findings:
         return in_words(self.name, self.influences, self._ignored)
 
     @property
-    def influence_rows(self) -> list[tuple[str, ...]]:
-        """Under INFLUENCE_HEADINGS."""
+    def influence_rows(self) -> Rows:
+        """Under INFLUENCE_HEADINGS, without the last for a unit that has no equations."""
+        ignored = self._ignored
         return [
             (
                 each.name,
                 f"{each.effect:+.2g} {self.uom or ''}".rstrip(),
                 lag_in_words(each),
-                "ignore it" if each.name in self._ignored else "miss part of it",
+                *([] if ignored is None else ["ignore it" if each.name in ignored else "miss part of it"]),
             )
             for each in self.influences
         ]
 
     def as_dict(self) -> dict[str, Any]:
-        return self.score.as_dict() | learnt_fields(self.name, self.influences, self._ignored)
+        return self.score.as_dict() | {
+            "merged": self.merged,
+            "slips": [{"time": self._shown(each.time), "value": each.result.value} for each in self.slips],
+            "without_slips": self.without_slips.as_dict(),
+            **learnt_fields(self.name, self.influences, self._ignored),
+        }
 
     def _note_repetition(self, record: Record) -> None:
         interval = record.time - self._drawn_at
@@ -127,16 +163,55 @@ class Findings:
             self._last_value = record.result.value
 
 
-def figures(score: Score) -> list[str]:
-    """Under HEADINGS."""
+def scores_of(sensors: Collection[Findings]) -> dict[str, Score]:
+    """By the title of each one's row."""
+    scores = {}
+    for each in sensors:
+        scores[each.name] = each.score
+        if each.slips:
+            scores[f"{each.name}, without slips"] = each.without_slips
+    return scores
 
-    def shown(value: float | None, form: str) -> str:
-        return "-" if value is None else format(value, form)
 
-    return [
-        f"{score.count:,}",
-        shown(score.rms, ".3g"),
-        shown(score.bias, "+.2g"),
-        *(shown(each, ".1%") for each in (score.coverage, score.good)),
-        *(shown(each, ".3g") for each in score.baselines.values()),
+def figures(scores: Mapping[str, Score]) -> Rows:
+    return [("", *HEADINGS)] + [
+        (
+            title,
+            f"{score.count:,}",
+            _shown(score.rms, ".3g"),
+            _shown(score.bias, "+.2g"),
+            *(_shown(each, ".1%") for each in (score.coverage, score.good)),
+        )
+        for title, score in scores.items()
     ]
+
+
+def comparison(scores: Mapping[str, Score]) -> Rows:
+    """RMS errors on the results that all could predict. A baseline that the unit lacks has no column."""
+    names = [name for name in BASELINES if any(each.baselines[name] is not None for each in scores.values())]
+    return [("", "compared", "stirsense", *(_TITLES[name] for name in names))] + [
+        (
+            title,
+            f"{score.compared_count:,}",
+            *(_shown(each, ".3g") for each in (score.compared_rms, *map(score.baselines.get, names))),
+        )
+        for title, score in scores.items()
+    ]
+
+
+def influences(sensors: Collection[Findings]) -> Rows:
+    rows = [(each.name, *row) for each in sensors for row in each.influence_rows]
+    return [("", *INFLUENCE_HEADINGS)[: len(rows[0])], *rows] if rows else []
+
+
+def spans(sensors: Collection[Findings], shown: Callable[[float], str]) -> Rows:
+    rows: Rows = [("", "results", "first drawn", "last drawn")]
+    for each in sensors:
+        for title, span in (("taught on", each.given), ("scored on", each.scored)):
+            ends = (shown(span.first), shown(span.last)) if span.count else ("-", "-")
+            rows.append((f"{each.name}, {title}", f"{span.count:,}", *ends))
+    return rows
+
+
+def _shown(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)

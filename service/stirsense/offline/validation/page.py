@@ -4,7 +4,8 @@ from base64 import b64encode
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 
-from stirsense.offline.validation.findings import HEADINGS, INFLUENCE_HEADINGS, Findings, figures
+from stirsense.offline.validation.findings import Findings, comparison, figures, influences, scores_of, spans
+from stirsense.offline.validation.model_record import CONSTANT_HEADINGS, ModelRecord
 from stirsense.scoring.scores import Record, Score
 from stirsense.wording import printable
 
@@ -28,10 +29,16 @@ img { width: 100% } .note { color: #555; font-size: .9rem } pre { white-space: p
 _KEY = (
     "Each result is compared with the estimate for the time at which its sample was drawn, made before the "
     "result was known. Bias is estimate minus result. Coverage is the share of results inside the 95% "
-    "interval of estimate and lab together, and good is the share at which the estimate was marked good. "
-    "The last three columns are the RMS errors of the baselines on the same results: the last result held, "
-    "the model with no readings, and that model plus a bias that follows the lab. "
-    "If the configuration was fitted to these same data, expect larger errors on new ones."
+    "interval of estimate and lab together, and good is the share at which the estimate was marked good."
+)
+_COMPARISON_KEY = (
+    "RMS errors on the results that all could predict, which leaves out those drawn before any was known in "
+    "their run. The baselines are the last result held; where there are equations, those with no readings, "
+    "and those plus a bias that follows the lab; and a PLS regression on the present tags, with such a bias."
+)
+_SPAN_KEY = (
+    "It learns as results come, so the spans may overlap: each result was scored before it was taught. "
+    "If the file's constants were fitted to these same data, expect larger errors on new ones."
 )
 _INFLUENCE_KEY = (
     "As learnt by the end of the data. An effect is the standard deviation of what the tag adds to the "
@@ -45,6 +52,7 @@ def render(
     sensors: Sequence[Findings],
     charts: Mapping[str, bytes],
     runs: Sequence[str],
+    model: ModelRecord,
     diagnosis: Sequence[str],
     sources: Sequence[str],
     shown: Callable[[float], str],
@@ -59,30 +67,35 @@ def render(
         _element("h1", title),
         *map(_verdict, sensors),
         *(_element("p", line, "warning") for line in sources if line.startswith("Warning:")),
-        _table(("sensor", "unit", *HEADINGS), ([s.name, s.uom or "", *figures(s.score)] for s in sensors)),
+        _table(figures(scores_of(sensors))),
         _element("p", _KEY, "note"),
-        _element("h2", "The equations"),
-        *(_element("p", line) for line in diagnosis),
+        _table(comparison(scores_of(sensors))),
+        _element("p", _COMPARISON_KEY, "note"),
         *_learnt(sensors),
     ]
     for each in sensors:
         if each.score.count:
             parts += _details(each, charts[each.name], runs, shown)
+    parts += [_element("h2", "The model"), *(_element("p", line) for line in (model.summary, *diagnosis))]
+    parts += [_table([CONSTANT_HEADINGS, *model.constants])] if model.constants else []
+    parts += ["<pre>" + "\n".join(map(_text, model.text.expandtabs(4).split("\n"))) + "</pre>"]
+    parts += [_element("h2", "What it was taught and scored on"), _table(spans(sensors, shown))]
+    parts += [_element("p", _SPAN_KEY, "note")]
     parts += [_element("h2", "What was read"), "<pre>" + "\n".join(map(_text, sources)) + "</pre></html>\n"]
     return "\n".join(parts)
 
 
 def _verdict(findings: Findings) -> str:
     tone, headline, details = findings.verdict
-    words = _element("h2", f"{findings.name}: {headline}") + _element("p", " ".join(details))
+    words = _element("h2", f"{findings.name}: {headline}") + "".join(_element("p", each) for each in details)
     return f'<section class="verdict {tone}">{words}</section>'
 
 
 def _learnt(sensors: Sequence[Findings]) -> list[str]:
     parts = [_element("h2", "The tags that matter")]
     parts += (_element("p", each.learnt, "learnt") for each in sensors)
-    if rows := [(each.name, *row) for each in sensors for row in each.influence_rows]:
-        parts += [_table(("sensor", *INFLUENCE_HEADINGS), rows), _element("p", _INFLUENCE_KEY, "note")]
+    if rows := influences(sensors):
+        parts += [_table(rows), _element("p", _INFLUENCE_KEY, "note")]
     return parts
 
 
@@ -92,29 +105,33 @@ def _details(
     def row(record: Record) -> list[str]:
         limit = {1.0: "<", -1.0: ">"}.get(record.result.side, "")
         numbers = f"{limit}{record.result.value:.5g}", f"{record.estimate:.4g}", f"{record.error:+.3g}"
-        return [shown(record.time), *numbers, "yes" if record.is_good else "no"]
+        return [
+            shown(record.time),
+            *numbers,
+            *("yes" if each else "no" for each in (record.is_good, record.is_slip)),
+        ]
 
-    measures = findings.sensor.measures
+    measures, uom = findings.sensor.measures, f", in {findings.uom}" if findings.uom else ""
     about = _text(f"Trend, residuals over time and parity plot of {findings.name}")
     parts = [
-        _element("h2", findings.name + (f", which measures {measures}" if measures else "")),
+        _element("h2", findings.name + (f", which measures {measures}" if measures else "") + uom),
         f'<img alt="{about}" src="data:image/svg+xml;base64,{b64encode(chart).decode()}">',
     ]
     if (count := len(findings.points)) < findings.score.count:
         thinned = f"The plots show {count:,} of the results: evenly spaced ones, and the largest errors."
         parts.append(_element("p", thinned, "note"))
     if runs:
-        rows = ([run, *figures(findings.by_run.get(run) or Score())] for run in runs)
-        parts += [_element("h3", "Each run"), _table(("run", *HEADINGS), rows)]
-    headings = "sample drawn at", "result", "estimate", "error", "marked good"
-    return [
-        *parts,
-        _element("h3", "Largest errors"),
-        _table(headings, map(row, findings.worst[:_WORST_LISTED])),
-    ]
+        scores = {run: findings.by_run.get(run) or Score() for run in runs}
+        rows = ((*own, *others[1:]) for own, others in zip(figures(scores), comparison(scores), strict=True))
+        parts += [_element("h3", "Each run"), _table(rows)]
+    headings = "sample drawn at", "result", "estimate", "error", "marked good", "likely slip"
+    worst = [*findings.slips, *[each for each in findings.worst if not each.is_slip][:_WORST_LISTED]]
+    worst.sort(key=lambda each: -abs(each.error))
+    return [*parts, _element("h3", "Largest errors"), _table([headings, *map(row, worst)])]
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def _table(table: Iterable[Sequence[str]]) -> str:
+    headings, *rows = table
     head = "".join(_element("th", each) for each in headings)
     body = "\n".join(f"<tr>{''.join(_element('td', cell) for cell in row)}</tr>" for row in rows)
     return f'<div class="table"><table><thead><tr>{head}</tr></thead><tbody>\n{body}</tbody></table></div>'

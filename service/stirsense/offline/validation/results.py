@@ -1,7 +1,7 @@
 """Finds each result of a sampled sensor among the samples, once, and the time at which it was drawn."""
 
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,21 +11,24 @@ from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.in_service import Service
 from stirsense.estimation.samples import SampleMaker
+from stirsense.historian.merging import Chunk
 from stirsense.model.definition import define_model
 from stirsense.scoring.scores import LabResult
 
-Samples = tuple[ArrayLike, Mapping[str, ArrayLike]]
-"""Times and readings, as for `Estimator.run`."""
+Samples = tuple[ArrayLike, Mapping[str, ArrayLike]] | Chunk
+"""Times and readings, as for `Estimator.run`. A recording's chunk may also say how late its results were."""
 
-_ANY_VALUE = (-1e20, 1e20)  # beyond it, a historian means "no value"
+ANY_VALUE = (-1e20, 1e20)  # beyond it, a historian means "no value"
 
 
 class Drawn(NamedTuple):
     time: float
     sensor: str
     result: LabResult
-    arrival: float
+    stamp: float
     """The time of the row that holds it."""
+    arrival: float
+    """When it was known."""
     column: np.ndarray
     row: int
     cell: float | str
@@ -44,7 +47,7 @@ class ResultFinder:
         self._sensors = {name: each for name, each in unit.sensors.items() if each.sampled}
         # A result beyond a state's bounds is still a result. Only the sensor's own `range` rules one out.
         undelayed = {
-            name: each.model_copy(update={"delay": 0.0, "range": each.range or _ANY_VALUE})
+            name: each.model_copy(update={"delay": 0.0, "range": each.range or ANY_VALUE})
             for name, each in self._sensors.items()
         }
         unit = unit.model_copy(update={"sensors": unit.sensors | undelayed})
@@ -54,9 +57,11 @@ class ResultFinder:
         self._switches = [*unit.in_service_tags]
         self.out_of_range: Counter[str] = Counter()
         self.out_of_service: Counter[str] = Counter()
+        self.merged: Counter[str] = Counter()
+        """Entries that were taken for the result before, which their column still held."""
 
-    def parts(self, samples: Iterable[Samples], blanked: bool) -> Iterator[Part]:
-        """It reads ahead by the longest `delay`. With `blanked`, the sampled columns come empty."""
+    def parts(self, samples: Iterable[Samples], blanked: Collection[str]) -> Iterator[Part]:
+        """It reads ahead by the longest `delay`. The columns of the `blanked` sensors come empty."""
         reach = max((each.delay for each in self._sensors.values()), default=0.0) + self.same_time
         waiting: deque[Part] = deque()
         drawn: list[Drawn] = []
@@ -70,30 +75,39 @@ class ResultFinder:
             drawn[:] = [each for each in drawn if each.time > end]
             return part
 
-        for seconds, given in samples:
-            times = np.asarray(seconds, float)
+        for chunk in samples:
+            times, given = np.asarray(chunk[0], float), chunk[1]
             if not len(times):
                 continue
             readings = {
                 key: np.broadcast_to(np.asarray(each, getattr(each, "dtype", object)), times.shape)
                 for key, each in given.items()
             }
-            drawn += self._find(times, readings, blanked)
+            drawn += self._find(times, readings, chunk.lateness if isinstance(chunk, Chunk) else {}, blanked)
             waiting.append(Part(times, readings, []))
             while waiting and waiting[0].times[-1] + reach <= times[-1]:
                 yield next_part()
         while waiting:
             yield next_part()
 
-    def _find(self, times: Floats, readings: dict[str, np.ndarray], blanked: bool) -> Iterator[Drawn]:
+    def _find(
+        self,
+        times: Floats,
+        readings: dict[str, np.ndarray],
+        lateness: Mapping[str, Floats],
+        blanked: Collection[str],
+    ) -> Iterator[Drawn]:
         maker, names = self._maker, [name for name in self._sensors if name in readings]
         rows = maker.many(times, {key: readings[key] for key in (*names, *self._switches) if key in readings})
         unread = maker.service.follow(rows).unread
+        is_blank = np.isnan(rows)
         maker.separate_results(rows, Service({}, {}))  # those out of service stay, to be counted
         for name in names:
             sensor, column, cells = self._sensors[name], maker.columns[name], readings[name]
-            low, high = sensor.range or _ANY_VALUE
-            if blanked:
+            low, high = sensor.range or ANY_VALUE
+            self.merged[name] += int(np.count_nonzero(np.isnan(rows[:, column]) & ~is_blank[:, column]))
+            late = np.nan_to_num(lateness.get(name, np.full(len(times), np.nan)), nan=sensor.turnaround)
+            if name in blanked:
                 readings[name] = np.full(len(times), np.nan, object)
             for row in np.flatnonzero(~np.isnan(rows[:, column])).tolist():
                 raw, time = rows.item(row, column), times.item(row)
@@ -102,7 +116,8 @@ class ResultFinder:
                     self.out_of_service[name] += 1
                 elif low <= result.value <= high:
                     self._last_refused[name] = np.nan
-                    yield Drawn(time - sensor.delay, name, result, time, readings[name], row, cells[row])
+                    stamps = time, time + late.item(row)
+                    yield Drawn(time - sensor.delay, name, result, *stamps, readings[name], row, cells[row])
                 elif raw != self._last_refused[name]:
                     self._last_refused[name] = raw
                     self.out_of_range[name] += 1

@@ -13,7 +13,9 @@ BASELINE_WORDS = {
     "last_result": "holding the last result",
     "model_alone": "the model alone",
     "model_with_bias": "the model with a lab bias",
+    "regression": "PLS with a lab bias",
 }
+_EVERY = {3: "three", 4: "four"}
 _SURE = 0.975
 _TOLERATED_MISSES = 0.1  # of a 95% interval
 _CHANCE = 0.05
@@ -30,21 +32,24 @@ class Verdict(NamedTuple):
 
 
 def judge(score: Score, lab_sd: float, uom: str | None = None) -> Verdict:
-    if score.count < FEWEST:
-        needed = f"Results scored: {score.count}. A verdict takes at least {FEWEST}."
+    if (score.compared_count or score.count) < FEWEST:
+        compared = f", of which the baselines could predict {score.compared_count}"
+        needed = f"Results scored: {score.count}{compared * (score.count >= FEWEST)}. "
+        needed += f"A verdict takes at least {FEWEST}."
         return Verdict("unsure", "Too few results to tell.", [needed])
-    if score.rms is None or score.bias is None:
+    rms = score.compared_rms if score.compared_count else score.rms
+    if rms is None or score.rms is None or score.bias is None:
         return Verdict("bad", "The estimate ran away.", ["Its error is too large to be computed."])
 
     def amount(value: float) -> str:
         return f"{value:.3g} {uom}" if uom else f"{value:.3g}"
 
-    rivals = {name: rms for name, rms in score.baselines.items() if rms is not None}
-    tone, headline, named = _standing(score, score.rms, rivals)
+    rivals = {name: each for name, each in score.baselines.items() if each is not None}
+    tone, headline, named = _standing(score, rms, rivals)
     against = listed([f"{amount(rivals[name])} for {BASELINE_WORDS[name]}" for name in named])
-    details = [f"The RMS error is {amount(score.rms)}" + (f", against {against}." if named else ".")]
+    details = [f"The RMS error is {amount(rms)}" + (f", against {against}." if named else ".")]
     if tone == "unsure" and named:
-        details.append(f"Over {score.count:,} results, that lead could be chance.")
+        details.append(f"Over {score.compared_count:,} results, that lead could be chance.")
     faults = []
     if _is_too_often(score.good_misses, score.good_count):
         tone, faults = "bad", ["too sure of itself"]
@@ -61,7 +66,7 @@ def judge(score: Score, lab_sd: float, uom: str | None = None) -> Verdict:
         )
     if 2 * score.largest_error**2 > score.count * score.rms**2:
         details.append("One result makes up over half of the squared error. Check that it is not a slip.")
-    if score.rms < _NEAR_THE_LAB * min([lab_sd, *rivals.values()]):
+    if rms < _NEAR_THE_LAB * min([lab_sd, *rivals.values()]):
         details.append(f"The sensor's own sd is {amount(lab_sd)}, so no estimate could score much better.")
     if faults:
         headline += f", {'but' if headline.startswith('Better') else 'and'} {listed(faults)}"
@@ -71,22 +76,22 @@ def judge(score: Score, lab_sd: float, uom: str | None = None) -> Verdict:
 def _standing(score: Score, rms: float, rivals: dict[str, float]) -> tuple[Tone, str, list[str]]:
     """And the baselines that decide it. A loss counts as it stands, but a win must be clear of chance."""
     ranked = sorted(rivals, key=lambda name: rivals[name])
+
+    def named(names: Sequence[str], joint: str) -> str:
+        if len(names) == len(rivals) and len(names) in _EVERY:
+            return f"{'all' if joint == 'and' else 'any of the'} {_EVERY[len(names)]} baselines"
+        return listed([BASELINE_WORDS[name] for name in names], joint)
+
     unbeaten = [name for name in ranked if rivals[name] <= rms]
     if names := [name for name in unbeaten if score.chance_of_lead(name) < 1 - _SURE]:
-        return "bad", f"Worse than {_named(names, 'and', 'all three')}", names
+        return "bad", f"Worse than {named(names, 'and')}", names
     if unbeaten:
-        return "bad", f"No better than {_named(unbeaten, 'or', 'any of the three')}", unbeaten
+        return "bad", f"No better than {named(unbeaten, 'or')}", unbeaten
     if names := [name for name in ranked if score.chance_of_lead(name) < _SURE]:
-        return "unsure", f"Not clearly better than {_named(names, 'or', 'any of the three')}", names
+        return "unsure", f"Not clearly better than {named(names, 'or')}", names
     if ranked:
-        return "good", f"Better than {_named(ranked, 'and', 'all three')}", ranked
+        return "good", f"Better than {named(ranked, 'and')}", ranked
     return "unsure", "There is no baseline to compare with", []
-
-
-def _named(baselines: Sequence[str], joint: str, every: str) -> str:
-    if len(baselines) == len(BASELINE_WORDS):
-        return f"{every} baselines"
-    return listed([BASELINE_WORDS[name] for name in baselines], joint)
 
 
 def _is_too_often(misses: int, count: int) -> bool:
