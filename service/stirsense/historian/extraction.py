@@ -36,6 +36,7 @@ class Series:
     ids: IdStyle = field(default_factory=IdStyle)
     is_column: bool = False
     cell_count: int = 0
+    headings: tuple[str, ...] = ()
 
 
 class Cells(NamedTuple):
@@ -161,7 +162,7 @@ class Extraction:
 
     def _whole_column(self, column: ValueColumn, rows: list[Row]) -> Cells:
         series = self._series((column.label,), column.matches)
-        series.is_column = True
+        series.is_column, series.headings = True, column.headings
         return self._cells(series, column, rows, None)
 
     def _long(self, time: TimeColumns, plan: list[ValueColumn], rows: list[Row]) -> Block | None:

@@ -16,6 +16,7 @@ from stirsense.errors import StirsenseError
 from stirsense.historian.checks import check_columns, check_options_apply, doubts_about_vessels
 from stirsense.historian.conversion import convert
 from stirsense.historian.extraction import Extraction
+from stirsense.historian.headings import stated_uoms
 from stirsense.historian.merging import Chunk, Merger
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.overlaps import check_apart, doubts_about_merging
@@ -84,6 +85,9 @@ class Recording:
             self._sample_count, last = self._sample_count + len(gaps), chunk.times[-1]
             lateness = {each.column: chunk.readings.pop(each.key) for each in self._wants if each.is_lateness}
             yield chunk._replace(lateness=lateness)
+
+    def stated_uoms(self) -> Iterator[tuple[str, str, str]]:
+        return stated_uoms(self._wants, self._sheets)
 
     def describe_files(self) -> list[str]:
         lines = []

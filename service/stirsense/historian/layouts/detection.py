@@ -79,7 +79,8 @@ def _plan(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: ReadOpti
     time_of = dict.fromkeys(tags, counted) if counted else time_of_each(grid, times, tags)
     for column, (label, matches) in sorted((found | ids).items()):
         checks = _qualities_of(grid, column, label, qualities, free, len(times))
-        plan.strands.setdefault(time_of[column], []).append(ValueColumn(column, label, matches, checks))
+        values = ValueColumn(column, label, matches, checks, headings=tuple(grid.labels(column)))
+        plan.strands.setdefault(time_of[column], []).append(values)
     if not ids and (vessels := [k for k in free if k not in found and _holds_vessels(grid, k, labels)]):
         plan.vessels = vessels[0], labels[vessels[0]]
     if len(plan.strands) > 1:

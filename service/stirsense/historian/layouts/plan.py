@@ -52,6 +52,8 @@ class ValueColumn(NamedTuple):
     """Each quality column, its label, and whether it is the whole row's."""
     names: tuple[int, ...] = ()
     """In long form, the columns that together name a row's series."""
+    headings: tuple[str, ...] = ()
+    """The cells of its header, of which one may be its unit."""
 
 
 @dataclass

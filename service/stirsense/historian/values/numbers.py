@@ -86,7 +86,7 @@ class NumberStyle:
     doubtful: dict[str, tuple[int, str]] = field(default_factory=dict)
     """The first line and cell such as 1,234 or 1.234, by its mark."""
     _forms: Counter[str] = field(default_factory=Counter)
-    _unit: str = ""
+    unit: str = ""
 
     def observe(self, cells: Sequence[str], lines: Sequence[int]) -> None:
         # A column that has shown its mark, in enough numbers to show its unit too, has no more to tell.
@@ -165,14 +165,14 @@ class NumberStyle:
                 f"{report.name}, line {line}: {quoted(self.label)} has numbers with {unit} and without, "
                 "which may be on different scales; write them all alike"
             )
-        if value != 0 and unit != self._unit:
-            if self._unit:
+        if value != 0 and unit != self.unit:
+            if self.unit:
                 raise StirsenseError(
                     f"{report.name}, line {line}: {quoted(self.label)} changes its unit from "
-                    f"{quoted(self._unit)} to {quoted(unit)}; export plain numbers in one unit "
+                    f"{quoted(self.unit)} to {quoted(unit)}; export plain numbers in one unit "
                     '(in Grafana, switch off "Formatted data")'
                 )
-            self._unit = unit
+            self.unit = unit
             report.state(f"{quoted(self.label)} is in {quoted(unit)}")
         return True
 

@@ -115,17 +115,26 @@ def _why_no_range(answer: ua.DataValue) -> str | None:
 
 async def spans_of(session: Session, nodes: Sequence[ua.NodeId]) -> list[tuple[float, float] | None]:
     """Each tag's EURange, if it has one. A server may clamp a write to it (Part 8)."""
-    paths = [ua.BrowsePath(node, ua.RelativePath.from_string(".0:EURange")) for node in nodes]
+    ranges = await _properties(session, nodes, "EURange")
+    return [(each.Low, each.High) if isinstance(each, ua.Range) else None for each in ranges]
+
+
+async def uoms_of(session: Session, nodes: Sequence[ua.NodeId]) -> list[str | None]:
+    """Each tag's EngineeringUnits, if it has any. Some servers give them as plain text."""
+    units = await _properties(session, nodes, "EngineeringUnits")
+    texts = (each.DisplayName.Text if isinstance(each, ua.EUInformation) else each for each in units)
+    return [each if isinstance(each, str) else None for each in texts]
+
+
+async def _properties(session: Session, nodes: Sequence[ua.NodeId], name: str) -> list[object]:
+    paths = [ua.BrowsePath(node, ua.RelativePath.from_string(f".0:{name}")) for node in nodes]
     try:
         results = await session.split("browse", paths, session.services.translate_browsepaths_to_nodeids)
     except ua.UaStatusCodeError:
         return [None] * len(nodes)
     found = {k: local_node(each.Targets[0].TargetId) for k, each in enumerate(results) if each.Targets}
-    ranges = dict(zip(found, map(content_of, await session.read([*found.values()])), strict=True))
-    return [
-        (each.Low, each.High) if isinstance(each := ranges.get(k), ua.Range) else None
-        for k in range(len(nodes))
-    ]
+    values = dict(zip(found, map(content_of, await session.read([*found.values()])), strict=True))
+    return [values.get(k) for k in range(len(nodes))]
 
 
 def is_writable(access_level: ua.DataValue) -> bool | None:

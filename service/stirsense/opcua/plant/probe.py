@@ -10,7 +10,7 @@ from stirsense.config import Config
 from stirsense.errors import ConfigError
 from stirsense.estimation.run_ids import id_text
 from stirsense.opcua.plant.credentials import check_credentials
-from stirsense.opcua.plant.datatypes import is_writable, types_of, why_unwritable_elements
+from stirsense.opcua.plant.datatypes import is_writable, types_of, uoms_of, why_unwritable_elements
 from stirsense.opcua.plant.failures import explain_status
 from stirsense.opcua.plant.grants import try_subscription
 from stirsense.opcua.plant.link import STATE, why_not_running
@@ -27,6 +27,7 @@ class TagReport(NamedTuple):
     ok: bool
     value: float | str | None  # as the tag has it, before scale and offset; text for a batch id or a limit
     detail: str  # the tag's type, or what is wrong
+    uom: str | None = None  # its EngineeringUnits
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,9 @@ async def _try_each(session: Session, uses: list[_Use]) -> list[TagReport]:
         await session.read(nodes),
         await session.read(nodes, ua.AttributeIds.UserAccessLevel),
         await why_unwritable_elements(session, nodes, [use.index if use.written else None for use in tried]),
+        await uoms_of(session, nodes),
     )
-    for use, kind, value, level, no_element in zip(tried, *columns, strict=True):
+    for use, kind, value, level, no_element, uom in zip(tried, *columns, strict=True):
         problem = _find_problem(use, kind, value, level) or no_element
         detail = problem or (kind if isinstance(kind, str) else kind.name)
         own = element_of(value, use.index) or ua.DataValue()
@@ -86,7 +88,7 @@ async def _try_each(session: Session, uses: list[_Use]) -> list[TagReport]:
             reading = id_text(reading)
         if not problem and reading == "":
             detail += ", no batch now"
-        reports[use.key] = TagReport(use.key, use.address, problem is None, reading, detail)
+        reports[use.key] = TagReport(use.key, use.address, problem is None, reading, detail, uom)
     return [reports[use.key] for use in uses]
 
 

@@ -1,0 +1,1 @@
+"""Units of measure: reads them, checks the equations against them, and converts tags."""
