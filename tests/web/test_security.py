@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
+from urllib.parse import quote
 
 import httpx
 import pytest
@@ -201,6 +202,37 @@ def test_check_reports_a_certificate_that_serve_would_refuse(tmp_path):
     config = demo_config(1, 2, 3).model_copy(update={"http": http})
     with pytest.raises(ConfigError, match=r"http\.certificate: .* is not a PEM certificate"):
         _warn_if_not_servable(config, strict=True)
+
+
+@pytest.mark.parametrize("protocol", [b"h2c", b"websocket"])
+@pytest.mark.parametrize("is_chunked", [False, True])
+@pytest.mark.parametrize("piece", [7, 10_000])
+def test_an_offer_of_another_protocol_is_ignored(service, unit, protocol, is_chunked, piece):
+    def request(body, connection):
+        head = b"POST /units/r1/reset HTTP/1.1\r\nHost: localhost\r\nConnection: %s\r\nUpgrade: %s\r\n"
+        chunked = b"Transfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n0\r\n\r\n"
+        rest = chunked if is_chunked else b"Content-Length: %d\r\n\r\n%s"
+        return head % (connection, protocol) + rest % (len(body), body)
+
+    keep = b'{"keep_parameters": true}'
+    data = (
+        request(keep, b"Upgrade, HTTP2-Settings")
+        + request(b"{}", b"Upgrade")
+        + request(keep, b"close, Upgrade")
+    )
+    connection = connect(service)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    for start in range(0, len(data), piece):
+        connection.sendall(data[start : start + piece])
+        time.sleep(0.001)
+    assert read_to_end(connection).count(b"HTTP/1.1 200") == 3 and unit.resets == [True, False, True]
+
+
+@pytest.mark.parametrize("name", ["TI-101/PV", "/a//b/", "50% #1?", "x/reset"])
+def test_any_sensor_can_be_taken_out_of_service(service, unit, name):
+    unit.config = unit.config.model_copy(update={"sensors": {name: unit.config.sensors["T"]}})
+    answer = service.client.put(f"/units/r1/sensors/{quote(name, safe='')}", json={"in_service": False})
+    assert answer.json()["sensor"] == name and name in unit.out_of_service
 
 
 def test_a_taken_port_is_named_and_a_freed_one_can_be_used_at_once(serve, service):

@@ -22,7 +22,7 @@ class Reset(Write):
 def add_routes(app: FastAPI, backend: Backend) -> None:
     gate = Gate()
 
-    @app.put("/units/{name}/sensors/{sensor}", openapi_extra=documented(SensorChange))
+    @app.put("/units/{name}/sensors/{sensor:path}", openapi_extra=documented(SensorChange))
     async def set_in_service(name: str, sensor: str, request: Request) -> Response:
         """Takes a sensor out of service, or puts it back, from the next sample on."""
         change = await read_body(request, SensorChange, '{"in_service": false}')

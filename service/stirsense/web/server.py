@@ -6,7 +6,9 @@ import socket
 import ssl
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from typing import Any
 
+import httptools
 import uvicorn
 from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -28,15 +30,30 @@ _GRACE_SECONDS = 0.5
 log = logging.getLogger(__name__)
 
 
+class _Parser(httptools.HttpRequestParser):
+    """httptools takes all that follows the head of a request with `Upgrade` for another protocol."""
+
+    unread: bytes | None = None
+
+    def feed_data(self, data: Any) -> None:
+        try:
+            super().feed_data(data)
+        except httptools.HttpParserUpgrade as offer:
+            self.unread = data[offer.args[0] :]
+
+
 class _Connection(HttpToolsProtocol):
     """uvicorn would wait for ever, and buffer without end, for a request's head or for a stalled reader."""
 
     _head_bytes: int | None = 0  # None during a body
     _head_timer: asyncio.TimerHandle | None = None
     _stall_timer: asyncio.TimerHandle | None = None
+    _head_without_offer: bytes | None = None
+    parser: _Parser
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self._renew_parser()
         self._head_timer = self.loop.call_later(HEAD_SECONDS, transport.abort)
         if len(self.connections) > MAX_CONNECTIONS:
             transport.abort()
@@ -45,6 +62,11 @@ class _Connection(HttpToolsProtocol):
         if self._head_bytes is not None:
             self._head_bytes += len(data)
         super().data_received(data)
+        # An offer of HTTP/2 is declined by ignoring it, so the request is read again without it.
+        while self._head_without_offer and self.parser.unread is not None:
+            data, self._head_without_offer = self._head_without_offer + self.parser.unread, None
+            self._renew_parser()
+            super().data_received(data)
         if self._head_bytes and self._head_bytes > MAX_HEAD_BYTES:
             self.send_400_response(f"A request's head may have up to {MAX_HEAD_BYTES // 1024} KiB.")
         elif self._head_timer is None and (
@@ -52,7 +74,16 @@ class _Connection(HttpToolsProtocol):
         ):
             self._head_timer = self.loop.call_later(HEAD_SECONDS, self.transport.abort)
 
+    def _renew_parser(self) -> None:
+        self.parser = _Parser(self)
+        self.parser.set_dangerous_leniencies(lenient_data_after_close=True)  # as uvicorn's own
+
     def on_headers_complete(self) -> None:
+        if self.parser.should_upgrade() and (method := self.parser.get_method()) != b"CONNECT":
+            start = b"%s %s HTTP/%s" % (method, self.url, self.parser.get_http_version().encode())
+            fields = [b"%s: %s" % each for each in self.headers if each[0] != b"upgrade"]
+            self._head_without_offer = b"\r\n".join([start, *fields, b"", b""])
+            return
         self._head_bytes = None
         if self._head_timer:
             self._head_timer.cancel()
@@ -60,8 +91,9 @@ class _Connection(HttpToolsProtocol):
         super().on_headers_complete()
 
     def on_message_complete(self) -> None:
-        self._head_bytes = 0
-        super().on_message_complete()
+        if self._head_without_offer is None:
+            self._head_bytes = 0
+            super().on_message_complete()
 
     def pause_writing(self) -> None:
         super().pause_writing()
