@@ -1,5 +1,6 @@
 """Reads a configuration file, and turns whatever is wrong with it into one clear message."""
 
+import logging
 import re
 import tomllib
 from collections.abc import Sized
@@ -18,10 +19,23 @@ from stirsense.config.store import StoreConfig
 from stirsense.config.unit import Tag, UnitConfig
 from stirsense.encoding import decode_toml
 from stirsense.errors import ConfigError, suggestion
+from stirsense.wording import duration
+
+log = logging.getLogger(__name__)
 
 MAX_BYTES = 4 * 2**20
 MAX_UNITS = 1000
+MAX_KEY_PARTS = 16
+MAX_LATE_SAMPLES = 250_000  # what an estimator keeps for its `late_window`
 _PROBLEMS_SHOWN = 10
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?)"""
+_DOT = r"[ \t]*+\.[ \t]*+"
+# Comments and strings match too, so that nothing in them passes for a key.
+_TOKEN = re.compile(
+    r'''#.*|"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}|'''
+    r"'''(?:[^']|'(?!''))*+'{0,5}|"
+    rf"{_KEY_PART}(?:{_DOT}{_KEY_PART}){{0,{MAX_KEY_PARTS - 1}}}+(?P<too_deep>{_DOT}{_KEY_PART})?"
+)
 _UNIT_NAME = re.compile(r"\w[\w\-. ]{0,63}")
 _PLAIN_WORDS = {
     "missing": "is missing",
@@ -120,10 +134,43 @@ def read_config_text(path: str | PathLike[str]) -> str:
 
 
 def load_config(path: str | PathLike[str]) -> Config:
-    return parse_config(read_config_text(path), str(path), Path(path).resolve().parent)
+    config = parse_config(read_config_text(path), str(path), _folder_of(Path(path)))
+    _warn_of_cut_windows(config)
+    return config
+
+
+def _folder_of(path: Path) -> Path:
+    """It follows a link to the file, but no link to a folder: a deployment may point that elsewhere."""
+    path = path.absolute()
+    # Each file of a Kubernetes ConfigMap is a link into `..data`, which an update replaces.
+    while path.is_symlink() and (target := path.readlink()).parts[0] != "..data":
+        path = path.parent / target
+    return path.parent
+
+
+def _warn_of_cut_windows(config: Config) -> None:
+    """No refusal, since earlier releases ran such a file."""
+    cut = [
+        name
+        for name, each in config.units.items()
+        if each.late_window > MAX_LATE_SAMPLES * each.sample_period
+    ]
+    if cut:
+        log.warning(
+            "%s: units.%s.late_window is cut to %s, since a unit keeps at most %s samples%s",
+            config.source,
+            cut[0],
+            duration(MAX_LATE_SAMPLES * config.units[cut[0]].sample_period),
+            f"{MAX_LATE_SAMPLES:,}",
+            f"; so is that of {len(cut) - 1} more" if cut[1:] else "",
+        )
 
 
 def parse_config(text: str, source: str = "configuration", folder: Path = Path()) -> Config:
+    # tomllib needs memory as the square of a key's length.
+    if deep := next((each for each in _TOKEN.finditer(text) if each["too_deep"]), None):
+        line = text.count("\n", 0, deep.start()) + 1
+        raise ConfigError(f"{source}: line {line}: a key may have up to {MAX_KEY_PARTS} parts between dots")
     try:
         data = tomllib.loads(text)
     except RecursionError:
