@@ -8,11 +8,12 @@ It compares endpoints and node ids as they are spelt, so spell one server the sa
 import sys
 
 from stirsense.config import load_config
+from stirsense.config.unit import Tag
 from stirsense.errors import StirsenseError
 
 
 def clashes(paths: list[str]) -> list[str]:
-    writers: dict[tuple[str, str], str] = {}
+    writers: dict[tuple[str, str | None], list[tuple[str, Tag]]] = {}
     found = []
     for path in paths:
         config = load_config(path)
@@ -20,8 +21,11 @@ def clashes(paths: list[str]) -> list[str]:
         for name, unit in config.units.items():
             for target, write in unit.write.items():
                 writer = f"{path}: units.{name}.write.{target}"
-                if (first := writers.setdefault((server, write.node), writer)) != writer:
-                    found.append(f"{writer} writes the same tag as {first}")
+                others = writers.setdefault((server, write.node), [])
+                found += [
+                    f"{writer} writes the same tag as {first}" for first, tag in others if tag.overlaps(write)
+                ]
+                others.append((writer, write))
     return found
 
 

@@ -111,6 +111,16 @@ tests:
           - exp_labels: { instance: north, unit: a, severity: critical }
             exp_annotations: { summary: The plant does not take what a writes. The log names the tag. }
 
+  - name: with a scrape each minute, writes that keep failing raise an alert, and one failure does not
+    interval: 1m
+    input_series:
+      - { series: 'stirsense_write_failures_total{unit="a"}', values: 0+60x30 }
+      - { series: 'stirsense_write_failures_total{unit="b"}', values: 0x9 1x20 }
+    promql_expr_test:
+      - expr: count by (unit) (max_over_time(ALERTS{alertname="StirsenseWritesFailing", alertstate="firing"}[30m]))
+        eval_time: 30m
+        exp_samples: [{ labels: '{unit="a"}', value: 1 }]
+
   - name: a lab that disagrees raises an alert, but no sensor that is out of service does
     interval: 1m
     input_series:
@@ -157,7 +167,7 @@ tests:
         eval_time: 1m
         exp_alerts:
           - exp_labels: { severity: warning }
-            exp_annotations: { summary: The store cannot be used. /healthz says why. }
+            exp_annotations: { summary: "The store cannot be used, or has lost something. /healthz says why." }
       - alertname: StirsenseReloadRefused
         eval_time: 5m
         exp_alerts:

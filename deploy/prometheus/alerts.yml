@@ -100,9 +100,10 @@ groups:
         annotations:
           summary: "{{ $labels.unit }} misses or sheds over 1% of its samples."
 
+      # With a scrape each minute, the first window never holds two. `irate` takes the last two.
       - alert: StirsenseWritesFailing
         expr: >-
-          rate(stirsense_write_failures_total[1m]) > 0
+          (rate(stirsense_write_failures_total[1m]) > 0 or irate(stirsense_write_failures_total[5m]) > 0)
           unless on (job, instance) stirsense_link_up == 0
         for: 2m
         labels: { severity: critical }
@@ -114,7 +115,7 @@ groups:
         for: 1m
         labels: { severity: warning }
         annotations:
-          summary: The store cannot be used. /healthz says why.
+          summary: The store cannot be used, or has lost something. /healthz says why.
 
       - alert: StirsenseLimsFailing
         expr: stirsense_lims_healthy == 0

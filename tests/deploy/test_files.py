@@ -12,6 +12,7 @@ import yaml
 from stirsense.config import load_config
 from stirsense.runtime.demo import demo_config
 from tests.deploy.local import COMPOSE, ROOT, dockerfile, run
+from tests.store.tank import TANK
 
 AREAS = sorted((ROOT / "deploy/kubernetes/areas").glob("*/stirsense.toml"))
 
@@ -66,6 +67,37 @@ def test_every_alert_rule_has_a_test_that_passes():
     assert set(rules) == set(re.findall(r"alertname: (\w+)", (folder / "alerts.test.yml").read_text()))
 
 
+def test_a_dead_service_stays_in_the_pickers_and_shows_no_figure(tmp_path):
+    boards = {path.stem: json.loads(path.read_text()) for path in ROOT.glob("deploy/grafana/dashboards/*")}
+    series = {
+        'stirsense_link_up{job="pods", instance="dead"}': "1x5 stale",
+        'stirsense_sensor_health{job="pods", instance="dead", unit="a", sensor="T"}': "0x5 stale",
+        'stirsense_link_up{job="pods", instance="idle"}': "1x300",
+        'up{job="stirsense", instance="never"}': "0x300",
+        'up{job="pods", instance="another program"}': "1x300",
+    }
+
+    def expect(query, instance, samples):
+        query = query.replace("$instance", instance).replace("$unit", ".*")
+        found = [{"labels": labels, "value": value} for labels, value in samples]
+        return {"expr": query, "eval_time": "5h", "exp_samples": found}
+
+    checks = []
+    for board in boards.values():
+        (picker,) = (each["query"] for each in board["templating"]["list"] if each["name"] == "instance")
+        offered = [(f'{{instance="{name}"}}', 1) for name in ("dead", "idle", "never")]
+        checks.append(expect(picker.removeprefix("query_result"), "", offered))
+    for panel in (each for each in boards["service"]["panels"] if each["type"] == "stat"):
+        query = panel["targets"][0]["expr"]
+        checks.append(expect(query, "dead", [("{}", 0)] if panel["title"] == "Service" else []))
+        if panel["title"] == "Suspect sensors":
+            checks.append(expect(f"sum({query})", "idle", [("{}", 0)]))
+    inputs = [{"series": name, "values": values} for name, values in series.items()]
+    case = {"interval": "1m", "input_series": inputs, "promql_expr_test": checks}
+    (tmp_path / "test.yml").write_text(json.dumps({"tests": [case]}))
+    run("promtool", "test", "rules", tmp_path / "test.yml")
+
+
 def test_kubernetes_is_valid_and_has_one_pod_for_each_area(tmp_path):
     built = tmp_path / "all.yaml"
     built.write_text(run("kubectl", "kustomize", "deploy/kubernetes"))
@@ -86,6 +118,19 @@ def test_two_areas_cannot_write_one_tag(tmp_path):
     copy.write_text(AREAS[0].read_text())
     with pytest.raises(AssertionError, match=r"copy\.toml: units\.train1\.write\.CA1 writes the same tag as"):
         run(python, script, *AREAS, copy)
+
+
+def test_each_element_of_an_array_may_have_its_own_writer(tmp_path):
+    python, script = Path(sys.executable).name, "deploy/kubernetes/check_writers.py"
+    files = {
+        index: tmp_path / f"{number}.toml" for number, index in enumerate([", index = 0", ", index = 1", ""])
+    }
+    for index, file in files.items():
+        file.write_text(TANK.replace("screening", f'write.C = {{ node = "ns=2;s=out"{index} }}\nscreening'))
+    first, second, whole = files.values()
+    run(python, script, first, second)
+    with pytest.raises(AssertionError, match="writes the same tag"):
+        run(python, script, second, whole)
 
 
 def test_the_systemd_unit_is_valid(tmp_path):

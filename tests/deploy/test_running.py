@@ -100,6 +100,10 @@ def check_dashboard(machine, dashboard):
         return re.sub(r"\$(\w+)", lambda match: chosen[match[1]], query)
 
     def choices(variable):
+        if query := re.fullmatch(r"query_result\((.*)\)", variable["query"]):
+            found = ask_prometheus(machine, "query", query=query[1])["result"]
+            lines = [", ".join(f'{key}="{value}"' for key, value in each["metric"].items()) for each in found]
+            return [re.search(variable["regex"].strip("/"), line)[1] for line in lines]
         selector, label = re.fullmatch(r"label_values\((.*), (\w+)\)", filled(variable["query"])).groups()
         return ask_prometheus(machine, f"label/{label}/values", **{"match[]": selector})
 
