@@ -13,6 +13,7 @@ SLOW = (
     "web/test_page",
     "web/test_security.py",
     "check/test_command.py",
+    "uom/test_tags.py::test_check",
     "validation/test_command.py",
     "historian/test_replay.py",
     "store/test_store.py::test_no_acknowledged_result_is_lost",

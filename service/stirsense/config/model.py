@@ -24,7 +24,7 @@ class Bounded(Table):
     max: Number | None = Field(None, allow_inf_nan=True)
     """No published value is above this."""
     uom: str | None = Field(None, max_length=40)
-    """The unit of measure, for display."""
+    """The unit of measure. It is shown, and [checked](units.md) unless it is free text."""
 
 
 class ParameterConfig(Bounded):

@@ -1,6 +1,6 @@
 """A [units.NAME] table."""
 
-from typing import Literal, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
@@ -43,6 +43,16 @@ class Scaled(Table):
     """Model value = tag value × scale + offset."""
     offset: Number = 0.0
     """See `scale`."""
+    tag_uom: str | None = Field(None, max_length=40)
+    """The tag's unit of measure, which is converted to the model's. It sets `scale` and `offset`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_two_conversions(cls, data: Any) -> Any:
+        for key in ("scale", "offset") if isinstance(data, dict) and "tag_uom" in data else ():
+            if key in data:
+                raise KeyProblem(key, "cannot go with `tag_uom`, which sets it")
+        return data
 
     @field_validator("scale")
     @classmethod
@@ -113,7 +123,7 @@ class SensorConfig(Source):
     deadband: Spread = 0.0
     """It reports only changes larger than this, in model units, and holds its value in between."""
     uom: str | None = Field(None, max_length=40)
-    """The model's unit of measure, for display. Default: that of the state that it measures."""
+    """The model's unit of measure. Default: that of the state that it measures."""
     in_service: InServiceConfig | None = None
     """A tag that is false, or 0, while the sensor is out of service."""
 
@@ -187,6 +197,8 @@ class UnitConfig(Table):
     """Whether the sampled sensors' results are also regressed on the tags. It needs the rivals."""
     late_window: Duration = Field(7200.0, le=LONGEST_WINDOW)
     """How old a late result may be, and still be applied. The default grows to twice any `turnaround`."""
+    strict_units: Flag = False
+    """Whether a mismatch of [units of measure](units.md) is an error. Otherwise it is a warning."""
     run: RunConfig | None = None
     """What starts and ends a batch. Without this table the unit is always running."""
     model: ModelConfig
@@ -250,4 +262,13 @@ class UnitConfig(Table):
         if self.run and self.run.id and RUN in self.sources:
             table = "sensors" if RUN in self.sensors else "inputs"
             raise KeyProblem(f"{table}.{RUN}", "is the name of the batch id's reading; rename it")
+        return self
+
+    @model_validator(mode="after")
+    def _apply_units(self) -> Self:
+        tags: tuple[Scaled, ...] = (*self.inputs.values(), *self.sensors.values(), *self.write.values())
+        if self.strict_units or any(each.tag_uom for each in tags):
+            from stirsense.model.uom.review import apply_units  # which needs this module
+
+            apply_units(self)
         return self

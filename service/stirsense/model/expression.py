@@ -54,6 +54,16 @@ _COMPARISONS = {
     "==": ("equal", False, False),
     "!=": ("equal", False, True),
 }
+# How tightly each binds, and how it is written.
+_SIGNS = {
+    "less": (0, " < "),
+    "equal": (0, " == "),
+    "sum": (1, " + "),
+    "negative": (1.5, "-"),
+    "product": (2, " * "),
+    "reciprocal": (3, "1 / "),
+    "power": (4, "^"),
+}
 
 
 class Operation(NamedTuple):
@@ -109,6 +119,25 @@ def with_names(text: str, names: Mapping[str, str]) -> str:
         return token[0] if is_call else names.get(token[0], token[0])
 
     return _TOKEN.sub(replaced, text)
+
+
+def as_text(node: Node) -> str:
+    """For a message."""
+    if not isinstance(node, Operation):
+        return node if isinstance(node, str) else f"{node:g}"
+    name, operands = node
+    if name not in _SIGNS:
+        shown = ", ".join(map(as_text, operands[: 1 if name == "table" else None]))
+        return f"{name}({shown})" if operands else name
+    tightness, sign = _SIGNS[name]
+    parts = [
+        f"({as_text(each)})"
+        if isinstance(each, Operation) and _SIGNS.get(each.name, (math.inf,))[0] <= tightness
+        else as_text(each)
+        for each in operands
+    ]
+    text = sign.join(parts if len(parts) > 1 else ["", *parts])
+    return text.replace(" + -", " - ").replace(" * 1 / ", " / ")
 
 
 def is_timed(node: Node) -> bool:

@@ -12,6 +12,7 @@ from stirsense.errors import StirsenseError, suggestion
 from stirsense.estimation.estimate import Layout
 from stirsense.estimation.estimator import Estimator
 from stirsense.model.definition import ignored_inputs
+from stirsense.model.uom.review import uom_warnings
 from stirsense.offline.observability.findings import examine
 from stirsense.offline.observability.operating import Setting
 from stirsense.offline.observability.report import describe
@@ -48,6 +49,12 @@ def check_config(
     for warning in security_warnings(config):
         print(f"warning: {printable(warning)}")
     tags = _try_tags(config) if connect else {}
+    for name, each in config.units.items():
+        prefix = f"units.{name}."
+        own = (tag for key, tag in tags.items() if key.startswith(prefix))
+        stated = [(tag.key.removeprefix(prefix), "its tag", tag.uom) for tag in own if tag.uom]
+        for warning in uom_warnings(each, stated, prefix):
+            print(f"warning: {warning}")
 
     alike: dict[str, tuple[dict[str, Setting], list[str]]] = {}
     for name, each in config.units.items():

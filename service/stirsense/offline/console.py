@@ -10,6 +10,7 @@ from stirsense.config import UnitConfig
 from stirsense.historian.merging import Chunk
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.recording import Recording, open_recording
+from stirsense.model.uom.review import uom_warnings
 
 _SECONDS_BETWEEN_LINES = 5.0
 
@@ -57,4 +58,9 @@ def read_aloud(paths: Sequence[Path], unit: UnitConfig, options: ReadOptions) ->
         with progress("Reading", size or None) as advance:
             recording = stack.enter_context(open_recording(paths, unit, options, advance))
         say(recording.describe_files())
+        tables = {key: "sensors" if key in unit.sensors else "inputs" for key in unit.sources}
+        stated = [
+            (f"{tables[key]}.{key}", at, text) for key, at, text in recording.stated_uoms() if key in tables
+        ]
+        say(f"Warning: {each}" for each in uom_warnings(unit, stated))
         yield recording

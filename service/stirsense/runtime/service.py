@@ -228,8 +228,14 @@ class Service:
 
 def _build(config: Config, names: Iterable[str]) -> dict[str, "Estimator"]:
     from stirsense.estimation.estimator import Estimator
+    from stirsense.model.uom.review import uom_warnings
 
-    return {name: Estimator.from_config(config, name) for name in names}
+    built = {name: Estimator.from_config(config, name) for name in names}
+    for warning in (
+        text for name in built for text in uom_warnings(config.units[name], (), f"units.{name}.")
+    ):
+        log.warning("%s", warning)
+    return built
 
 
 def check_servable(config: Config) -> PlantConfig:
