@@ -36,6 +36,7 @@ bench: .venv/.bench
 
 soak: .venv/.dev
 	$(BIN)/python benchmarks/soak.py $(ARGS)
+	$(BIN)/python benchmarks/soak_pair.py
 	$(BIN)/python -m benchmarks.faults million
 	$(BIN)/python -m benchmarks.troubles
 

@@ -180,6 +180,32 @@ tests:
           - exp_labels: { role: http, severity: warning }
             exp_annotations: { summary: "The http certificate expires within 30 days, or has expired." }
 
+  - name: a standby loses its partner and takes over, and elsewhere two services write
+    interval: 1m
+    input_series:
+      - { series: 'stirsense_active{instance="b"}', values: 0x4 1x20 }
+      - { series: 'stirsense_partner_ready{instance="b"}', values: 1x4 0x20 }
+      - { series: 'stirsense_active{instance="alone"}', values: 1x25 }
+      - { series: 'stirsense_second_writer{instance="alone"}', values: 0x4 1x20 }
+    alert_rule_test:
+      - { alertname: StirsensePartnerLost, eval_time: 4m, exp_alerts: [] }
+      - alertname: StirsensePartnerLost
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { instance: b, severity: warning }
+            exp_annotations: { summary: "The other service of the pair is lost, or could not take over. /healthz says why." }
+      - alertname: StirsenseTakeover
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { instance: b, severity: warning }
+            exp_annotations: { summary: This service has become the active one of its pair. }
+      - { alertname: StirsenseTakeover, eval_time: 20m, exp_alerts: [] }
+      - alertname: StirsenseSecondWriter
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { instance: alone, severity: critical }
+            exp_annotations: { summary: Another service writes the same tags. /healthz names the unit. }
+
   - name: a LIMS may be away for a few minutes
     interval: 1m
     input_series:

@@ -117,6 +117,26 @@ groups:
         annotations:
           summary: The store cannot be used, or has lost something. /healthz says why.
 
+      - alert: StirsensePartnerLost
+        expr: stirsense_partner_ready == 0 unless on (job, instance) stirsense_link_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: The other service of the pair is lost, or could not take over. /healthz says why.
+
+      - alert: StirsenseTakeover
+        expr: stirsense_active == 1 and changes(stirsense_active[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: This service has become the active one of its pair.
+
+      - alert: StirsenseSecondWriter
+        expr: stirsense_second_writer == 1
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: Another service writes the same tags. /healthz names the unit.
+
       - alert: StirsenseLimsFailing
         expr: stirsense_lims_healthy == 0
         for: 10m

@@ -5,10 +5,10 @@ from typing import NamedTuple
 # In the order in which those of one instant are listed.
 KINDS = (
     *("service", "reload", "edit", "reset", "in_service", "lab"),
-    *("run_end", "run_start", "event", "sensor", "quality", "outage", "store"),
+    *("run_end", "run_start", "event", "sensor", "quality", "outage", "store", "role"),
 )
 SERVICE, RELOAD, EDIT, RESET, IN_SERVICE, LAB = KINDS[:6]
-RUN_END, RUN_START, EVENT, SENSOR, QUALITY, OUTAGE, STORE = KINDS[6:]
+RUN_END, RUN_START, EVENT, SENSOR, QUALITY, OUTAGE, STORE, ROLE = KINDS[6:]
 
 
 class Event(NamedTuple):

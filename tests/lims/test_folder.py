@@ -7,7 +7,10 @@ import os
 import pytest
 from openpyxl import Workbook
 
+from stirsense.config import parse_config
+from stirsense.errors import StirsenseError
 from stirsense.lims import folder
+from stirsense.runtime.lims import try_sources
 from tests.store.tank import TANK
 from tests.support.lims import START, at, site, written
 
@@ -126,7 +129,6 @@ def test_what_is_bad_is_named_and_the_rest_is_taken(tmp_path, drop, text, count,
         async with site(tmp_path, FOLDER) as ours:
             await ours.run_until(60)
             assert len(await ours.look()) == count + 1
-            print(ours.lims.problem)
             assert ours.lims.problem.startswith("lims.sheets: a.csv") and words in ours.lims.problem
 
     asyncio.run(main())
@@ -142,3 +144,11 @@ def test_a_missing_folder_is_reported_until_it_is_there(tmp_path):
             assert ours.lims.problem is None
 
     asyncio.run(main())
+
+
+def test_check_says_what_each_source_holds_and_fails_for_one_that_cannot_be_read(tmp_path, drop, capsys):
+    (drop / "a.csv").write_text(f"time,lab\n{written(10)},0.9\n{written(20)},oops\n{written(30)},0.91\n")
+    with pytest.raises(StirsenseError, match=r"lims\.other: .*absent"):
+        try_sources(parse_config(f'{TANK}[lims.other]\nfolder = "absent"\n{FOLDER}', folder=tmp_path))
+    printed = capsys.readouterr().out
+    assert "lims.sheets has 2 results" in printed and "lab = 0.91" in printed and "'oops'" in printed

@@ -43,7 +43,7 @@ class Site:
 
     def __init__(self, config, store, pool):
         self.estimator = Estimator.from_config(config)
-        self.kept = store.attach(self.estimator)
+        self.store, self.kept = store, store.attach(self.estimator)
         live = LiveUnit(self.estimator, self.kept, Metrics().unit("tank"), Workers(*[pool] * 3), id, 1e6)
         self.units = {"tank": Slot(live)}
         self.unit = self.units["tank"]

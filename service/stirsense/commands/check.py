@@ -8,7 +8,7 @@ from stirsense.commands import recorded
 def check(
     config: recorded.ConfigArgument,
     connect: Annotated[
-        bool, typer.Option("--connect", help="Also try every tag on the plant's server. Nothing is written.")
+        bool, typer.Option("--connect", help="Also try every tag, and each LIMS. Nothing is written.")
     ] = False,
     unit: Annotated[str | None, typer.Option(help="Only this unit. Default: all.")] = None,
     at: Annotated[
@@ -41,4 +41,8 @@ def check(
     from stirsense.config import load_config
     from stirsense.offline.check import check_config
 
-    check_config(load_config(config), unit, at or [], connect, want or [])
+    check_config(loaded := load_config(config), unit, at or [], connect, want or [])
+    if connect and loaded.lims:
+        from stirsense.runtime.lims import try_sources
+
+        try_sources(loaded)

@@ -15,6 +15,7 @@ from stirsense.config.http import HttpConfig
 from stirsense.config.lims import LimsConfig
 from stirsense.config.opcua_server import OpcuaServerConfig
 from stirsense.config.plant import PlantConfig
+from stirsense.config.standby import StandbyConfig
 from stirsense.config.store import StoreConfig
 from stirsense.config.unit import Tag, UnitConfig
 from stirsense.encoding import decode_toml
@@ -56,6 +57,8 @@ class Config(Table):
     """The OPC UA server that stirsense hosts. Without this table it hosts none."""
     store: StoreConfig | None = None
     """Where checkpoints, lab results and history are kept. Without this table they last until the exit."""
+    standby: StandbyConfig | None = None
+    """Makes this service one of [a pair](closing-a-loop.md), of which one writes. Both have this table."""
     lims: dict[str, LimsConfig] = Field({}, max_length=100)
     """A source of [lab results](lims.md): a folder or a database. There may be up to 100."""
     units: dict[str, UnitConfig] = Field(min_length=1, max_length=MAX_UNITS)
@@ -75,6 +78,12 @@ class Config(Table):
         if wanted not in self.units:
             raise ConfigError(f"{self.source}: there is no unit {wanted!r}{suggestion(wanted, self.units)}")
         return wanted
+
+    @model_validator(mode="after")
+    def _check_standby(self) -> Self:
+        if self.standby:
+            self.standby.check_units(self.units)
+        return self
 
     @model_validator(mode="after")
     def _check_lims(self) -> Self:

@@ -13,6 +13,7 @@ _FIXED = {
     "http": ("host", "port"),
     "opcua_server": ("host", "port"),
     "store": ("path",),
+    "standby": ("partner",),
 }
 _SECURED_OR_NOT = ("http", "opcua_server")
 _NAMES_SHOWN = 5

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 from time import monotonic
@@ -34,14 +34,15 @@ class Fleet:
         metrics: Metrics,
         disk: Executor,
         bad_after: float,
+        tell: Callable[[str, float | None], Awaitable[None]] | None,
     ) -> None:
-        """Checkpoints are read and written on `disk`."""
+        """Checkpoints are read and written on `disk`. `tell` passes a unit's change on to the partner."""
         self.slots: dict[str, Slot] = {}
         """In the configuration's order. It is replaced and never changed, so a reader may wait in a loop."""
         self.samplers: dict[str, Sampler] = {}
         self._link, self._store, self._hosted, self._metrics = link, store, hosted, metrics
         self._on_disk = partial(asyncio.get_running_loop().run_in_executor, disk)
-        self._bad_after = bad_after
+        self._bad_after, self._tell = bad_after, tell
         self._kept: dict[str, UnitStore] = {}
         self._outlets: dict[str, Outlet] = {}
         # Threads are made on demand, and a slow unit keeps only one of them busy.
@@ -130,8 +131,11 @@ class Fleet:
         if name not in self._outlets:
             self._outlets[name] = Outlet(estimator.layout, estimator.config.write, metrics.write_failures.inc)
             self._link.writer.add(self._outlets[name])
+        self._outlets[name].beats.period = estimator.config.sample_period
         publish = partial(self._publish, self._outlets[name])
-        return LiveUnit(estimator, self._kept[name], metrics, self._workers, publish, self._bad_after)
+        live = LiveUnit(estimator, self._kept[name], metrics, self._workers, publish, self._bad_after)
+        live.tell = self._tell
+        return live
 
     def _publish(self, outlet: Outlet, estimate: Estimate) -> None:
         if self._outlets.get(estimate.unit) is outlet:  # new tags get nothing from the unit as it was

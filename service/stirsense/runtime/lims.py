@@ -14,7 +14,7 @@ from stirsense.errors import ConfigError, StirsenseError
 from stirsense.estimation.estimate import iso_time
 from stirsense.runtime.slot import Slot
 from stirsense.tasks import run_together
-from stirsense.wording import duration
+from stirsense.wording import counted, duration, printable
 
 if TYPE_CHECKING:
     from stirsense.lims.results import Fetched, Key, Source
@@ -33,6 +33,24 @@ Units = Callable[[], Mapping[str, Slot]]
 def open_sources(config: Config) -> dict[str, "Source"]:
     """It reads the URLs, and touches no folder or database. ConfigError if one cannot be used."""
     return {name: _open(config, name) for name in config.lims}
+
+
+def try_sources(config: Config) -> None:
+    """For `check --connect`: says what each source holds. It enters nothing."""
+    failures = []
+    for name, source in open_sources(config).items():
+        try:
+            fetched = source.fetch(wall_time())
+        except StirsenseError as error:
+            failures.append(f"lims.{name}: {printable(str(error))}")
+            continue
+        print(f"lims.{name} has {counted(len(fetched.results), 'result')}.")
+        if newest := max(fetched.results, key=lambda key: key.time, default=None):
+            print(f"  {printable(_named(newest, fetched, 'the newest'))}")
+        for line in list(dict.fromkeys([*fetched.bad_rows, *fetched.remarks]))[:_MOST_LOGGED]:
+            print(f"  warning: {printable(line)}")
+    if failures:
+        raise StirsenseError("\n".join(failures))
 
 
 def _open(config: Config, name: str) -> "Source":

@@ -6,13 +6,15 @@ import logging
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing
+from time import monotonic
 from typing import TYPE_CHECKING, NamedTuple
 
 from stirsense.config import Config
 from stirsense.config.plant import PlantConfig
 from stirsense.errors import ConfigError, StirsenseError
 from stirsense.estimation.estimate import Layout
-from stirsense.events import RELOAD, with_note
+from stirsense.events import RELOAD, ROLE, with_note
+from stirsense.messages import Message
 from stirsense.opcua.hosted.server import Hosted, serve_opcua
 from stirsense.opcua.plant.link import PlantLink
 from stirsense.ports import listen
@@ -31,6 +33,7 @@ from stirsense.web.server import Http, serve_http
 
 if TYPE_CHECKING:
     from stirsense.estimation.estimator import Estimator
+    from stirsense.runtime.pair import Pair
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +65,8 @@ class Service:
         self._plant = check_servable(config)
         try:
             self._link = PlantLink(self._plant)
+            self._role = self._link.writer.role
+            self._pair = self._join_pair() if config.standby else None
         except StirsenseError as error:
             raise ConfigError(f"{config.source}: {error}") from None
         self._lims = Lims(config, lambda: self.units)
@@ -69,6 +74,16 @@ class Service:
         self._hosted: Hosted | None = None
         self._fleet: Fleet | None = None
         self._compiler = ThreadPoolExecutor(1)  # a stop does not wait for it
+
+    def _join_pair(self) -> "Pair":
+        from stirsense.runtime.pair import Pair  # its HTTP client is slow to import
+
+        self._role.listeners.append(self._note_role)
+        return Pair(self._config, self._role, lambda: self.units)
+
+    def _note_role(self, text: str) -> None:
+        for unit in self.units.values():
+            unit.note(ROLE, text)
 
     @property
     def units(self) -> Mapping[str, Slot]:
@@ -83,7 +98,16 @@ class Service:
             certificates=self._link.certificates | (self._hosted.certificates if self._hosted else {}),
             config_problem=self._config_problem,
             lims_problem=self._lims.problem,
+            role="active" if self._role.is_active else "standby",
+            has_partner=self._pair is not None,
+            partner_problem=self._pair.problem if self._pair else None,
+            writer_problem=self._link.writer.heartbeats.problem,
         )
+
+    async def hear_partner(self, message: Message) -> Message:
+        if self._pair is None:
+            raise StirsenseError("this service has no [standby] table")
+        return await self._pair.hear(message)
 
     async def reload(self, by: str | None, note: str | None) -> str:
         if self._load is None:
@@ -109,7 +133,15 @@ class Service:
                 layouts = [each.layout for each in estimators.values()]
                 self._hosted = await stack.enter_async_context(serve_opcua(config.opcua_server, layouts))
                 log.info("the estimates are on OPC UA tags at %s", self._hosted.url)
-            fleet = Fleet(self._link, store, self._hosted, self._metrics, disk, self._plant.bad_after)
+            fleet = Fleet(
+                self._link,
+                store,
+                self._hosted,
+                self._metrics,
+                disk,
+                self._plant.bad_after,
+                self._pair.tell if self._pair else None,
+            )
             self._fleet = stack.enter_context(closing(fleet))
             await fleet.arrange(config.units, estimators)
             del estimators  # or those that a reload replaces would stay in memory
@@ -118,13 +150,14 @@ class Service:
             gc.freeze()
             if start_plant:
                 await start_plant()
-            await run_together(
+            work = run_together(
                 self._link.run(),
                 self._lims.run(),
                 self._keep_reviewing(),
                 self._keep_fetching_truth(fleet),
                 self._keep_reloading(fleet),
             )
+            await (self._pair.run_beside(work) if self._pair else work)
 
     def _build_all(self) -> dict[str, "Estimator"]:
         import stirsense.estimation.estimator  # noqa: F401 (slow, so HTTP comes up first)
@@ -184,6 +217,8 @@ class Service:
             renewals.append(self._link.renewal(plant))
         if "http" not in changes.waiting:
             renewals.append(self._http.renewal(config.http))
+        if self._pair:
+            renewals.append(self._pair.renewal(config))
         estimators = _build(config, changes.edited + changes.added)
         layouts = [(estimators.get(name) or self.units[name]).layout for name in config.units]
         return _Reload(changes, plant, estimators, layouts, renewals)
@@ -198,6 +233,7 @@ class Service:
     async def _keep_reviewing(self) -> None:
         while True:
             await asyncio.sleep(_REVIEW_INTERVAL)
+            self._role.review(monotonic())
             for unit in self.units.values():
                 unit.review(self._link.problem)
 

@@ -10,6 +10,7 @@ from stirsense.errors import ReadingRefused
 from stirsense.estimation.estimate import Estimate, Expectation, Forecast
 from stirsense.events import Event
 from stirsense.lab.influences import Influence
+from stirsense.messages import Change, LabChange
 from stirsense.model.definition import ignored_inputs
 from stirsense.runtime.export import csv_pages
 from stirsense.runtime.stepping import Outcome, SteppingUnit
@@ -23,6 +24,9 @@ __all__ = ["LiveUnit", "Workers"]
 
 
 class LiveUnit(SteppingUnit):
+    tell: Callable[[str, float | None], Awaitable[None]] | None = None
+    """Is told of each change from outside: the unit, and the time of a lab result or else None."""
+
     @property
     def out_of_service(self) -> Collection[str]:
         return self._estimator._out_of_service
@@ -85,24 +89,63 @@ class LiveUnit(SteppingUnit):
         note: str | None,
     ) -> bool:
         await self._catch_up_with(time)
-        return await self._revise(self._kept.add_lab, time, values, confirmed, record_only, by, note)
+        return await self._change_and_tell(
+            time, self._kept.add_lab, time, values, confirmed, record_only, by, note
+        )
 
     async def report_lab(
         self, time: float, values: Values, as_of: float, by: str, note: str | None
     ) -> dict[str, str]:
         """From a LIMS. Returns why a sensor's value was refused."""
-        return await self._revise(self._kept.ledger.report, time, values, as_of, by, note)
+        if await self._ask(self._kept.ledger.holds, time, values):  # as most are, after a start
+            return {}
+        return await self._change_and_tell(time, self._kept.ledger.report, time, values, as_of, by, note)
 
     async def withdraw_lab(
         self, time: float, sensors: Sequence[str] | None, by: str | None, note: str | None
     ) -> str | None:
-        return await self._revise(self._kept.withdraw_lab, time, sensors, by, note)
+        return await self._change_and_tell(time, self._kept.withdraw_lab, time, sensors, by, note)
 
     async def set_in_service(self, sensor: str, in_service: bool, by: str | None, note: str | None) -> bool:
-        return await self._revise(self._kept.set_in_service, sensor, in_service, by, note)
+        return await self._change_and_tell(None, self._kept.set_in_service, sensor, in_service, by, note)
 
     async def reset(self, keep_parameters: bool, by: str | None, note: str | None) -> None:
-        await self._revise(self._kept.reset, keep_parameters, by, note)
+        await self._change_and_tell(None, self._kept.reset, keep_parameters, by, note)
+
+    async def changes(self, time: float | None) -> Sequence[Change]:
+        """For a partner: the lab's of that time, or for None the resets and the sensors' service."""
+        ledger = self._kept.ledger
+        return await (self._ask(ledger.acts) if time is None else self._ask(ledger.lab_changes, time))
+
+    async def all_changes(self) -> Sequence[Change]:
+        return [*await self.changes(None), *await self._ask(self._kept.ledger.lab_changes)]
+
+    async def merge(self, change: Change) -> bool:
+        """A partner's. Returns whether it was news."""
+        return await self._revise(self._merge, change)
+
+    def _merge(self, change: Change) -> bool:
+        kept, signature = self._kept, (change.by, change.note, change.time)
+        if isinstance(change, LabChange):
+            return kept.ledger.merge_lab(change)
+        if not kept.ledger.is_news(change):
+            return False
+        if change.kind == "in_service":
+            return kept.set_in_service(change.sensor, change.in_service, *signature)
+        kept.reset(change.keep_parameters, *signature)
+        return True
+
+    async def _change_and_tell(
+        self, time: float | None, change: Callable[..., Outcome], *arguments: object
+    ) -> Outcome:
+        async def both() -> Outcome:
+            try:
+                return await self._revise(change, *arguments)
+            finally:  # a correction may fail half way
+                if self.tell:
+                    await self.tell(self.layout.unit, time)
+
+        return await asyncio.shield(both())
 
     def _ask(self, query: Callable[..., Outcome], *arguments: object) -> Awaitable[Outcome]:
         return self._loop.run_in_executor(self._workers.queries, query, *arguments)

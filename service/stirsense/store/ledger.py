@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from stirsense.errors import OnlyRecordable, ReadingRefused
 from stirsense.estimation.estimate import iso_time
 from stirsense.events import IN_SERVICE, LAB, RESET, SERVICE, with_note
-from stirsense.manual import LabChange, LabValue, ResetChange, ServiceChange
+from stirsense.messages import LabChange, LabValue, ResetChange, ServiceChange
 from stirsense.store.database import Database
 from stirsense.store.lab import MAX_LISTED, LabBook, Values, _shown
 
@@ -52,6 +52,9 @@ class Ledger:
         self._database, self._lab = database, lab
         self._unit, self._sensors = estimator.layout.unit, estimator.config.sensors
         self._mutex = threading.Lock()  # the LIMS and the partner may bring one correction together
+
+    def holds(self, time: float, values: Values) -> bool:
+        return all((row := self._standing(time, key)) and row.value == value for key, value in values.items())
 
     def report(self, time: float, values: Values, as_of: float, by: str, note: str | None) -> dict[str, str]:
         """What a LIMS said at the Unix time `as_of`. Returns why a sensor's value was refused."""
@@ -131,25 +134,30 @@ class Ledger:
             if why and not turns % 2:  # else it is only too late to apply or to confirm it
                 raise ReadingRefused(why[sensor])
 
-    def service_changes(self) -> list[ServiceChange]:
+    def acts(self) -> list[ServiceChange | ResetChange]:
+        return [*self._switches(), *self._resets()]
+
+    def _switches(self) -> list[ServiceChange]:
         texts = {service_text(name, flag): (name, flag) for name in self._sensors for flag in (True, False)}
         return _last_of_each(
             ServiceChange(unit=self._unit, time=time, sensor=sensor, in_service=in_service, by=by, note=note)
-            for (sensor, in_service), time, by, note in self._acts(IN_SERVICE, texts)
+            for (sensor, in_service), time, by, note in self._events(IN_SERVICE, texts)
         )
 
-    def reset_changes(self) -> list[ResetChange]:
+    def _resets(self) -> list[ResetChange]:
         return _last_of_each(
             ResetChange(unit=self._unit, time=time, keep_parameters=keeps, by=by, note=note)
-            for keeps, time, by, note in self._acts(RESET, {reset_text(each): each for each in (True, False)})
+            for keeps, time, by, note in self._events(
+                RESET, {reset_text(each): each for each in (True, False)}
+            )
         )
 
     def is_news(self, theirs: ServiceChange | ResetChange) -> bool:
         if isinstance(theirs, ServiceChange):
-            return all(each.time < theirs.time for each in self.service_changes() if each.key == theirs.key)
+            return all(each.time < theirs.time for each in self._switches() if each.key == theirs.key)
         # A reset from before this store's first start has nothing to undo here.
         ((first,),) = self._select("SELECT min(time) FROM event WHERE unit = ? AND kind = ?", SERVICE)
-        as_deep = [each for each in self.reset_changes() if each.keep_parameters <= theirs.keep_parameters]
+        as_deep = [each for each in self._resets() if each.keep_parameters <= theirs.keep_parameters]
         return first is not None and theirs.time > max([first, *(each.time for each in as_deep)])
 
     def _enter(self, time: float, values: Values, confirmed: bool, signature: Signature) -> dict[str, str]:
@@ -199,7 +207,7 @@ class Ledger:
                 told |= {f"{each} {match[2]}": (by, match[3]) for each in match[1].split(", ")}
         return told
 
-    def _acts(self, kind: str, texts: Mapping[str, Any]) -> Iterable[tuple[Any, float, *Signature]]:
+    def _events(self, kind: str, texts: Mapping[str, Any]) -> Iterable[tuple[Any, float, *Signature]]:
         """The events that begin with one of `texts`, in the order in which they were stored."""
         query = "SELECT time, text, author FROM checked_event WHERE unit = ? AND kind = ? ORDER BY number"
         for time, text, by in self._select(query, kind):

@@ -9,7 +9,7 @@ from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 
 from stirsense.errors import OnlyRecordable, StirsenseError
-from stirsense.web import actions, estimates, lab, overview, page, past, validation
+from stirsense.web import actions, estimates, lab, overview, page, past, standby, validation
 from stirsense.web.answers import refusal
 from stirsense.web.backend import Backend
 from stirsense.web.metrics import Metrics
@@ -29,6 +29,7 @@ def create_app(backend: Backend, metrics: Metrics, certificates: Mapping[str, fl
     lab.add_routes(app, backend)
     validation.add_routes(app, backend)
     actions.add_routes(app, backend)
+    standby.add_routes(app, backend)
     overview.add_routes(app, backend, metrics, certificates)
     page.add_routes(app, backend)
 

@@ -10,6 +10,7 @@ from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Estimate, Expectation, Forecast, Layout
 from stirsense.events import Event
 from stirsense.lab.influences import Influence
+from stirsense.messages import Message
 from stirsense.scoring.agreement import Agreement
 from stirsense.scoring.entries import Entry
 
@@ -46,6 +47,10 @@ class Status(NamedTuple):
     certificates: Mapping[str, float] = {}  # Unix time of expiry, by role
     config_problem: str | None = None  # why the file is not in force since the last reload
     lims_problem: str | None = None
+    role: str = "active"  # or "standby"
+    has_partner: bool = False
+    partner_problem: str | None = None
+    writer_problem: str | None = None  # another service writes the same tags
 
 
 class Unit(Protocol):
@@ -150,6 +155,9 @@ class Backend(Protocol):
         """In the configuration's order. Empty while the models compile. A reload may change it."""
 
     def status(self) -> Status: ...
+
+    async def hear_partner(self, message: Message) -> Message:
+        """StirsenseError if the service is not one of a pair."""
 
     async def reload(self, by: str | None, note: str | None) -> str:
         """Loads the file again, and says what changed. ConfigError for a bad one."""

@@ -146,6 +146,17 @@ def _service_families(status: Status) -> Iterator[Metric]:
             status.config_problem is None,
         ),
         ("lims_healthy", "0 while a LIMS cannot be read, or has a new bad row.", status.lims_problem is None),
+        (
+            "active",
+            "1 for the service that writes to the plant, and 0 for a standby.",
+            status.role == "active",
+        ),
+        (
+            "partner_ready",
+            "0 while the other service of a pair is lost, or could not take over.",
+            status.partner_problem is None if status.has_partner else None,
+        ),
+        ("second_writer", "1 while another service writes the same tags.", status.writer_problem is not None),
     ):
         yield _family(name, help_text, "", [] if value is None else [((), float(value))])
     yield _family(

@@ -101,7 +101,15 @@ def add_routes(app: FastAPI, backend: Backend, metrics: Metrics, certificates: M
         """200 while the service runs, whatever the plant does. A restart would mend none of its problems."""
         status = backend.status()
         problems = {key: each for key, each in status._asdict().items() if key.endswith("_problem")}
-        return answer({"status": "ok", "version": release, **problems})
+        return answer(
+            {
+                "status": "ok",
+                "version": release,
+                "role": status.role,
+                "has_partner": status.has_partner,
+                **problems,
+            }
+        )
 
     @app.head("/readyz", include_in_schema=False)
     @app.get("/readyz")

@@ -4,12 +4,14 @@ import logging
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from math import inf, isfinite
+from time import monotonic
 
 from asyncua import ua
 
 from stirsense.config.unit import WriteConfig
 from stirsense.estimation.estimate import Estimate, Layout
 from stirsense.opcua.plant.datatypes import NUMBERS, counter_as, number_as
+from stirsense.opcua.plant.role import Beats
 from stirsense.opcua.status import QUALITY_CODES
 from stirsense.supervision.verdicts import Cause, Quality
 
@@ -63,13 +65,24 @@ class Outlet:
         ]
         flags = {key: Target(key, each) for key, each in write.items() if key not in columns}
         self.quality, self.heartbeat = flags.get("quality"), flags.get("heartbeat")
-        self.beats = 0
+        self.beats = Beats()
         self.shown: Quality = "good"  # the best that the plant's quality tag may be holding
         self._sequence: int | None = None
 
     @property
     def targets(self) -> list[Target]:
         return [each for each in (*self.values, self.quality, self.heartbeat) if each]
+
+    @property
+    def can_beat(self) -> bool:
+        """Whether it has an estimate that the heartbeat would vouch for."""
+        cause = self.estimate.cause if self.estimate and self.heartbeat else Cause.LINK_DOWN
+        return cause < Cause.LINK_LOST or (cause is Cause.NOT_RUNNING and self.quality is not None)
+
+    def take_over(self) -> None:
+        """The tags hold whatever another service has left there."""
+        self.shown, self.is_due, self._sequence = "good", True, None
+        self.beats.start_anew()
 
     def retire(self) -> None:
         """All that is left to write is a bad quality."""
@@ -132,8 +145,10 @@ class Outlet:
     def _beat(self, estimate: Estimate) -> list[Write]:
         if self.heartbeat is None or estimate.sequence == self._sequence:
             return []
-        self.beats, self._sequence = self.beats + 1, estimate.sequence
-        return self._ready([(self.heartbeat, counter_as(self.beats, self.heartbeat.kind))])
+        self.beats.count, self._sequence = self.beats.count + 1, estimate.sequence
+        if variant := counter_as(self.beats.count, self.heartbeat.kind):
+            self.beats.note_sent(variant.Value, monotonic())
+        return self._ready([(self.heartbeat, variant)])
 
     def _values_of(self, estimate: Estimate) -> list[Write]:
         numbers = estimate.values.tolist() + estimate.sds.tolist()

@@ -16,7 +16,9 @@ from stirsense.config.plant import PlantConfig
 from stirsense.estimation.estimate import Estimate
 from stirsense.opcua.plant.datatypes import spans_of, types_of, why_unwritable_elements
 from stirsense.opcua.plant.failures import LINK_ERRORS, explain, explain_status
+from stirsense.opcua.plant.heartbeats import HeartbeatWatch
 from stirsense.opcua.plant.outlet import ANY_VALUE, Outlet, Target, Write, why_unfit
+from stirsense.opcua.plant.role import Role
 from stirsense.opcua.plant.session import Session, deadline, open_session
 from stirsense.opcua.plant.values import content_of, element_of
 from stirsense.opcua.status import code_of, limit_of
@@ -39,6 +41,9 @@ class Writer:
         self._outlets: dict[str, Outlet] = {}
         self._retired: list[Outlet] = []  # until their quality tags have been left bad
         self._wake = asyncio.Event()
+        self.role = Role()
+        self.role.listeners.append(self._follow_role)
+        self.heartbeats = HeartbeatWatch(self.role)
 
     @property
     def _all(self) -> list[Outlet]:
@@ -64,7 +69,7 @@ class Writer:
         """Its quality tag is left bad, now or at the next connection."""
         if outlet := self._outlets.pop(unit, None):
             outlet.retire()
-            self._retired.append(outlet)
+            self._retired += [outlet] if self.role.is_active else []  # else its tags are the partner's
             self._wake.set()
 
     def offer(self, estimate: Estimate) -> None:
@@ -108,23 +113,39 @@ class Writer:
         self._wake.set()
 
     async def run(self, session: Session) -> None:
-        await run_together(self._write_together(session), self._write_slow_ones(session))
+        await run_together(
+            self._write_together(session), self._write_slow_ones(session), self._watch(session)
+        )
 
     async def sign_off(self, session: Session) -> None:
-        """Leaves every quality tag at bad."""
+        """Leaves every quality tag at bad, unless they are the partner's to write."""
         for outlet in self._outlets.values():
             outlet.estimate = None
         with suppress(*LINK_ERRORS):
             async with deadline(_SLOW):
                 await self._write(session, self._all)
 
+    def _follow_role(self, _: str) -> None:
+        self._retired = []
+        for outlet in self._all:
+            outlet.is_slow = False
+            outlet.take_over()
+        self._wake.set()
+
+    async def _watch(self, session: Session) -> None:
+        while True:
+            await self.heartbeats.wait_for_turn(self._outlets.values())
+            await self.heartbeats.look(session, list(self._outlets.values()))
+            self._wake.set()
+
     async def _write_together(self, session: Session) -> None:
         while True:
             outlets = [each for each in self._all if each.is_due and each.is_looked_up and not each.is_slow]
-            if not outlets:
+            if not outlets or not self.role.may_write(monotonic()):
                 self._wake.clear()
                 await self._wake.wait()
                 continue
+            self.heartbeats.is_writing.set()
             try:
                 await self._write(session, outlets, patience=_SLOW)
             except TimeoutError:
@@ -151,7 +172,7 @@ class Writer:
     async def _write_one_by_one(self, session: Session) -> None:
         while slow := [each for each in self._all if each.is_slow]:
             outlet = min((each for each in slow if each.is_due), key=lambda each: each.tried_at, default=None)
-            if outlet is None:
+            if outlet is None or not self.role.may_write(monotonic()):
                 await asyncio.sleep(0.02)
                 continue
             outlet.tried_at, took = monotonic(), inf
@@ -178,9 +199,16 @@ class Writer:
             writes = zip(outlets, call, strict=True)
             items = [(outlet, target, variant) for outlet, each in writes for target, variant in each]
             if items:
-                started = monotonic()
+                if not self.role.may_write(
+                    started := monotonic()
+                ):  # it may have been frozen since the last call
+                    for outlet in outlets:
+                        outlet.is_due = True
+                    return slowest
                 async with deadline(patience):
                     await _send(session, items)
+                if any(not target.problem and target is outlet.heartbeat for outlet, target, _ in items):
+                    self.role.beat_at = started
                 slowest = max(slowest, monotonic() - started)
         self._retired = [each for each in self._retired if each not in leaving]
         return slowest

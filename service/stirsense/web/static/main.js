@@ -24,6 +24,7 @@ import { buildObservers, buildParameters, buildSensors } from "./panels.js";
 import { buildProcess } from "./process.js";
 import { UnitRecord } from "./record.js";
 import { drawWith, redraw, redrawNow } from "./redraw.js";
+import { showRole } from "./role.js";
 import { buildRunChoice } from "./runs.js";
 import { startSpans } from "./spans.js";
 import { buildTrends } from "./trends.js";
@@ -67,6 +68,8 @@ function showAlerts(problem) {
     ["bad", capitalised(link)],
     ["uncertain", capitalised(config)],
     ["uncertain", store && `Store: ${store}`],
+    ["bad", !problem && capitalised(service.health.writer_problem)],
+    ["uncertain", !problem && capitalised(service.health.partner_problem)],
     ["uncertain", !problem && service.health.lims_problem],
   ].filter(([, text]) => text);
   const box = byId("alerts");
@@ -74,6 +77,7 @@ function showAlerts(problem) {
   alerts.forEach(([quality, text], index) => setState(box.children[index], quality, text));
   byId("link").hidden = Boolean(problem) || !service.heardAt;
   setState(byId("link"), link ? "bad" : "good", link ? "Plant link down" : "Plant link up");
+  showRole(problem ? {} : service.health);
 }
 
 function showHeadline(problem) {

@@ -1,6 +1,6 @@
-"""What has been done to a unit from outside, in the form in which the services of a pair exchange it.
+"""What the services of a pair tell each other: their role, and what has been done to a unit from outside.
 
-Each is a state and not a step, so it may arrive twice, late or out of order. Unknown fields are passed over,
+A change is a state and not a step, so it may arrive twice or late. Unknown fields are passed over,
 so that the two can be upgraded one after the other.
 """
 
@@ -71,3 +71,17 @@ class ResetChange(_Change):
 
 
 Change = LabChange | ServiceChange | ResetChange
+
+
+class Message(BaseModel):
+    """Asked and answered in the same form."""
+
+    id: str = Field(max_length=64)
+    """New at each start."""
+    role: Literal["active", "standby"]
+    beat_age: float | None = Field(None, ge=0)
+    """Seconds since the plant took its last heartbeat."""
+    obstacle: str | None = Field(None, max_length=500)
+    """Why it could not take over."""
+    hands_over: bool = False
+    changes: list[Annotated[Change, Field(discriminator="kind")]] = []
