@@ -1,9 +1,10 @@
 """Whether the files have what the unit and the options ask for."""
 
+from itertools import islice
+
 from stirsense.errors import StirsenseError, suggestion
 from stirsense.historian.extraction import Extraction
 from stirsense.historian.options import ReadOptions
-from stirsense.historian.overlaps import CURE
 from stirsense.historian.report import quoted
 from stirsense.historian.vocabulary import names_batch
 from stirsense.historian.wanted import Wanted
@@ -66,15 +67,23 @@ def check_columns(sheets: list[Extraction], wanted: Wanted) -> None:
             "If the header was not found, give --header-row."
         )
         if any("no header" in fact for sheet in sheets for fact in sheet.report.facts):
-            problems.append("A file has no header: add a first line that names its columns.")
+            problems.append('A file has no header: name its columns in a first line, or by number, like "2".')
     raise StirsenseError("\n".join(problems))
 
 
 def doubts_about_vessels(sheets: list[Extraction]) -> list[str]:
-    return [
-        f"Warning: {sheet.report.name}: the rows of {', '.join(map(quoted, sorted(names)[:5]))} in "
-        f"{quoted(label)} are all taken to be of this unit; {CURE}"
-        for sheet in sheets
-        for label, names in sheet.vessels.items()
-        if len(names) > 1 and any(each.channels for each in sheet.series.values())
-    ]
+    return [f"Warning: {sheet.report.name}: {each}" for sheet in sheets for each in sheet.groupings.doubts()]
+
+
+def doubts_about_columns(sheets: list[Extraction]) -> list[str]:
+    lines = []
+    for sheet in sheets:
+        doubts = [*sheet.doubts, *islice(sheet.statuses.doubts(sheet.qualities), 5)]
+        if sheet.guessed_id:
+            doubts.append(
+                f"its code page is not known, and was guessed to be Windows-1252; if the batch id "
+                f"{quoted(sheet.guessed_id)} is garbled, save the file as UTF-8"
+            )
+        if any(each.channels for each in sheet.series.values()):
+            lines += [f"Warning: {sheet.report.name}: {each}" for each in doubts]
+    return lines

@@ -33,6 +33,7 @@ def convert(
         has_reading = np.isfinite(entries.values) & (entries.channels != sheet.wanted.id_channel)
         if len(untimed := np.unique(rows[has_reading & times.blank[rows]])):
             sheet.times[block.time].note_unread(int(lines[untimed[0]]), "", len(untimed))
+        _judge_groupings(sheet, block, entries.where(has_reading), rows[has_reading])
         timed, local = np.isfinite(entries.times), times.local[rows]
         yield block.table, entries.where(timed & ~local)
         if (local := local & timed).any():
@@ -44,8 +45,19 @@ def convert(
             yield block.table, clocks[block.time].convert(entries.where(local), lines[rows][local])
     for clock in clocks.values():
         yield from ((ANY_TABLE, each) for each in clock.finish())
-    for style in sheet.times.values():
-        style.check_mostly_read()
+    for time, style in sheet.times.items():
+        style.check_mostly_read(sheet.other_times.instead_of(time))
+
+
+def _judge_groupings(sheet: Extraction, block: Block, entries: Entries, rows: np.ndarray) -> None:
+    has_ids = any(sheet.wanted.id_channel in each.channels for each in sheet.series.values())
+    for channel in np.unique(entries.channels).tolist() if block.groupings else ():
+        own, want = (entries.channels == channel) & np.isfinite(entries.times), sheet.wanted.wants[channel]
+        part, is_sensor = entries.where(own), want.sampled or want.is_continuous_sensor
+        for each in block.groupings:
+            sheet.groupings.judge(
+                each, rows[own], channel, is_sensor, part.runs if has_ids else None, part.times, part.values
+            )
 
 
 def _times(sheet: Extraction, block: Block, ids: BatchIds) -> Times:
@@ -110,6 +122,8 @@ def _entries(
                     parts.append((own, sheet.wanted.lateness[channel], lateness[own], False))
                 continue
             codes = ids.read(cells.values)
+            if sheet.has_guessed_text and (odd := next((c for c in cells.values if not c.isascii()), None)):
+                sheet.guessed_id = sheet.guessed_id or odd
             codes[_of_bad_quality(sheet, cells, lines[rows].tolist())] = UNKNOWN
             if cells.rows is None and len(block.columns) > 1:
                 runs, codes = _beside_readings(sheet, block, cells, codes, times)

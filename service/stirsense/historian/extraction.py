@@ -6,15 +6,20 @@ What 03/04/2026 or 1,234 means may show only in a file's last row, so nothing is
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from typing import NamedTuple
 
 from stirsense.errors import StirsenseError
 from stirsense.historian.layouts.plan import TimeColumns, ValueColumn
+from stirsense.historian.layouts.refusals import explain
 from stirsense.historian.layouts.tables import TableReader
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.report import SheetReport, quoted
 from stirsense.historian.sheets import Row, Sheet
 from stirsense.historian.times.stamps import RawTimes, TimeStyle
+from stirsense.historian.unused.groupings import Grouping, Groupings, cells_to_judge
+from stirsense.historian.unused.statuses import Statuses
+from stirsense.historian.unused.times import OtherTimes
 from stirsense.historian.values.batch_ids import IdStyle
 from stirsense.historian.values.numbers import NumberStyle, settle_decimal_marks
 from stirsense.historian.values.quality import QualityStyle, settle_qualities
@@ -22,6 +27,8 @@ from stirsense.historian.vocabulary import tidy
 from stirsense.historian.wanted import Match, Wanted
 
 _MOST_LABELS = 20_000
+_TOP_ROWS = 400
+_NULL = re.compile(r"(?i)\s*(null|none|nan|\\N)?\s*")
 _Name = tuple[str, ...]
 
 
@@ -55,6 +62,7 @@ class Block(NamedTuple):
     table: int = 0
     """The line of its table's first row."""
     reported: tuple[TimeColumns, RawTimes] | None = None
+    groupings: Sequence[Grouping] = ()
 
 
 class Extraction:
@@ -67,8 +75,12 @@ class Extraction:
         self.wanted = wanted
         self.titles, self.header_line = sheet.titles, sheet.header_line
         self.table_count, self.has_reported = 0, False
-        self.vessels: dict[str, set[str]] = {}
-        """By the label of a column that names them, some of the vessels that the rows are of."""
+        self.other_times, self.statuses, self.groupings = OtherTimes(), Statuses(), Groupings()
+        self.doubts: dict[str, None] = {}
+        """What the user is to be warned of, if anything of the sheet is used."""
+        self.guessed_id = ""
+        """A batch id whose letters depend on a code page that was guessed."""
+        self._cause: str | None = None
         self._time_format = options.time_format
         self._tables = TableReader(sheet, wanted, self.report, options)
         self._long_names: dict[_Name, Series | None] = {}
@@ -82,9 +94,33 @@ class Extraction:
 
     @property
     def problem(self) -> str | None:
-        return self._tables.problem
+        return self._cause or self._tables.problem
+
+    @property
+    def has_guessed_text(self) -> bool:
+        return self._sheet.is_guessed
 
     def blocks(self) -> Iterator[Block]:
+        top = list(islice(self._sheet.rows, _TOP_ROWS))
+        self._sheet.rows = chain(top, self._sheet.rows)
+        try:
+            yield from self._blocks()
+        except StirsenseError:
+            if cause := self._explain(top):
+                raise StirsenseError(f"{self.report.name}: {cause}") from None
+            raise
+        self._cause = self._explain(top)
+        self._sheet.rows, self._sheet.bare_start = iter(()), int
+
+    def _explain(self, top: list[Row]) -> str | None:
+        if self.header_line or any(
+            each.style.has_numbers for each in self.series.values() if each.cell_count > 1
+        ):
+            return None
+        start = self._sheet.bare_start()
+        return explain(top, self.wanted, 0 if start in self._tables.starts else start)
+
+    def _blocks(self) -> Iterator[Block]:
         self.report.state(self._sheet.form)
         last_plan, table = None, 0
         for plan, rows in self._tables.batches():
@@ -95,16 +131,22 @@ class Extraction:
                     self._other_columns.observe(cells, [line] * len(cells))
             self.report.rows += len(rows)
             self.report.state(plan.layout)
-            if plan.vessels and len(names := self.vessels.setdefault(plan.vessels[1], set())) < 2:
-                names.update(filter(None, map(tidy, {*_column(rows, plan.vessels[0])})))
+            for label in plan.unused.values:
+                self.doubts[
+                    f"{quoted(label)} is not read, but has numbers where {quoted(plan.unused.example)} has "
+                    "none or 0; if they are readings, leave only one of the two filled in each row"
+                ] = None
             for time, columns in plan.strands.items():
-                if block := (self._long if plan.is_long else self._wide)(time, columns, rows):
-                    if plan.reported:
-                        by_line = dict(rows)
-                        own = [(line, by_line[line]) for line in block.lines]
-                        reported = plan.reported, self._times(plan.reported, own, block.lines)
-                        block, self.has_reported = block._replace(reported=reported), True
-                    yield block._replace(table=table)
+                kept, block = (self._long if plan.is_long else self._wide)(time, columns, rows)
+                if not block:
+                    continue
+                if plan.reported:
+                    reported = plan.reported, self._times(plan.reported, kept, block.lines)
+                    block, self.has_reported = block._replace(reported=reported), True
+                yield block._replace(table=table, groupings=cells_to_judge(plan.unused, kept))
+                if time == next(iter(plan.strands)):
+                    self.other_times.observe(plan.unused, kept)
+                    self.statuses.observe(plan.unused, kept)
         if self._nameless > max(self.report.rows / 10, 1):
             raise StirsenseError(
                 f"{self.report.name}: {self._nameless:,} rows have a value but no tag name; write the name "
@@ -144,7 +186,9 @@ class Extraction:
                 )
         return best
 
-    def _wide(self, time: TimeColumns, columns: list[ValueColumn], rows: list[Row]) -> Block:
+    def _wide(
+        self, time: TimeColumns, columns: list[ValueColumn], rows: list[Row]
+    ) -> tuple[list[Row], Block]:
         lines = [line for line, _ in rows]
         block = Block(time, lines, self._times(time, rows, lines), [])
         for column in columns:
@@ -158,14 +202,17 @@ class Extraction:
                     "differ; rename the one that is not meant, or add the name that stands above it, as in "
                     'column = "Amount H2"'
                 )
-        return block
+        return rows, block
 
     def _whole_column(self, column: ValueColumn, rows: list[Row]) -> Cells:
         series = self._series((column.label,), column.matches)
         series.is_column, series.headings = True, column.headings
         return self._cells(series, column, rows, None)
 
-    def _long(self, time: TimeColumns, plan: list[ValueColumn], rows: list[Row]) -> Block | None:
+    def _long(
+        self, time: TimeColumns, plan: list[ValueColumn], rows: list[Row]
+    ) -> tuple[list[Row], Block | None]:
+        """The rows of wanted tags, and their block."""
         column, *batch_ids = plan
         kept: list[Row] = []
         places: dict[_Name, list[int]] = {}
@@ -176,19 +223,19 @@ class Extraction:
                 places.setdefault(series.parts, []).append(len(kept))
                 kept.append(row)
             elif not "".join(name).strip():
-                if row[1][column.column].strip():
+                if _values([row], column)[0].strip():
                     self.report.skip("row", "no tag name", row[0])
                     self._nameless += 1
             else:
                 self.report.skip("row", "tags that the unit does not use", row[0], " ".join(name))
         if not kept:
-            return None
+            return kept, None
         lines = [line for line, _ in kept]
         columns = [
             self._cells(self.series[name], column, [kept[k] for k in ks], ks) for name, ks in places.items()
         ]
         columns += [self._whole_column(each, kept) for each in batch_ids]
-        return Block(time, lines, self._times(time, kept, lines), columns)
+        return kept, Block(time, lines, self._times(time, kept, lines), columns)
 
     def _look_up(self, name: _Name) -> Series | None:
         parts = (*map(tidy, name), "")  # not to be taken for a column of that name
@@ -204,7 +251,7 @@ class Extraction:
         return self.series[parts]
 
     def _cells(self, series: Series, column: ValueColumn, rows: list[Row], places: list[int] | None) -> Cells:
-        values = _column(rows, column.column)
+        values = _values(rows, column)
         series.cell_count += len(values)
         if self.wanted.is_id(series.matches):
             series.ids.observe(values)
@@ -222,6 +269,16 @@ class Extraction:
         if time not in self.times:
             self.times[time] = TimeStyle(time, self.report, self._time_format)
         return self.times[time].observe([cells for _, cells in rows], lines)
+
+
+def _values(rows: list[Row], column: ValueColumn) -> list[str]:
+    values = _column(rows, column.column)
+    for spare in column.spares:
+        values = [
+            other if _NULL.fullmatch(cell) and not _NULL.fullmatch(other) else cell
+            for cell, other in zip(values, _column(rows, spare), strict=True)
+        ]
+    return values
 
 
 def _column(rows: list[Row], index: int) -> list[str]:

@@ -10,12 +10,12 @@ from stirsense.errors import StirsenseError
 from stirsense.historian.conversion import ANY_TABLE
 from stirsense.historian.sorting import ROW, Entries
 from stirsense.historian.stash import StashedSheet
+from stirsense.historian.unused.groupings import CURE
 from stirsense.historian.wanted import Want
 
 _Pieces = Callable[[StashedSheet], Iterator[tuple[int, Entries]]]
 _ROWS_A_STRETCH, _MOST_STRETCHES = 5, 1000  # with shorter ones, or more, the rows are just in no order
 _STRAGGLERS = 2  # so few readings may have been added later
-CURE = "if a column names the vessel or the run, give it as `run.id`, and choose with --runs"
 
 
 class _Series(NamedTuple):

@@ -13,7 +13,12 @@ import numpy as np
 from stirsense.config import UnitConfig
 from stirsense.config.unit import RUN
 from stirsense.errors import StirsenseError
-from stirsense.historian.checks import check_columns, check_options_apply, doubts_about_vessels
+from stirsense.historian.checks import (
+    check_columns,
+    check_options_apply,
+    doubts_about_columns,
+    doubts_about_vessels,
+)
 from stirsense.historian.conversion import convert
 from stirsense.historian.extraction import Extraction
 from stirsense.historian.headings import stated_uoms
@@ -30,7 +35,14 @@ from stirsense.historian.times.clock_changes import find_zone, wall_clock
 from stirsense.historian.times.date_order import DateEvidence
 from stirsense.historian.times.formats import check_format
 from stirsense.historian.values.batch_ids import BatchIds
-from stirsense.historian.vocabulary import SECONDS_IN, TIME_WORDS, names_tag, names_time, names_value
+from stirsense.historian.vocabulary import (
+    SECONDS_IN,
+    TIME_WORDS,
+    is_plain_time,
+    names_tag,
+    names_time,
+    names_value,
+)
 from stirsense.historian.wanted import Wanted
 from stirsense.model.definition import define_model
 from stirsense.wording import counted, duration
@@ -261,7 +273,7 @@ def _read(
             {sheet: _save(sheet, block_file) for sheet in _sheets(path, wanted, options, advance)}
             for path in paths
         ]
-        _settle([sheet for file in files for sheet in file], wanted, options)
+        _settle([sheet for file in files for sheet in file], wanted, options, zone)
         block_file.seek(0)
 
         def stashed(sheet: Extraction, block_count: int) -> StashedSheet:
@@ -299,7 +311,7 @@ def _merge(
     units = {style.unit for each in dated or filled for style in each.sheet.times.values() if style.unit}
     selection = Selection(options, zone, bool(dated), units, timeline.run_names)
     doubts = doubts_about_vessels(sheets) or doubts_about_merging(filled, timeline.placed)
-    recording = Recording(wanted, sheets, timeline, selection, sorter, doubts)
+    recording = Recording(wanted, sheets, timeline, selection, sorter, doubts + doubts_about_columns(sheets))
     for sheet in filled:
         for _, entries in timeline.placed(sheet):
             recording._add(entries)
@@ -317,8 +329,13 @@ def _sheets(
             for c in cells
         )
 
+    def names_wanted(cells: list[str]) -> bool:
+        return any(
+            wanted.match(c) or is_plain_time(c) or names_value(c) or c == options.time_column for c in cells
+        )
+
     expected = [*(want.column for want in wanted.wants), *TIME_WORDS]
-    sheets = open_sheets(path, expected, known_cells, advance, options)
+    sheets = open_sheets(path, expected, known_cells, names_wanted, advance, options)
     return (Extraction(sheet, wanted, options) for sheet in sheets)
 
 
@@ -330,7 +347,7 @@ def _save(sheet: Extraction, file: IO[bytes]) -> int:
     return count
 
 
-def _settle(sheets: list[Extraction], wanted: Wanted, options: ReadOptions) -> None:
+def _settle(sheets: list[Extraction], wanted: Wanted, options: ReadOptions, zone: tzinfo | None) -> None:
     check_options_apply(sheets, options)
     for sheet in sheets:
         sheet.settle(options.decimal_mark)
@@ -348,3 +365,7 @@ def _settle(sheets: list[Extraction], wanted: Wanted, options: ReadOptions) -> N
         )
         for style in sheet.times.values():
             style.settle(order, options.time_unit, options.timezone is not None)
+        if any(series.channels for series in sheet.series.values()):
+            sheet.doubts |= dict.fromkeys(sheet.other_times.doubts(sheet.report.name, order, options, zone))
+            if any(style.is_local for style in sheet.times.values()):
+                sheet.doubts |= dict.fromkeys(sheet.other_times.doubts_about_zones(zone is not None))

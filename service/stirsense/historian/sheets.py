@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
@@ -51,16 +52,22 @@ class Sheet:
     """The last line, once it is reached, if it has no line end."""
     header_line: int = 0
     """The row that the user gave for the header, if it is one in this sheet."""
+    is_guessed: bool = False
+    """Its code page is one that nothing in it confirms."""
+    bare_start: Callable[[], int] = int
+    """Gives the line at which readings start below a title and no header, or 0."""
 
 
 def open_sheets(
     path: Path,
     expected: Iterable[str],
     known_cells: Callable[[list[str]], int],
+    names_wanted: Callable[[list[str]], bool],
     advance: Callable[[int], None],
     options: ReadOptions,
 ) -> Iterator[Sheet]:
-    """`expected` words tell the code page, and `known_cells` in a header the separator.
+    """`expected` words tell the code page, and `known_cells` in a header the separator. A row that
+    `names_wanted` columns or the time is a header, and no line of details above bare readings.
 
     `advance` is told of the bytes read. A sheet must be used up before the next is asked for.
     """
@@ -74,9 +81,14 @@ def open_sheets(
         if head.startswith(WORKBOOK_MARKS):
             for title, rows in read_workbook(path, raw, options.sheets):
                 sheet = Sheet(f"{path}, sheet {title!r}", (title, path.stem), "workbook", rows)
-                top = list(islice(rows, header))
-                if header and len(top) == header and known_cells(top[-1][1]):
-                    top, sheet.header_line = top[-1:], header
+                top = list(islice(rows, header + _HEAD_LINES))
+                as_text = [" ".join("\t".join(cells).strip().splitlines()) for _, cells in top]
+                sheet.bare_start = partial(_bare_start, as_text, known_cells)
+                if 0 < header <= len(top):
+                    if not names_wanted(top[header - 1][1]) and sheet.bare_start() == header + 1:
+                        top, sheet.header_line = [(header, []), *top[header:]], header
+                    elif known_cells(top[header - 1][1]):
+                        top, sheet.header_line = top[header - 1 :], header
                 sheet.rows = chain(top, rows)
                 yield sheet
             advance(path.stat().st_size)
@@ -87,14 +99,20 @@ def open_sheets(
             head = _head(path, file)
         encoding = detect_encoding(head, expected)
         _check_is_text(path, head, encoding)
-        text = stack.enter_context(io.TextIOWrapper(file, encoding, STRAY_BYTES))
+        errors = "surrogateescape" if encoding.startswith("utf-8") else STRAY_BYTES
+        text = stack.enter_context(io.TextIOWrapper(file, encoding, errors))
         stem = Path(path.name.removesuffix(".gz")).stem
         sheet = Sheet(str(path), (stem,), encoding.removesuffix("-sig"), iter(()))
+        sheet.is_guessed = encoding == "cp1252"
         lines = _lines(sheet, text, raw, advance)
         first = list(islice(lines, header + _HEAD_LINES))
         rows_there = (_split("", first[header - 1 : header], each) for each in _SEPARATORS if header)
-        if any(len(cells) > 1 and known_cells(cells) for rows in rows_there for _, cells in rows):
+        there = [cells for rows in rows_there for _, cells in rows if len(cells) > 1]
+        if header and not any(map(names_wanted, there)) and _bare_start(first, known_cells) == header + 1:
+            first[:header], sheet.header_line = [""] * header, header
+        elif any(map(known_cells, there)):
             first[: header - 1], sheet.header_line = [""] * (header - 1), header
+        sheet.bare_start = partial(_bare_start, first, known_cells)
         if _is_wrapped(first):
             first, lines = list(map(_unwrapped, first)), map(_unwrapped, lines)
         sheet.separator = _choose_separator(first, known_cells)
@@ -130,6 +148,9 @@ def _lines(sheet: Sheet, text: IO[str], raw: IO[bytes], advance: Callable[[int],
     count, position, rest = 0, 0, ""
     try:
         while piece := text.read(_HEAD_BYTES * 4):
+            if not piece.isascii() and re.search("[\udc80-\udcff]", piece):
+                piece = piece.encode(errors="surrogateescape").decode(errors=STRAY_BYTES)
+                sheet.is_guessed = True
             *lines, rest = (rest + piece.replace("\0", "")).split("\n")
             if len(rest) > MAX_LINE:
                 raise StirsenseError(f"{sheet.name}, line {count + 1}: a line may have up to 1 MiB")
@@ -142,6 +163,20 @@ def _lines(sheet: Sheet, text: IO[str], raw: IO[bytes], advance: Callable[[int],
     if rest:
         sheet.unfinished_line = count + 1
         yield rest
+
+
+def _bare_start(lines: list[str], known_cells: Callable[[list[str]], int]) -> int:
+    """The first of the last lines that start with a digit, if no line as wide as they are names columns."""
+    is_reading = [bool(re.match(r'\s*"?-?\d', line)) for line in lines]
+    end = max((k + 1 for k, each in enumerate(is_reading) if each), default=0)
+    start = max((k + 1 for k in range(end) if not is_reading[k]), default=0)
+    if not start or end - start < 2:
+        return 0
+    separator = _choose_separator(lines[start:end], known_cells)
+    *above, first = (next(_split("", [line[:20_000]], separator))[1] for line in lines[: start + 1])
+    as_wide = [k for k, cells in enumerate(above) if len(cells) == len(first)]
+    has_header = any(len(above[k]) > 1 and known_cells(above[k]) > 1 for k in (*as_wide, -1))
+    return 0 if has_header or len(first) < 2 or any(is_reading[k] for k in as_wide) else start + 1
 
 
 def _is_wrapped(lines: list[str]) -> bool:

@@ -42,7 +42,17 @@ QUALITY_WORDS = _set(
     "qualität qualitaet gültigkeit qualité calidad qualità qualidade kwaliteit estado statut качество"
 )
 _BATCH_WORDS = _set("batch batchid lot run lote lotto chargen")
-_VESSEL_WORDS = _set("vessel reactor bioreactor fermenter fermentor digester tank equipment reaktor")
+_VESSEL_WORDS = _set(
+    "vessel fermenter fermentor digester tank equipment flask well stream location unit units uom "
+    "behälter kessel réacteur fermenteur cuve reattore"
+)
+_FLAG_WORDS = _set(
+    "bad error err fault invalid deleted hole outlier exclude excluded rejected suspect substituted "
+    "simulated forced stale fehler"
+)
+_REMARK_WORDS = _set("state condition health qc flag flags comment comments remark remarks note notes")
+_TYPES = "[du]?int|integer|long|float|double|dbl|real|num|numeric|bool|boolean|str|string|text|analog|digital"
+_TYPED_VALUE = re.compile(rf"(?:{_TYPES})(?:value|val|v)|(?:value|val|v)(?:{_TYPES})")
 _QUALITY_QUALIFIERS = _set("q qc flag flags code is opc data ip trend qstatus qlevel")
 
 _WORD = re.compile(r"[^\W\d_]+")
@@ -94,7 +104,13 @@ def is_plain_time(label: str) -> bool:
 
 def names_value(label: str) -> bool:
     found = set(words(label))
-    return bool(found & VALUE_WORDS) and not found & (TIME_WORDS | QUALITY_WORDS | {"type"})
+    is_value = bool(found & VALUE_WORDS) and not found & (TIME_WORDS | QUALITY_WORDS | {"type"})
+    return is_value or names_typed_value(label)
+
+
+def names_typed_value(label: str) -> bool:
+    """As "intvalue" and "dbl_v" do, where a table has a column for each type."""
+    return bool(_TYPED_VALUE.fullmatch("".join(words(label))))
 
 
 def names_tag(label: str) -> bool:
@@ -107,7 +123,33 @@ def names_batch(label: str) -> bool:
 
 
 def names_vessel(label: str) -> bool:
-    return _is_name_of(label, _VESSEL_WORDS)
+    reactors = {word for word in words(label) if word.endswith(("reactor", "reaktor"))}
+    is_place = words(label)[:2] in (("sample", "point"), ("sampling", "point"), ("sample", "location"))
+    return is_place or _is_name_of(label, _VESSEL_WORDS | reactors)
+
+
+def names_unit(label: str) -> bool:
+    return not {"unit", "units", "uom"}.isdisjoint(words(label))
+
+
+def names_status(label: str) -> bool:
+    """Whether a label speaks of a status at all, as "DeltaVStatus", "Outlier" and "Comment" do."""
+    return any(
+        word in QUALITY_WORDS
+        or word in _FLAG_WORDS
+        or word in _REMARK_WORDS
+        or word.endswith(("status", "quality"))
+        for word in words(label)
+    )
+
+
+def names_flag(label: str) -> bool:
+    """Whether a label says what is wrong with the rows that are marked under it."""
+    return not _FLAG_WORDS.isdisjoint(words(label))
+
+
+def is_plain_flag(label: str) -> bool:
+    return names_flag(label) and {*words(label)} <= _FLAG_WORDS | _QUALITY_QUALIFIERS | {"manually"}
 
 
 def _is_name_of(label: str, things: frozenset[str]) -> bool:

@@ -1,28 +1,43 @@
 """Works out a table's plan from its top: wide, a time column for each tag, long, or one tag alone."""
 
 import re
+from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 
 from stirsense.historian.layouts.grid import CALENDAR, Grid, Kind
 from stirsense.historian.layouts.plan import Plan, TimeColumns, Unreadable, ValueColumn
 from stirsense.historian.layouts.stated import counted_rows, take_reported
-from stirsense.historian.layouts.time_columns import find_time_columns, is_time_of, main_time, time_of_each
+from stirsense.historian.layouts.time_columns import (
+    durations,
+    find_time_columns,
+    is_time_of,
+    main_time,
+    time_of_each,
+)
+from stirsense.historian.layouts.unused import find_unused
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.report import quoted
+from stirsense.historian.times.stamps import cure_for_time
 from stirsense.historian.values.numbers import is_number
+from stirsense.historian.values.quality import OPC_WORD, says_good
 from stirsense.historian.vocabulary import (
+    VALUE_WORDS,
     is_plain_quality,
     is_plain_time,
+    names_status,
     names_tag,
     names_time,
+    names_typed_value,
+    names_unit,
     names_value,
-    names_vessel,
     remainder,
     words,
 )
 from stirsense.historian.wanted import DECORATED, EXACT, Match, Wanted
 
 _INFLUX_BOOKKEEPING = {"", "result", "table", "_start", "_stop", "_time", "_value"}
+_TYPE_OR_FLAG = re.compile(r"(?i)\s*(true|false|null|(float|double|real|single|u?int|integer)\d*)\s*")
 _Found = dict[int, tuple[str, tuple[Match, ...]]]  # by column: its label, and what it is wanted for
 
 
@@ -57,35 +72,85 @@ def _plan(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: ReadOpti
     switches = [column for column, (_, matches) in found.items() if wanted.is_switch(matches)]
     free = [column for column in free if column not in qualities and column not in switches]
 
-    plan = Plan("wide", grid.width, {}, [labels[each] for each in free if labels[each]])
-    if not grid.has_header:
-        plan.layout = "no header, so its columns are called 1, 2 and so on"
     value = _value_column(grid, free, wanted)
+    typed = _typed_values(grid, value, [each for each in free if each not in found or each == value])
+    spares = tuple(typed) if value not in found and _fill_in_turn(grid, value, typed) else ()
+    names_seen = [labels[each] for each in free if labels[each]]
+    free = [column for column in free if column not in typed]
     keys = _name_columns(grid, [each for each in free if each != value], labels, wanted)
-    if (
-        value is not None
-        and keys
+    titled = _named_by_title(grid, value, wanted, titles) if value is not None and not found else {}
+    is_long = (
+        bool(keys)
         and not (found.keys() - {value, *keys})
-        and _is_long(grid, keys, found, wanted)
-    ):
-        return _long_plan(grid, labels, times, value, keys, qualities, ids)
-    if not found and value is not None and _is_one_tag(grid, free):
-        plan.layout, plan.named_by_title = "one tag", True
-        plan.labels += titles
-        found = _named_by_title(grid, value, wanted, titles)
-    tags = {column: label for column, (label, _) in found.items()}
-    has_own_times = any(is_time_of(time.label, tag) for time in times for tag in tags.values())
-    tags |= {k: label * has_own_times for k, (label, _) in ids.items()}
-    time_of = dict.fromkeys(tags, counted) if counted else time_of_each(grid, times, tags)
-    for column, (label, matches) in sorted((found | ids).items()):
-        checks = _qualities_of(grid, column, label, qualities, free, len(times))
-        values = ValueColumn(column, label, matches, checks, headings=tuple(grid.labels(column)))
-        plan.strands.setdefault(time_of[column], []).append(values)
-    if not ids and (vessels := [k for k in free if k not in found and _holds_vessels(grid, k, labels)]):
-        plan.vessels = vessels[0], labels[vessels[0]]
-    if len(plan.strands) > 1:
-        plan.layout = "a time column for each tag"
+        and _is_long(grid, keys, found, bool(titled) and _is_one_tag(grid, free), wanted)
+    )
+    if is_single := (is_long and value is not None) or _has_one_value(grid, free, found, value):
+        qualities = sorted({*qualities, *(k for k in free if k not in found and _holds_opc_words(grid, k))})
+        free = [column for column in free if column not in qualities]
+
+    if value is not None and is_long:
+        plan = _long_plan(grid, labels, times, value, keys, qualities, ids, spares)
+    else:
+        plan = Plan("wide", grid.width, {}, names_seen)
+        if not grid.has_header:
+            plan.layout = "no header, so its columns are called 1, 2 and so on"
+        if not found and value is not None and _is_one_tag(grid, free):
+            plan.layout, plan.named_by_title = "one tag", True
+            plan.labels += titles
+            found = titled
+        tags = {column: label for column, (label, _) in found.items()}
+        has_own_times = any(is_time_of(time.label, tag) for time in times for tag in tags.values())
+        tags |= {k: label * has_own_times for k, (label, _) in ids.items()}
+        time_of = dict.fromkeys(tags, counted) if counted else time_of_each(grid, times, tags)
+        for column, (label, matches) in sorted((found | ids).items()):
+            checks = _qualities_of(grid, column, label, qualities, free, len(times), is_single)
+            values = ValueColumn(column, label, matches, checks, headings=tuple(grid.labels(column)))
+            plan.strands.setdefault(time_of[column], []).append(
+                values._replace(spares=spares * (column == value))
+            )
+        if len(plan.strands) > 1:
+            plan.layout = "a time column for each tag"
+    if times[0].is_stated:
+        with suppress(Unreadable):
+            times = find_time_columns(grid, {*found}, [], [*ids], replace(options, time_column=None))
+    plan.unused = find_unused(grid, plan, times, labels, is_single)
+    if value is not None and not spares and (plan.is_long or plan.named_by_title):
+        plan.unused.values = [labels[each] for each in typed if _has_more(grid, each, value)]
     return plan
+
+
+def _has_one_value(grid: Grid, free: list[int], found: _Found, value: int | None) -> bool:
+    """Beside a column that is just called "Value", other numbers only describe it."""
+    plain = [
+        k for k in free if any({*words(each)} <= VALUE_WORDS and each.isalpha() for each in grid.labels(k))
+    ]
+    if plain == [value] and found.keys() <= {value}:
+        return True
+    dead = [k for k in free if {*grid.cells(k)} == {"Bad"}]
+    return sum(k in found or k in dead or grid.kinds[k] is Kind.NUMBER for k in free) <= 1
+
+
+def _typed_values(grid: Grid, value: int | None, free: list[int]) -> list[int]:
+    """The columns beside `value` that hold values of other types."""
+    if value is None:
+        return []
+    typed = [k for k in free if k != value and any(map(names_typed_value, grid.labels(k)))]
+    return [k for k in typed if grid.labels(k) != grid.labels(value)]
+
+
+def _fill_in_turn(grid: Grid, value: int | None, typed: list[int]) -> bool:
+    """Whether no row has a number in two of them."""
+    rows = (row for row in grid.sample if len(row) == grid.width)
+    return value is not None and all(sum(is_number(row[k]) for k in (value, *typed)) <= 1 for row in rows)
+
+
+def _has_more(grid: Grid, column: int, value: int) -> bool:
+    def counts(cell: str) -> bool:
+        return is_number(cell) and bool(cell.strip(" 0.,"))
+
+    return any(
+        counts(row[column]) and not counts(row[value]) for row in grid.sample if len(row) == grid.width
+    )
 
 
 def _long_plan(
@@ -96,6 +161,7 @@ def _long_plan(
     keys: list[int],
     qualities: list[int],
     ids: _Found,
+    spares: tuple[int, ...],
 ) -> Plan:
     """Several long tables may stand side by side."""
     values = [column for column, label in enumerate(labels) if words(label) == words(labels[value])]
@@ -109,7 +175,9 @@ def _long_plan(
             for each in (keys, qualities, sorted(ids))
         )
         own = tuple((each, labels[each], False) for each in checks)
-        plan.strands[time] = [ValueColumn(column, labels[column], (), own, tuple(names))]
+        plan.strands[time] = [
+            ValueColumn(column, labels[column], (), own, tuple(names), spares=spares * (len(values) == 1))
+        ]
         plan.strands[time] += [ValueColumn(each, *ids[each]) for each in batches[:1]]
     return plan
 
@@ -121,10 +189,10 @@ def _holds_quality(grid: Grid, column: int) -> bool:
     return plain and any(cell.strip().casefold() == "good" for cell in grid.cells(column))
 
 
-def _holds_vessels(grid: Grid, column: int, labels: list[str]) -> bool:
-    """Under "Reactor" there may also be its temperature."""
-    is_numbered = all(len(cell) < 3 and cell.isdecimal() for cell in grid.cells(column))
-    return names_vessel(labels[column]) and (is_numbered or grid.kinds[column] is Kind.TEXT)
+def _holds_opc_words(grid: Grid, column: int) -> bool:
+    """Good, Bad and Uncertain are a quality under any name. A dead tag has only Bad."""
+    cells = grid.cells(column)
+    return all(map(OPC_WORD.match, cells)) and any(says_good(cell.strip()) for cell in cells)
 
 
 def _name_row(grid: Grid, wanted: Wanted) -> list[str]:
@@ -225,26 +293,28 @@ def _name_columns(grid: Grid, free: list[int], labels: list[str], wanted: Wanted
     if "_field" in labels:
         return [column for column in free if labels[column] not in _INFLUX_BOOKKEEPING]
     keys = [each for each in free if names_tag(labels[each]) or _mentions_wanted(grid, each, wanted)]
-    if all(_names_unit(labels[each]) and not _mentions_wanted(grid, each, wanted) for each in keys):
-        keys = [column for column in free if column in keys or grid.kinds[column] is Kind.TEXT]
+    if all(names_unit(labels[each]) and not _mentions_wanted(grid, each, wanted) for each in keys):
+        keys = [column for column in free if column in keys or _may_name_tags(grid, column, labels[column])]
     return keys
 
 
-def _names_unit(label: str) -> bool:
-    return not {"unit", "units", "uom"}.isdisjoint(words(label))
+def _may_name_tags(grid: Grid, column: int, label: str) -> bool:
+    is_about_value = names_status(label) or _holds_opc_words(grid, column)
+    is_type_or_flag = all(map(_TYPE_OR_FLAG.fullmatch, grid.cells(column)))
+    return grid.kinds[column] is Kind.TEXT and not is_about_value and not is_type_or_flag
 
 
 def _mentions_wanted(grid: Grid, column: int, wanted: Wanted) -> bool:
     return grid.kinds[column] is Kind.TEXT and any(map(wanted.match, set(grid.cells(column))))
 
 
-def _is_long(grid: Grid, keys: list[int], found: _Found, wanted: Wanted) -> bool:
-    if any(
-        _mentions_wanted(grid, column, wanted) and not _names_unit(" ".join(grid.labels(column)))
-        for column in keys
-    ):
+def _is_long(grid: Grid, keys: list[int], found: _Found, titled: bool, wanted: Wanted) -> bool:
+    """A table is `titled` if its title, or the name of its file, is that of a wanted tag."""
+    labels = {column: " ".join(grid.labels(column)) for column in keys}
+    keys = [column for column in keys if not names_unit(labels[column])]
+    if any(_mentions_wanted(grid, column, wanted) for column in keys):
         return True
-    return not found and not all(_names_unit(" ".join(grid.labels(column))) for column in keys)
+    return not found and any(names_tag(labels[column]) or not titled for column in keys)
 
 
 def _is_one_tag(grid: Grid, free: list[int]) -> bool:
@@ -269,18 +339,23 @@ def _named_by_title(grid: Grid, value: int, wanted: Wanted, titles: tuple[str, .
 
 
 def _qualities_of(
-    grid: Grid, column: int, label: str, plain: list[int], values: list[int], time_count: int
+    grid: Grid, column: int, label: str, plain: list[int], values: list[int], time_count: int, is_single: bool
 ) -> tuple[tuple[int, str, bool], ...]:
     for other in (*values, *plain):
         for name in grid.labels(other):
             rest = remainder(name, label)
-            if rest and (is_plain_quality(rest) or rest.casefold() == "q"):
+            if rest and (is_plain_quality(rest) or rest.casefold() == "q" or _holds_opc_words(grid, other)):
                 return ((other, rest.strip("()[] "), False),)
-    names = {each: next(filter(is_plain_quality, grid.labels(each)), "state") for each in plain}
+    names = {
+        each: next(filter(is_plain_quality, grid.labels(each)), grid.header[-1][each] or "state")
+        for each in plain
+    }
     measured = [each for each in values if grid.kinds[each] is Kind.NUMBER]
+    if is_single and len({*map(words, names.values())}) == len(names):
+        measured = [column]
     groups = sum(each - 1 not in plain for each in plain)
     between = bool(plain and measured) and measured[0] < plain[0] < measured[-1]
-    if groups <= 1 and not between and (time_count == 1 or len(measured) <= 1):
+    if (groups <= 1 or measured == [column]) and not between and (time_count == 1 or len(measured) <= 1):
         alone = len(measured) <= 1 and any(map(names_value, grid.labels(column)))
         return tuple((each, name, not alone) for each, name in names.items())
     step = -1 if plain and measured and plain[0] < measured[0] and plain[-1] < measured[-1] else 1
@@ -292,14 +367,14 @@ def _qualities_of(
 
 
 def _why_no_time(grid: Grid, labels: list[str]) -> str:
+    instead = [each.option for each in durations(grid, range(grid.width))]
     for column, label in enumerate(labels):
-        if is_plain_time(label) and (cells := grid.cells(column)):
-            return (
-                f"cannot read {quoted(cells[0])} in {quoted(label)} as a time; "
-                'state its spelling, like --time-format "%d/%m/%Y %H:%M"'
-            )
+        if names_time(label) and (is_plain_time(label) or column == 0) and (cells := grid.cells(column)):
+            cure = cure_for_time(cells[0], instead)
+            return f"cannot read {quoted(cells[0])} in {quoted(label)} as a time; {cure}"
     shown = ", ".join(map(quoted, labels[:12]))
+    like = "".join(f", like --time-column {each}" for each in instead[:1])
     return (
-        f'no time column among {shown}; name it "time", or say which it is with --time-column, '
+        f'no time column among {shown}; name it "time", or say which it is with --time-column{like}, '
         "or give the time from row to row with --row-period"
     )

@@ -1,8 +1,9 @@
 """How to read a table: which of its columns hold times, names, values and qualities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from stirsense.historian.report import quoted
 from stirsense.historian.wanted import Match
 
 
@@ -43,6 +44,13 @@ class TimeColumns(NamedTuple):
         optional = {each for each in (self.clock, self.milliseconds) if each is not None}
         return {self.column, *optional, *self.parts, *self.suffixes}
 
+    @property
+    def option(self) -> str:
+        """What to give --time-column for it."""
+        if self.clock is not None:
+            return f"{self.column + 1},{self.clock + 1}"
+        return quoted(self.label) if self.label else str(self.column + 1)
+
 
 class ValueColumn(NamedTuple):
     column: int
@@ -54,6 +62,26 @@ class ValueColumn(NamedTuple):
     """In long form, the columns that together name a row's series."""
     headings: tuple[str, ...] = ()
     """The cells of its header, of which one may be its unit."""
+    spares: tuple[int, ...] = ()
+    """Where a row has its value instead, if that is of another type."""
+
+
+@dataclass
+class Unused:
+    """The columns that are not read, but could change the meaning of those that are."""
+
+    times: list[tuple[TimeColumns, TimeColumns]] = field(default_factory=list)
+    """A time that is read, and another of the same rows."""
+    zones: list[tuple[str, str]] = field(default_factory=list)
+    """The label and first cell of a zone, or an AM or PM, that is not joined to the time."""
+    statuses: list[tuple[int, str, bool]] = field(default_factory=list)
+    """Each column, its label, and whether it can only be about the readings."""
+    groupings: list[tuple[int, str, bool]] = field(default_factory=list)
+    """Each column that may tell rows apart, its label, and whether that speaks of vessels or units."""
+    values: list[str] = field(default_factory=list)
+    """The labels of value columns that have a number where the one that is read has none."""
+    example: str = ""
+    """The label of a column that is read."""
 
 
 @dataclass
@@ -65,7 +93,6 @@ class Plan:
     labels: list[str]
     is_long: bool = False
     named_by_title: bool = False
-    vessels: tuple[int, str] | None = None
-    """An unused column that may name each row's vessel, and its label."""
+    unused: Unused = field(default_factory=Unused)
     reported: TimeColumns | None = None
     """When each row's results were known."""

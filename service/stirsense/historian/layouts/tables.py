@@ -34,6 +34,8 @@ class TableReader:
         self._misshapen_count = 0
         self.labels: dict[str, None] = {}
         """The names of the columns seen, to suggest from."""
+        self.starts: set[int] = set()
+        """The first line of each table whose rows fit its header, readable or not."""
         self.problem: str | None = None
         """Why the sheet has no table, if it has none."""
 
@@ -43,6 +45,8 @@ class TableReader:
         while top := self._next_top(above, plan is None and problem is None):
             sample, has_header = top
             grid = Grid(list(above), sample, has_header, self._sheet.separator, self._options.time_column)
+            if grid.width == len(sample[0][1]) and sum(map(bool, grid.header[-1])) > 1:
+                self.starts.add(sample[0][0])
             try:
                 plan = plan_table(grid, self._wanted, self._sheet.titles, self._options)
             except Unreadable as error:

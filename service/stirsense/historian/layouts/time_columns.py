@@ -1,6 +1,7 @@
 """Finds a table's time columns, and tells which values go with which."""
 
 import re
+from collections.abc import Iterable
 from itertools import pairwise, takewhile
 
 from stirsense.historian.layouts.grid import CALENDAR, Grid, Kind
@@ -28,6 +29,10 @@ _WHEN_TAKEN = {"source", "sample", "sampled", "sampling", "collected", "collecti
 _PACKED_CLOCK = re.compile(r"\s*([01]?\d|2[0-3])[0-5]\d[0-5]\d\s*")
 _HOUR_AND_MINUTE = re.compile(r"\s*([01]\d|2[0-3])[0-5]\d\s*")
 _ZONE_TITLE = re.compile(r"(?i)time ?zone|zeitzone")
+_ZONE_LABEL = re.compile(r"(?i)time[ _]?zone|zeitzone|^tz|(utc|gmt)[ _]?offset")
+_DURATION = re.compile(
+    r"(?:.*[(\[])?\s*(\w+)\s*[)\]]\s*|(?:.*[ _])?(hours|minutes|hrs)|(h|min)", re.IGNORECASE
+)
 _UNIX_TIME = re.compile(r"\s*[12]\d{9}(\d{3}){0,3}([.,]\d*)?\s*")
 _DAY_NUMBER = re.compile(r"\s*((19|20)\d{6}|[3-6]\d{4})\s*")
 
@@ -70,6 +75,27 @@ def find_time_columns(
     return [
         each._replace(is_stated=True, date_beside=None) for each in times if each.columns & {*stated}
     ] or times
+
+
+def durations(grid: Grid, columns: Iterable[int]) -> list[TimeColumns]:
+    """Numbers in a unit of time under any name, such as "Age (h)"."""
+    found = []
+    for column in columns:
+        units = (_DURATION.fullmatch(label[-100:]) for label in grid.labels(column))
+        unit = next((SECONDS_IN.get(each[each.lastindex or 0].lower()) for each in units if each), None)
+        if unit and grid.kinds[column] is Kind.NUMBER:
+            found.append(TimeColumns(column, grid.labels(column)[0], numeric=True, seconds_per_unit=unit))
+    return found
+
+
+def qualifies_time(label: str, cells: list[str]) -> bool:
+    """Whether a column holds AM and PM, or a zone other than UTC."""
+    is_utc = all(re.fullmatch(r"(?i)\s*(z|(etc/)?utc|gmt|[+-]?0+:?0*)\s*", cell) for cell in cells)
+    return not is_utc and (bool(_ZONE_LABEL.search(label)) or all(map(_SUFFIX.fullmatch, cells)))
+
+
+def is_when_taken(time: TimeColumns) -> bool:
+    return not _WHEN_TAKEN.isdisjoint(words(time.label))
 
 
 def stated_columns(grid: Grid, text: str) -> list[int]:
@@ -172,7 +198,8 @@ def _with_neighbours(grid: Grid, time: TimeColumns, taken: set[int]) -> TimeColu
     if time.numeric:
         beside = [each for each in (time.column - 1, time.column + 1) if 0 <= each < grid.width]
         return time._replace(
-            date_beside=next((each for each in beside if grid.kinds[each] is Kind.DATE), None)
+            date_beside=next((each for each in beside if grid.kinds[each] is Kind.DATE), None),
+            seconds_per_unit=time.seconds_per_unit or _unit_in_a_column(grid),
         )
     while (after := max(time.columns) + 1) < grid.width and after not in taken and grid.cells(after):
         if any(SECONDS_IN.get(each.casefold()) == 1e-3 for each in grid.labels(after)[:1]):
@@ -182,6 +209,17 @@ def _with_neighbours(grid: Grid, time: TimeColumns, taken: set[int]) -> TimeColu
         else:
             break
     return time
+
+
+def _unit_in_a_column(grid: Grid) -> float | None:
+    for column in range(grid.width):
+        if any(
+            words(label) in (("time", "unit"), ("time", "units"), ("timeunit",))
+            for label in grid.labels(column)
+        ):
+            units = {SECONDS_IN.get(cell.strip().casefold()) for cell in grid.cells(column)}
+            return units.pop() if len(units) == 1 else None
+    return None
 
 
 def is_time_of(label: str, tag: str) -> bool:
@@ -241,7 +279,7 @@ def main_time(times: list[TimeColumns], grid: Grid) -> TimeColumns:
             time.clock is not None or len(set(cells)) > 1,
             kind is Kind.MOMENT or time.clock is not None,
             kind is not Kind.DATE,
-            not _WHEN_TAKEN.isdisjoint(words(time.label)),
+            is_when_taken(time),
             time.offset is not None,
             is_plain_time(time.label),
         )

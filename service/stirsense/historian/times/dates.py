@@ -107,7 +107,8 @@ def split_stamp(cell: str) -> tuple[Day, int] | None:
     if half is not None and hour <= 12:
         hour = hour % 12 + half
     microseconds = (int(fraction[:7].ljust(7, "0")) + 5) // 10 if fraction else 0
-    return day, (hour * 3600 + minute * 60 + second) * MICROSECONDS + microseconds
+    sign = -1 if not day.fields and cell[: clock.start()].strip(" '\"") in ("-", "–") else 1
+    return day, sign * ((hour * 3600 + minute * 60 + second) * MICROSECONDS + microseconds)
 
 
 def stated_offset(label: str) -> int | None:

@@ -72,5 +72,5 @@ class Joiner:
 
 
 def _with_hours(cell: str) -> str:
-    clock = re.fullmatch(r"\s*(\d{1,5}):(\d\d[.,]?\d*)\s*", cell)
-    return f"{int(clock[1]) // 60}:{int(clock[1]) % 60:02}:{clock[2]}" if clock else cell
+    clock = re.fullmatch(r"\s*([-−]?)(\d{1,5}):(\d\d[.,]?\d*)\s*", cell)
+    return f"{clock[1]}{int(clock[2]) // 60}:{int(clock[2]) % 60:02}:{clock[3]}" if clock else cell

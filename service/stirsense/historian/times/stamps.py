@@ -23,6 +23,9 @@ from stirsense.wording import counted, duration
 _BLANK, _UNREADABLE = -1, -2
 _MOST_DAYS = 500_000
 _PACKED = re.compile(r"\s*(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d(\.?\d+)?)?)?\s*")
+_NO_YEAR = re.compile(
+    r"\s*(\d\d?[./-]\d\d?\.?|\d\d?[ .-]*[^\W\d]{3,9}\.?|[^\W\d]{3,9}[ .-]+\d\d?)(,? +\d\d?[:hu.]\d\d.*)?\s*"
+)
 _SINCE_A_START = {"elapsed", "since", "duration"}
 _LATEST = 2e11  # seconds; beyond the year 8000
 _UNIX_UNITS = ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3))
@@ -70,7 +73,7 @@ class TimeStyle:
         self._numeric = columns.numeric
         self._first_cells: list[str] = []
         self._joiner = Joiner(columns, report.name)
-        self._is_unix = False
+        self.is_unix = False
         self._unit = 1.0
         self._is_serial = False
         self._midnights = self._offsets = np.zeros(0)
@@ -106,6 +109,11 @@ class TimeStyle:
     def unit(self) -> float | None:
         """In seconds, for a column of numbers that are not a spreadsheet's dates."""
         return self._unit if self._numeric and not self._is_serial else None
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it has a wall clock's readings, once it is settled."""
+        return self._is_serial or bool(np.isnan(self._offsets[:-2]).any())
 
     def _row_numbers(self, lines: list[int]) -> list[str]:
         """By their lines, so that a row which is empty or skipped keeps its time."""
@@ -198,7 +206,7 @@ class TimeStyle:
         if in_range and (stated or given) in (None, 86400.0):
             self._is_serial = self._unit == 86400.0 or self._counts_days(values)
         self.is_date = self._is_serial
-        self._is_unix = usual * self._unit > 1e9
+        self.is_unix = usual * self._unit > 1e9
         what = "a spreadsheet's dates" if self._is_serial else UNIT_NAMES[self._unit]
         self._report.state(f"{what} in {quoted(self.columns.label)}")
 
@@ -244,7 +252,7 @@ class TimeStyle:
             values = np.round(values / 1000) / MICROSECONDS
         elif self._unit != 1:
             values = np.round(values * round(self._unit * MICROSECONDS)) / MICROSECONDS
-        values[(np.abs(values) > _LATEST) | (self._is_unix & (values < 365 * 86400))] = np.nan
+        values[(np.abs(values) > _LATEST) | (self.is_unix & (values < 365 * 86400))] = np.nan
         for index in np.flatnonzero(np.isnan(values)).tolist():
             if cells[index].strip():
                 self.note_unread(lines[index], cells[index])
@@ -273,14 +281,23 @@ class TimeStyle:
             clocks[timed] += passed * DAY
         return clocks
 
-    def check_mostly_read(self) -> None:
+    def check_mostly_read(self, instead: Sequence[str]) -> None:
+        """`instead` are the other columns that may serve as the time."""
         if self.unread > max(self.seen / 10, min(self.seen, 5)):
             line, cell = self.first_unread
             raise StirsenseError(
                 f"{self._report.name}, line {line}: cannot read {quoted(cell) if cell else 'an empty cell'} "
-                f"as a time ({counted(self.unread, 'such row')}); give every row a time, like 2026-01-05 "
-                "10:00:00 or a number of seconds, or state its spelling with --time-format"
+                f"as a time ({counted(self.unread, 'such row')}); {cure_for_time(cell, instead)}"
             )
+
+
+def cure_for_time(cell: str, instead: Sequence[str]) -> str:
+    cure = "give every row a time, like 2026-01-05 10:00:00 or a number of seconds"
+    if _NO_YEAR.fullmatch(cell):
+        cure = "a date needs its year, like 2026-01-05 10:00:00"
+    elif cell:
+        cure += ', or state its spelling, like --time-format "%d/%m/%Y %H:%M"'
+    return cure + "".join(f"; or go by --time-column {each}" for each in instead[:3])
 
 
 def _are_whole(values: Floats, tolerance: float) -> bool:

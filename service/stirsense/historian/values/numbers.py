@@ -106,6 +106,10 @@ class NumberStyle:
             if self.proven and self._forms.total() > 200:
                 return
 
+    @property
+    def has_numbers(self) -> bool:
+        return bool(self._forms)
+
     def _nothing_new(self, cell: str) -> bool:
         return cell.isdigit() or (
             cell[-4:-3] in self.doubtful and bool(_EITHER_WAY.fullmatch(cell.lstrip("-")))

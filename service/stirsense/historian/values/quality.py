@@ -16,6 +16,7 @@ BAD_WORD = re.compile(
     r"|(?:over|under) ?range|schlecht|unsicher|ungültig|fehler|gestört|mauvais|incertain|malo|mala)"
 )
 _GOOD_WORD = re.compile(r"(?i)(good|ok|valid|normal|gut|gültig|bon|buen|buon|bom|boa|goed|g$)")
+OPC_WORD = re.compile(r"\s*(?i:good|bad|uncertain)(?![a-z])")
 _FACTORYTALK_FLAGS = {"D", "E", "S", "U"}  # disabled, error, stale, uninitialised; blank is good
 _MOST_CODES = 1000
 _UA_UNCERTAIN = 0x40000000
@@ -23,7 +24,7 @@ _DA_GOOD = range(192, 256)
 
 
 @lru_cache(_MOST_CODES)
-def _code(cell: str) -> int | None:
+def code_of(cell: str) -> int | None:
     text = tidy(cell[:100]).casefold()
     if text in ("true", "false", "wahr", "falsch", "yes", "no"):
         return int(text in ("true", "wahr", "yes"))
@@ -31,6 +32,16 @@ def _code(cell: str) -> int | None:
         return int(text, 16)
     whole = re.fullmatch(r"(-?\d+)([.,]0*)?", text)
     return int(whole[1]) % 2**32 if whole else None
+
+
+def says_good(text: str) -> bool:
+    return bool(_GOOD_WORD.match(text) or re.match(r"(?i)no (error|fault)|\d+\W+good", text))
+
+
+def are_opc_codes(cells: Sequence[str]) -> bool:
+    """Whether they are OPC DA's qualities, and not a measurement that passes 192."""
+    codes = {code_of(cell) for cell in cells}
+    return 192 in codes and codes <= {*range(0, 36, 4), *range(64, 92, 4), 192, 216}
 
 
 @dataclass
@@ -43,6 +54,7 @@ class QualityStyle:
     _seen: Counter[str] = field(default_factory=Counter)
     _good_code: Callable[[int], bool] = lambda code: True
     _says_good: bool = False
+    _knows_codes: bool = False
 
     def observe(self, cells: Sequence[str]) -> None:
         if len(self._seen) < _MOST_CODES:
@@ -55,21 +67,33 @@ class QualityStyle:
         self._says_good = not self.whole_row and (is_flagged or any(map(_GOOD_WORD.match, texts)))
         codes: Counter[int] = Counter()
         for cell, count in self._seen.items():
-            if (code := _code(cell)) is not None:
+            if (code := code_of(cell)) is not None:
                 codes[code] += count
         if codes and (scheme := self._scheme(codes, report)):
             meaning, self._good_code = scheme
+            self._knows_codes = True
             report.state(f"in {quoted(self.label)}, {meaning}")
             return True
         return self.whole_row or not codes
 
     def is_good(self, cell: str) -> bool:
-        if (code := _code(cell)) is not None:
+        if (code := code_of(cell)) is not None:
             return self._good_code(code)
         text = tidy(cell)
-        if _GOOD_WORD.match(text) or re.match(r"(?i)no (error|fault)|\d+\W+good", text):
+        if says_good(text):
             return True
         return not BAD_WORD.search(text) and not (self._says_good and text)
+
+    def unexplained(self) -> Counter[str]:
+        """The entries whose readings count, but for codes that are known or have a standard column beside."""
+        has_codes = self.whole_row and not self._knows_codes
+        return Counter(
+            {
+                cell: count
+                for cell, count in self._seen.items()
+                if self.is_good(cell) and (has_codes or code_of(cell) is None)
+            }
+        )
 
     def _scheme(self, codes: Counter[int], report: SheetReport) -> tuple[str, Callable[[int], bool]] | None:
         named = set(words(self.label))

@@ -1,0 +1,1 @@
+"""Columns that are not read, but could change what the readings mean."""
