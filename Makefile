@@ -32,6 +32,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/live_scale.py
 	$(BIN)/python benchmarks/replay_scale.py
 	$(BIN)/python benchmarks/validate_scale.py
+	$(BIN)/python benchmarks/init_scale.py
 	$(BIN)/python -m benchmarks.fit speed
 
 soak: .venv/.dev

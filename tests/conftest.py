@@ -15,6 +15,7 @@ SLOW = (
     "check/test_command.py",
     "uom/test_tags.py::test_check",
     "validation/test_command.py",
+    "validation/test_init.py",
     "historian/test_replay.py",
     "store/test_store.py::test_no_acknowledged_result_is_lost",
     # They need long runs for their statistics.

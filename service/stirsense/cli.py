@@ -14,6 +14,7 @@ from stirsense.commands import (
     demo,
     example,
     fit,
+    init,
     replay,
     serve,
     study,
@@ -39,6 +40,7 @@ def _before_any_command() -> None:
 app.command()(demo.demo)
 app.command()(serve.serve)
 app.command()(backup.backup)
+app.command()(init.init)
 app.command()(check.check)
 app.command()(browse.browse)
 app.command()(replay.replay)

@@ -14,6 +14,11 @@ def duration(seconds: float) -> str:
     return f"{seconds / size:.3g} {unit}"
 
 
+def rounded(value: float, digits: int, sign: str = "") -> str:
+    """16110, and not 1.611e+04."""
+    return f"{float(f'{value:.{digits}g}'):{sign}g}"
+
+
 def share(count: int, total: int) -> str:
     """Never rounded to none or to all."""
     if count / total < 0.001:

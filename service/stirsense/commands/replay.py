@@ -24,17 +24,35 @@ def replay(
     smooth: Annotated[
         bool, typer.Option("--smooth", help="Give the best estimate in hindsight, from later readings too.")
     ] = False,
+    to_store: Annotated[
+        bool,
+        typer.Option("--to-store", help="Leave what was learnt in the store, for `serve` to go on from."),
+    ] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="With --to-store, replace what the unit has learnt there.")
+    ] = False,
     *,
     options: ReadOptions,
 ) -> None:
     """Run the estimator over recorded data."""
+    from stirsense.config import load_config
+    from stirsense.errors import StirsenseError
     from stirsense.estimation.estimator import Estimator
     from stirsense.historian.output import check_not_among
     from stirsense.offline.replay import replay_files
 
-    check_not_among(output, [config, *data])
+    loaded = load_config(config)
+    kept = [config, *data, *([loaded.store.path] if loaded.store else [])]
+    check_not_among(output, kept)
     if plot:
-        check_not_among(plot, [config, *data, output])
+        check_not_among(plot, [*kept, output])
+    store = loaded.store.path if loaded.store and to_store else None
+    if to_store and not store:
+        raise StirsenseError(f'--to-store: {config} names no store; add [store] with a path = "plant.db"')
+    if to_store and smooth:
+        raise StirsenseError("--to-store cannot go with --smooth; replay once for each")
+    if overwrite and not to_store:
+        raise StirsenseError("--overwrite needs --to-store")
     names = None if observers is None else [name.strip().lower() for name in observers.split(",")]
-    estimator = Estimator.from_file(config, unit, names, supervisor, seed)
-    replay_files(estimator, data, options, output, plot, smooth)
+    estimator = Estimator.from_config(loaded, unit, names, supervisor, seed)
+    replay_files(estimator, data, options, output, plot, smooth, store, overwrite)

@@ -357,7 +357,8 @@ class Edit:
             value = raw * was.scale + was.offset
             change = max(abs(converted(value, was, now) - value), effects.readings.get(name, 0.0))
             scatter = now.sd or max(math.sqrt(abs(spreads.get(former, 0.0))), 0.01 * abs(value))
-            has_moved = (was.node, was.element) != (now.node, now.element)
+            # One that had no tag was read from a recording, as for `replay --to-store`.
+            has_moved = was.node is not None and (was.node, was.element) != (now.node, now.element)
             if change > scatter or has_moved or was.sampled != now.sampled:
                 renewed.append(name)
         return tuple(renewed)

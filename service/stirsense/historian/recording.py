@@ -101,6 +101,10 @@ class Recording:
     def stated_uoms(self) -> Iterator[tuple[str, str, str]]:
         return stated_uoms(self._wants, self._sheets)
 
+    def has_column(self, key: str) -> bool:
+        channel = [each.key for each in self._wants].index(key)
+        return any(channel in each.channels for sheet in self._sheets for each in sheet.series.values())
+
     def describe_files(self) -> list[str]:
         lines = []
         for sheet in self._sheets:
@@ -222,9 +226,12 @@ class Recording:
 
     def _check_has_readings(self, unit: UnitConfig) -> None:
         files = "\n".join(self.describe_files())
-        for want, count in zip(self._wants, self._counts, strict=True):
-            # One that serves only the regression is not needed.
-            if want.is_input and not count and want.key in define_model(unit).inputs:
+        unread = [
+            want for want, count in zip(self._wants, self._counts, strict=True) if want.is_input and not count
+        ]
+        needed = define_model(unit).inputs if unread else {}  # unlike one that serves only the regression
+        for want in unread:
+            if want.key in needed:
                 raise StirsenseError(
                     f"the column {quoted(want.column)} of input {want.key} has no usable value; "
                     f"export it again, or give the input a `value`\n{files}"
@@ -239,8 +246,12 @@ def open_recording(
     unit: UnitConfig,
     options: ReadOptions = _NOTHING_SAID,
     advance: Callable[[int], None] = lambda byte_count: None,
+    guessed: bool = False,
 ) -> Iterator[Recording]:
-    """Reads the files through, so whatever is wrong with them is raised before the first sample."""
+    """Reads the files through, so whatever is wrong with them is raised before the first sample.
+
+    Inputs that were only `guessed` may be missing.
+    """
     zone = find_zone(options.timezone) if options.timezone else None
     if options.time_format is not None:
         check_format(options.time_format)
@@ -248,6 +259,9 @@ def open_recording(
         try:
             with tempfile.TemporaryFile() as stash_file:
                 wanted, ids = Wanted(unit, options.reported is not None), BatchIds()
+                wanted.wants = [
+                    w._replace(optional=True) if guessed and w.is_input else w for w in wanted.wants
+                ]
                 files = _read(paths, wanted, ids, options, zone, advance, stash_file)
                 recording = _merge(files, unit, wanted, ids, options, zone, Sorter(sorted_file))
         except OSError as error:
@@ -270,7 +284,7 @@ def _read(
     """The sheets of each file."""
     with tempfile.TemporaryFile() as block_file:
         files = [
-            {sheet: _save(sheet, block_file) for sheet in _sheets(path, wanted, options, advance)}
+            {sheet: _save(sheet, block_file) for sheet in sheets_of(path, wanted, options, advance)}
             for path in paths
         ]
         _settle([sheet for file in files for sheet in file], wanted, options, zone)
@@ -318,7 +332,7 @@ def _merge(
     return recording
 
 
-def _sheets(
+def sheets_of(
     path: Path, wanted: Wanted, options: ReadOptions, advance: Callable[[int], None]
 ) -> Iterator[Extraction]:
     def known_cells(cells: list[str]) -> int:

@@ -43,6 +43,10 @@ def progress(title: str, total: int | None) -> Iterator[Callable[[int], None]]:
     yield advance
 
 
+def size_of(paths: Sequence[Path]) -> int | None:
+    return sum(path.stat().st_size for path in paths if path.is_file()) or None
+
+
 def counting(recording: Recording, advance: Callable[[int], None]) -> Iterator[Chunk]:
     """Its chunks. `advance` is told of each one's cells once it has been used."""
     for chunk in recording.chunks():
@@ -53,9 +57,8 @@ def counting(recording: Recording, advance: Callable[[int], None]) -> Iterator[C
 @contextmanager
 def read_aloud(paths: Sequence[Path], unit: UnitConfig, options: ReadOptions) -> Iterator[Recording]:
     """Opens a recording, showing progress and then what was read."""
-    size = sum(path.stat().st_size for path in paths if path.is_file())
     with ExitStack() as stack:
-        with progress("Reading", size or None) as advance:
+        with progress("Reading", size_of(paths)) as advance:
             recording = stack.enter_context(open_recording(paths, unit, options, advance))
         say(recording.describe_files())
         tables = {key: "sensors" if key in unit.sensors else "inputs" for key in unit.sources}

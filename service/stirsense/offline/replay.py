@@ -1,5 +1,6 @@
 """Runs an estimator over a recording and writes what it would have published, or knows in hindsight."""
 
+import time
 import warnings
 from collections import Counter
 from collections.abc import Generator, Sequence
@@ -18,6 +19,7 @@ from stirsense.offline.console import counting, progress, read_aloud, say
 from stirsense.offline.diagnosis import Diagnosis
 from stirsense.offline.smoother import Smoother, open_smoother
 from stirsense.offline.trace import Trace
+from stirsense.store.warm_start import holding_store
 from stirsense.wording import counted, share
 
 _PLOT_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
@@ -31,7 +33,10 @@ def replay_files(
     output: Path,
     plot: Path | None = None,
     smooth: bool = False,
+    store: Path | None = None,
+    overwrite: bool = False,
 ) -> None:
+    """With a `store`, the estimator is left there once the output is whole."""
     plot_format = plot.suffix[1:].lower() if plot else ""
     if plot and plot_format not in _PLOT_FORMATS:
         raise StirsenseError(f"{plot}: a plot's name must end in .png, .svg or .pdf")
@@ -44,7 +49,13 @@ def replay_files(
         # Opened first, so that a wrong folder shows before a long run and not after it.
         picture = stack.enter_context(replacing(plot)) if plot else None
         smoother = stack.enter_context(open_smoother(estimator)) if smooth else None
+        save = stack.enter_context(holding_store(store, estimator, overwrite)) if store else None
         with replacing(output) as file, read_aloud(paths, estimator.config, options) as recording:
+            if save and recording.end > time.time():
+                raise StirsenseError(
+                    f"--to-store: the last row, {recording.shown(recording.end)}, is in the future, and the "
+                    "service could not go on from there; give the files' --timezone, or an --end"
+                )
             precision = ("us" if recording.needs_microseconds else "ms") if recording.has_dates else None
             writer = EstimateWriter(file, estimator.layout.names, precision, estimator.layout.has_runs)
             trace = Trace(estimator, recording.start, recording.end) if plot else None
@@ -63,6 +74,9 @@ def replay_files(
                 *diagnosis.lines(),
             ]
         )
+        if save:
+            save()
+            say([f"Saved what was learnt in {store}. `stirsense serve` goes on from there."])
         if picture and trace:
             from stirsense.offline.replay_plot import draw
 

@@ -76,6 +76,8 @@ def _plan(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: ReadOpti
     typed = _typed_values(grid, value, [each for each in free if each not in found or each == value])
     spares = tuple(typed) if value not in found and _fill_in_turn(grid, value, typed) else ()
     names_seen = [labels[each] for each in free if labels[each]]
+    if len(times) > 1:  # a tag's name may stand above its time
+        names_seen += [labels[each] for each in sorted(used) if labels[each] and not names_time(labels[each])]
     free = [column for column in free if column not in typed]
     keys = _name_columns(grid, [each for each in free if each != value], labels, wanted)
     titled = _named_by_title(grid, value, wanted, titles) if value is not None and not found else {}

@@ -12,7 +12,7 @@ from stirsense.offline.validation.replaying import Span
 from stirsense.offline.validation.verdict import FEWEST, Verdict, judge
 from stirsense.scoring.learnt import in_words, lag_in_words, learnt_fields
 from stirsense.scoring.scores import BASELINES, Record, Score
-from stirsense.wording import counted, listed
+from stirsense.wording import counted, listed, rounded
 
 MOST_POINTS = 2000
 _WORST_KEPT = _SLIPS_KEPT = 50
@@ -136,7 +136,7 @@ class Findings:
         return [
             (
                 each.name,
-                f"{each.effect:+.2g} {self.uom or ''}".rstrip(),
+                f"{rounded(each.effect, 2, '+')} {self.uom or ''}".rstrip(),
                 lag_in_words(each),
                 *([] if ignored is None else ["ignore it" if each.name in ignored else "miss part of it"]),
             )

@@ -1,0 +1,1 @@
+"""`stirsense init`: from an export to a configuration with no equations."""
