@@ -12,7 +12,10 @@ export const signed = (note) => ({
   ...(note.trim() && { note: note.trim() }),
 });
 
-export function write(method, path, { query, body, timeout }) {
+// A late result replays up to 250,000 samples before it is answered, and other changes wait behind it.
+const WRITE_MS = 600000;
+
+export function write(method, path, { query, body, timeout = WRITE_MS }) {
   const headers = { "Content-Type": "application/json" };
   if (user.token) headers.Authorization = `Bearer ${user.token.trim()}`;
   if (/[^ -~]/.test(user.token.trim())) throw new Objection("The token is wrong.");
