@@ -1,4 +1,5 @@
 #!/bin/sh
-# Installs a wheel, and from a git URL, outside the checkout, and runs the demo from each as `nobody`.
+# Runs the demo as `nobody`, outside the checkout: from a wheel with the lowest versions that we allow,
+# and from a git URL on the newest Python.
 set -eu
 .venv/bin/python -m pytest -q tests/deploy/installs.py

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-import orjson
 
 from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Floats, Result
+from stirsense.json_text import encode
 
 
 def check_not_among(path: Path, others: Iterable[Path]) -> None:
@@ -96,5 +96,5 @@ def _as_cell(text: str) -> bytes:
 
 def _as_text(rows: Floats) -> list[bytes]:
     """The shortest digits that read back exactly, much faster than repr gives them."""
-    text = orjson.dumps(np.ascontiguousarray(rows), option=orjson.OPT_SERIALIZE_NUMPY)
+    text = encode(np.ascontiguousarray(rows))
     return text[2:-2].replace(b"null", b"").split(b"],[")

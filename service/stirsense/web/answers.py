@@ -8,7 +8,6 @@ from datetime import datetime
 from math import inf
 from typing import Annotated, Any
 
-import orjson
 from fastapi import HTTPException, Query, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BeforeValidator, WithJsonSchema
@@ -16,16 +15,12 @@ from pydantic import BeforeValidator, WithJsonSchema
 from stirsense.config.base import parse_duration
 from stirsense.errors import suggestion
 from stirsense.estimation.estimate import Estimate
+from stirsense.json_text import encode
 from stirsense.web.backend import Backend, Unit
 
 STARTING = "the service is starting: it is compiling or loading the models"
 _LAST_TIME = 32503680000.0  # the year 3000; Unix milliseconds lie far beyond
 _LOST_PLUS = re.compile(r"(.*[T ]\d\d:\d\d[\d:.]*) (\d\d:?\d\d)")
-
-
-def encode(body: Any) -> bytes:
-    """JSON at full precision, with null for whatever is not finite."""
-    return orjson.dumps(body, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 def answer(body: Any, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
