@@ -120,6 +120,10 @@ class ModelConfig(Table):
     tables: dict[str, LookupConfig] = Field({}, max_length=MAX_TABLES)
     """Lookup tables, which expressions call by name. Up to 50."""
 
+    def vessel_of(self, name: str) -> str | None:
+        """The vessel of a name such as `A_R1`."""
+        return max((each for each in self.vessels if name.endswith(f"_{each}")), key=len, default=None)
+
     @property
     def has_equations(self) -> bool:
         return self.kind != "regression"

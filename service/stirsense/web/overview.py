@@ -11,6 +11,7 @@ from stirsense.estimation.estimate import Quantity, iso_time
 from stirsense.web.answers import STARTING, Gate, answer, find_unit, why_no_estimate
 from stirsense.web.backend import Backend, Unit
 from stirsense.web.metrics import Metrics
+from stirsense.web.network import describe_network
 
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -56,6 +57,7 @@ def _description(unit: Unit) -> dict[str, Any]:
     return {
         "kind": config.model.kind,
         "reactors": config.model.reactors,
+        "network": describe_network(config.model, (each.name for each in layout.states)),
         "supervisor": config.supervisor,
         "observers": layout.observers,
         "late_window": config.late_window,

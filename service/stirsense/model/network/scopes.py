@@ -22,6 +22,7 @@ class Scopes:
     ) -> None:
         """`balanced` are the states whose rates the network writes, and `own` has the rates of the rest."""
         self._vessels, self._vocabulary = list(model.vessels), vocabulary_of(model, inputs)
+        self.vessel_of = model.vessel_of
         self._texts = {name: (f"let.{name}", text) for name, text in model.let.items()}
         self._texts |= {name: (f"states.{name}.rate", text) for name, text in own.items()}
         self._declared = dict.fromkeys([*balanced, *model.parameters, *inputs, *self._texts, "run_time"])
@@ -39,11 +40,8 @@ class Scopes:
 
     def split(self, name: str) -> tuple[str, str] | None:
         """A name and the vessel whose it is."""
-        vessel = max((each for each in self._vessels if name.endswith(f"_{each}")), key=len, default=None)
+        vessel = self.vessel_of(name)
         return (name.removesuffix(f"_{vessel}"), vessel) if vessel else None
-
-    def vessel_of(self, name: str) -> str | None:
-        return (self.split(name) or (name, None))[1]
 
     def text(self, key: str, written: float | str, vessel: str | None = None) -> str:
         """With the names that the whole unit knows."""

@@ -1,9 +1,11 @@
-// The current values: as tanks for a train, and as one table for any other model.
+// The current values: as tanks for a train or a network, and as one table for any other model.
 
 import { NOTHING, byId, duration, element, number, own, setState, setText, withInterval } from "./display.js";
+import { diagram } from "./network.js";
 import { quantityOf } from "./record.js";
 
 const ROWS_PER_TABLE = 6;
+const VESSEL_WIDTH = 400; // with its table, and the streams to the next
 
 export const tankOf = (state) => Number(/\d+$/.exec(state)?.[0]);
 
@@ -73,6 +75,19 @@ function tanks(record, updates) {
   return [...inputBox(record, "Feed", updates), ...drawn, ...tables(record, others, updates)];
 }
 
+// The estimates stand within the vessels where there is room, and otherwise below the diagram.
+function vessels(record, updates) {
+  const { network, states } = record.description;
+  const table = (vessel) => stateTable(record, vessel.states, updates);
+  const fits = network.vessels.length * VESSEL_WIDTH < document.querySelector("main").clientWidth;
+  const below = (fits ? [] : network.vessels).map((each) =>
+    element("div.states", element("h2", each.name), table(each)),
+  );
+  const others = Object.keys(states).filter((name) => !network.vessels.some((v) => v.states.includes(name)));
+  const drawn = element("div.diagram", diagram(network, (vessel) => (fits ? [table(vessel)] : [])));
+  return [drawn, ...below, ...tables(record, others, updates), ...inputBox(record, "Inputs", updates)];
+}
+
 function tables(record, names, updates, table = "states") {
   const size = Math.ceil(names.length / Math.ceil(names.length / ROWS_PER_TABLE));
   const made = [];
@@ -89,7 +104,9 @@ export function buildProcess(record) {
   const parts =
     kind === "cstr_train"
       ? tanks(record, updates)
-      : [...tables(record, Object.keys(states), updates), ...inputBox(record, "Inputs", updates)];
+      : kind === "reactions"
+        ? vessels(record, updates)
+        : [...tables(record, Object.keys(states), updates), ...inputBox(record, "Inputs", updates)];
   parts.push(...inputBox(record, "Not in the equations", updates, true));
   byId("process").dataset.kind = kind;
   byId("process").replaceChildren(...tables(record, Object.keys(outputs), updates, "outputs"), ...parts);

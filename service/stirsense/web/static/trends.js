@@ -10,7 +10,7 @@ import { stretchesOf } from "./stretches.js";
 let charts = [];
 let chosen; // stays when another unit is selected
 
-function groupsOf({ kind, reactors, states, outputs, parameters, inputs, sensors }) {
+function groupsOf({ kind, reactors, network, states, outputs, parameters, inputs, sensors }) {
   const from = (table, names) => names.map((name) => [table, name]);
   const groups = new Map();
   const derived = from("outputs", Object.keys(outputs));
@@ -34,6 +34,11 @@ function groupsOf({ kind, reactors, states, outputs, parameters, inputs, sensors
         names.filter((name) => name.startsWith("T")),
       ),
     );
+  } else if (network?.vessels.length > 1) {
+    const rest = Object.keys(states).filter((name) => !network.vessels.some((v) => v.states.includes(name)));
+    for (const vessel of network.vessels) groups.set(`In ${vessel.name}`, from("states", vessel.states));
+    groups.set("Other states", from("states", rest));
+    groups.set("Outputs", derived);
   } else {
     groups.set(derived.length ? "Outputs and states" : "States", [
       ...derived,
