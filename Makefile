@@ -28,6 +28,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/filters.py
 	$(BIN)/python -m benchmarks.released
 	$(BIN)/python -m benchmarks.learning
+	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python benchmarks/live.py
 	$(BIN)/python benchmarks/live_scale.py
 	$(BIN)/python benchmarks/replay_scale.py
