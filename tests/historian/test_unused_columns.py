@@ -40,6 +40,7 @@ BARE_TIMES = {
     "date and clock apart": ("time,T,Day,Clock", lambda k: f"{k},{k},{at(60 * k, '%Y-%m-%d,%H:%M')}", "h", 3600),
     "a clock": ("time,clock,T", lambda k: f"{3 * k},{at(180 * k, '%H:%M')},{k}", "h", 10800),
     "an age": ("time;Age (min);T", lambda k: f"{k},5;{60 * k + 30};{k}", "h", 3600),
+    "Unix time by any name": ("time,created,T", lambda k: f"{k},{START + 60 * k},{k}", "min", 60),
     "milliseconds": ("time,stamp,T", lambda k: f"{6000 * k},{at(k / 10)},{k}", "ms", 6),
     "long": ("time,when,tag,value", lambda k: f"{k},{at(k)},T,{k}", "min", 60),
 }  # fmt: skip
@@ -55,6 +56,15 @@ def test_numbers_are_not_taken_for_seconds_against_another_column(read, name):
     for options in {"time_unit": unit}, {"time_column": column}:
         result = read(text, unit=ONLY_T, date_order="dmy", **options)
         assert np.diff(result.times).tolist() == [step] * 7 and not warnings(result)
+
+
+@pytest.mark.parametrize(("header", "form"), [("Date", "%Y-%m-%d"), ("Year,Month,Day", "%Y,%m,%d")])
+def test_dates_much_coarser_than_the_rows_show_their_unit(read, header, form):
+    with pytest.raises(StirsenseError, match="--time-unit h"):
+        read(table(f"time,{header},T", lambda k: f"{k / 12},{at(5 * k, form)},1", 900), unit=ONLY_T)
+    assert not warnings(
+        read(table(f"time,{header},T", lambda k: f"{300 * k},{at(5 * k, form)},1", 900), unit=ONLY_T)
+    )
 
 
 def test_the_unit_of_the_time_in_a_column(read):
@@ -89,6 +99,14 @@ WARNED = {
     "an outlier": ("time,T,P,Outlier", lambda k: f"{k},{k},1.5,{'x' * (k == 3)}", "'x' in 'Outlier'", None),
     "a comment": ("time,T,P,Comment", lambda k: f"{k},{k},1.5,{'bad sample' * (k == 3)}", "'bad sample'", None),
     "a status after a row number": ("time,n,Status,T,P", lambda k: f"{k},{k},{'Bad' if k == 3 else 'Good'},{k},1.5", "in 'Status'", None),
+    "OPC UA codes": ("time,T,P,SC", lambda k: f"{k},{k},1.5,{0x80310000 * (k == 3):#x}", "'0x80310000' in 'SC'", None),
+    "letters": ("time,tag,value,Q", lambda k: f"{k},T,{k},{'GB'[k == 3]}", "'B' in 'Q'", None),
+    "not OK": ("time,T,P,Check", lambda k: f"{k},{k},1.5,{'NOK' if k == 3 else 'OK'}", "'NOK' in 'Check'", None),
+    "not valid": ("time,T,P,SensorValid", lambda k: f"{k},{k},1.5,{int(k < 3)}", "5 rows with '0'", None),
+    "a limit's sign": ("time,tag,Sign,value", lambda k: f"{k},T,{'<' * (k == 3)},{k}", "'<' in 'Sign'", None),
+    "serial numbers": ("time,sn,T", lambda k: f"{k // 2 * 60 + k % 2},{123456789 + k % 2}.0,{k}", "in 'sn'", None),
+    "a vessel's id beside the row's": ("ID,time,Reactor ID,T", lambda k: f"{k},{k},R{k // 4},{k}", "in 'Reactor ID'", None),
+    "tags": ("time,Tag,T", lambda k: f"{k},{'AB'[k // 4]},{k}", "in 'Tag'.*as the `column`", None),
     "a second value": ("time,tag,floatvalue,intvalue", lambda k: f"{k},T,0,{k}", "'intvalue' is not read", None),
 }  # fmt: skip
 
@@ -139,6 +157,11 @@ HARMLESS = {
     "phases": ("time,T,phase,status", lambda k: f"{k},{k // 10 % 2 * 50},{k // 10 % 2},{['Heat', 'Hold'][k // 10 % 2]}"),
     "two analysts": ("time,T,analyst", lambda k: f"{k * 3600},{k},{'AB'[k % 2]}"),
     "the hour": ("time,T,h", lambda k: f"{k * 3600},{k},{k % 12}"),
+    "comments": ("time,T,Comment", lambda k: f"{k},{k},{['ok', 'feed on', '', ''][k % 4]}"),
+    "an error bar": ("time,T,T error", lambda k: f"{k},{k},{k % 3 + 1}"),
+    "a sludge's age": ("Date,Sludge age (d),T", lambda k: f"{at(1440 * k)},{12 + k / 20},{k}"),
+    "a flask's temperature": ("time,T,Flask", lambda k: f"{k},{k},{20 + k}"),
+    "another tag's unit": ("time,T,Unit,P,Unit,TZ101", lambda k: f"{at(k)},{k},K,1.5,{'bar' if k < 9 else 'kPa'},5"),
     "a valve": ("time,T,P,Valve status", lambda k: f"{k},{k},1.5,{k % 2}"),
     "another tag's status": ("time,T,P.PV,P.Status", lambda k: f"{k},{k},1.5,{'Bad' if k == 3 else 'Good'}"),
     "a status for each": ("time,T,Status,P,Status", lambda k: f"{k},{k},Good,1.5,{'Bad' if k == 3 else 'Good'}"),
@@ -186,6 +209,15 @@ def test_a_value_column_for_each_type(read, header, null):
     text = f"{header}\nq,0,1,~,~\nT,0,~,51.5,~\nB,0,~,~,B7\nq,1,0,~,~\nT,1,~,~,~\n".replace("~", null)
     result = read(text, unit=tank(run='id = { column = "B" }'))
     result.assert_equals([0, 1], q=[1, 0], T=[51.5, nan], run=["B7", "B7"])
+
+
+def test_the_float_counts_where_a_row_fills_two_types(read):
+    read("tag,time,intvalue,floatvalue\nT,0,51,51.5\n", unit=ONLY_T).assert_equals([0], T=[51.5])
+
+
+def test_a_long_file_that_is_named_after_a_tag_which_comes_late(read):
+    text = table("time,what,value", lambda k: f"{k},{'PT'[k > 150]},{k}", 200)
+    assert "'P', 'T' in 'what'" in warnings(read({"T.csv": text}, unit=ONLY_T))
 
 
 @pytest.mark.parametrize("first_rows", [0, 6000])

@@ -50,7 +50,13 @@ _FLAG_WORDS = _set(
     "bad error err fault invalid deleted hole outlier exclude excluded rejected suspect substituted "
     "simulated forced stale fehler"
 )
-_REMARK_WORDS = _set("state condition health qc flag flags comment comments remark remarks note notes")
+COMMENT_WORDS = _set("comment comments remark remarks note notes bemerkung kommentar")
+_STATUS_WORDS = (
+    QUALITY_WORDS
+    | _FLAG_WORDS
+    | COMMENT_WORDS
+    | _set("state zustand condition health qc flag flags ok qualifier")
+)
 _TYPES = "[du]?int|integer|long|float|double|dbl|real|num|numeric|bool|boolean|str|string|text|analog|digital"
 _TYPED_VALUE = re.compile(rf"(?:{_TYPES})(?:value|val|v)|(?:value|val|v)(?:{_TYPES})")
 _QUALITY_QUALIFIERS = _set("q qc flag flags code is opc data ip trend qstatus qlevel")
@@ -118,6 +124,10 @@ def names_tag(label: str) -> bool:
     return bool(found & TAG_WORDS) and not found & (TIME_WORDS | VALUE_WORDS | QUALITY_WORDS)
 
 
+def is_plain_tag(label: str) -> bool:
+    return _is_name_of(label, TAG_WORDS)
+
+
 def names_batch(label: str) -> bool:
     return _is_name_of(label, _BATCH_WORDS)
 
@@ -134,13 +144,7 @@ def names_unit(label: str) -> bool:
 
 def names_status(label: str) -> bool:
     """Whether a label speaks of a status at all, as "DeltaVStatus", "Outlier" and "Comment" do."""
-    return any(
-        word in QUALITY_WORDS
-        or word in _FLAG_WORDS
-        or word in _REMARK_WORDS
-        or word.endswith(("status", "quality"))
-        for word in words(label)
-    )
+    return any(word in _STATUS_WORDS or word.endswith(("status", "quality")) for word in words(label))
 
 
 def names_flag(label: str) -> bool:

@@ -15,6 +15,7 @@ from stirsense.historian.layouts.time_columns import (
     main_time,
     time_of_each,
 )
+from stirsense.historian.layouts.typed_values import fill_in_turn, typed_values, values_passed_over
 from stirsense.historian.layouts.unused import find_unused
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.report import quoted
@@ -28,7 +29,6 @@ from stirsense.historian.vocabulary import (
     names_status,
     names_tag,
     names_time,
-    names_typed_value,
     names_unit,
     names_value,
     remainder,
@@ -38,6 +38,7 @@ from stirsense.historian.wanted import DECORATED, EXACT, Match, Wanted
 
 _INFLUX_BOOKKEEPING = {"", "result", "table", "_start", "_stop", "_time", "_value"}
 _TYPE_OR_FLAG = re.compile(r"(?i)\s*(true|false|null|(float|double|real|single|u?int|integer)\d*)\s*")
+_FLOAT = re.compile("(?i)float|double|dbl|real")
 _Found = dict[int, tuple[str, tuple[Match, ...]]]  # by column: its label, and what it is wanted for
 
 
@@ -73,8 +74,8 @@ def _plan(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: ReadOpti
     free = [column for column in free if column not in qualities and column not in switches]
 
     value = _value_column(grid, free, wanted)
-    typed = _typed_values(grid, value, [each for each in free if each not in found or each == value])
-    spares = tuple(typed) if value not in found and _fill_in_turn(grid, value, typed) else ()
+    typed = typed_values(grid, value, [each for each in free if each not in found or each == value])
+    spares = tuple(typed) if value not in found and fill_in_turn(grid, value, typed) else ()
     names_seen = [labels[each] for each in free if labels[each]]
     if len(times) > 1:  # a tag's name may stand above its time
         names_seen += [labels[each] for each in sorted(used) if labels[each] and not names_time(labels[each])]
@@ -115,9 +116,9 @@ def _plan(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: ReadOpti
     if times[0].is_stated:
         with suppress(Unreadable):
             times = find_time_columns(grid, {*found}, [], [*ids], replace(options, time_column=None))
-    plan.unused = find_unused(grid, plan, times, labels, is_single)
+    plan.unused = find_unused(grid, plan, times, labels, is_single, keys * plan.named_by_title)
     if value is not None and not spares and (plan.is_long or plan.named_by_title):
-        plan.unused.values = [labels[each] for each in typed if _has_more(grid, each, value)]
+        plan.unused.values = [labels[each] for each in values_passed_over(grid, value, typed, free)]
     return plan
 
 
@@ -130,29 +131,6 @@ def _has_one_value(grid: Grid, free: list[int], found: _Found, value: int | None
         return True
     dead = [k for k in free if {*grid.cells(k)} == {"Bad"}]
     return sum(k in found or k in dead or grid.kinds[k] is Kind.NUMBER for k in free) <= 1
-
-
-def _typed_values(grid: Grid, value: int | None, free: list[int]) -> list[int]:
-    """The columns beside `value` that hold values of other types."""
-    if value is None:
-        return []
-    typed = [k for k in free if k != value and any(map(names_typed_value, grid.labels(k)))]
-    return [k for k in typed if grid.labels(k) != grid.labels(value)]
-
-
-def _fill_in_turn(grid: Grid, value: int | None, typed: list[int]) -> bool:
-    """Whether no row has a number in two of them."""
-    rows = (row for row in grid.sample if len(row) == grid.width)
-    return value is not None and all(sum(is_number(row[k]) for k in (value, *typed)) <= 1 for row in rows)
-
-
-def _has_more(grid: Grid, column: int, value: int) -> bool:
-    def counts(cell: str) -> bool:
-        return is_number(cell) and bool(cell.strip(" 0.,"))
-
-    return any(
-        counts(row[column]) and not counts(row[value]) for row in grid.sample if len(row) == grid.width
-    )
 
 
 def _long_plan(
@@ -280,6 +258,7 @@ def _value_column(grid: Grid, free: list[int], wanted: Wanted) -> int | None:
             key=lambda each: (
                 grid.kinds[each] is Kind.NUMBER,
                 any(words(label) == ("value",) for label in grid.labels(each)),
+                any(map(_FLOAT.search, grid.labels(each))),
                 len(grid.cells(each)),
             ),
         )

@@ -1,7 +1,7 @@
 """Finds a table's time columns, and tells which values go with which."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise, takewhile
 
 from stirsense.historian.layouts.grid import CALENDAR, Grid, Kind
@@ -29,9 +29,9 @@ _WHEN_TAKEN = {"source", "sample", "sampled", "sampling", "collected", "collecti
 _PACKED_CLOCK = re.compile(r"\s*([01]?\d|2[0-3])[0-5]\d[0-5]\d\s*")
 _HOUR_AND_MINUTE = re.compile(r"\s*([01]\d|2[0-3])[0-5]\d\s*")
 _ZONE_TITLE = re.compile(r"(?i)time ?zone|zeitzone")
-_ZONE_LABEL = re.compile(r"(?i)time[ _]?zone|zeitzone|^tz|(utc|gmt)[ _]?offset")
+_ZONE_LABEL = re.compile(r"(?i)time[ _]?zone|zeitzone|^tz$|(utc|gmt)[ _]?offset")
 _DURATION = re.compile(
-    r"(?:.*[(\[])?\s*(\w+)\s*[)\]]\s*|(?:.*[ _])?(hours|minutes|hrs)|(h|min)", re.IGNORECASE
+    r"(?:.*[(\[])?\s*(\w+)\s*[)\]]\s*|(?:.*[ _])?(hours|minutes|hrs)|(?:[a-z]+_)?(h|min)", re.IGNORECASE
 )
 _UNIX_TIME = re.compile(r"\s*[12]\d{9}(\d{3}){0,3}([.,]\d*)?\s*")
 _DAY_NUMBER = re.compile(r"\s*((19|20)\d{6}|[3-6]\d{4})\s*")
@@ -86,6 +86,18 @@ def durations(grid: Grid, columns: Iterable[int]) -> list[TimeColumns]:
         if unit and grid.kinds[column] is Kind.NUMBER:
             found.append(TimeColumns(column, grid.labels(column)[0], numeric=True, seconds_per_unit=unit))
     return found
+
+
+def dates_among_numbers(grid: Grid, time: TimeColumns, columns: Sequence[int]) -> list[TimeColumns]:
+    """Beside an elapsed `time`: Unix time under any name, or a date in parts."""
+
+    def is_unix(column: int) -> bool:
+        return grid.kinds[column] is Kind.NUMBER and all(map(_UNIX_TIME.fullmatch, grid.cells(column)))
+
+    if not time.numeric or is_unix(time.column):
+        return []
+    found = [described(grid, column, []) for column in filter(is_unix, columns)]
+    return [*found, *filter(None, [_in_parts(grid, {*range(grid.width)} - {*columns})])]
 
 
 def qualifies_time(label: str, cells: list[str]) -> bool:

@@ -6,10 +6,17 @@ from collections.abc import Sequence
 
 from stirsense.historian.layouts.grid import Grid, Kind
 from stirsense.historian.layouts.plan import Plan, TimeColumns, Unused
-from stirsense.historian.layouts.time_columns import durations, is_time_of, qualifies_time, time_of_each
-from stirsense.historian.values.quality import are_opc_codes
+from stirsense.historian.layouts.time_columns import (
+    dates_among_numbers,
+    durations,
+    is_time_of,
+    qualifies_time,
+    time_of_each,
+)
+from stirsense.historian.values.quality import bad_opc_codes
 from stirsense.historian.vocabulary import (
     is_plain_quality,
+    is_plain_tag,
     names_status,
     names_unit,
     names_vessel,
@@ -17,14 +24,23 @@ from stirsense.historian.vocabulary import (
     words,
 )
 
+_FRACTION = re.compile(r"[.,]\d*[1-9]")
 _MOST_TIMES = 6  # with more, each is some tag's own
 _MOST_GROUPINGS = 20
 
 
 def find_unused(
-    grid: Grid, plan: Plan, times: list[TimeColumns], labels: list[str], is_single: bool
+    grid: Grid,
+    plan: Plan,
+    times: list[TimeColumns],
+    labels: list[str],
+    is_single: bool,
+    may_be_tags: list[int],
 ) -> Unused:
-    """`times` are all of the table's. It `is_single` if each row holds one reading."""
+    """`times` are all of the table's. It `is_single` if each row holds one reading.
+
+    `may_be_tags` are the columns that would name each row's tag, had a title not named one for all.
+    """
     values = [each for columns in plan.strands.values() for each in columns]
     if not values:
         return Unused()
@@ -44,21 +60,25 @@ def find_unused(
     for column in rest:
         label, cells = labels[column], grid.cells(column)
         is_text = grid.kinds[column] is Kind.TEXT
-        may_be_status = is_text or names_status(label) or are_opc_codes(cells) or (is_single and not cells)
-        is_numbered = bool(cells) and all(re.fullmatch(r"\s*\d{1,6}\s*", cell) for cell in cells)
+        may_be_status = is_text or names_status(label) or bad_opc_codes(cells) is not None or is_single
+        is_numbered = bool(cells) and not any(map(_FRACTION.search, cells))
         if not (may_be_status or is_numbered):
             continue
         owner = _owner(column, label, owners)
         if owner is None and namesakes[words(label)] > 1 and (may_be_status or names_unit(label)):
             owner = column - 1
-        if owner is not None and owner not in read and not is_single:
-            continue
-        if may_be_status:
+        is_anothers = owner is not None and owner not in read and not is_single
+        if may_be_status and not is_anothers:
             unused.statuses.append((column, label, is_single or owner in read or is_plain_quality(label)))
-        if is_text or is_numbered:
+        if (is_text or is_numbered) and not (is_anothers and names_unit("".join(words(label)[-1:]))):
             # Under "Reactor" there may also be its temperature.
-            is_name = is_text or all(len(cell.strip()) < 3 for cell in cells)
-            is_named = is_name and (names_vessel(label) or (owner in read and names_unit(label)))
+            is_few = len({*cells}) <= max(len(cells) / 2, 4) and all(len(cell.strip()) < 3 for cell in cells)
+            is_named = (is_text or is_few) and (
+                names_vessel(label)
+                or column in may_be_tags
+                or (owner in read and names_unit(label))
+                or (is_single and is_plain_tag(label))
+            )
             unused.groupings.append((column, label or str(column + 1), is_named))
     unused.groupings.sort(key=lambda each: (not each[2], grid.kinds[each[0]] is not Kind.TEXT))
     del unused.groupings[_MOST_GROUPINGS:]
@@ -99,5 +119,5 @@ def _other_times(
             )
             and not any(is_time_of(time.label, labels[k]) for k in rest)
         ]
-    others += durations(grid, rest)[:_MOST_TIMES]
+    others += [*durations(grid, rest), *dates_among_numbers(grid, used[0], rest)][:_MOST_TIMES]
     return [(min(used, key=lambda each: abs(each.column - time.column)), time) for time in others]

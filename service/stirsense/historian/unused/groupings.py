@@ -8,7 +8,7 @@ from stirsense.historian.layouts.plan import Unused
 from stirsense.historian.report import quoted
 from stirsense.historian.sheets import Row
 from stirsense.historian.sorting import Floats
-from stirsense.historian.vocabulary import names_unit, names_vessel, tidy, words
+from stirsense.historian.vocabulary import is_plain_tag, names_unit, names_vessel, tidy, words
 
 CURE = "if a column names the vessel or the run, give it as `run.id`, and choose with --runs"
 Grouping = tuple[str, bool, Sequence[str]]  # a label, whether it names vessels, and the cells
@@ -59,8 +59,9 @@ class Groupings:
             yield (
                 f"the rows of {', '.join(map(quoted, sorted(entries.values())[:_MOST_SHOWN]))} in "
                 f"{quoted(label)} are all taken to be of this unit; {CURE}"
-                + "; if they are units of measure, convert the readings to one"
-                * may_measure
+                + "; if they are units of measure, convert the readings to one" * may_measure
+                + "; if they are tags, give one as the `column`"
+                * (is_plain_tag(label) and not names_vessel(label))
             )
 
 

@@ -11,16 +11,16 @@ from stirsense.historian.values.quality import (
     BAD_WORD,
     OPC_WORD,
     QualityStyle,
-    are_opc_codes,
+    bad_opc_codes,
     code_of,
     says_good,
 )
-from stirsense.historian.vocabulary import is_plain_flag, names_flag, names_status, tidy
+from stirsense.historian.vocabulary import COMMENT_WORDS, is_plain_flag, names_flag, names_status, tidy, words
 from stirsense.wording import counted
 
 _DOUBTFUL_WORD = re.compile(
     r"(?i)(?<![a-z])(calibrat|kalibr|maint|wartung|cancel|void|substitut|simulat|forced|delet|exclu|outlier"
-    r"|discard|comm\w* (lost|loss)|disconn)"
+    r"|discard|comm\w* (lost|loss)|disconn|nok\b|störung)"
 )
 _MOST_ENTRIES = 1000
 _MOST_CODES = 12  # with more, it is a measurement, such as the product's quality
@@ -46,7 +46,12 @@ class Statuses:
             for cell, count in seen.items():
                 entries[tidy(cell)] += count
             is_own = label in qualities and not qualities[label].whole_row
-            if odd := _odd_entries(label, entries, is_close, is_own):
+            if signs := [each for each in entries if re.fullmatch("[<>≤≥]=?", each)]:
+                yield (
+                    f"{quoted(signs[0])} in {quoted(label)} is not read; if it marks a limit, write it in "
+                    "front of the number, like <0.01"
+                )
+            elif odd := _odd_entries(label, entries, is_close, is_own):
                 name = f"{self._example or 'Value'} {'questionable' if names_flag(label) else 'quality'}"
                 cure = f"call the column {quoted(name)}, and " * (not is_own)
                 cure += "write 1 there and 0 elsewhere" if names_flag(label) else "write Bad there"
@@ -60,19 +65,33 @@ class Statuses:
 def _odd_entries(label: str, entries: Counter[str], is_close: bool, is_own: bool) -> list[str]:
     """A column `is_close` if it can only be about the readings, and `is_own` if read as their quality."""
     filled = [each for each, _ in entries.most_common() if each]
-    is_named = names_status(label)
-    if filled and all(code_of(each) is not None for each in filled):
-        if are_opc_codes(filled):
-            return [each for each in filled if (code_of(each) or 0) % 256 < 192]
-        if len(filled) > _MOST_CODES or not is_named or not (is_close or is_plain_flag(label)):
-            return []
-        return [each for each in filled if code_of(each)] if names_flag(label) else filled[1:]
+    if all(code_of(each) is not None for each in filled):
+        return _odd_codes(label, filled, is_close, has_blanks=bool(entries[""]))
     others = [each for each in filled if not says_good(each) and code_of(each) is None]
-    has_good = any(map(says_good, filled))
-    if is_plain_flag(label) and entries[""]:
+    good = sum(entries[each] for each in filled if says_good(each) and each.casefold() != "normal")
+    is_status = names_status(label) and COMMENT_WORDS.isdisjoint(words(label))
+    if entries[""] and (is_own or is_plain_flag(label)):
         return others
-    if is_named and is_close and (has_good or (is_own and entries[""])):
+    if good and (
+        all(map(OPC_WORD.match, filled)) or (is_close and (is_status or 2 * good > entries.total()))
+    ):
         return others
-    if is_named or (is_close and len(entries) > 1):
+    # A label with a number is some other tag's.
+    if names_status(label) or (is_close and len(entries) > 1) or (good and not re.search(r"\d", label)):
         return [each for each in others if BAD_WORD.search(each) or _DOUBTFUL_WORD.search(each)]
-    return others if has_good and all(map(OPC_WORD.match, filled)) else []
+    return []
+
+
+def _odd_codes(label: str, codes: list[str], is_close: bool, has_blanks: bool) -> list[str]:
+    """`codes` start with the most common."""
+    if (bad := bad_opc_codes(codes)) is not None:
+        return bad
+    if len(codes) > _MOST_CODES or not names_status(label):
+        return []
+    zeros = [each for each in codes if not code_of(each)]
+    if {"valid", "good", "ok"} & {*words(label)}:
+        return zeros
+    if names_flag(label):
+        is_flag = (is_close or is_plain_flag(label)) and (zeros or has_blanks or len(codes) == 1)
+        return [each for each in codes if code_of(each)] if is_flag else []
+    return codes[1:] if is_close else []

@@ -17,8 +17,8 @@ from stirsense.historian.times.stamps import UNIT_NAMES, TimeStyle
 from stirsense.historian.vocabulary import SECONDS_IN, is_plain_time, words
 from stirsense.wording import duration
 
-_ELAPSED = {"age", "eft", "batch", "culture", "cultivation", "fermentation", "process"}
-_ROWS_COMPARED = 200
+_ELAPSED = {*SECONDS_IN, "time", "age", "eft", "batch", "culture", "cultivation", "fermentation", "process"}
+_FIRST_ROWS = 100
 _SAME_MOMENT = 60.0  # seconds; a server's stamp may be so much later than the source's
 _SAME_PACE = 2.5  # coarse stamps make steps uneven, but the nearest two units are 24 times apart
 
@@ -32,7 +32,7 @@ class _Column(NamedTuple):
     @property
     def resolution(self) -> float:
         known = self.seconds[np.isfinite(self.seconds)]
-        return next((step for step in (86400.0, 3600.0, 60.0, 1.0) if not (known % step).any()), 0.0)
+        return next((step for step in (86400.0, 60.0, 1.0) if not (known % step).any()), 0.0)
 
 
 class _Doubt(NamedTuple):
@@ -49,14 +49,18 @@ class OtherTimes:
         self._zones.update(unused.zones)
         for used, other in unused.times:
             sample, needed = self._samples.setdefault((used, other), []), used.columns | other.columns
+            if len(sample) >= _FIRST_ROWS and not _differ(other, rows[-1][1], sample[-1]):
+                continue
             for _, cells in rows:
-                if len(sample) >= _ROWS_COMPARED:
+                if len(sample) >= 2 * _FIRST_ROWS:
                     break
-                if not sample or any(cells[k] != sample[-1][k] for k in used.columns):
+                # After the first rows, only those where both move, since one may be much coarser.
+                moving = [used] if len(sample) < _FIRST_ROWS else [used, other]
+                if not sample or all(_differ(each, cells, sample[-1]) for each in moving):
                     sample.append([cells[k] if k in needed else "" for k in range(max(needed) + 1)])
 
     def instead_of(self, time: TimeColumns) -> list[str]:
-        return [other.option for used, other in self._samples if used == time]
+        return [other.option for used, other in self._samples if used == time and not other.parts]
 
     def doubts(self, name: str, order: str, options: ReadOptions, zone: tzinfo | None) -> Iterator[str]:
         """Raises if another column shows the unit of the times to be wrong."""
@@ -77,6 +81,10 @@ class OtherTimes:
             if is_half_of_day or not has_zone:
                 cure = "move it next to the clock" if is_half_of_day else "give --timezone"
                 yield f"{quoted(cell)} in {quoted(label)} is not read; if it belongs to the time, {cure}"
+
+
+def _differ(time: TimeColumns, one: list[str], other: list[str]) -> bool:
+    return any(one[k] != other[k] for k in time.columns)
 
 
 def _read(
@@ -138,16 +146,16 @@ def _compare_pace(used: TimeColumns, ours: _Column, other: TimeColumns, theirs: 
     is_slower = ratio < 1 / _SAME_PACE and _SAME_PACE * (their_span + slack) < span
     ratios = [ratio, their_span / span]
     units = [u for u in ("ms", "min", "h", "d") if np.isclose(ratios, SECONDS_IN[u], rtol=0.1, atol=0).any()]
-    if ours.lacks_unit and units and (is_faster or is_slower or len(steps) > 1):
+    if ours.lacks_unit and units and (is_faster or is_slower):
+        instead = "" if other.parts else f"--time-column {other.option} or "
         return _Doubt(
             f"{quoted(used.label)} states no unit, and by {quoted(other.label)} it is not in seconds but in "
-            f"{UNIT_NAMES[SECONDS_IN[units[0]]]}; give --time-column {other.option} or "
-            f"--time-unit {units[0]}",
+            f"{UNIT_NAMES[SECONDS_IN[units[0]]]}; give {instead}--time-unit {units[0]}",
             stops=True,
         )
     # "Batch started" and "Residence time (h)" need not keep pace.
-    is_elapsed = is_plain_time(other.label) or not _ELAPSED.isdisjoint(words(other.label))
-    is_of_rows = is_elapsed or (not other.numeric and changes.mean() > 0.5)
+    is_elapsed = is_plain_time(other.label) or {*words(other.label)} <= _ELAPSED
+    is_of_rows = is_elapsed or (not other.numeric and changes[:_FIRST_ROWS].mean() > 0.5)
     if (is_faster or is_slower) and is_of_rows and (ours.lacks_unit or not used.is_stated):
         return _Doubt(
             f"rows that are {duration(span)} apart by {quoted(used.label)}, which is read, are "
@@ -162,7 +170,7 @@ def _compare_moments(used: TimeColumns, ours: _Column, other: TimeColumns, their
     ahead = ours.seconds - theirs.seconds
     coarse = max(ours.resolution, theirs.resolution)
     slack = coarse if coarse == 86400 else _SAME_MOMENT
-    is_of_rows = len(ahead) == 1 or np.count_nonzero(np.diff(theirs.seconds)) > (len(ahead) - 1) / 2
+    is_of_rows = len(ahead) == 1 or np.mean(np.diff(theirs.seconds[:_FIRST_ROWS]) != 0) > 0.5
     if not is_of_rows or np.mean(np.abs(ahead) > slack) < 0.25:
         return None
     offset = round(float(np.median(ahead)) / 900) * 900

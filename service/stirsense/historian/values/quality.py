@@ -38,10 +38,15 @@ def says_good(text: str) -> bool:
     return bool(_GOOD_WORD.match(text) or re.match(r"(?i)no (error|fault)|\d+\W+good", text))
 
 
-def are_opc_codes(cells: Sequence[str]) -> bool:
-    """Whether they are OPC DA's qualities, and not a measurement that passes 192."""
-    codes = {code_of(cell) for cell in cells}
-    return 192 in codes and codes <= {*range(0, 36, 4), *range(64, 92, 4), 192, 216}
+def bad_opc_codes(cells: Sequence[str]) -> list[str] | None:
+    """Those that are not good, or None if they are no qualities, like a measurement that passes 192."""
+    codes = {cell: code for cell in dict.fromkeys(cells) if (code := code_of(cell)) is not None}
+    if not codes or len(codes) < len({*cells}):
+        return None
+    if 192 in codes.values() and {*codes.values()} <= {*range(0, 36, 4), *range(64, 92, 4), 192, 216}:
+        return [cell for cell, code in codes.items() if code not in _DA_GOOD]
+    bad = [cell for cell, code in codes.items() if _UA_UNCERTAIN <= code < 0xC0000000]
+    return bad if bad and not any(code % 2**16 for code in codes.values()) else None
 
 
 @dataclass
