@@ -55,6 +55,21 @@ vessels.R1 = {{ volume = "V" }}
 streams.feed = {{ to = "R1", flow = "F", A = 1 }}
 states.V = {{ initial = 20, initial_sd = 0.1, noise = 0.001 }}
 """
+PIPE = """
+[units.u]
+sample_period = "30s"
+observers = ["ekf"]
+inputs = { F = {}, Tj = {} }
+[units.u.model]
+kind = "reactions"
+time_unit = "min"
+species = ["A"]
+vessels = { R1.volume = 50, R2.volume = 50 }
+streams.feed = { to = "R1", flow = "F", A = 1 }
+streams.pipe = { from = "R1", to = "R2", flow = "F", volume = 50 }
+streams.product = { from = "R2", flow = "F" }
+states.A = { initial = 0, initial_sd = 0.01, noise = 0.001 }
+"""
 TIMES = 30.0 * np.arange(81)
 FLOWS = np.repeat([6.0, 12.0, 0.0, 3.0], 21)[:81]
 
@@ -115,27 +130,22 @@ def test_a_volume_that_boils_down_keeps_its_species():
 
 
 def test_a_pipe_delays_by_its_volume_at_a_changing_flow_and_is_not_published():
-    text = """
-        [units.u]
-        sample_period = "30s"
-        observers = ["ekf"]
-        inputs = { F = {}, Tj = {} }
-        [units.u.model]
-        kind = "reactions"
-        time_unit = "min"
-        species = ["A"]
-        vessels = { R1.volume = 50, R2.volume = 50 }
-        streams.feed = { to = "R1", flow = "F", A = 1 }
-        streams.pipe = { from = "R1", to = "R2", flow = "F", volume = 50 }
-        streams.product = { from = "R2", flow = "F" }
-        states.A = { initial = 0, initial_sd = 0.01, noise = 0.001 }
-    """
     # Against the volume that has flowed, the delay is constant.
     flowed = np.r_[0, np.cumsum(FLOWS[:-1] / 2)]
     arriving = lambda v: -np.expm1(-max(v - 50, 0) / 50)  # noqa: E731
     path = solve_ivp(lambda v, a: (arriving(v) - a) / 50, (0, 300), [0], max_step=1, dense_output=True)
-    assert followed(text, ["A_R2"])[:, 0] == pytest.approx(path.sol(flowed)[0], abs=0.003)
-    assert Estimator.from_config(parse_config(text)).layout.names == ("A_R1", "A_R2")
+    assert followed(PIPE, ["A_R2"])[:, 0] == pytest.approx(path.sol(flowed)[0], abs=0.003)
+    assert Estimator.from_config(parse_config(PIPE)).layout.names == ("A_R1", "A_R2")
+
+
+def test_an_edit_keeps_what_is_in_a_pipe():
+    first, second = (
+        Estimator.from_config(parse_config(PIPE.replace("0.001", k))) for k in ("0.001", "0.002")
+    )
+    first.run(TIMES[:15], {"F": FLOWS[:15]})
+    assert "pipe" not in second._restore(first._save(everything=True).changed).summary
+    found = second.run(TIMES[15:], {"F": FLOWS[15:]}).values["A_R2"]
+    assert found == pytest.approx(followed(PIPE, ["A_R2"])[15:, 0], abs=1e-6)
 
 
 def random_network(rng, vessels, species, pipes):

@@ -84,11 +84,13 @@ class Edit:
 
     def summary(self) -> str:
         known, widening = self._known, self.widening
-        published = {*self._declared} if self._learns else {each.name for each in self._new.model.own_states}
+        model = self._new.model
+        published = {each.name for each in model.own_states + model.estimated * self._learns}
         fresh = [name for name in self._declared if name in published & widening.fresh.keys()]
         recalled = [name for name in fresh if name in self._record.recalled]
         lost = [name for name in fresh if name in known and name not in recalled]
-        wider = [name for name in self._doubts if widening.sds.get(name, 0.0) > _FAR * known[name][1]]
+        kept = [name for name in self._doubts if not self._declared[name].is_added]
+        wider = [name for name in kept if widening.sds.get(name, 0.0) > _FAR * known[name][1]]
         gone = [name for name in known if name not in published and not self._old.variables[name].is_added]
         # The first release had learnt nothing of an instrument, and did not store which one it was.
         replaced = [name for name in widening.renewed if name in self._former and not self._old.is_guess]
@@ -128,7 +130,7 @@ class Edit:
     def _declared_now(self) -> dict[str, Variable]:
         """The states, without the sensors' lags, and the estimated constants."""
         model = self._new.model.started_at(self.inputs)
-        return {each.name: each for each in model.own_states + model.estimated}
+        return {each.name: each for each in model.process_states + model.estimated}
 
     def _is_state(self, name: str) -> bool:
         return any(each.name == name for each in self._new.model.states)
@@ -312,7 +314,7 @@ class Edit:
         for count in range(_POINTS):
             before, share = dict(present), 1 - count / _POINTS
             if count and not old.is_guess:
-                for each in old.model.own_states:
+                for each in old.model.process_states:
                     (value, sd), start = self._known[each.name], starts.get(each.name)
                     centre = value if start is None else start + share * (value - start)
                     spread = sd if start is not None else math.sqrt(sd * sd + moves.get(each.name, 0.0))

@@ -157,7 +157,7 @@ def _rates(about: Description, values: Values, run_time: float) -> Values:
     model = about.model
     return {
         each.name: _at(about, tree, values, run_time) / model.seconds_per_time_unit
-        for each, tree in zip(model.own_states, model.rates, strict=False)
+        for each, tree in zip(model.process_states, model.rates, strict=False)
     }
 
 

@@ -92,6 +92,11 @@ class ModelDefinition:
         return tuple(each for each in self.states if not each.is_added)
 
     @property
+    def process_states(self) -> tuple[Variable, ...]:
+        """The own ones and the hidden ones, without those of the sensors' lags."""
+        return tuple(each for each in self.states if not each.name.endswith(".lag"))
+
+    @property
     def lags(self) -> dict[str, Node]:
         """The state of each `lag`, and what it follows."""
         added = {each.name for each in self.states if each.is_added}

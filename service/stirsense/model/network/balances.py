@@ -189,8 +189,9 @@ class _Network:
         capacity = _factor(scopes.text("heat_capacity", model.heat_capacity or 0.0, vessel))
         for name, reaction in model.reactions.items():
             if reaction.enthalpy and vessel in self._sites(name):
-                enthalpy = _factor(scopes.text(f"reactions.{name}.enthalpy", reaction.enthalpy, vessel))
-                terms.append((-1, f"{enthalpy} * {rate_name(name, vessel)}"))
+                text = scopes.text(f"reactions.{name}.enthalpy", reaction.enthalpy, vessel)
+                sign, size = (1, text[1:]) if re.fullmatch(r"-[\w.]+", text) else (-1, _factor(text))
+                terms.append((sign, f"{size} * {rate_name(name, vessel)}"))
         if heat := model.vessels[vessel].heat:
             text = _factor(scopes.text(f"vessels.{vessel}.heat", heat, vessel))
             terms.append((1, f"{text} / {volume}"))

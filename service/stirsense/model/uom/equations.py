@@ -193,7 +193,7 @@ class _Checker:
         (first, wanted), *rest = known
         if not all(
             [
-                self._fits(term, uom, wanted, f"that of `{as_text(first):.80}`", beside=first)
+                self._fits(term, uom, wanted, f"the unit of `{as_text(first):.80}`", beside=first)
                 for term, uom in rest
             ]
         ):

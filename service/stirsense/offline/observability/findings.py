@@ -169,7 +169,7 @@ def _find_ranks(findings: Findings, process: Process) -> None:
 
 def _without_lags(model: ModelDefinition) -> ModelDefinition:
     """A lagging reading and its slope give what the sensor follows, so a lag hides nothing from the rank."""
-    states = model.own_states
+    states = model.process_states
     return replace(model, states=states, rates=model.rates[: len(states)], sensors=model.measured)
 
 
@@ -202,7 +202,7 @@ def _judge_states(findings: Findings, spreads: list[Spread], seldom: list[str]) 
         for name, tree in model.measured.items()
         if findings.intervals.get(name, True) and name not in seldom
     ]
-    read += list(model.lags)
+    read += [each.name for each in model.states if each.is_added]
     after, before = (np.sqrt(np.abs(np.diag(each))) for each in spread)
     for place, each in enumerate(model.states + model.estimated):
         if each.name not in read:
