@@ -44,6 +44,9 @@ def plant_sim(
     more_tags: Annotated[
         bool, typer.Option("--more-tags", help="Also arrays, switches, and a subtype of Float with no value.")
     ] = False,
+    history: Annotated[
+        str, typer.Option(help="The plant time for which it keeps history; 0 for none.")
+    ] = "2h",
     fault: Annotated[list[str] | None, typer.Option(help="A fault, as below. Repeat it for more.")] = None,
     stdin: Annotated[
         bool, typer.Option("--stdin", help="Take faults from standard input, and stop at its end.")
@@ -88,7 +91,7 @@ def plant_sim(
 
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # it logs each fault that it is asked to play
     access = Access(host, port, certificate, private_key, trusted, user, password)
-    asyncio.run(RunningPlant(plant, access, speed, plc, more_tags).run(stdin))
+    asyncio.run(RunningPlant(plant, access, speed, plc, more_tags, parse_seconds(history)).run(stdin))
 
 
 def _parse_units(text: str) -> list[int | str]:

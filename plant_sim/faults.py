@@ -29,6 +29,9 @@ KINDS = {
     "slow-writes": Kind("a write takes this many seconds", number=5),
     "clamp-writes": Kind("a value written above this is cut off: GoodClamped", "any", "needed"),
     "suspended": Kind("the server's state is Suspended, and the tags stand still"),
+    "service-level": Kind("its ServiceLevel; at 0 and 1 the tags stand still", number=0, least=0, most=255),
+    "no-history": Kind("the tag's history cannot be read; without TAG, that of all", "any"),
+    "history-gap": Kind("nothing is recorded in the history"),
     "slow-publishing": Kind(
         "grants no shorter publishing interval, in seconds", number=5, least=0, most=3600
     ),
@@ -110,7 +113,7 @@ def parse_fault(text: str, now: float) -> Fault:
     fault.end = fault.start + parse_seconds(timing["for"]) if "for" in timing else inf
     if kind.tags != "none" and words:
         fault.pattern = words.pop(0)
-    elif kind.tags != "none" and name != "refuse-writes":
+    elif kind.tags != "none" and name not in ("refuse-writes", "no-history"):
         raise ValueError(f"{name} needs a tag, as in: {name} {example_tag(name)}")
     if kind.number is not None and words:
         fault.number = _parse_number(words.pop(0), kind.least, kind.most)

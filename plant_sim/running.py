@@ -11,6 +11,7 @@ from datetime import UTC, datetime, timedelta
 from math import ceil
 from queue import Empty, SimpleQueue
 
+from plant_sim.history import History
 from plant_sim.plant import Plant, Reading
 from plant_sim.server import Access, PlantServer
 from plant_sim.services import NO_LIMIT
@@ -23,11 +24,14 @@ _EPOCH = datetime.fromtimestamp(0, UTC)
 
 
 class RunningPlant:
-    def __init__(self, plant: Plant, access: Access, speed: float, plc: bool, more_tags: bool) -> None:
+    def __init__(
+        self, plant: Plant, access: Access, speed: float, plc: bool, more_tags: bool, history: float
+    ) -> None:
         self._plant = plant
         self._speed = speed
         self._tags = Tags(plant, plc, more_tags, lambda: self._stamps(self._now()))
-        self._server = PlantServer(access, self._tags, lambda: self._clock(self._now()))
+        self._history = History(plant.instruments, history, self._tags)
+        self._server = PlantServer(access, self._tags, self._history, lambda: self._clock(self._now()))
         self._commands: SimpleQueue[str] = SimpleQueue()
         self._answers: list[str] = []
         self._unshown: dict[str, Reading] = {}
@@ -81,8 +85,11 @@ class RunningPlant:
         while (now := plant.next_time) <= self._now() and time.monotonic() < until:
             self._unshown |= plant.scan()
             behind = (self._now() - plant.next_time) / self._speed
-            is_stalled = plant.active("stall", now) or plant.active("suspended", now)
-            if is_stalled or (behind > _LATE_SECONDS and time.monotonic() < until):
+            if plant.active("stall", now) or plant.active("suspended", now) or self._level(now) < 2:
+                continue
+            if not plant.active("history-gap", now):
+                self._history.record(self._unshown, self._clock(now))
+            if behind > _LATE_SECONDS and time.monotonic() < until:
                 continue
             stamps = self._stamps(now)
             if plant.take("jump-1970", now):
@@ -91,6 +98,9 @@ class RunningPlant:
                 stamps = (self._clock(now) + timedelta(days=365),) * 2
             await self._tags.show_scan(self._unshown, stamps)
             self._unshown = {}
+
+    def _level(self, now: float) -> int:
+        return int(min((fault.number for fault in self._plant.active("service-level", now)), default=255))
 
     async def _apply_faults(self) -> None:
         plant, now = self._plant, self._now()
@@ -115,6 +125,8 @@ class RunningPlant:
         self._server.set_plain_password(bool(plant.active("plain-password", now)))
         await self._server.set_limit(int(min([NO_LIMIT, *numbers_of("limit")])))
         await self._server.set_suspended(bool(plant.active("suspended", now)))
+        await self._server.set_service_level(self._level(now))
+        self._history.refused = tags_with("no-history")
         Subscription.habits = Habits(
             deadbands=by_tag("report-deadband"),
             loses_one_in=int(min(numbers_of("lose-messages"), default=0)),

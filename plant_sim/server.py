@@ -13,11 +13,18 @@ from asyncua.crypto import uacrypto
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.user_managers import UserManager
 
+from plant_sim.history import History
 from plant_sim.services import NO_SECURITY, Services
 from plant_sim.subscriptions import Grants, Subscription
 from plant_sim.tags import Tags
 
-_LIMIT_NODES = ("MaxNodesPerRead", "MaxNodesPerWrite", "MaxNodesPerBrowse", "MaxMonitoredItemsPerCall")
+_LIMIT_NODES = (
+    "MaxNodesPerRead",
+    "MaxNodesPerWrite",
+    "MaxNodesPerBrowse",
+    "MaxMonitoredItemsPerCall",
+    "MaxNodesPerHistoryReadData",
+)
 
 
 @dataclass(frozen=True)
@@ -34,12 +41,13 @@ class Access:
 
 
 class PlantServer(UserManager):
-    def __init__(self, access: Access, tags: Tags, clock: Callable[[], datetime]) -> None:
+    def __init__(self, access: Access, tags: Tags, history: History, clock: Callable[[], datetime]) -> None:
         self.services = Services()
         self._is_suspended = False
         self._password_policies: list[tuple[ua.UserTokenPolicy, Any]] = []
         self._access = access
-        self._tags = tags
+        self._tags, self._history = tags, history
+        self._service_level = 255
         self._clock = clock
         self._trusted: bytes | None = None
         self._listening = False
@@ -59,7 +67,7 @@ class PlantServer(UserManager):
         await self._tags.build(server)
         gc.freeze()
         gc.enable()
-        self.services.take_over(server, self._tags, self._now)
+        self.services.take_over(server, self._tags, self._history, self._now)
         try:
             await server.start()
         except (OSError, UnicodeError) as error:
@@ -106,6 +114,12 @@ class PlantServer(UserManager):
             state = ua.ServerState.Suspended if is_suspended else ua.ServerState.Running
             node = self._server.get_node(ua.ObjectIds.Server_ServerStatus_State)
             await node.write_value(state, ua.VariantType.Int32)
+
+    async def set_service_level(self, level: int) -> None:
+        if level != self._service_level:
+            self._service_level = level
+            node = self._server.get_node(ua.ObjectIds.Server_ServiceLevel)
+            await node.write_value(level, ua.VariantType.Byte)
 
     def set_plain_password(self, is_plain: bool) -> None:
         for policy, own in self._password_policies:

@@ -17,6 +17,7 @@ from asyncua.server.monitored_item_service import MonitoredItemValues
 from asyncua.server.uaprocessor import UaProcessor
 from asyncua.ua.ua_binary import nodeid_from_binary, uatcp_to_binary
 
+from plant_sim.history import History
 from plant_sim.more_tags import slice_of
 from plant_sim.subscriptions import Subscription
 from plant_sim.tags import Tags, status
@@ -36,7 +37,9 @@ class Services:
         if len(nodes) > self.limit:
             raise ServiceError(ua.StatusCodes.BadTooManyOperations)
 
-    def take_over(self, server: Server, tags: Tags, read_clock: Callable[..., ua.DataValue]) -> None:
+    def take_over(
+        self, server: Server, tags: Tags, history: History, read_clock: Callable[..., ua.DataValue]
+    ) -> None:
         internal: Any = server.iserver
 
         def guard(service: Any, method: str, listing: str) -> None:
@@ -55,6 +58,8 @@ class Services:
 
         internal.attribute_service.read = read
         guard(internal.attribute_service, "read", "NodesToRead")
+        internal.history_manager.read_history = history.read
+        guard(internal.history_manager, "read_history", "NodesToRead")
         guard(internal.view_service, "browse", "NodesToBrowse")
         guard(internal.subscription_service, "create_monitored_items", "ItemsToCreate")
         own_write, forget = internal.attribute_service.write, internal.aspace.delete_datachange_callback

@@ -1,6 +1,6 @@
 """The plant's tags in its server's address space."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from datetime import datetime
 from functools import cache
@@ -32,6 +32,7 @@ class Tags:
 
     def __init__(self, plant: Plant, plc: bool, more: bool, stamps: Callable[[], Stamps]) -> None:
         self.refused: set[str] = set()
+        self.historized: Collection[str] = ()
         self._ceilings: dict[str, float] = {}
         self._ranges: list[Node] = []
         self._more = MoreTags(plant) if more else None
@@ -67,6 +68,10 @@ class Tags:
             await self._more.build(server, self._namespace, self._folders)
         self._ceilings = {}
 
+    def name_of(self, node: ua.NodeId) -> str | None:
+        name = str(node.Identifier)
+        return name if self._nodes.get(name) == node else None
+
     async def set_ceilings(self, ceilings: dict[str, float]) -> None:
         """Writes are cut off at these, and each tag's EURange says so."""
         if ceilings == self._ceilings:
@@ -83,7 +88,7 @@ class Tags:
         """The old index goes to another namespace, which has the same names with other values."""
         for tag, node in self._nodes.items():
             await self._server.write_attribute_value(
-                node, self._data_value(tag, Reading(_DECOY), self._stamps())
+                node, self.data_value(tag, Reading(_DECOY), self._stamps())
             )
         uris = await self._server.get_namespace_array()
         uris[self._namespace] = f"urn:decoy:{self._namespace}"
@@ -147,12 +152,12 @@ class Tags:
     async def _show(self, tag: str, reading: Reading, stamps: Stamps) -> None:
         self._last[tag] = reading, stamps
         if monitors := self._monitors.get(tag):
-            value = self._data_value(tag, reading, stamps)
+            value = self.data_value(tag, reading, stamps)
             for handle, tell in list(monitors.items()):
                 with suppress(TypeError, KeyError):  # a deadband on text, or an item deleted meanwhile
                     await tell(handle, value)
 
-    def _data_value(self, tag: str, reading: Reading, stamps: Any) -> ua.DataValue:
+    def data_value(self, tag: str, reading: Reading, stamps: Any) -> ua.DataValue:
         kind, code = self._types[tag], status(reading.status, reading.flags)
         if reading.status.startswith("Bad"):
             return ua.DataValue(_NO_VALUE, code, *stamps)
@@ -161,14 +166,18 @@ class Tags:
 
     async def _add(self, tag: str) -> None:
         path, _, name = tag.rpartition(".")
-        zero = self._data_value(tag, Reading(0), (None, None)).Value
+        zero = self.data_value(tag, Reading(0), (None, None)).Value
         node = await (await self._folder(path)).add_variable(*self._names(tag, name), zero)
         if tag in self._writable:
             await node.set_writable()
+        if tag in self.historized:
+            await node.write_attribute(ua.AttributeIds.Historizing, ua.DataValue(ua.Variant(True)))
+            for attribute in (ua.AttributeIds.AccessLevel, ua.AttributeIds.UserAccessLevel):
+                await node.set_attr_bit(attribute, ua.AccessLevel.HistoryRead)
         # Most tags are read seldom or never, so a data value is made only when it is wanted.
         self._last.setdefault(tag, (_WAITING, (None, None)))
         value = self._server.iserver.aspace[node.nodeid].attributes[ua.AttributeIds.Value]
-        value.value_callback = lambda *_: self._data_value(tag, *self._last[tag])
+        value.value_callback = lambda *_: self.data_value(tag, *self._last[tag])
         self._nodes[tag], self._monitors[tag] = node.nodeid, value.datachange_callbacks
 
     async def _folder(self, path: str) -> Node:

@@ -35,7 +35,12 @@ async def client(hosted):
     async with Client(hosted.url, timeout=30, watchdog_intervall=30) as client:
         namespace = await client.get_namespace_index("urn:stirsense")
         client.tag = lambda name: client.get_node(ua.NodeId(name, namespace))
-        client.data = lambda name: client.tag(name).read_data_value(raise_on_bad_status=False)
+
+        async def data(name):
+            asked = [ua.ReadValueId(client.tag(name).nodeid, ua.AttributeIds.Value)]
+            return (await client.uaclient.read(ua.ReadParameters(0, ua.TimestampsToReturn.Both, asked)))[0]
+
+        client.data = data
         yield client
 
 
@@ -73,6 +78,40 @@ async def test_the_status_follows_the_cause(hosted, client, cause):
         assert (data.Value.Value is None) == (cause.quality == "bad")
     about = [client.tag(f"r1.{name}") for name in ("quality", "reason", "heartbeat")]
     assert [await node.read_value() for node in about] == [cause.quality, "because", 5]
+
+
+async def test_each_status_of_a_held_estimate_has_a_later_source_timestamp(hosted, client):
+    good, stamps = estimate_of(0.4, sequence=77), []
+    for each in (good, good, degrade(good, Cause.LINK_LOST, "held"), degrade(good, Cause.LINK_DOWN, "held")):
+        hosted.publish(each)
+        stamps.append((await client.data("r1.CA")).SourceTimestamp.timestamp())
+    assert good.time == stamps[0] == stamps[1] < stamps[2] < stamps[3]
+
+
+async def test_a_read_has_the_timestamps_that_were_asked_for_and_no_history(hosted, client):
+    hosted.publish(estimate_of(0.4))
+    node, stamps = client.tag("r1.CA"), ua.TimestampsToReturn
+    for asked in (stamps.Source, stamps.Server, stamps.Both, stamps.Neither):
+        (data,) = await client.uaclient.read(ua.ReadParameters(0, asked, [ua.ReadValueId(node.nodeid, 13)]))
+        assert bool(data.SourceTimestamp) == (asked in (stamps.Source, stamps.Both))
+        assert bool(data.ServerTimestamp) == (asked in (stamps.Server, stamps.Both))
+    with pytest.raises(uaerrors.BadHistoryOperationUnsupported):
+        await node.read_raw_history()
+
+
+async def test_browsing_goes_page_by_page(client):
+    folder, services = await client.tag("r1.CA").get_parent(), client.uaclient
+    asked = [ua.BrowseDescription(folder.nodeid, ua.BrowseDirection.Forward, ua.NodeId(33), True, 0, 63)]
+    (whole,) = await services.browse(ua.BrowseParameters(NodesToBrowse=asked))
+    limited = ua.BrowseParameters(RequestedMaxReferencesPerNode=4, NodesToBrowse=asked)
+    pages = await services.browse(limited)
+    while point := pages[-1].ContinuationPoint:
+        pages += await services.browse_next(ua.BrowseNextParameters(False, [point]))
+    assert [len(each.References) for each in pages] == [4, 4, 2]
+    assert [reference for each in pages for reference in each.References] == whole.References
+    point = (await services.browse(limited))[0].ContinuationPoint
+    answers = await services.browse_next(ua.BrowseNextParameters(True, [point, point]))
+    assert [each.StatusCode.name for each in answers] == ["Good", "BadContinuationPointInvalid"]
 
 
 async def test_a_browser_finds_analog_items_with_range_and_units(client):

@@ -96,7 +96,7 @@ OVERRIDDEN = {
     "_Inner": "create_session register_external_session register_server",
     "_Readers": "get_user",
     "_ReadOnlyAttributes": "read write",
-    "_Session": "create_session close_session",
+    "_Session": "create_session browse history_read close_session",
     "_Channel": "_process_message _should_close_session_on_transport_loss",
     "_Protocol": "connection_made connection_lost",
     "_Listener": "_make_protocol",

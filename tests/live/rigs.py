@@ -4,15 +4,18 @@ import asyncio
 import threading
 from collections import Counter, defaultdict
 from contextlib import contextmanager, suppress
+from functools import partial
 
 import numpy as np
 import tomlkit
+from asyncua import ua
 
 from stirsense.config import parse_config
 from stirsense.estimation.estimate import Estimate, Layout, Quantity
 from stirsense.opcua.plant.link import PlantLink
 from stirsense.opcua.plant.outlet import Outlet
 from stirsense.supervision.verdicts import CAUSE, SEQUENCE, Cause
+from tests.support.plant import free_port
 from tests.support.service import read_tags, wait_until
 
 SIM = "urn:plant-sim"
@@ -46,6 +49,30 @@ def plant_values(plant, *names):
     return [each.Value.Value for each in read_tags(plant.endpoint, SIM, *names)]
 
 
+class Stock:
+    """asyncua's server as it comes."""
+
+    def __init__(self, server):
+        self.server = server
+        self.endpoint = f"opc.tcp://127.0.0.1:{free_port()}"
+        server.set_endpoint(self.endpoint)
+        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+        self.index = server.register_namespace(SIM)
+        self.attributes = server.aio_obj.iserver.attribute_service
+
+    def add(self, name, value, kind=ua.VariantType.Float, writable=True):
+        node = self.server.nodes.objects.add_variable(ua.NodeId(name, self.index), name, value, kind)
+        node.set_writable(writable)
+        return node
+
+    def unit(self, name, write=None):
+        """One that reads `NAME.in` and writes `NAME.out`."""
+        unit = tank(
+            name, inputs={"F0": tag(f"{name}.in")}, sensors={}, write=write or {"CA1": tag(f"{name}.out")}
+        )
+        return unit, self.add(f"{name}.in", 6.0), self.add(f"{name}.out", 0.0)
+
+
 @contextmanager
 def running_in_thread(coroutine):
     loop = asyncio.new_event_loop()
@@ -70,6 +97,7 @@ class Linked:
     def __init__(self, endpoint, units, **plant):
         self.config = config_of(endpoint, units, **plant)
         self.samples = defaultdict(list)
+        self.past = []  # those of them that were not to be published
         self.failures = Counter()
         self.value, self.cause = 0.5, Cause.NONE
         self.link = PlantLink(self.config.plant)
@@ -79,7 +107,12 @@ class Linked:
 
     def add(self, name, unit):
         layout = Layout(name, (Quantity("CA1", None, 0, 1, 0, 9),), (), (), ("ekf",))
-        self.samplers[name] = self.link.add_unit(name, unit, lambda sample: self._take(layout, sample))
+
+        async def step_through(samples):
+            self.samples[name] += samples
+            self.past += samples
+
+        self.samplers[name] = self.link.add_unit(name, unit, partial(self._take, layout), (), step_through)
         self.link.writer.add(Outlet(layout, unit.write, lambda n: self.failures.update({name: n})))
 
     def remove(self, name):
@@ -105,6 +138,15 @@ class Linked:
         start = len(self.samples[unit])
         wait_until(lambda: len(self.samples[unit]) >= start + count, seconds, lambda: self.link.problem)
         return self.samples[unit][start : start + count]
+
+    def results(self, unit="train1"):
+        """Each with its time."""
+        sampled = [key for key, each in self.config.units[unit].sensors.items() if each.sampled]
+        samples = list(self.samples[unit])
+        found = [
+            (each.time, each.readings[key]) for each in samples for key in sampled if key in each.readings
+        ]
+        return sorted(found + [(time, value) for each in samples for time, _, value in each.backdated])
 
     def sample_that(self, condition, unit="train1"):
         return wait_until(lambda: condition(found := self.next_samples(1, unit)[0]) and found)

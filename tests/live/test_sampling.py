@@ -225,6 +225,67 @@ def test_a_clock_behind_the_checkpoint_goes_on_from_it_after_the_time_away():
     assert rig.times[-1] - rig.times[0] == pytest.approx(29.4, abs=0.01)
 
 
+def lead(rig):
+    return rig.times[-1] - rig.plant_time
+
+
+@pytest.mark.parametrize("keys", ["AB", "B"])
+@pytest.mark.parametrize(
+    "error", [lambda t: 3600, lambda t: 4, lambda t: 0.2 * t], ids=["far", "near", "fast"]
+)
+def test_no_single_tag_owns_the_clock(keys, error):
+    rig = Rig(initial_age=0 if "A" in keys else 600)
+    rig.stamp = lambda time, key: time + error(time - NOW) * (key == "B")
+    rig.run(120, keys)
+    assert abs(lead(rig)) < 3.5 and rig.samples[-1].readings["B"] >= rig.count - 6
+
+
+def test_a_simulator_with_one_lively_tag_is_followed():
+    rig = Rig(speed=10, skew=50, initial_age=60).run(10, keys="A")
+    assert lead(rig) == pytest.approx(50, abs=0.6)
+
+
+@pytest.mark.parametrize("pace", [1.5, 4, 100])
+@pytest.mark.parametrize("keys", ["A", "AB"])
+def test_a_playback_gives_no_reading_and_leaves_the_time_alone(pace, keys):
+    rig = Rig().run(6, keys)
+    sent = rig.count
+    rig.send(*((key, None, rig.plant_time + 0.1) for key in keys))
+    rig.run(16, keys="")
+    back = rig.moment
+    while sent < rig.count:
+        rig.run(TICK, keys="")
+        scans = range(sent + 1, min(10 + int((rig.moment - back) * pace / 0.6), rig.count) + 1)
+        rig.send(*((key, k, NOW + k * 0.6) for key in keys for k in scans))
+        sent += len(scans)
+    rig.run(3, keys)
+    assert_on_grid(rig)
+    assert abs(lead(rig)) < 0.6 and rig.samples[-1].readings["A"] == rig.count
+    assert all(each.time - NOW - 0.6 * each.readings["A"] < 3 for each in rig.samples if "A" in each.readings)
+
+
+def test_a_clock_that_stood_still_for_a_while_is_no_playback():
+    rig = Rig().run(6).run(16, keys="")
+    rig.skew = -16
+    assert rig.run(9).samples[-1].readings["A"] >= rig.count - 1 and abs(lead(rig)) < 1.3
+
+
+@pytest.mark.parametrize("way", ["running", "outage", "restart", "restart without stamps"])
+def test_a_fast_clock_that_is_set_right_takes_the_time_back(way):
+    rig = Rig(checkpoint=(NOW + 3590, 10.0)) if "restart" in way else Rig(skew=3600).run(6)
+    rig.skew = 0
+    if way == "outage":
+        rig.sampler.suspend()
+        rig.run(30).connect()
+    if "without" in way:
+        rig.stamp = STAMPS["missing"]
+    rig.run(9)
+    assert abs(lead(rig)) < 1.3
+    assert [each.set_back for each in rig.samples if each.set_back] == [pytest.approx(3600, abs=1)]
+    steps = [b.time + b.set_back - a.time for a, b in pairwise(rig.samples) if not b.after_outage]
+    assert steps == pytest.approx([0.6] * len(steps), abs=1e-5)
+
+
 def results(rig):
     return [(each.time, each.readings["X"]) for each in rig.samples if "X" in each.readings]
 
@@ -245,7 +306,8 @@ def test_an_analyser_result_counts_once_and_only_if_it_was_seen_to_arrive():
         (8, 3, False, 3),
         (8, None, False, 8),
         (600, 3, False, 3),
-        (600, 300, False, None),  # it may be the stamp of a slow scan
+        (600, 300, False, 300),
+        (600, 599.5, False, None),  # it may be the stamp of the read
         (600, None, False, None),
         (600, -9000, False, None),  # the clock was set back
         (8, 3, True, None),  # it may be the tag's start value
@@ -267,6 +329,22 @@ def test_a_result_that_came_while_the_link_was_down_counts_if_its_age_is_known(
         sampler.forget(sampler.channels["X"], False)
     found = results(rig.run(3)) + [(at, value) for each in rig.samples for at, _, value in each.backdated]
     assert found == ([(pytest.approx(NOW + 6 + time, abs=0.7), 0.7)] if time else [])
+    assert [each.skipped for each in rig.samples if each.skipped] == ([] if time else [(("X", 0.7),)])
+
+
+@pytest.mark.parametrize(("scan", "count"), [(None, 1), (10, 0)])
+def test_a_stamp_in_an_outage_dates_no_result_whose_tag_is_stamped_at_each_scan(scan, count):
+    rig = Rig().run(6)
+    channel = rig.sampler.channels["X"]
+    for stamp in (NOW, NOW + (scan or 0)):
+        channel.analyser.look(0.5, stamp)
+    rig.sampler.suspend()
+    rig.run(600)
+    rig.sampler.forget(channel, has_restarted=False)
+    rig.sampler.resume(rig.moment, rig.plant_time, rig.plant_time)
+    rig.send(("X", 0.7, rig.plant_time - 8))
+    (sample,) = (each for each in rig.run(3).samples if each.after_outage)
+    assert (len(sample.backdated), len(sample.skipped)) == (count, 1 - count)
 
 
 @pytest.mark.parametrize(("empty_for", "count"), [(0.5, 0), (5, 1)])

@@ -16,33 +16,11 @@ from stirsense.opcua.plant import writeback
 from stirsense.opcua.plant.probe import probe_tags
 from stirsense.supervision.verdicts import Cause
 from stirsense.tasks import run_together
-from tests.live.rigs import SIM, Linked, config_of, tag, tank
+from tests.live.rigs import SIM, Linked, Stock, config_of, tag, tank
 from tests.support.plant import free_port
 from tests.support.service import wait_until
 
 Type = ua.VariantType
-
-
-class Stock:
-    def __init__(self, server):
-        self.server = server
-        self.endpoint = f"opc.tcp://127.0.0.1:{free_port()}"
-        server.set_endpoint(self.endpoint)
-        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-        self.index = server.register_namespace(SIM)
-        self.attributes = server.aio_obj.iserver.attribute_service
-
-    def add(self, name, value, kind=Type.Float, writable=True):
-        node = self.server.nodes.objects.add_variable(ua.NodeId(name, self.index), name, value, kind)
-        node.set_writable(writable)
-        return node
-
-    def unit(self, name, write=None):
-        """One that reads `NAME.in` and writes `NAME.out`."""
-        unit = tank(
-            name, inputs={"F0": tag(f"{name}.in")}, sensors={}, write=write or {"CA1": tag(f"{name}.out")}
-        )
-        return unit, self.add(f"{name}.in", 6.0), self.add(f"{name}.out", 0.0)
 
 
 @pytest.fixture(scope="module")

@@ -63,6 +63,29 @@ def test_the_service_gives_the_numbers_of_the_python_estimator(scans):
     assert served.as_dict() == expected.as_dict()
 
 
+def test_the_past_is_recorded_and_not_published(scans):
+    direct, published = estimator(), []
+    expected = [direct.step(*each) for each in scans]
+
+    async def main(store, pool):
+        ours = estimator()
+        unit = LiveUnit(
+            ours, store.attach(ours), Metrics().unit("u"), Workers(*[pool] * 3), published.append, 30
+        )
+        first, *past, last = (Sample(*each, monotonic()) for each in scans)
+        unit.take(first)
+        await unit.step_through(past)
+        assert {each.time for each in published} == {0}
+        assert unit.latest.cause >= Cause.LINK_LOST and "catching up" in unit.latest.reason
+        unit.take(last._replace(received=monotonic()))
+        await unit.settle()
+        return await unit.history(0, 100, 1000)
+
+    with Store(None) as store, ThreadPoolExecutor(1) as pool:
+        rows = asyncio.run(main(store, pool))
+    assert [each.as_dict() for each in rows[1:]] == [each.as_dict() for each in expected[1:]]
+
+
 @pytest.mark.parametrize("ending", ["in turn", "settled", "stopped"])
 def test_in_a_crowd_of_results_no_sample_waits_for_a_replay(scans, ending, monkeypatch):
     monkeypatch.setattr(stepping, "_REPLAYS_AT_ONCE", 1)

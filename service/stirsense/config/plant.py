@@ -1,9 +1,9 @@
 """The [plant] table: the link to the plant's OPC UA server."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit, urlunsplit
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from stirsense.config.base import Duration, FilePath, Flag, KeyProblem, NodeId, Table
 
@@ -17,9 +17,29 @@ _SECURITY_KEYS = (
 )
 
 
+def _checked_endpoint(endpoint: str) -> str:
+    # No message repeats the text, which may hold a password.
+    if "@" in endpoint:
+        raise ValueError("cannot hold a user or a password; use `user` and `password_env`")
+    try:
+        parts = urlsplit(endpoint.strip())
+        if parts.scheme != "opc.tcp" or not parts.hostname or parts.port == 0:
+            raise ValueError
+    except ValueError:
+        raise ValueError('must look like "opc.tcp://host:4840"') from None
+    return urlunsplit(parts if parts.port else parts._replace(netloc=f"{parts.netloc.rstrip(':')}:4840"))
+
+
+Endpoint = Annotated[str, Field(max_length=2048), AfterValidator(_checked_endpoint)]
+
+
 class PlantConfig(Table):
-    endpoint: str = Field(max_length=2048)
+    endpoint: Endpoint
     """The plant's OPC UA server, as `opc.tcp://host:port`."""
+    redundant_endpoints: list[Endpoint] = Field([], max_length=8)
+    """Other servers with the same tags and login. The one with the highest ServiceLevel is used."""
+    backfill: Duration | None = Field(None, le=7 * 86400)
+    """The longest outage to fill from the server's history. Default: none is filled."""
     polling: Flag = False
     """Read all tags once a sample, for a server whose subscriptions are missing or unreliable."""
     clock: Literal["plant", "local"] = "plant"
@@ -57,19 +77,15 @@ class PlantConfig(Table):
     def security_mode(self) -> Security:
         return self.security or ("sign_and_encrypt" if self.certificate else "none")
 
-    @field_validator("endpoint")
-    @classmethod
-    def _check_endpoint(cls, endpoint: str) -> str:
-        # No message repeats the text, which may hold a password.
-        if "@" in endpoint:
-            raise ValueError("cannot hold a user or a password; use `user` and `password_env`")
-        try:
-            parts = urlsplit(endpoint.strip())
-            if parts.scheme != "opc.tcp" or not parts.hostname or parts.port == 0:
-                raise ValueError
-        except ValueError:
-            raise ValueError('must look like "opc.tcp://host:4840"') from None
-        return urlunsplit(parts if parts.port else parts._replace(netloc=f"{parts.netloc.rstrip(':')}:4840"))
+    @property
+    def endpoints(self) -> list[str]:
+        return [self.endpoint, *self.redundant_endpoints]
+
+    @model_validator(mode="after")
+    def _check_endpoints(self) -> Self:
+        if len(set(self.endpoints)) < len(self.endpoints):
+            raise KeyProblem("redundant_endpoints", "names a server twice, or the one in `endpoint`")
+        return self
 
     @model_validator(mode="after")
     def _check_certificates(self) -> Self:

@@ -65,6 +65,10 @@ class Checkpoints:
         self._saved_marks: dict[int, Packed] = {}
         self._saved_learners: dict[Learner | bytes, str] = {}
 
+    def forget_rows(self) -> None:
+        """They have changed, and must all be saved again."""
+        self._saved_rows = 0
+
     def draft(
         self, head: Head, history: History, everything: bool
     ) -> tuple[dict[str, Draft], frozenset[str]]:

@@ -163,6 +163,11 @@ class Estimate:
         self._row = row
         self._outside_reason = reason
 
+    def _earlier(self, seconds: float) -> "Estimate":
+        row = self._row.copy()
+        row[TIME] -= seconds
+        return Estimate(self._layout, row, self._outside_reason)
+
     @property
     def unit(self) -> str:
         return self._layout.unit

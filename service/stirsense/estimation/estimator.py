@@ -24,6 +24,7 @@ from stirsense.estimation.packed import Packed
 from stirsense.estimation.parts import pack
 from stirsense.estimation.rewinding import new_readings, place_in_window, replay
 from stirsense.estimation.samples import DelayedResult, SampleMaker
+from stirsense.estimation.setting_back import set_back
 from stirsense.lab.influences import Influence
 from stirsense.model.definition import define_model
 from stirsense.model.expression import is_timed
@@ -239,6 +240,15 @@ class Estimator:
         Before the first sample, it says that a run may have been going for any time.
         """
         self._outage = self._samples.service.is_live = True
+
+    def _set_back(self, seconds: float) -> None:
+        """The clock ran this far ahead. The estimates to come are those of a clock that was always right."""
+        with self._late_lock, self._lock:
+            self._bring_latest_up_to_date()
+            set_back(self._bank, self._history, seconds)
+            self._samples.set_back(seconds)
+            self._checkpoints.forget_rows()
+            self._latest = self._latest and self._latest._earlier(seconds)
 
     def _expect_gaps(self, gaps: Mapping[str, float]) -> None:
         """These sensors' readings come so many samples apart, which need not be learnt from their absence."""

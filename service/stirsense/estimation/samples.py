@@ -108,6 +108,11 @@ class SampleMaker:
                 held[column], held.get(-2 * column, -math.inf), held.get(-2 * column - 1, 1)
             )
 
+    def set_back(self, seconds: float) -> None:
+        self._time -= seconds
+        for last in self._last.values():
+            last.seen_at -= seconds
+
     def last_results(self) -> dict[str, float]:
         """By sampled sensor; NaN if it has had none."""
         return {name: self._last[self.columns[name]].value for name in self._sampled}

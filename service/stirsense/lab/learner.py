@@ -138,6 +138,9 @@ class Learner:
         """As if the result of that time had been a slip."""
         return self._change(lambda each: replace(each, record=each.record.with_slip(time, within)).refitted())
 
+    def set_back(self, seconds: float) -> Self:
+        return self._change(lambda each: replace(each, record=each.record.set_back(seconds)))
+
     def without_doubtful(self) -> "Learner":
         """Without the last results, if they were a surprise which others have not borne out yet."""
         last = self.record.newest

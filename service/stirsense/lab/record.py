@@ -117,6 +117,10 @@ class Record:
             chunks.append(rows.tobytes() if found.any() else chunk)
         return Record(self.tags, tuple(chunks))
 
+    def set_back(self, seconds: float) -> "Record":
+        earlier = np.r_[seconds, np.zeros(self._width - 1)]
+        return Record(self.tags, tuple((self._rows(each) - earlier).tobytes() for each in self.chunks))
+
     def with_tags(self, places: Sequence[int]) -> "Record":
         """For each tag, its place until now, or -1 for one of which nothing is known."""
         chunks = []

@@ -120,10 +120,11 @@ def _try_tags(config: Config) -> dict[str, "TagReport"]:
     logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
     remarks: list[str] = []
     tags = asyncio.run(probe_tags(config, remarks.append))
-    rows = [["key", "tag", "state", "value", ""]]
+    rows = [["key", "tag", "state", "value", "", ""]]
     for each in tags:
         value = f"{each.value:g}" if isinstance(each.value, float) else each.value or ""
-        rows.append([each.key, each.node, "ok" if each.ok else "FAILS", value, each.detail])
+        history = {True: "has history", False: "no history", None: ""}[each.has_history]
+        rows.append([each.key, each.node, "ok" if each.ok else "FAILS", value, history, each.detail])
     print("", *aligned([[printable(cell) for cell in row] for row in rows]), sep="\n")
     if remarks:
         print("", *map(printable, remarks), sep="\n")

@@ -1,6 +1,6 @@
 """Status codes: an estimate's quality in OPC UA's terms, and what a server says with its own."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from asyncua import ua
 
@@ -32,6 +32,11 @@ _INFO_TYPE, _OF_A_VALUE = 0xC00, 0x400  # the limit and overflow bits count only
 OVERFLOW, SEMANTICS_CHANGED = _OF_A_VALUE | 0x80, 0x4000
 Limit = Literal["low", "high", "constant"]
 _LIMITS: tuple[Limit | None, ...] = (None, "low", "high", "constant")
+DROPPED_STAMPS: dict[ua.TimestampsToReturn, dict[str, Any]] = {
+    ua.TimestampsToReturn.Source: {"ServerTimestamp": None},
+    ua.TimestampsToReturn.Server: {"SourceTimestamp": None},
+    ua.TimestampsToReturn.Neither: {"SourceTimestamp": None, "ServerTimestamp": None},
+}
 
 
 def status_with(code: int) -> ua.StatusCode:

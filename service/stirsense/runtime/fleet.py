@@ -5,7 +5,6 @@ import time
 from collections.abc import Awaitable, Callable, Collection, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
-from time import monotonic
 from typing import TYPE_CHECKING
 
 from stirsense.estimation.estimate import Estimate
@@ -86,10 +85,7 @@ class Fleet:
         sampler = self._listen(slot, estimator)
         if estimator.time is not None:
             away = time.time() - self._kept[sampler.unit].restored_from
-            sampler.clock.restore(estimator.time, away, monotonic())
-        for key, result in estimator._samples.last_results().items():
-            if key in sampler.channels and (analyser := sampler.channels[key].analyser):
-                analyser.result = result  # the plant may send it again
+            self._link.restore(sampler.unit, estimator.time, away, estimator._samples.last_results())
         return slot
 
     async def _replace(self, slot: Slot, estimator: "Estimator") -> None:
@@ -122,7 +118,9 @@ class Fleet:
 
     def _listen(self, slot: Slot, estimator: "Estimator") -> Sampler:
         name = estimator.layout.unit
-        self.samplers[name] = self._link.add_unit(name, estimator.config, slot.take, slot.run_signals)
+        self.samplers[name] = self._link.add_unit(
+            name, estimator.config, slot.take, slot.run_signals, slot.step_through
+        )
         return self.samplers[name]
 
     def _bring_to_life(self, estimator: "Estimator") -> LiveUnit:

@@ -234,8 +234,8 @@ class Service:
         while True:
             await asyncio.sleep(_REVIEW_INTERVAL)
             self._role.review(monotonic())
-            for unit in self.units.values():
-                unit.review(self._link.problem)
+            for name, unit in self.units.items():
+                unit.review(self._link.problem_of(name))
 
     async def _keep_fetching_truth(self, fleet: Fleet) -> None:
         while True:

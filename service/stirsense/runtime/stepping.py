@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from math import inf
 from time import monotonic, perf_counter, thread_time
 from typing import TYPE_CHECKING, TypeVar
@@ -11,13 +11,15 @@ from uuid import uuid4
 
 from stirsense.errors import ReadingRefused
 from stirsense.estimation.estimate import Estimate, degrade
+from stirsense.events import LAB
 from stirsense.model.expression import names_in
+from stirsense.opcua.plant.catching_up import CATCHING_UP
 from stirsense.opcua.plant.sampling import Sample
 from stirsense.runtime.results import TagResults
 from stirsense.runtime.runs import RunWatch
 from stirsense.runtime.workers import INLINE_BUDGET, Workers
 from stirsense.store.chronicle import stale_after
-from stirsense.store.unit import UnitStore
+from stirsense.store.unit import MAX_UNSAVED, UnitStore
 from stirsense.supervision.verdicts import Cause
 from stirsense.web.metrics import UnitMetrics
 
@@ -34,6 +36,7 @@ _REPLAYS_AT_ONCE = 16  # among all units. More would starve the event loop
 _LONGEST_POSTPONEMENT = 30.0  # a machine that is further behind than this will not catch up
 _LONGEST_QUEUE = 5000
 _OVERLOAD_MEMORY = 5.0
+_WAITS_FOR_THE_STORE = 60  # which takes rows each second, unless it is failing
 _TRUTH_KEPT = 2000
 STOPPED = "the service has stopped"
 
@@ -99,6 +102,24 @@ class SteppingUnit:
         self._queue.append(sample)
         self._shed()
         self._drain = self._drain or self._loop.create_task(self._drain_queue())
+
+    async def step_through(self, samples: Sequence[Sample]) -> None:
+        """Samples of the past, which are recorded but not published."""
+        await self.settle()
+        self.review(CATCHING_UP)
+        for _ in range(_WAITS_FOR_THE_STORE):
+            if len(self._kept.unsaved) + len(samples) <= MAX_UNSAVED:
+                break
+            await asyncio.sleep(0.05)
+        estimates = await self._loop.run_in_executor(self._workers.steps, list, map(self._step, samples))
+        for sample, estimate in zip(samples, estimates, strict=True):
+            if estimate:
+                self._runs.follow(sample, estimate)
+                self._kept.record(self._runs.marked(estimate), max(self._stale_after, sample.longest_gap()))
+                self._take_results(sample)
+                if self._estimate is None:  # after a restart, so that its reason can be shown
+                    self._show(estimate)
+        await self.settle()
 
     def review(self, link_problem: str | None) -> None:
         """Call several times a second."""
@@ -174,7 +195,12 @@ class SteppingUnit:
 
     def _is_quick(self, sample: Sample, replays: bool) -> bool:
         last = self._estimator.time
-        is_long = replays or last is None or sample.time - last > _CHEAP_GAP * self.config.sample_period
+        is_long = (
+            replays
+            or bool(sample.set_back)
+            or last is None
+            or sample.time - last > _CHEAP_GAP * self.config.sample_period
+        )
         is_held_up = self._revisions or self._estimator._is_busy  # a revision may take the lock at any moment
         return self._is_cheap and not is_long and not is_held_up
 
@@ -197,8 +223,9 @@ class SteppingUnit:
         results += [result for each in (*queue, newest) for result in each.backdated]
         self._metrics.shed.inc(len(queue))
         self._shed_at = monotonic()
+        set_back = sum(each.set_back for each in (*queue, newest))
         queue.clear()
-        queue.append(newest._replace(after_outage=True, backdated=tuple(results[-100:])))
+        queue.append(newest._replace(after_outage=True, backdated=tuple(results[-100:]), set_back=set_back))
 
     async def _drain_queue(self) -> None:
         try:
@@ -232,6 +259,8 @@ class SteppingUnit:
         """On any thread, but never on two at once."""
         started, worked = perf_counter(), thread_time()
         try:
+            if sample.set_back:
+                self._kept.set_back(sample.set_back)
             if sample.after_outage or self._estimator.time is None:  # a run may be under way already
                 self._estimator._mark_outage()
             self._estimator._expect_gaps(sample.gaps)
@@ -260,6 +289,13 @@ class SteppingUnit:
         self._runs.follow(sample, estimate)
         self._kept.record(self._show(self._estimator.latest or estimate), self._stale_after)
         self._metrics.latency.observe(monotonic() - sample.received)
+        self._take_results(sample)
+
+    def _take_results(self, sample: Sample) -> None:
+        for key, value in sample.skipped:
+            text = f"the result {value} of {key} is not used: its timestamp does not show when it came"
+            log.warning("%s: %s", self.layout.unit, text)
+            self._kept.note(LAB, text)
         self._score_results()
         if sample.backdated:
             self._revise(self._apply_backdated, sample)

@@ -73,6 +73,11 @@ class Track:
             self.told_at = max(self.told_at, state.time)
             self._tell(self.told_at, state.text)
 
+    def set_back(self, seconds: float) -> None:
+        self.told_at -= seconds
+        self._untold = self._untold and self._untold._replace(time=self._untold.time - seconds)
+        self.forget()
+
     def forget(self) -> None:
         self._spells.clear()
 
@@ -137,6 +142,10 @@ class ChangeWatch:
         elif not is_out:
             condition = _CONDITIONS.get(health) or f"is {health.replace('_', ' ')}"
             self._faults[key].change(time, health, f"{name} {condition}")
+
+    def set_back(self, seconds: float) -> None:
+        for each in self._tracks:
+            each.set_back(seconds)
 
     def settle(self) -> None:
         for each in self._waiting:

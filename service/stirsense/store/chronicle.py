@@ -10,6 +10,8 @@ from stirsense.estimation.estimate import Estimate, iso_time
 from stirsense.events import EDIT, IN_SERVICE, KINDS, OUTAGE, QUALITY, SENSOR, SERVICE, STORE, Event
 from stirsense.store.changes import ChangeWatch
 from stirsense.store.events import EventLog
+from stirsense.store.setting_back import KEEP_THEIR_TIMES
+from stirsense.wording import duration
 
 if TYPE_CHECKING:
     from stirsense.estimation.estimator import Estimator
@@ -73,6 +75,21 @@ class Chronicle:
 
     def note(self, kind: str, text: str, by: str | None = None) -> None:
         self._events.notes.append(Event(self._events.now(), kind, text, by))
+
+    def set_back(self, seconds: float) -> None:
+        events = self._events
+        self._recorded_at -= seconds
+        self._changes.set_back(seconds)
+        events.set_clock(events.now() - seconds)
+        for waiting in (events.notes, events.of_model):
+            with suppress(IndexError):  # a checkpoint may take the last
+                for event in (waiting.popleft() for _ in range(len(waiting))):
+                    moved = event._replace(
+                        time=event.time - seconds, until=event.until and event.until - seconds
+                    )
+                    waiting.append(event if event.kind in KEEP_THEIR_TIMES else moved)
+        text = f"the clock is set right, so the past is moved back by {duration(seconds)}"
+        events.notes.append(Event(events.now(), STORE, text))
 
     def note_of_store(self, text: str) -> None:
         self._of_store.append(text)

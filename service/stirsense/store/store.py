@@ -74,7 +74,11 @@ class Store:
         name = estimator.layout.unit
         with self._writing:
             unit = UnitStore(
-                self._database, estimator, name not in self._names, self._detached.pop(name, None)
+                self._database,
+                estimator,
+                name not in self._names,
+                self._detached.pop(name, None),
+                self._writing,
             )
             unit.catch_up()
             self._names.add(name)

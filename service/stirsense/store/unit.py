@@ -4,7 +4,7 @@ import logging
 import sqlite3
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from math import inf
 from typing import TYPE_CHECKING
@@ -20,6 +20,7 @@ from stirsense.store.lab import LabBook
 from stirsense.store.ledger import Ledger, reset_text, service_text
 from stirsense.store.saving import Saver, drop_written
 from stirsense.store.scores import ScoreBook
+from stirsense.store.setting_back import set_back
 
 if TYPE_CHECKING:
     from stirsense.estimation.estimator import Estimator
@@ -33,12 +34,20 @@ class UnitStore:
     """`record`, `watch` and those that note only queue. The rest block, and may be called from any thread."""
 
     def __init__(
-        self, database: Database, estimator: "Estimator", is_first: bool, former: "UnitStore | None"
+        self,
+        database: Database,
+        estimator: "Estimator",
+        is_first: bool,
+        former: "UnitStore | None",
+        writing: AbstractContextManager[object],
     ) -> None:
-        """It `is_first` unless a reload has built the unit anew. It takes over from a detached `former`."""
+        """It `is_first` unless a reload has built the unit anew. It takes over from a detached `former`.
+
+        Rows are written while `writing` is held.
+        """
         self.name = estimator.layout.unit
         self.unsaved: deque[Estimate] = deque(maxlen=MAX_UNSAVED)
-        self._database, self._estimator = database, estimator
+        self._database, self._estimator, self._writing = database, estimator, writing
         self._losses_told: int = former._losses_told if former else 0 if is_first else len(database.losses)
         self._provisional_until = -inf
         self._events = EventLog(self.name)
@@ -114,6 +123,22 @@ class UnitStore:
         """Of a new sample. A slow server of the plant may give a `longest_gap` that is no outage."""
         self.unsaved.append(estimate)
         self._chronicle.record(estimate, longest_gap)
+
+    def set_back(self, seconds: float) -> None:
+        """Moves the estimator's past and the stored one. It waits for the disk, so that the two agree."""
+        with self._writing:
+            try:
+                with self._database.transaction() as db:
+                    set_back(db, self.name, self._history._series_between(db, -inf, inf), seconds)
+            except OSError as error:
+                logger.warning("%s: the stored history keeps the wrong clock's times: %s", self.name, error)
+            self._estimator._set_back(seconds)
+            self._chronicle.set_back(seconds)
+            self._provisional_until -= seconds
+            for place, estimate in enumerate(self.unsaved.copy()):
+                self.unsaved[place] = estimate._earlier(seconds)
+        with suppress(OSError), self.saver.changing():
+            self._save()
 
     def set_in_service(
         self, sensor: str, in_service: bool, by: str | None, note: str | None, at: float | None = None

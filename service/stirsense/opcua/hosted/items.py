@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from math import ceil, inf
-from typing import Any, Protocol
+from typing import Protocol
 
 from asyncua import ua
 from asyncua.ua.uaprotocol_auto import DataChangeFilter  # what is decoded; the one in `ua` is a subclass
 
 from stirsense.opcua.hosted.space import Space
 from stirsense.opcua.hosted.tags import Tag
-from stirsense.opcua.status import OVERFLOW, SEMANTICS_CHANGED, status_with
+from stirsense.opcua.status import DROPPED_STAMPS, OVERFLOW, SEMANTICS_CHANGED, status_with
 
 MIN_INTERVAL_MS = 10
 MAX_INTERVAL_MS = 3_600_000
@@ -17,11 +17,6 @@ MAX_QUEUE = 100
 
 Mode = ua.MonitoringMode
 _WIDEST_DEADBAND: dict[int, float] = {ua.DeadbandType.Absolute: inf, ua.DeadbandType.Percent: 100}
-_DROPPED_STAMPS: dict[ua.TimestampsToReturn, dict[str, Any]] = {
-    ua.TimestampsToReturn.Source: {"ServerTimestamp": None},
-    ua.TimestampsToReturn.Server: {"SourceTimestamp": None},
-    ua.TimestampsToReturn.Neither: {"SourceTimestamp": None, "ServerTimestamp": None},
-}
 
 
 class Owner(Protocol):
@@ -58,7 +53,7 @@ class Item:
         """Raises UaStatusCodeError for a filter that it cannot apply, and then changes nothing."""
         self._filter = None if self._is_for_events else _checked(wanted.Filter)
         self._handle, self._discards_oldest = wanted.ClientHandle, wanted.DiscardOldest
-        self._dropped_stamps = _DROPPED_STAMPS.get(stamps)
+        self._dropped_stamps = DROPPED_STAMPS.get(stamps)
         interval = wanted.SamplingInterval if wanted.SamplingInterval >= 0 else self._owner.interval
         self.interval = revised_interval(interval) if interval else 0.0
         self.queue_size = min(max(wanted.QueueSize, 1), MAX_QUEUE)

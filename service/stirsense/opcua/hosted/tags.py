@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from functools import partial
 from math import isfinite
-from time import time
+from time import monotonic, time
 from typing import Any, NamedTuple, Protocol
 
 from asyncua import ua
@@ -68,7 +68,8 @@ class UnitTags:
         self.layout = layout
         self.tags = dict(self._make_tags())
         self._estimate: Estimate | None = None
-        self._shown_at = time()
+        self._shown_at = self._stamp = time()
+        self._sampled_at = 0.0  # the moment at which an estimate of this time was first shown
         self._unpacked: _Unpacked | None = None
 
     def _make_tags(self) -> Iterator[tuple[str, Tag]]:
@@ -96,6 +97,12 @@ class UnitTags:
         return layout.quantities == self.layout.quantities and layout.has_runs == self.layout.has_runs
 
     def show(self, estimate: Estimate) -> None:
+        """A held estimate's new status bears the time of that change. A historian keeps one value a stamp."""
+        before, moment = self._estimate, monotonic()
+        if before is None or before.time != estimate.time:
+            self._stamp, self._sampled_at = estimate.time, moment
+        elif (before.cause, before.reason) != (estimate.cause, estimate.reason):
+            self._stamp = max(estimate.time + moment - self._sampled_at, self._stamp + 0.001)
         self._estimate, self._shown_at, self._unpacked = estimate, time(), None
 
     def notify(self) -> bool:
@@ -135,17 +142,17 @@ class UnitTags:
 
     def _unpack(self) -> "_Unpacked | None":
         if self._unpacked is None and self._estimate is not None:
-            self._unpacked = _Unpacked(self._estimate, self._shown_at)
+            self._unpacked = _Unpacked(self._estimate, self._stamp, self._shown_at)
         return self._unpacked
 
 
 class _Unpacked:
-    def __init__(self, estimate: Estimate, shown_at: float) -> None:
+    def __init__(self, estimate: Estimate, stamp: float, shown_at: float) -> None:
         self.estimate = estimate
         self.numbers = estimate.values.tolist() + estimate.sds.tolist()
         self._status = status_of(estimate.cause)
         self._is_bad = self._status.is_bad()
-        self._times: Any = datetime.fromtimestamp(estimate.time, UTC), datetime.fromtimestamp(shown_at, UTC)
+        self._times: Any = datetime.fromtimestamp(stamp, UTC), datetime.fromtimestamp(shown_at, UTC)
 
     def number(self, index: int) -> ua.DataValue:
         if self._is_bad or isfinite(self.numbers[index]):

@@ -3,6 +3,7 @@
 import asyncio
 import secrets
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from datetime import UTC, datetime
 from math import inf
 from time import monotonic
@@ -20,14 +21,16 @@ from asyncua.ua import uaerrors
 from asyncua.ua.ua_binary import struct_from_binary
 
 from stirsense.opcua.certificates import Identity
+from stirsense.opcua.internals.browsing import BrowsePages
 from stirsense.opcua.internals.channel import ExpiringConnection
 from stirsense.opcua.node_ids import standard_node
-from stirsense.opcua.status import status_with
+from stirsense.opcua.status import DROPPED_STAMPS, status_with
 
 MAX_CONNECTIONS = 100
 MAX_NODES_PER_READ = 10_000  # what asyncua's OperationLimits announce
 _CREATE = standard_node("CreateSessionRequest_Encoding_DefaultBinary")
 _ACTIVATE = standard_node("ActivateSessionRequest_Encoding_DefaultBinary")
+_BROWSE_NEXT = standard_node("BrowseNextRequest_Encoding_DefaultBinary")
 
 
 class Visitor(NamedTuple):
@@ -158,7 +161,12 @@ class _ReadOnlyAttributes(AttributeService):
     def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
         if len(params.NodesToRead) > MAX_NODES_PER_READ:
             raise uaerrors.BadTooManyOperations
-        return super().read(params)
+        if params.TimestampsToReturn == ua.TimestampsToReturn.Invalid:
+            raise uaerrors.BadTimestampsToReturnInvalid
+        if params.MaxAge < 0:
+            raise uaerrors.BadMaxAgeInvalid
+        answers, dropped = super().read(params), DROPPED_STAMPS.get(params.TimestampsToReturn)
+        return [replace(each, **dropped) for each in answers] if dropped else answers
 
     async def write(self, params: ua.WriteParameters, user: User | None = None) -> list[ua.StatusCode]:
         if user and user.role is UserRole.Admin:  # only the server's own session
@@ -168,6 +176,7 @@ class _ReadOnlyAttributes(AttributeService):
 
 class _Session(InternalSession):
     asked: ua.CreateSessionParameters
+    pages: BrowsePages
     certificate: bytes | None = None
     visitor: Visitor | None = None
     services: Services | None = None
@@ -176,8 +185,17 @@ class _Session(InternalSession):
     async def create_session(
         self, params: ua.CreateSessionParameters, sockname: tuple[str, int] | None = None
     ) -> ua.CreateSessionResult:
-        self.asked = params
+        self.asked, self.pages = params, BrowsePages()
         return await super().create_session(params, sockname)
+
+    async def browse(self, params: ua.BrowseParameters) -> list[ua.BrowseResult]:
+        return self.pages.first(await super().browse(params), params.RequestedMaxReferencesPerNode)
+
+    async def history_read(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
+        """asyncua answers Good with no values, which says that the tag had none."""
+        codes = ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadHistoryOperationUnsupported
+        nodes = params.NodesToRead or ()
+        return [ua.HistoryReadResult(status_with(codes[each.NodeId in self.aspace])) for each in nodes]
 
     async def close_session(self, delete_subs: bool = True) -> None:
         if services := self.services:
@@ -206,7 +224,7 @@ class _Channel(UaProcessor):
         if typeid == _ACTIVATE:
             self._admit(self.session or self.iserver.lookup_external_session(requesthdr.AuthenticationToken))
         session, kind = self.session, self.iserver.served.get(typeid)
-        if not (kind and session and session.services and session.is_activated()):
+        if not ((kind or typeid == _BROWSE_NEXT) and session and session.services and session.is_activated()):
             return await super()._process_message(typeid, requesthdr, seqhdr, body)
 
         def answer(response: Any) -> None:
@@ -215,6 +233,10 @@ class _Channel(UaProcessor):
 
         self.session_last_activity = monotonic()
         session.touch()
+        if kind is None:
+            results = session.pages.next(struct_from_binary(ua.BrowseNextParameters, body))
+            answer(ua.BrowseNextResponse(Parameters=ua.BrowseNextResult(results)))
+            return True
         deadline = monotonic() + (requesthdr.TimeoutHint / 1000 or inf)
         session.services.handle(Request(struct_from_binary(kind, body), answer, deadline))
         return True

@@ -4,9 +4,9 @@ import asyncio
 import logging
 import random
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
-from math import inf
+from math import inf, isnan
 from time import monotonic
 
 from asyncua import ua
@@ -14,53 +14,51 @@ from asyncua import ua
 from stirsense.config import UnitConfig
 from stirsense.config.plant import PlantConfig
 from stirsense.opcua.node_ids import standard_node
+from stirsense.opcua.plant.catching_up import CATCHING_UP, Backfill, CatchUp, StepThrough
 from stirsense.opcua.plant.credentials import check_credentials
 from stirsense.opcua.plant.failures import CLOSED, LINK_ERRORS, explain
-from stirsense.opcua.plant.reading import SILENCE, Reader
+from stirsense.opcua.plant.polling import SILENCE
+from stirsense.opcua.plant.reading import Reader
 from stirsense.opcua.plant.sampling import Sample, Sampler
+from stirsense.opcua.plant.servers import (
+    CHECK_INTERVAL,
+    CURRENT_TIME,
+    HEALTHY,
+    SERVICE_LEVEL,
+    STATE,
+    Pulse,
+    at_endpoint,
+    level_in,
+    survey,
+    why_out_of_service,
+)
 from stirsense.opcua.plant.session import Session, open_session
 from stirsense.opcua.plant.values import content_of, number_in, seconds_of
 from stirsense.opcua.plant.wiring import Wiring
 from stirsense.opcua.plant.writeback import Writer
-from stirsense.opcua.status import is_good
 from stirsense.tasks import run_together
 
 log = logging.getLogger(__name__)
 
 _STANDSTILL = 2.2  # of the server's clock, which some servers set only once a second
-_CHECK_INTERVAL = (0.15, 0.35)  # random, so that a toggling heartbeat is not always met in one state
 _REPAIR_INTERVAL = 1.0
 _LONGEST_PAUSE = 3.0
 _PAUSE_AFTER_REFUSED_LOGIN = 8.0  # a quicker retry may lock the account
 _REFUSED_LOGIN = (ua.uaerrors.BadUserAccessDenied, ua.uaerrors.BadIdentityTokenRejected)
-_SAME_CLOCK = 5.0
-STATE = standard_node("Server_ServerStatus_State")
-_CURRENT_TIME = standard_node("Server_ServerStatus_CurrentTime")
 _START = standard_node("Server_ServerStatus_StartTime")
-_STOPPED = {each.value: each.name for each in ua.ServerState if each is not ua.ServerState.Running}
 
 
-def why_not_running(state: ua.DataValue) -> str | None:
-    """A server that does not tell its state is taken to run."""
-    code = content_of(state) if is_good(state.StatusCode) else None
-    name = _STOPPED.get(code) if isinstance(code, int) else None
-    return name and f"the plant's server is not running: its state is {name}"
+class _Failover(ConnectionError):
+    def __init__(self, endpoint: str, level: int) -> None:
+        super().__init__(f"changing to the redundant server at {endpoint}, whose ServiceLevel is {level}")
+        self.endpoint = endpoint
 
 
-class _Pulse:
-    """When a value last changed."""
-
-    def __init__(self) -> None:
-        self.value: object = None
-        self.changed_at = -inf
-
-    def note(self, answer: ua.DataValue, moment: float) -> None:
-        value = content_of(answer) if is_good(answer.StatusCode) else None
-        if value is None or value != value:  # NaN differs from itself, and would pass for a beat
-            return
-        if self.value is not None and value != self.value:
-            self.changed_at = moment
-        self.value = value
+class _NoServer(ConnectionError):
+    def __init__(self, errors: Mapping[str, Exception]) -> None:
+        causes = (f"at {endpoint}: {explain(error)}" for endpoint, error in errors.items())
+        super().__init__(f"no link to the plant {'; '.join(causes)}")
+        self.errors = errors.values()
 
 
 class PlantLink:
@@ -72,12 +70,18 @@ class PlantLink:
         self.writer = Writer(plant, self._rewired.set)
         self._plant = plant
         self._wiring = Wiring()
-        self._not_running: str | None = None
+        self._endpoint = plant.endpoint  # of the server in use, or last tried
+        self._backfill = Backfill(plant.backfill or 0.0)
+        self._catch_ups: dict[str, CatchUp] = {}
+        self._out_of_service: str | None = None
+        self._told_level = 0  # the server's ServiceLevel
+        self._level = 0  # the same, but 0 while the link has a problem
         self._session: Session | None = None
-        self._server_start: float | None = None
+        self._last_server: str | None = None
+        self._failed: str | None = None  # the server whose connection failed last
         self._was_up = False
         self._answered_at = 0.0
-        self._server_clock, self._heartbeat = _Pulse(), _Pulse()
+        self._server_clock, self._heartbeat = Pulse(), Pulse()
 
     def add_unit(
         self,
@@ -85,19 +89,43 @@ class PlantLink:
         unit: UnitConfig,
         deliver: Callable[[Sample], None],
         run_signals: Collection[str] = (),
+        step_through: StepThrough | None = None,
     ) -> Sampler:
         """At any time. A unit of that name is replaced, and keeps its sampler and its grid.
 
-        `run_signals` are the readings that say whether it is running.
+        `run_signals` are the readings that say whether it is running. `step_through` takes the samples
+        that fill an outage.
         """
         is_new = name not in self._wiring.samplers
-        sampler = self._wiring.add(name, unit, deliver, run_signals)
+        catch_up = self._catch_ups.setdefault(name, CatchUp(name, self._wiring, self._backfill))
+        catch_up.stop()
+        catch_up.deliver, catch_up.step_through = deliver, step_through
+        sampler = self._wiring.add(name, unit, catch_up.take, run_signals)
         if is_new and self.problem is None:
             self._resume(sampler)
         self._rewired.set()
         return sampler
 
+    def restore(self, name: str, last_sample: float, away: float, results: Mapping[str, float]) -> None:
+        """Goes on from a checkpoint that was saved `away` seconds ago, with its analysers' last results."""
+        sampler = self._wiring.samplers[name]
+        sampler.clock.restore(last_sample, away, monotonic())
+        self._catch_ups[name].time = last_sample
+        for key, result in results.items():
+            if (channel := sampler.channels.get(key)) and channel.analyser and not isnan(result):
+                channel.analyser.result, channel.counted = (
+                    result,
+                    (inf, result),
+                )  # the plant may send it again
+
+    def problem_of(self, name: str) -> str | None:
+        """Why this unit gets no samples of the present."""
+        catch_up = self._catch_ups.get(name)
+        return self.problem or (CATCHING_UP if catch_up and catch_up.is_busy else None)
+
     def remove_unit(self, name: str) -> None:
+        if catch_up := self._catch_ups.pop(name, None):
+            catch_up.stop()
         self._wiring.remove(name)
         self._rewired.set()
 
@@ -106,10 +134,15 @@ class PlantLink:
         certificates = check_credentials(plant)
 
         def renew() -> None:
-            self._plant = self.writer.plant = plant
+            self._plant, self._backfill.longest = plant, plant.backfill or 0.0
+            self.writer.plant = self._server
             self.certificates = self.certificates | certificates
 
         return renew
+
+    @property
+    def _server(self) -> PlantConfig:
+        return at_endpoint(self._plant, self._endpoint)
 
     @property
     def _samplers(self) -> Collection[Sampler]:
@@ -142,25 +175,77 @@ class PlantLink:
 
     async def run(self) -> None:
         """Until cancelled. Each attempt has a new client, so nothing of an old session can mislead it."""
-        pause = 0.0
+        try:
+            await self._keep_connecting()
+        finally:
+            for catch_up in self._catch_ups.values():
+                catch_up.stop()
+
+    async def _keep_connecting(self) -> None:
+        pause, chosen = 0.0, None
         while True:
             started = monotonic()
             try:
-                async with open_session(self._plant) as session:
+                self._endpoint, chosen = chosen or await self._choose(), None
+                self.writer.plant = self._server
+                async with open_session(self._server) as session:
                     await self._use(session)
+            except _Failover as failover:
+                pause, chosen = 0.0, failover.endpoint
             except Exception as error:
                 if not isinstance(error, LINK_ERRORS):
                     log.exception("unexpected failure of the link to the plant")
                 self._note_failure(error)
+                self._failed = None if isinstance(error, _NoServer) else self._endpoint
                 pause = min(2 * pause + 0.2, _LONGEST_PAUSE) if monotonic() - started < 10 else 0.0
-                pause = _PAUSE_AFTER_REFUSED_LOGIN if isinstance(error, _REFUSED_LOGIN) else pause
+                errors = error.errors if isinstance(error, _NoServer) else [error]
+                pause = _PAUSE_AFTER_REFUSED_LOGIN if _has_refused_login(errors) else pause
             await asyncio.sleep(pause * random.uniform(0.7, 1.0))
 
+    async def _choose(self) -> str:
+        """By ServiceLevel, and of equals the first."""
+        endpoints = self._plant.endpoints
+        if len(endpoints) == 1:
+            return endpoints[0]
+        found = await survey(self._plant, endpoints)
+        if not (levels := {each: level for each, level in found.items() if isinstance(level, int)}):
+            raise _NoServer({each: error for each, error in found.items() if isinstance(error, Exception)})
+        # One that fails only in use must not be chosen again and again.
+        return max(levels, key=lambda each: (levels[each] > 0, each != self._failed, levels[each]))
+
+    async def _keep_scouting(self) -> None:
+        """A healthy server is never left. Beside any other, the rest are asked."""
+        level, due = self._level, monotonic() + _LONGEST_PAUSE
+        while True:
+            await asyncio.sleep(0.1)
+            others = [each for each in self._plant.endpoints if each != self._endpoint]
+            has_fallen, level = self._level < level, self._level
+            if not others or level >= HEALTHY or not (has_fallen or monotonic() >= due):
+                continue
+            found = await survey(self._plant, others)
+            levels = {each: other for each, other in found.items() if isinstance(other, int)}
+            best = max(levels, key=levels.__getitem__, default=None)
+            if best and HEALTHY > self._level < levels[best]:
+                raise _Failover(best, levels[best])
+            pause = _LONGEST_PAUSE if level else _REPAIR_INTERVAL
+            due = monotonic() + (_PAUSE_AFTER_REFUSED_LOGIN if _has_refused_login(found.values()) else pause)
+
+    async def _has_restarted(self, session: Session) -> bool:
+        """Whether the server may have started since the link was last up, to it or to another."""
+        start, now = (seconds_of(content_of(each)) for each in await session.read([_START, CURRENT_TIME]))
+        before, self._backfill.server_start = self._backfill.server_start, start
+        last_server, self._last_server = self._last_server, self._endpoint
+        if not (start and last_server):
+            return True
+        if last_server == self._endpoint:
+            return start != before
+        return not now or now - start < monotonic() - self._answered_at + SILENCE
+
     async def _use(self, session: Session) -> None:
-        before, self._server_start = self._server_start, seconds_of(content_of(*await session.read([_START])))
-        reader = Reader(session, self._wiring, self._plant, before is None or before != self._server_start)
+        has_restarted = await self._has_restarted(session)
+        reader = Reader(session, self._wiring, self._plant, has_restarted, self._backfill.server_start)
         self.certificates = session.certificates
-        self._server_clock, self._heartbeat = _Pulse(), _Pulse()
+        self._server_clock, self._heartbeat = Pulse(), Pulse()
         try:
             await self.writer.start(session)
             await reader.repair()
@@ -172,6 +257,8 @@ class PlantLink:
                 self._keep_judging(session, reader),
                 self._keep_checking(session, reader),
                 self._keep_repairing(session, reader),
+                self._keep_scouting(),
+                self._backfill.historian.run(self._server, session),
             )
         except asyncio.CancelledError:
             await self.writer.sign_off(session)
@@ -180,26 +267,29 @@ class PlantLink:
             self._note_failure(error)  # at once: closing a dead session takes a while
             raise
         finally:
-            self._session = None
+            self._session, self._level = None, 0
             for sampler in self._samplers:
                 sampler.suspend()
 
     async def _keep_checking(self, session: Session, reader: Reader) -> None:
         while True:
-            await asyncio.sleep(random.uniform(*_CHECK_INTERVAL))
+            await asyncio.sleep(random.uniform(*CHECK_INTERVAL))
             await self._check(session, reader)
 
     async def _check(self, session: Session, reader: Reader) -> None:
-        nodes = [STATE, _CURRENT_TIME]
+        nodes = [STATE, SERVICE_LEVEL, CURRENT_TIME]
         if self._plant.heartbeat:
             with suppress(LookupError):
                 nodes.append(session.resolve(self._plant.heartbeat))
         asked_at = monotonic()
-        state, *answers = await session.read(nodes, max_age=_CHECK_INTERVAL[0])
+        state, level, *answers = await session.read(nodes, max_age=CHECK_INTERVAL[0])
         self._answered_at = monotonic()
-        self._not_running = why_not_running(state)
+        self._out_of_service, self._told_level = why_out_of_service(state, level), level_in(level)
         for pulse, answer in zip((self._server_clock, self._heartbeat), answers, strict=False):
             pulse.note(answer, self._answered_at)
+        clocks = self._clocks()
+        for sampler in self._samplers:
+            sampler.note_clocks(*clocks)
         reader.confirm(asked_at)
 
     async def _keep_repairing(self, session: Session, reader: Reader) -> None:
@@ -226,14 +316,15 @@ class PlantLink:
             is_first_beat_due = self._heartbeat.changed_at == -inf and self._plant.heartbeat
             if not (is_first_beat_due and moment - started < self._plant.heartbeat_timeout):
                 self._set_problem(problem)
+                self._level = 0 if problem else self._told_level
             await asyncio.sleep(0.1)
         raise ConnectionError(reader.failure or CLOSED)
 
     def _find_problem(self, reader: Reader, moment: float) -> str | None:
         if moment - max(self._answered_at, reader.heard_at) > SILENCE:
             return self._no_link("the server does not answer")
-        if self._not_running:
-            return self._not_running
+        if self._out_of_service:
+            return self._out_of_service
         ticked_at = self._server_clock.changed_at
         if ticked_at > -inf and self._answered_at - max(ticked_at, reader.changed_at) > _STANDSTILL:
             return "the plant's server answers, but its clock and its tags stand still"
@@ -243,10 +334,11 @@ class PlantLink:
         return None
 
     def _note_failure(self, error: Exception) -> None:
-        self._set_problem(self._no_link(explain(error)))
+        is_own = isinstance(error, _Failover | _NoServer)
+        self._set_problem(str(error) if is_own else self._no_link(explain(error)))
 
     def _no_link(self, cause: str) -> str:
-        return f"no link to the plant at {self._plant.endpoint}: {cause}"
+        return f"no link to the plant at {self._endpoint}: {cause}"
 
     def _set_problem(self, problem: str | None) -> None:
         if problem == self.problem:
@@ -257,15 +349,22 @@ class PlantLink:
             for sampler in self._samplers:
                 sampler.suspend()
             return
-        log.info("the link to the plant at %s is up", self._plant.endpoint)
+        log.info("the link to the plant at %s is up", self._endpoint)
         self.reconnects += self._was_up
         self._was_up = True
         for sampler in self._samplers:
             self._resume(sampler)
 
     def _resume(self, sampler: Sampler) -> None:
+        sampler.keeps_grid_for = self._backfill.longest
+        sampler.resume(*self._clocks())
+
+    def _clocks(self) -> tuple[float, float, float]:
+        """A moment, with this machine's time and the server's."""
         moment, now = monotonic(), time.time()
-        server_time = seconds_of(self._server_clock.value) if self._plant.clock == "plant" else None
-        if server_time is None or abs(server_time - now) < _SAME_CLOCK:
-            server_time = now
-        sampler.resume(moment, now, server_time)
+        told = seconds_of(self._server_clock.value) if self._plant.clock == "plant" else None
+        return moment, now, now if told is None else told + moment - self._answered_at
+
+
+def _has_refused_login(outcomes: Iterable[object]) -> bool:
+    return any(isinstance(each, _REFUSED_LOGIN) for each in outcomes)

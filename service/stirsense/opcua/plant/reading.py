@@ -1,6 +1,5 @@
 """Gets the values of the plant's tags to the samplers. What the subscription does not carry is polled."""
 
-import asyncio
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -12,6 +11,7 @@ from asyncua import ua
 from stirsense.config.plant import PlantConfig
 from stirsense.opcua.plant.failures import explain_status
 from stirsense.opcua.plant.grants import shortfalls_of
+from stirsense.opcua.plant.polling import SILENCE, Answers, Need, Poller, read_tags
 from stirsense.opcua.plant.sampling import RAREST_RESPONSE, Change, Sampler
 from stirsense.opcua.plant.session import ANY_AGE, Session
 from stirsense.opcua.plant.subscription import GONE, Delivery, Item, Request, Subscription
@@ -22,18 +22,20 @@ from stirsense.wording import listed
 
 log = logging.getLogger(__name__)
 
-SILENCE = 2.0  # a link with no word for this long is lost, and an answer this old makes no sample
-
 _AUDIT_SIZE = 200  # quiet tags checked in one round
 _QUIET = 0.9  # a tag that has been silent for this long is read. A late change gets this much grace too
 _RETRY = 5.0  # before the server is asked again for what it has refused
-_LONGEST_NAP = 0.25
 
 
 class Reader:
-    """One is made for each session. The server `has_restarted` if it may have done so since the last."""
+    """One is made for each session. The server `has_restarted` if it may have done so since the last.
 
-    def __init__(self, session: Session, wiring: Wiring, plant: PlantConfig, has_restarted: bool) -> None:
+    `start` is the stamp of its start.
+    """
+
+    def __init__(
+        self, session: Session, wiring: Wiring, plant: PlantConfig, has_restarted: bool, start: float | None
+    ) -> None:
         self.heard_at = self.changed_at = monotonic()
         self._session = session
         self._wiring = wiring
@@ -45,9 +47,9 @@ class Reader:
         self._refusal: str | None = None
         self._shortfalls: set[tuple[str, str]] = set()  # as last logged, by unit
         self._subscribed: list[Sampler] = []  # those whose grid the subscription drives
-        self._polls: dict[float, tuple[list[Tag], list[Sampler]]] = {}  # by period
+        self._poller = Poller(session, self._take_polled)
         for tag in wiring.tags.values():
-            self._forget(tag, has_restarted)
+            self._forget(tag, has_restarted, start)
 
     @property
     def failure(self) -> str | None:
@@ -57,15 +59,7 @@ class Reader:
         return self._subscription.failure if self._subscription else None
 
     async def run(self) -> None:
-        dues: dict[float, float] = {}
-        while True:
-            dues = {period: dues.get(period, 0.0) for period in self._polls}
-            for period, (tags, samplers) in list(self._polls.items()):
-                if dues[period] <= (moment := monotonic()):
-                    await self._poll(period, tags, samplers)
-                    interval = self._polling_interval(period, tags, samplers)
-                    dues[period] = max((dues[period] or moment) + interval, monotonic())
-            await asyncio.sleep(min([_LONGEST_NAP, *(due - monotonic() for due in dues.values())]))
+        await self._poller.run()
 
     async def repair(self) -> None:
         """Follows the wiring, looks again for missing tags, and asks again for what was refused."""
@@ -93,6 +87,7 @@ class Reader:
         """Called when the server has answered one of the link's checks."""
         if self._subscription is None:
             return
+        self._subscription.keep_asking()
         keep_alive = self._subscription.keep_alive
         if asked_at - self._published_at > SILENCE + 2 * keep_alive:
             self._has_died = True
@@ -123,6 +118,8 @@ class Reader:
             for tag in tags
             if tag.node_id
         }
+        for tag in requests:
+            tag.requests += 1
         refused: defaultdict[str, list[Tag]] = defaultdict(list)
         for tag, outcome in zip(requests, await subscription.monitor([*requests.values()]), strict=True):
             if isinstance(outcome, Item):
@@ -141,10 +138,11 @@ class Reader:
         quiet = [tag for tag in self._wiring.tags.values() if tag.item and started - tag.checked_at > _QUIET]
         quiet = sorted(quiet, key=lambda tag: (tag.doubted_at, tag.checked_at))[:_AUDIT_SIZE]
         dead, untold = [], []
-        for tag, answer in await self._read(quiet, ANY_AGE):
+        for tag, answer in await read_tags(self._session, quiet, ANY_AGE):
             if tag.checked_at > started or tag.item is None:
                 continue
             tag.checked_at = started
+            self._look(tag, answer)
             if tag.agrees_with(answer):
                 tag.doubted_at = inf
             elif code_of(answer.StatusCode) in GONE:
@@ -171,19 +169,19 @@ class Reader:
 
     def _plan(self) -> None:
         """Says what is polled, and tells each sampler what the server has granted for its tags."""
-        polls: dict[float, tuple[dict[Tag, None], list[Sampler]]] = defaultdict(lambda: ({}, []))
+        needs: dict[Sampler, Need] = {}
         subscription, self._subscribed, shortfalls = self._subscription, [], set()
         for name, sampler in self._wiring.samplers.items():
             wires = self._wiring.wires_of(name)
             polled = [tag for tag, _ in wires if tag.node_id and (tag.why_polled or not subscription)]
             grants = {listener: tag.item.grant for tag, listener in wires if tag.item}
-            if polled:
-                polls[sampler.period][0].update(dict.fromkeys(polled))
-            if subscription and (grants or not polled):
+            is_subscribed = bool(subscription and (grants or not polled))
+            if polled or not is_subscribed:
+                needs[sampler] = Need(polled, drives_grid=not is_subscribed)
+            if subscription and is_subscribed:
                 self._subscribed.append(sampler)
                 delivery = subscription.publishing + (sampler.period if polled else 0.0)
             else:
-                polls[sampler.period][1].append(sampler)
                 delivery = 0.0
             sampler.expect(delivery, [grants[each].sampling for each in grants if not each.channel.analyser])
             for _, listener in wires:
@@ -191,7 +189,7 @@ class Reader:
                 listener.channel.interval = grants[listener].interval if is_counted else 0.0
             granted = [(each.signal, grant) for each, grant in grants.items()]
             shortfalls |= {(name, each) for each in shortfalls_of(sampler.period, granted)}
-        self._polls = {period: (list(tags), samplers) for period, (tags, samplers) in polls.items()}
+        self._poller.needs = needs
         for name, shortfall in sorted(shortfalls - self._shortfalls):
             log.warning("%s: %s", name, shortfall)
         self._shortfalls = shortfalls
@@ -202,7 +200,8 @@ class Reader:
         answers = [(tag, answer) for tag, answer in answers if tag.retry_at < inf]
         if delivery.has_gap:
             told = {tag for tag, _ in answers}
-            untold = await self._read([tag for tag in tags.values() if tag.item and tag not in told], ANY_AGE)
+            quiet = [tag for tag in tags.values() if tag.item and tag not in told]
+            untold = await read_tags(self._session, quiet, ANY_AGE)
             answers += [(tag, answer) for tag, answer in untold if not tag.agrees_with(answer)]
         moment = self.heard_at = monotonic()
         # This response was made after the one before had arrived, but it may have waited in the socket since.
@@ -216,40 +215,38 @@ class Reader:
         for sampler in self._subscribed if self.failure is None else ():
             sampler.advance(complete_at, moment, is_silent)
 
-    async def _poll(self, period: float, tags: Sequence[Tag], samplers: Sequence[Sampler]) -> None:
-        asked_at = monotonic()
-        answers = await self._read(tags, period / 2)
-        moment = monotonic()
-        if answers:
-            self.heard_at = moment
-        self._distribute([each for each in answers if not each[0].item and self._is_news(*each)], moment)
-        for sampler in samplers if moment - asked_at < max(SILENCE, period) else ():
-            sampler.advance(asked_at, moment)
+    def _take_polled(self, answers: Answers, moment: float) -> None:
+        self.heard_at = moment
+        for tag, answer in answers:
+            self._look(tag, answer)
+        news = [(tag, answer) for tag, answer in answers if not tag.item and self._is_news(tag, answer)]
+        self._distribute(news, moment, is_polled=True)
 
-    @staticmethod
-    def _polling_interval(period: float, tags: Sequence[Tag], samplers: Sequence[Sampler]) -> float:
-        served = {*samplers, *(each.sampler for tag in tags for each in tag.listeners)}
-        interval = period / max((each.clock.speed for each in served), default=1.0)
-        if not all(each.is_running for each in served):
-            interval = min(interval, _LONGEST_NAP)
-        return max(interval, min(period, 0.01))
-
-    async def _read(self, tags: Sequence[Tag], max_age: float) -> list[tuple[Tag, ua.DataValue]]:
-        present = {tag: tag.node_id for tag in tags if tag.node_id}
-        return list(zip(present, await self._session.read([*present.values()], max_age=max_age), strict=True))
+    def _look(self, tag: Tag, answer: ua.DataValue) -> None:
+        for each in tag.listeners:
+            if analyser := each.channel.analyser:
+                analyser.look(each.signal.reading_in(answer), self._stamp_of(answer))
 
     def _is_news(self, tag: Tag, answer: ua.DataValue) -> bool:
         # Many servers stamp a read with the time of reading, so a new stamp alone is no news. Of an
         # analyser's the sampler is the judge, and it has to see them all.
-        return any(
-            each.channel.is_new
-            or each.signal.reading_in(answer) != each.value
-            or (tag.may_repeat and self._stamp_of(answer) != each.stamp)
-            for each in tag.listeners
+        return (
+            tag.answer is None
+            or tag.answer.StatusCode != answer.StatusCode
+            or any(
+                each.channel.is_new
+                or each.signal.reading_in(answer) != each.value
+                or (tag.may_repeat and self._stamp_of(answer) != each.stamp)
+                for each in tag.listeners
+            )
         )
 
     def _distribute(
-        self, answers: Iterable[tuple[Tag, ua.DataValue]], moment: float, has_gap: bool = False
+        self,
+        answers: Iterable[tuple[Tag, ua.DataValue]],
+        moment: float,
+        has_gap: bool = False,
+        is_polled: bool = False,
     ) -> None:
         changes: defaultdict[Sampler, list[Change]] = defaultdict(list)
         overflowed = set()
@@ -260,7 +257,12 @@ class Reader:
             has_lost = has_gap or (
                 has_overflowed(answer.StatusCode) and tag.item and tag.item.grant.keeps_all
             )
+            self._look(tag, answer)
+            way = tag.handle, 0 if is_polled else tag.requests
             for listener in tag.listeners:
+                if listener.way != way and listener.channel.analyser:
+                    listener.channel.stamp = stamp  # it may be that of the first look, and shows no repeat
+                listener.way = way
                 if self._hear(listener, answer, stamp, moment):
                     changes[listener.sampler].append((listener.channel, listener.value, stamp))
                 if has_lost:
@@ -291,12 +293,12 @@ class Reader:
             return None
         return seconds_of(answer.SourceTimestamp) or seconds_of(answer.ServerTimestamp)
 
-    def _forget(self, tag: Tag, has_restarted: bool = True) -> None:
+    def _forget(self, tag: Tag, has_restarted: bool = True, start: float | None = None) -> None:
         tag.node_id = tag.item = tag.why_polled = tag.answer = None
         tag.retry_at, tag.doubted_at, tag.was_remade = 0.0, inf, False
         for listener in tag.listeners:
             listener.value = listener.stamp = None
-            listener.sampler.forget(listener.channel, has_restarted)
+            listener.sampler.forget(listener.channel, has_restarted, start)
 
     def _lose(self, tag: Tag, problem: str) -> None:
         for listener in tag.listeners:

@@ -10,13 +10,13 @@ Stamps, times and moments are as in clock.py.
 import logging
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from math import floor, inf
+from dataclasses import dataclass, field
+from math import ceil, floor, inf
 from operator import itemgetter
 from typing import NamedTuple
 
-from stirsense.opcua.plant.analyser import Analyser, Reading
-from stirsense.opcua.plant.clock import PlantClock
+from stirsense.opcua.plant.analyser import Analyser, Found, Reading
+from stirsense.opcua.plant.clock import PlantClock, Playback
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +37,8 @@ class Sample(NamedTuple):
     backdated: tuple[tuple[float, str, Reading], ...] = ()  # analyser results stamped before the last sample
     longest_gap: Callable[[], float] = lambda: 0.0  # to the next sample. Grants may change before it comes
     gaps: Mapping[str, float] = {}  # in samples, of the sensors that the server reports more rarely
+    skipped: tuple[tuple[str, Reading], ...] = ()  # results that came unseen, at an unknown time
+    set_back: float = 0.0  # the seconds by which all earlier times must be set back
 
 
 @dataclass(slots=True, eq=False)
@@ -53,6 +55,10 @@ class Channel:
     until: float = -inf  # its newest value is the nearest one for grid points up to here
     held: Reading | None = None
     counts_again_at: float = -inf  # the time from which `held` is a reading
+    is_off: bool = False  # no other clock agrees with its stamps
+    playback: Playback = field(default_factory=Playback)
+    withheld: Reading | None = None  # its newest value, while that may be played back
+    counted: tuple[float, Reading] | None = None  # an analyser's last result that was handed on, and its time
 
 
 Change = tuple[Channel, Reading | None, float | None]  # the channel, its reading, the stamp
@@ -66,14 +72,15 @@ class Sampler:
         self.period = period
         self.clock = PlantClock(period, 0.0)
         self.ran_at = inf  # the moment of the last sample at which the unit was running; inf if it always is
+        self.keeps_grid_for = 0.0  # after an outage no longer than this, the samples keep their phase
         self._sampling = self._delivery = 0.0
         self._emitted_at = -inf
         self._results: list[tuple[float, Channel, Reading]] = []  # with their times
         self._early_results: deque[tuple[float, Channel, Reading, float | None]] = deque(maxlen=_RESULTS_KEPT)
+        self._found: deque[tuple[float, Channel, Found]] = deque(maxlen=_RESULTS_KEPT)  # with their moments
         self._pending: list[tuple[float, Channel, Reading | None]] = []
         self._running = False
         self._joining_since: float | None = None
-        self._server_offset = 0.0
         self._newest_stamp = -inf
         self._origin = 0.0
         self._index = 0
@@ -83,7 +90,8 @@ class Sampler:
         self._has_news = self._after_outage = False
         self._is_clock_sound = True  # the last scan's stamps were believed, so an analyser's are too
         self._missed = 0
-        self._shift = 0.0
+        self._shift = self._set_back = 0.0
+        self._told: set[tuple[str, str]] = set()
         self.rewire(period, channels, deliver)
 
     def rewire(self, period: float, channels: Iterable[Channel], deliver: Callable[[Sample], None]) -> None:
@@ -128,45 +136,48 @@ class Sampler:
         self._running, self._joining_since = False, None
         self._apply(inf)
 
-    def forget(self, channel: Channel, has_restarted: bool = True) -> None:
+    def forget(self, channel: Channel, has_restarted: bool = True, server_start: float | None = None) -> None:
         """The tag is about to be read anew. After its server's restart it may hold a start value."""
-        channel.is_new, channel.held = True, None
+        channel.is_new, channel.held, channel.withheld = True, None, None
+        channel.playback = Playback()
         self._pending = [each for each in self._pending if each[1] is not channel]
         if channel.analyser and not has_restarted:
             channel.analyser.forget(self.clock.floor, self._emitted_at)
         elif channel.analyser:
-            channel.analyser.forget()
+            channel.analyser.forget(server_start=server_start)
 
     def resume(self, moment: float, local_time: float, server_time: float) -> None:
         self.suspend()
         self._joining_since = moment
-        self.clock.local_offset = local_time - moment
-        self._server_offset = server_time - moment
+        self.note_clocks(moment, local_time, server_time)
+
+    def note_clocks(self, moment: float, local_time: float, server_time: float) -> None:
+        self.clock.local_offset, self.clock.server_offset = local_time - moment, server_time - moment
 
     def feed(self, changes: Sequence[Change], moment: float, overflowed: bool = False) -> None:
         """Takes the changes of one response, in the server's order. Call `advance` afterwards."""
         fresh: list[Change] = []
-        stamps = set()
-        regular = False  # a continuous signal has brought a new stamp
         for channel, value, stamp in changes:
             is_new, channel.is_new = channel.is_new, False
             previous, channel.stamp = channel.stamp, stamp
-            if analyser := channel.analyser:
-                is_result = value is not None and self._is_result(analyser, channel, value, previous, moment)
-                analyser.take(value, self.clock.floor)
-                if not is_result:
+            if channel.analyser:
+                if not self._takes_result(channel.analyser, channel, value, previous, moment):
                     continue
                 is_new = False  # its stamp is its own
             elif is_new and channel in self._awaited:
                 channel.held = value  # for the samples that have waited for it
             if is_new and stamp is not None and not self._running:
                 self._newest_stamp = max(self._newest_stamp, stamp)
-            if stamp is None or is_new or stamp == previous:
+            if is_new or stamp == previous:
                 stamp = None  # says nothing about the time now
-            else:
-                stamps.add(stamp)
-                regular = regular or not channel.analyser
+            if not channel.analyser and self._withholds(channel, value, stamp, moment):
+                value = stamp = None
             fresh.append((channel, value, stamp))
+        fresh = self._without_wrong_stamps(fresh, moment)
+        stamps = {stamp for _, _, stamp in fresh if stamp is not None}
+        # Whether a continuous signal has brought a new stamp.
+        regular = any(stamp is not None and not channel.analyser for channel, _, stamp in fresh)
+        self.clock.is_followed |= regular
         if self._running:
             self._place(fresh, sorted(stamps), regular, moment, overflowed)
         else:
@@ -179,6 +190,9 @@ class Sampler:
         """
         if self._joining_since is not None and complete_at - self._joining_since >= self._join_wait:
             self._join_quiet_plant(complete_at)
+        error = self.clock.correction(moment, () if self.clock.is_followed else self._newest_stamps())
+        if error and self._running:
+            self._correct(error)
         while self._running:
             due, now = self._due, self.clock.now(complete_at)
             if self._awaited:
@@ -208,6 +222,87 @@ class Sampler:
         """
         return 1.5 * self.period + self.clock.delay + self._wait + 2 * min(self._delivery, RAREST_RESPONSE)
 
+    def _newest_stamps(self) -> list[float]:
+        return [each.stamp for each in self._continuous if each.stamp is not None]
+
+    def _withholds(self, channel: Channel, value: Reading | None, stamp: float | None, moment: float) -> bool:
+        """A reading that is played back says nothing of the present. If no other follows, it counts."""
+        channel.withheld, clock = None, self.clock
+        if value is None or stamp is None:
+            return False
+        is_old = self._running and stamp + clock.shift < clock.earliest
+        if channel.playback.note(stamp, moment, is_old, clock.slack):
+            channel.withheld = value
+            self._tell_once(channel, "is playing back old readings, which are left out")
+        return channel.withheld is not None
+
+    def _without_wrong_stamps(self, changes: list[Change], moment: float) -> list[Change]:
+        """No single tag's stamps own the unit's clock."""
+        stamps = {channel: stamp for channel, _, stamp in changes if stamp and not channel.analyser}
+        newest, verdicts = self._newest_stamps() if stamps else [], dict[int, str]()
+        for channel, stamp in stamps.items():
+            if (second := round(stamp)) not in verdicts:
+                verdicts[second] = self.clock.judge(stamp, moment, newest)
+            was_off, channel.is_off = channel.is_off, verdicts[second] != "backed"
+            if was_off and channel.is_off:
+                self._tell_once(channel, "has timestamps that no other clock agrees with, which are ignored")
+        if set(verdicts.values()) == {"alone"}:  # it may be a simulator's only lively tag
+            self.clock.measure_speed(max(stamps.values()), moment)
+        return [(channel, value, None if channel.is_off else stamp) for channel, value, stamp in changes]
+
+    def _tell_once(self, channel: Channel, text: str) -> None:
+        if (channel.key, text) not in self._told:
+            self._told.add((channel.key, text))
+            log.warning("%s: the tag of %s %s", self.unit, channel.key, text)
+
+    def _correct(self, seconds: float) -> None:
+        self.clock.move(seconds)
+        self._origin += seconds
+        self._until += seconds
+        self._elapsed_until += seconds
+        self._reached_at, self._shift = None, 0.0
+        self._pending = [(time + seconds, channel, value) for time, channel, value in self._pending]
+        self._results = [(time + seconds, channel, value) for time, channel, value in self._results]
+        for channel in self.channels.values():
+            channel.time += seconds
+            channel.until += seconds
+            channel.counts_again_at += seconds
+            if channel.analyser:
+                channel.analyser.move(seconds)
+        self._set_back += max(-seconds, 0.0)
+        self._after_outage |= seconds > 0
+        log.warning("%s: the clock has been set right, so `time` moves by %+.1f s", self.unit, seconds)
+
+    def _takes_result(
+        self,
+        analyser: Analyser,
+        channel: Channel,
+        value: Reading | None,
+        previous: float | None,
+        moment: float,
+    ) -> bool:
+        clock = self.clock
+        is_result = value is not None and self._is_result(analyser, channel, value, previous, moment)
+        if value is not None and not is_result:
+            found = analyser.found(value, channel.stamp, clock.floor - clock.shift)
+            self._found.extend([(moment, channel, found)] if found else ())
+        analyser.take(value, clock.floor, channel.stamp, is_result)
+        return is_result
+
+    def _date_found(self, moment: float) -> tuple[tuple[str, Reading], ...]:
+        """With the plant's clock taken up again, their ages are known. Returns those that do not count."""
+        skipped = []
+        while self._found:
+            seen_at, channel, (value, stamp, least_age, is_known) = self._found.popleft()
+            time = stamp + self.clock.shift if stamp is not None and self._is_clock_sound else inf
+            if channel.analyser and time + least_age <= self.clock.now(moment) - (moment - seen_at):
+                self._results.append((time, channel, value))
+                channel.analyser.confirm()
+            elif self.channels.get(channel.key) is channel and not is_known:
+                skipped.append((channel.key, value))
+        self._results.sort(key=itemgetter(0))
+        return tuple(skipped)
+
     def _is_result(
         self, analyser: Analyser, channel: Channel, value: Reading, previous: float | None, moment: float
     ) -> bool:
@@ -230,14 +325,14 @@ class Sampler:
         if stamp is None:
             self.clock.is_ticking(self._newest_stamp, inf)
         elif (
-            self.clock.is_ticking(stamp, moment + self._server_offset)
+            self.clock.is_ticking(stamp, self.clock.server_time(moment))
             and self._joining_since is not None
             and not any(each.is_new for each in self._continuous)
         ):
             self._start(self.clock.join(stamp, moment), moment)
 
     def _join_quiet_plant(self, moment: float) -> None:
-        server_time = moment + self._server_offset
+        server_time = self.clock.server_time(moment)
         age = server_time - self._newest_stamp
         if 0 <= age <= self.period and self.clock.floor == -inf:
             self._start(self.clock.join(self._newest_stamp, moment - age), moment)  # keep a slow scan's phase
@@ -250,7 +345,10 @@ class Sampler:
         self._running, self._joining_since = True, None
         time = self._origin = self._until = round(time, 3)  # as /estimate shows it
         self._index = 0
-        if time < self.clock.floor + self.period / 2:
+        if time - self.clock.floor <= self.keeps_grid_for > 0:  # a tenth allows for the scan's jitter
+            self._origin = self.clock.floor
+            self._index = max(1, ceil((time - self._origin) / self.period - 0.1))
+        elif time < self.clock.floor + self.period / 2:
             self._index = floor((self.clock.floor - time) / self.period + 1.5)
         self._after_outage = self.clock.floor > -inf
         self._has_news, self._reached_at, self._newest_stamp = True, None, -inf
@@ -314,10 +412,12 @@ class Sampler:
         self._has_news = True
         channel.held, channel.counts_again_at = value, -inf
 
-    def _held_readings(self, time: float) -> dict[str, Reading]:
+    def _held_readings(self, time: float, moment: float) -> dict[str, Reading]:
         """A value counts when it is new, and again once the server is sure to have found it unchanged."""
         readings = {}
         for channel in self._continuous:
+            if channel.withheld is not None and moment >= channel.playback.until:
+                channel.held, channel.withheld = channel.withheld, None
             if channel.held is not None and time >= channel.counts_again_at:
                 readings[channel.key] = channel.held
                 if channel.interval > self.period:
@@ -341,8 +441,9 @@ class Sampler:
         return readings, backdated
 
     def _emit(self, time: float, moment: float) -> None:
+        skipped = self._date_found(moment) if self._found else ()
         results, backdated = self._take_results(time) if self._results else ({}, [])
-        readings = self._held_readings(time) | results
+        readings = self._held_readings(time, moment) | results
         slow = (each for each in self._continuous if each.interval > self.period)
         gaps = {each.key: each.interval / self.period for each in slow}
         sample = Sample(
@@ -354,9 +455,11 @@ class Sampler:
             tuple(backdated),
             self._longest_gap,
             gaps,
+            skipped,
+            self._set_back,
         )
         self._has_news = self._after_outage = False
-        self._reached_at, self._missed = None, 0
+        self._reached_at, self._missed, self._set_back = None, 0, 0.0
         self._index += 1
         self.clock.floor, self._emitted_at = time, moment
         self._deliver(sample)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import TypeVar
 from urllib.parse import unquote
 
@@ -31,6 +31,7 @@ _LIMITS = {
     "read": "MaxNodesPerRead",
     "write": "MaxNodesPerWrite",
     "browse": "MaxNodesPerBrowse",
+    "history": "MaxNodesPerHistoryReadData",
     "monitor": "MaxMonitoredItemsPerCall",
 }
 _LARGEST_CALL = 1000
@@ -142,14 +143,25 @@ async def deadline(seconds: float | None) -> AsyncIterator[None]:
 
 @asynccontextmanager
 async def open_session(plant: PlantConfig) -> AsyncIterator[Session]:
-    async with _connect(plant) as session:
+    async with connect(plant) as session:
         for warning in session.warnings:
             log.warning("the link to the plant at %s: %s", plant.endpoint, warning)
         yield session
 
 
 @asynccontextmanager
-async def _connect(plant: PlantConfig) -> AsyncIterator[Session]:
+async def spare_session(plant: PlantConfig, main: Session) -> AsyncIterator[Session]:
+    """A second one, since many servers answer a connection's requests in turn. Or else the `main` one."""
+    async with AsyncExitStack() as stack:
+        session = main
+        with suppress(*LINK_ERRORS):
+            session = await stack.enter_async_context(connect(plant))
+        yield session
+
+
+@asynccontextmanager
+async def connect(plant: PlantConfig) -> AsyncIterator[Session]:
+    """It logs no warnings."""
     client = PlantClient(plant)
     client.name = client.description = "stirsense"
     client.application_uri = f"urn:{socket.gethostname()}:stirsense"
@@ -184,7 +196,7 @@ async def _connect(plant: PlantConfig) -> AsyncIterator[Session]:
 async def visit(plant: PlantConfig) -> AsyncIterator[Session]:
     """A session for a command, which reports a failure and does not try again. It logs no warnings."""
     try:
-        async with _connect(plant) as session:
+        async with connect(plant) as session:
             yield session
     except LINK_ERRORS as error:
         raise StirsenseError(f"{plant.endpoint}: {explain(error)}") from None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from asyncua import ua
 
-from stirsense.opcua.internals.client import republish
+from stirsense.opcua.internals.client import keep_publishing, republish
 from stirsense.opcua.plant.session import Session
 from stirsense.opcua.status import code_of, is_good, status_with
 
@@ -87,6 +87,10 @@ class Subscription:
         if self.publishing * 1000 > 1.5 * wanted.RequestedPublishingInterval:
             await self.close()
             await self._create(_parameters(period, self.publishing))
+
+    def keep_asking(self) -> None:
+        """The library stops at a BadNoSubscription, also a late one about the subscription before this."""
+        keep_publishing(self._session.services)
 
     async def close(self) -> None:
         if (own := self._id) is not None:

@@ -27,6 +27,7 @@ class Listener:
     channel: Channel
     value: Reading | None = None
     stamp: float | None = None
+    way: object = None  # the monitored item, or the polling, that its last value came by
     problem: str | None = None
     problem_at: float = 0.0
     logged: str | None = None
@@ -70,6 +71,7 @@ class Tag:
     may_repeat: bool  # a new stamp on an equal value can be an analyser's new result
     handle: int
     listeners: list[Listener] = field(default_factory=list)
+    requests: int = 0  # for a monitored item, so far
     # The rest holds for one session.
     node_id: ua.NodeId | None = None
     item: Item | None = None

@@ -1,0 +1,202 @@
+"""Takes a unit through an outage from the plant's history, while its new samples wait."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from math import inf
+from time import monotonic
+
+from stirsense.opcua.plant.gap import Gap, Past, Result
+from stirsense.opcua.plant.history import Historian, Series
+from stirsense.opcua.plant.sampling import Sample
+from stirsense.opcua.plant.wiring import Listener, Wiring
+from stirsense.wording import duration, listed
+
+log = logging.getLogger(__name__)
+
+CATCHING_UP = "catching up from the plant's history"
+
+StepThrough = Callable[[Sequence[Sample]], Awaitable[None]]  # steps through samples, and publishes none
+
+_AT_ONCE = 100  # samples
+
+
+@dataclass
+class Backfill:
+    """What all units share."""
+
+    longest: float = 0.0
+    server_start: float | None = None  # as a stamp
+    historian: Historian = field(default_factory=Historian)
+    turns: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(2))  # one reads, one steps
+
+
+class CatchUp:
+    """Stands between one unit's sampler and its estimator."""
+
+    deliver: Callable[[Sample], None]
+    step_through: StepThrough | None = None
+
+    def __init__(self, unit: str, wiring: Wiring, backfill: Backfill) -> None:
+        self.time = -inf  # of the last sample that was handed on
+        self._unit, self._wiring, self._backfill = unit, wiring, backfill
+        self._shift = 0.0  # of the clock, at the last sample
+        # Each with the clock's shift, if history may fill the gap before it.
+        self._waiting: deque[tuple[Sample, float | None]] = deque()
+        self._filled: list[Result] = []  # from history, and perhaps still to come live
+        self._dropped: list[Sample] = []
+        self._task: asyncio.Task[None] | None = None
+
+    @property
+    def is_busy(self) -> bool:
+        return self._task is not None
+
+    def take(self, sample: Sample) -> None:
+        sampler = self._wiring.samplers[self._unit]
+        if dropped := self._dropped:
+            results = tuple(result for each in dropped for result in self._results_in(each))
+            set_back, self._dropped = sum(each.set_back for each in (*dropped, sample)), []
+            sample = sample._replace(
+                after_outage=True, backdated=results + sample.backdated, set_back=set_back
+            )
+        sample = self._without_filled(sample)
+        before = self._waiting[-1][0].time if self._waiting else self.time
+        is_gap = sample.after_outage and -inf < before < sample.time - sampler.period / 2
+        may_fill = is_gap and self._may_fill(sample, sample.time - before)
+        self._shift = sampler.clock.shift
+        if may_fill or self._task:
+            self._waiting.append((sample, self._shift if may_fill else None))
+            self._task = self._task or asyncio.create_task(self._work_off())
+        else:
+            self.deliver(self._handed_on(sample))
+
+    def stop(self) -> None:
+        """For an edit or the end. What waits is dropped, and becomes part of the next gap."""
+        if self._task:
+            self._task.cancel()
+            self._task, self._dropped = None, [sample for sample, _ in self._waiting]
+            self._waiting.clear()
+
+    def _may_fill(self, sample: Sample, length: float) -> bool:
+        sampler, longest = self._wiring.samplers[self._unit], self._backfill.longest
+        if not longest or self.step_through is None:
+            return False
+        if length > longest:
+            return self._leave(length, "it is longer than `backfill`")
+        is_off = any(each.is_off for each in sampler.channels.values())
+        if is_off or sample.set_back or sampler.clock.shift != self._shift:
+            return self._leave(length, "the plant's timestamps cannot be matched to its time")
+        return True
+
+    def _leave(self, length: float, cause: str) -> bool:
+        log.warning("%s: the outage of %s is not filled: %s", self._unit, duration(length), cause)
+        return False
+
+    async def _work_off(self) -> None:
+        try:
+            while await self._gains_on_the_present():
+                pass
+        except Exception:
+            log.exception("%s: could not catch up", self._unit)
+        self._task = None
+        is_live = self._wiring.samplers[self._unit].is_running
+        while self._waiting:
+            sample = self._handed_on(self._waiting.popleft()[0])
+            self.deliver(sample._replace(received=monotonic()) if is_live and not self._waiting else sample)
+
+    async def _gains_on_the_present(self) -> bool:
+        """Takes one step of the work. The newest sample is left to be delivered."""
+        waiting, count = self._waiting, len(self._waiting)
+        if (shift := waiting[0][1]) is not None:
+            async with self._backfill.turns:
+                waiting[0] = await self._fill(waiting[0][0], shift), None
+            return True
+        next_gap = next((k for k, each in enumerate(waiting) if each[1] is not None), None)
+        samples = [each for each, _ in islice(waiting, min(next_gap or count - 1, _AT_ONCE))]
+        await self._step(samples)
+        for _ in samples:
+            waiting.popleft()
+        return len(waiting) < count or any(shift is not None for _, shift in waiting)
+
+    async def _fill(self, after: Sample, shift: float) -> Sample:
+        """Returns the sample after the gap, which then may follow no outage."""
+        start, started = self.time, monotonic()
+        gap = await self._read(start, after, shift)
+        if isinstance(gap, str):
+            self._leave(after.time - start, gap)
+            return after
+        samples, count = gap.samples(), 0
+        while some := list(islice(samples, _AT_ONCE)):
+            await self._step(some)
+            count += len(some)
+        self._filled = list(gap.results)
+        for k, (sample, own_shift) in enumerate(list(self._waiting)):
+            self._waiting[k] = self._without_filled(sample), own_shift
+        period, length = self._wiring.samplers[self._unit].period, after.time - start
+        share = f"{duration(count * period)} of " if count < round(length / period) - 1 else ""
+        text = "%s: %sthe outage of %s is filled from the plant's history, in %.1f s"
+        log.info(text, self._unit, share, duration(length), monotonic() - started)
+        return gap.last_sample(self._waiting[0][0])
+
+    async def _read(self, start: float, after: Sample, shift: float) -> Gap | str:
+        sampler = self._wiring.samplers[self._unit]
+        listeners = [each for _, each in self._wiring.wires_of(self._unit)]
+        wanted = [Series(each.signal.node, each.signal.reading_in) for each in listeners]
+        span = start - shift, after.time + sampler.period / 2 - shift
+        if problem := await self._backfill.historian.read(wanted, *span):
+            return f"its history cannot be read: {problem}"
+        if lacking := {
+            each.signal.key: s.problem for each, s in zip(listeners, wanted, strict=True) if s.problem
+        }:
+            return f"there is no history of {listed(lacking, most=5)} ({next(iter(lacking.values()))})"
+        pasts = [_past_of(each, series, shift) for each, series in zip(listeners, wanted, strict=True)]
+        gap = Gap(pasts, sampler.period, start, after, (self._backfill.server_start or inf) + shift)
+        if incomplete := gap.incomplete:
+            return f"the history of {listed(incomplete, most=5)} does not cover it"
+        return gap
+
+    async def _step(self, samples: Sequence[Sample]) -> None:
+        if samples and self.step_through:
+            await self.step_through(samples)
+        for sample in samples:
+            self._handed_on(sample)
+
+    def _handed_on(self, sample: Sample) -> Sample:
+        self.time = sample.time
+        if self._backfill.longest:
+            for moment, key, value in self._results_in(sample):
+                self._wiring.samplers[self._unit].channels[key].counted = moment, value
+        return sample
+
+    def _results_in(self, sample: Sample) -> list[Result]:
+        channels = self._wiring.samplers[self._unit].channels
+        results = (*sample.backdated, *((sample.time, *each) for each in sample.readings.items()))
+        return [each for each in results if each[1] in channels and channels[each[1]].analyser]
+
+    def _without_filled(self, sample: Sample) -> Sample:
+        """A result that history has given may come live too."""
+        if not self._filled:
+            return sample
+
+        def is_new(key: str, value: object) -> bool:
+            known = next((each for each in self._filled if each[1:] == (key, value)), None)
+            if known:
+                self._filled.remove(known)
+            return known is None
+
+        sample = sample._replace(
+            backdated=tuple(each for each in sample.backdated if is_new(*each[1:])),
+            readings={key: value for key, value in sample.readings.items() if is_new(key, value)},
+            skipped=tuple(each for each in sample.skipped if is_new(*each)),
+        )
+        self._filled = [each for each in self._filled if each[0] > sample.time - sample.longest_gap()]
+        return sample
+
+
+def _past_of(listener: Listener, series: Series, shift: float) -> Past:
+    records = [(stamp + shift, value) for stamp, value in series.records] if shift else series.records
+    present = None if listener.stamp is None else (listener.stamp + shift, listener.value)
+    return Past(listener.signal, records, present, listener.channel.counted)
