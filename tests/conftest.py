@@ -36,10 +36,17 @@ SLOW = (
     "store/test_trouble.py::test_damage_to_any_page",
     # They compile much that no other test needs.
     "core/test_hard_models.py",
+    "store/test_setting_back.py",
     "historian/test_smooth.py",
     "core/test_kernels.py::test_only_the_first_start",
 )
-QUICK = ("live/test_sampling.py", "hosted/test_internals.py", "hosted/test_trust.py", "deploy/test_limits.py")
+QUICK = (
+    "live/test_sampling.py",
+    "live/test_gap.py",
+    "hosted/test_internals.py",
+    "hosted/test_trust.py",
+    "deploy/test_limits.py",
+)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -207,6 +207,7 @@ def test_a_mistyped_lab_result_is_questioned_set_aside_and_believed_once_confirm
             assert typo["expected"]["lab"]["value"] == pytest.approx(value, abs=sd)
             assert typo["expected"]["lab"]["sd"] == pytest.approx(hypot(sd, 0.01), rel=0.3)
 
+            assert typo.pop("surprising") == ["lab"]
             assert await post(3 * value) == typo | {"status": "accepted"}
             assert (unit.latest.quality, unit.latest.health["lab"]) == ("uncertain", "disagrees")
             assert unit.latest.explanations["lab_result_wrong"] > 0.5
