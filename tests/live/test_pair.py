@@ -6,12 +6,15 @@ import time
 from itertools import pairwise
 
 import pytest
+import tomlkit
+from asyncua import ua
+from asyncua.sync import Client
 
 from stirsense.config.http import HttpConfig
 from stirsense.config.standby import StandbyConfig
 from stirsense.messages import Message
 from stirsense.runtime.partner import Partner
-from tests.live.rigs import Linked, plant_values, tank
+from tests.live.rigs import SIM, Linked, plant_values, tank
 from tests.live.test_chores import unit_table
 from tests.support.lims import QUERY, change_sqlite
 from tests.support.pair import TOKEN, Pair
@@ -81,6 +84,12 @@ def test_a_result_that_both_fetch_counts_once_and_so_does_its_correction(pair):
     wait_until(lambda: all(each.results("train1") == {moment: 0.9} for each in pair.members))
     change_sqlite(path, "update results set result = 0.91")
     wait_until(lambda: all(each.results("train1") == {moment: 0.91} for each in pair.members))
+    text = standby.path.read_text()
+    tables = tomlkit.parse(text)
+    del tables["standby"], tables["units"]["train1"]["write"]["heartbeat"]
+    standby.path.write_text(tomlkit.dumps(tables))
+    assert "needs `heartbeat`" in standby.http.post("/reload").text
+    standby.path.write_text(text)
     assert "reloaded" in standby.http.post("/reload").text
     assert pair.settled()[0] is active
     assert [len(events(each, "lab")) for each in pair.members] == [3, 3]
@@ -129,8 +138,12 @@ def test_a_planned_stop_hands_over_at_once_and_the_last_one_leaves_the_quality_b
 def test_without_a_standby_table_both_of_two_writers_report_the_other(plant):
     units = {"train2": tank("train2", "0.2s")}
     with Linked(plant.endpoint, units) as first:
-        first.next_samples(10, "train2")
-        assert first.link.writer.heartbeats.problem is None
+        with Client(plant.endpoint, timeout=30, watchdog_intervall=60) as plc:
+            node = plc.get_node(ua.NodeId("train2.estimate_heartbeat", plc.get_namespace_index(SIM)))
+            for _ in range(15):  # a handshake
+                wait_until(node.read_value)
+                node.write_value(ua.DataValue(ua.Variant(0, ua.VariantType.Int16), StatusCode=None))
+                assert first.link.writer.heartbeats.problem is None
         with Linked(plant.endpoint, units) as second:
             wait_until(lambda: all(each.link.writer.heartbeats.problem for each in (first, second)))
     assert "second writer" in first.link.writer.heartbeats.problem

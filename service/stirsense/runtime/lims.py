@@ -163,7 +163,10 @@ class Feed:
         edges = {name: time - units[name].config.late_window for name, time in clocks.items()}
         due.sort(key=lambda key: (key.time < edges[key.unit], key))  # old ones hold up no fresh one
         samples = groupby(due, lambda key: (key.unit, key.time, results[key].as_of, results[key].place))
+        until = monotonic() + max(self._every, SLOW_SECONDS)
         for (name, time, as_of, place), keys in samples:
+            if time < edges[name] and monotonic() > until:  # nor one that comes meanwhile
+                break
             values = {key: results[key].value for key in keys}
             if time > clocks[name]:
                 if time > max(clocks[name], wall_time()) + _LEAD:

@@ -10,6 +10,8 @@ from typing import Any
 from uuid import uuid4
 
 from stirsense.config import Config
+from stirsense.config.base import KeyProblem
+from stirsense.errors import ConfigError
 from stirsense.messages import Change, Message
 from stirsense.opcua.plant.role import Role
 from stirsense.runtime.inbox import Inbox
@@ -51,6 +53,10 @@ class Pair:
     def renewal(self, config: Config) -> Callable[[], None]:
         """Reads the token and the certificates, or raises. What it returns puts them in force."""
         assert config.standby
+        try:  # the table stays in force when a reload drops it
+            config.standby.check_units(config.units)
+        except KeyProblem as problem:
+            raise ConfigError(f"{config.source}: {problem.key}: {problem}") from None
         partner, takeover_after = Partner(config.standby, config.http), config.standby.takeover_after
 
         def renew() -> None:
