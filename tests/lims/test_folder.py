@@ -115,6 +115,7 @@ def test_the_newest_file_counts_also_after_it_is_archived_and_a_restart(tmp_path
         (f"time,lab\n{written(10)},0.9\n{written(20)},oops\n{written(30)},0.91\n", 2, "line 3"),
         (f"time,lab\n{written(10)},0.9\nyesterday,0.8\n{written(30)},0.91\n", 2, "line 3"),
         (f"time,lab\n{written(10)},0.9\n{written(20)},1e22\n", 1, "out of range"),
+        (f"time,lab (mmol/L)\n{written(10)},900\n", 0, 'Write tag_uom = "mmol/L"'),
         ("time,lab\n10,0.9\n20,0.8\n", 0, "no date"),
         ("time,lab\n03/04/2026 10:00,0.9\n", 0, "`date_order`"),
         (f"time,lab,reactor\n{written(10)},0.9,R1\n{written(20)},0.5,R2\n", 0, "a.csv"),
@@ -124,9 +125,10 @@ def test_the_newest_file_counts_also_after_it_is_archived_and_a_restart(tmp_path
 def test_what_is_bad_is_named_and_the_rest_is_taken(tmp_path, drop, text, count, words):
     (drop / "a.csv").write_text(text)
     (drop / "b.csv").write_text(f"time,titration\n{written(50)},0.9\n")
+    (drop / "0.csv").write_text("time,lab\n")  # a day without results
 
     async def main():
-        async with site(tmp_path, FOLDER) as ours:
+        async with site(tmp_path, FOLDER, TANK.replace("lab = {", 'lab = { uom = "mol/L",')) as ours:
             await ours.run_until(60)
             assert len(await ours.look()) == count + 1
             assert ours.lims.problem.startswith("lims.sheets: a.csv") and words in ours.lims.problem

@@ -16,6 +16,7 @@ from stirsense.historian.recording import Recording, open_recording
 from stirsense.historian.timeline import LEAST_UNIX_TIME
 from stirsense.historian.workbooks import WORKBOOK_MARKS
 from stirsense.lims.results import MAX_RESULTS, TAKEN_AS_UTC, Fetched, Key, Reported, Sensors, as_limit
+from stirsense.model.uom.tags import mismatches
 
 MAX_FILES = 20_000
 MAX_BYTES = 20 * 2**20
@@ -96,7 +97,8 @@ class Folder:
             with open_recording([path], self._unit, self._options) as recording:
                 found = self._results_of(recording, path.name, version.modified)
         except StirsenseError as error:
-            found.bad_rows = [f"{path.name}: {_in_our_words(str(error), path)}"]
+            lines = found.remarks if "no rows of data" in str(error) else found.bad_rows
+            lines.append(f"{path.name}: {_in_our_words(str(error), path)}")
         if _version_of(path) == version:
             self._read[path] = version, found
 
@@ -113,7 +115,9 @@ class Folder:
                         columns.setdefault(column, []).append((time, value))
         for column, entries in columns.items():
             try:
-                found.results |= {key: Reported(x, modified, name) for key, x in self._keyed(column, entries)}
+                stated = [each[1:] for each in recording.stated_uoms() if each[0] == column]
+                for key, value in self._keyed(column, entries, stated):
+                    found.results[key] = Reported(value, modified, name)
             except StirsenseError as error:
                 found.bad_rows.append(f"{name}: {error}")
         for line in [*recording.describe_files(), *recording.describe_merge()]:
@@ -127,10 +131,14 @@ class Folder:
                 found.remarks.append(TAKEN_AS_UTC)
         return found
 
-    def _keyed(self, column: str, entries: list[_Entry]) -> Iterator[tuple[Key, float | str]]:
+    def _keyed(
+        self, column: str, entries: list[_Entry], uoms: list[tuple[str, str]]
+    ) -> Iterator[tuple[Key, float | str]]:
         """As in a replay: `delay` counts, and a column may hold its last result."""
         if to := self._sensors.find(column):
             (name, sensor), unit = to, self._sensors.units[to[0]]
+            for _, mismatch in mismatches(unit, [(f"sensors.{sensor}", *each) for each in uoms]):
+                raise StirsenseError(mismatch)  # a replay only warns, but here nobody is watching
             for (before, held), (time, value) in pairwise([(-inf, ""), *entries]):
                 if value != held or time - before > 1.5 * unit.sample_period:
                     yield Key(name, round(time - unit.sensors[sensor].delay, 3), sensor), value
