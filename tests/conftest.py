@@ -38,6 +38,8 @@ SLOW = (
     "core/test_hard_models.py",
     "store/test_setting_back.py",
     "historian/test_smooth.py",
+    "network/test_dead_time.py::test_hindsight",
+    "network/test_twin.py",
     "core/test_kernels.py::test_only_the_first_start",
 )
 QUICK = (

@@ -1,8 +1,9 @@
 """A [units.NAME] table."""
 
+from collections.abc import Iterable
 from typing import Any, Literal, Self, get_args
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
 
 from stirsense.config.base import Count, Duration, Flag, KeyProblem, NodeId, Number, Spread, Table
 from stirsense.config.model import MAX_OUTPUTS, Bounded, ModelConfig, ParameterConfig
@@ -13,6 +14,8 @@ OBSERVERS: tuple[str, ...] = get_args(ObserverName)
 RUN = "run"
 """The key of the batch id among the readings."""
 LONGEST_WINDOW = 30 * 86400.0
+_MOST_DELAYED_SAMPLES = 250_000
+_NO_MAX = 1e11  # stands for the default of a delay's `max`, until the whole unit is known
 
 
 def in_service_key(sensor: str) -> str:
@@ -69,6 +72,38 @@ class Source(Tag, Scaled):
     """Its name in a recorded file. Default: its key."""
     range: tuple[Number, Number] | None = None
     """`[low, high]` in model units. A reading a hair outside is at that end; further out it is none."""
+    delay: Duration = 0.0
+    """Its [dead time](#dead-time): a duration, or `{ expression = "Vp / F" }` with an optional `max`."""
+
+    _delay_expression: str | None = PrivateAttr(None)
+
+    @property
+    def delay_expression(self) -> str | None:
+        """With one, `delay` is the longest that the dead time may be."""
+        return self._delay_expression
+
+    @property
+    def fixed_delay(self) -> float:
+        return 0.0 if self.delay_expression else self.delay
+
+    def __repr_args__(self) -> Iterable[tuple[str | None, Any]]:
+        """A reload compares units by their `repr`."""
+        return [*super().__repr_args__(), ("delay_expression", self.delay_expression)]
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _take_delay_expression(cls, data: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        if not isinstance(data, dict) or not isinstance(delay := data.get("delay"), dict):
+            return validate(data)
+        for key in delay.keys() - {"expression", "max"}:
+            raise KeyProblem(f"delay.{key}", f"unknown key{suggestion(key, ['expression', 'max'])}")
+        if not isinstance(expression := delay.get("expression"), str) or not expression.strip():
+            raise KeyProblem("delay.expression", 'must be text in quotes, such as "Vp / F"')
+        source = validate(data | {"delay": delay.get("max", f"{_NO_MAX:.0f}s")})
+        if not source.delay:
+            raise KeyProblem("delay.max", "must be longer than 0")
+        source._delay_expression = expression
+        return source
 
     @field_validator("range")
     @classmethod
@@ -111,7 +146,7 @@ class SensorConfig(Source):
     sampled: Flag = False
     """An analyser or a lab: a result counts once, however long a tag or a column holds it."""
     delay: Duration = 0.0
-    """How much older the sample is than its timestamp."""
+    """How much older the sample is than its timestamp: a duration, or [an expression](#dead-time)."""
     every: Duration | None = None
     """The usual time between results. After 2.5 times as much running time without one, it is `overdue`."""
     turnaround: Duration = Field(0.0, le=LONGEST_WINDOW)
@@ -242,10 +277,21 @@ class UnitConfig(Table):
     def _cover_turnarounds(self) -> Self:
         for name, sensor in self.sensors.items():
             if sensor.turnaround and "late_window" not in self.model_fields_set:
-                needed = min(sensor.delay + 2 * sensor.turnaround, LONGEST_WINDOW)
+                needed = min(sensor.fixed_delay + 2 * sensor.turnaround, LONGEST_WINDOW)
                 self.__dict__["late_window"] = max(self.late_window, needed)  # the table is frozen
-            if sensor.turnaround and sensor.delay + sensor.turnaround > self.late_window:
+            if sensor.turnaround and sensor.fixed_delay + sensor.turnaround > self.late_window:
                 raise KeyProblem(f"sensors.{name}.turnaround", "is longer than the unit's `late_window`")
+        return self
+
+    @model_validator(mode="after")
+    def _limit_delays(self) -> Self:
+        most = _MOST_DELAYED_SAMPLES * self.sample_period
+        for name, source in self.sources.items():
+            table, usual = ("inputs", 86400.0) if name in self.inputs else ("sensors", self.late_window)
+            if source.delay == _NO_MAX:
+                source.__dict__["delay"] = min(usual, most) or _NO_MAX  # the table is frozen
+            elif source.delay > most and (table == "inputs" or source.delay_expression):
+                raise KeyProblem(f"{table}.{name}.delay", f"is longer than {_MOST_DELAYED_SAMPLES:,} samples")
         return self
 
     @model_validator(mode="after")

@@ -173,14 +173,14 @@ class Estimator:
             if self._latest is None or self._latest.quality == "bad":
                 raise StirsenseError("there is no estimate to forecast from")
             bank.load(self._bank.snapshot())
-            now = self._history.time
+            now, dead_times = self._history.time, self._samples.dead_times.copy()
         # The steps do not depend on the points. An event in `run_time` fires at one, and needs more.
         timed = any(is_timed(each.when) for each in self._model.events.values())
         samples = min(horizon / self.config.sample_period, _MOST_STEPS if timed else _USUAL_STEPS)
         stride = math.ceil(samples / points)
         times = now + horizon * np.arange(1, points * stride + 1) / (points * stride)
         rows = np.empty((len(times), layout.width))
-        bank.run(self._samples.many(times, bank.hold_inputs()), rows)
+        bank.run(dead_times.play_out(self._samples.many(times, bank.hold_inputs())), rows)
         if (rows[:, CAUSE] == Cause.DIVERGED).any():
             raise StirsenseError("the model cannot be followed that far; try a shorter horizon")
         result = Result(layout, rows[stride - 1 :: stride])
@@ -233,6 +233,13 @@ class Estimator:
     def _rewinds(self, readings: Mapping[str, float | str | None]) -> bool:
         """Whether this step brings a new delayed result, and so will replay `delay` worth of samples."""
         return self._samples.brings_delayed_result(readings)
+
+    def _drawn_at(self, sensor: str, time: float) -> float:
+        """When the sample of a result with this timestamp was drawn. -inf if too long ago to be of use."""
+        if not self.config.sensors[sensor].delay_expression:
+            return time - self.config.sensors[sensor].delay
+        with self._lock:
+            return self._samples.dead_times.drawn_at(sensor, time)
 
     def _mark_outage(self) -> None:
         """The inputs are unknown from the last sample to the next, which widens the spread.
@@ -289,7 +296,10 @@ class Estimator:
             service = self._samples.service
             head = checkpoint.Head(self._bank.snapshot(), self._samples.held, service.by_hand, service.barred)
             drafts, current = self._checkpoints.draft(head, self._history, everything)
-        return checkpoint.SavedParts({name: pack(each) for name, each in drafts.items()}, current)
+            drafts |= self._samples.dead_times.save()
+        return checkpoint.SavedParts(
+            {name: pack(each) for name, each in drafts.items()}, current.union(drafts)
+        )
 
     def _restore(
         self, parts: Mapping[str, bytes], series: Mapping[str, Any] | None = None
@@ -300,10 +310,12 @@ class Estimator:
         """
         history, service = self._new_history(), self._samples.service
         head, kept = self._checkpoints.read(parts, history, series)
+        dead_times = self._samples.dead_times.restored(parts, kept.renamed if kept else {})
         with self._late_lock, self._lock:
             self._bank.load(head.snapshot)
             self._history, self._samples.held, self._gaps = history, head.held, {}
             service.by_hand, service.barred = head.by_hand, head.barred
+            self._samples.dead_times = dead_times
             self._mark_outage()
         return kept
 
@@ -328,6 +340,7 @@ class Estimator:
             rows[0, OUTAGE], self._outage = rows[0, TIME] - history.time if is_gap else 0.0, False
         service = self._samples.service.follow(rows)
         delayed = self._samples.separate_results(rows, service)
+        self._samples.dead_times.hold_back(rows)
         for place, switches in service.switches.items():
             history.actions.setdefault(history.rows + place, []).extend(switches)
         if count == 1:

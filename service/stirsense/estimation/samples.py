@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from stirsense.config import UnitConfig
 from stirsense.config.unit import RUN
 from stirsense.errors import ReadingRefused, StirsenseError, suggestion
+from stirsense.estimation.dead_time import DeadTimes
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.in_service import Service, ServiceWatch
 from stirsense.estimation.run_ids import id_text, to_words
@@ -72,6 +73,7 @@ class SampleMaker:
         self._unit = unit
         self.same_time = min(1e-3, unit.sample_period / 10)  # times in JSON are rounded to 1 ms
         self.columns = {name: READINGS + place for place, name in enumerate(channels_of(unit, model))}
+        self.dead_times = DeadTimes(unit, model, self.columns)
         self._ranges = {name: plausible_range(name, each, model) for name, each in unit.sources.items()}
         self._sampled = {name: each for name, each in unit.sensors.items() if each.sampled}
         first = READINGS + len(self.columns)
@@ -110,6 +112,7 @@ class SampleMaker:
 
     def set_back(self, seconds: float) -> None:
         self._time -= seconds
+        self.dead_times.set_back(seconds)
         for last in self._last.values():
             last.seen_at -= seconds
 
@@ -182,6 +185,7 @@ class SampleMaker:
         It also blanks what is read out of service. Give `service` if it has followed these rows already.
         """
         unread = (service or self.service.follow(rows)).unread
+        self.dead_times.follow(rows)
         delayed = self._separate(rows, unread)
         for name, is_unread in unread.items():
             rows[is_unread, self.columns[name]] = math.nan
@@ -206,9 +210,10 @@ class SampleMaker:
                 is_new = last.take(time, value, last.seen_at >= min(before, time - one_scan))
                 is_new |= not sensor.held
                 if sensor.delay and is_new and not (name in unread and unread[name][place]):
-                    delayed.setdefault(place, []).append((time - sensor.delay, column, value))
+                    drawn = self.dead_times.drawn_at(name, time)
+                    delayed.setdefault(place, []).append((drawn, column, value))
                     if rows[place, self.limits[column]] == 1.0:
-                        delayed[place].append((time - sensor.delay, self.limits[column], 1.0))
+                        delayed[place].append((drawn, self.limits[column], 1.0))
                 if sensor.delay or not is_new:
                     rows[place, [column, self.limits[column]]] = math.nan
         return delayed

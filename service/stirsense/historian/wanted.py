@@ -49,7 +49,7 @@ class Wanted:
             sensor = unit.sensors.get(key)
             # Lab results that are typed in through /lab are seldom in a historian.
             optional = bool(sensor and sensor.sampled and not sensor.node and not sensor.column)
-            sampled, delay = (sensor.sampled, sensor.delay) if sensor else (False, 0.0)
+            sampled, delay = (sensor.sampled, sensor.fixed_delay) if sensor else (False, 0.0)
             want = Want(key, source.column or key, sensor is None, optional, sampled, delay)
             self._add(want, None if source.column else source.node)
         for key, tag in unit.in_service_tags.items():

@@ -141,7 +141,7 @@ class Folder:
                 raise StirsenseError(mismatch)  # a replay only warns, but here nobody is watching
             for (before, held), (time, value) in pairwise([(-inf, ""), *entries]):
                 if value != held or time - before > 1.5 * unit.sample_period:
-                    yield Key(name, round(time - unit.sensors[sensor].delay, 3), sensor), value
+                    yield Key(name, round(time - unit.sensors[sensor].fixed_delay, 3), sensor), value
 
 
 def _version_of(path: Path) -> _Version | None:

@@ -10,6 +10,7 @@ from stirsense.config.model import MAX_STATES, Bounded, ModelConfig, ParameterCo
 from stirsense.config.unit import RUN, Source, UnitConfig
 from stirsense.errors import suggestion
 from stirsense.model import train
+from stirsense.model.delays import delays_of
 from stirsense.model.expression import FUNCTIONS, NAME, RESERVED, Node, evaluate, names_in, operation
 from stirsense.model.network.balances import network_equations
 from stirsense.model.regression import regression_equations
@@ -186,6 +187,7 @@ def define_model(unit: UnitConfig) -> ModelDefinition:
     )
     _check_published(unit, definition)
     used = _names_used(definition)
+    used |= {name for each in delays_of(unit, model).values() for name in names_in(each.transit or 0.0)}
     inputs = {name: uom for name, uom in inputs.items() if name in used}
     definition = replace(definition, inputs=inputs)
     ranges = {name: unit.inputs[name].range or (1.0, 1.0) for name in inputs}

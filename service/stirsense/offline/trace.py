@@ -16,7 +16,7 @@ class Trace:
     def __init__(self, estimator: Estimator, start: float, end: float) -> None:
         self.layout = layout = estimator.layout
         sensors = estimator.config.sensors
-        self._delays = [0.0 if each.is_input else sensors[each.name].delay for each in layout.channels]
+        self._delays = [0.0 if each.is_input else sensors[each.name].fixed_delay for each in layout.channels]
         self._start, self._width = start, (end - start) / BINS or 1.0
         self._counts = np.zeros(BINS)
         self._time_sums = np.zeros(BINS)

@@ -1,7 +1,9 @@
 """Has the results that come by tag scored, on a thread and after their sample is published."""
 
 import logging
+import math
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 
 from stirsense.errors import ReadingRefused
@@ -16,9 +18,9 @@ _LONGEST_QUEUE = 100  # under overload, the estimate matters more than its score
 
 
 class TagResults:
-    def __init__(self, scores: ScoreBook) -> None:
+    def __init__(self, scores: ScoreBook, drawn_at: Callable[[str, float], float]) -> None:
         self.waiting: deque[tuple[float, dict[str, float | str], State | None]] = deque(maxlen=_LONGEST_QUEUE)
-        self._scores = scores
+        self._scores, self._drawn_at = scores, drawn_at
         self._undelayed = {name for name, each in scores.sensors.items() if not each.delay}
 
     def before(self, sample: Sample) -> State | None:
@@ -29,13 +31,14 @@ class TagResults:
         sensors = self._scores.sensors
         if sensors.keys().isdisjoint(sample.readings):
             return
-        by_delay: dict[float, dict[str, float | str]] = {}
+        by_time: dict[float, dict[str, float | str]] = {}
         # An estimate shows a result only with the sample that brought it, and none that is out of service.
         for name in sensors.keys() & estimate.readings.keys():
             if (value := sample.readings.get(name)) is not None:
-                by_delay.setdefault(sensors[name].delay, {})[name] = value
-        for delay, values in by_delay.items():
-            self.waiting.append((sample.time - delay, values, None if delay else before))
+                by_time.setdefault(self._drawn_at(name, sample.time), {})[name] = value
+        by_time.pop(-math.inf, None)
+        for time, values in by_time.items():
+            self.waiting.append((time, values, None if time < sample.time else before))
 
     def score(self) -> None:
         """Those that wait now, so that one unit keeps no thread for ever."""

@@ -81,7 +81,7 @@ class SteppingUnit:
         self._logged_reason: str | None = None
         self._logged_run: str | None = None
         self._change: asyncio.Event | None = None
-        self._results = TagResults(kept.scores)
+        self._results = TagResults(kept.scores, estimator._drawn_at)
         self._scoring: asyncio.Future[None] | None = None
         self._catch_ups: dict[asyncio.Future[None], float] = {}  # with the moment at which each was queued
         self._built_at = monotonic()
@@ -302,12 +302,12 @@ class SteppingUnit:
 
     def _apply_backdated(self, sample: Sample) -> None:
         for time, key, value in sample.backdated:
-            time, is_new = time - self.config.sensors[key].delay, True
+            time, is_new = self._estimator._drawn_at(key, time), True
             try:
                 is_new = self._estimator.add_late(time, {key: value})
             except ReadingRefused as error:
                 log.warning("%s: a result of %s is ignored: %s", self.layout.unit, key, error)
-            if is_new:
+            if is_new and time > -inf:
                 self._results.waiting.append((time, {key: value}, None))
 
     @property

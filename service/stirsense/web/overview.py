@@ -41,6 +41,7 @@ def _description(unit: Unit) -> dict[str, Any]:
     for channel in layout.channels:
         source = sources[channel.name]
         shared = {"uom": channel.uom, "scale": source.scale, "offset": source.offset}
+        shared |= {"tag_uom": source.tag_uom} if source.tag_uom else {}
         if channel.is_input:
             inputs[channel.name] = shared | {"regression_only": channel.name in ignored}
             continue
@@ -49,7 +50,7 @@ def _description(unit: Unit) -> dict[str, Any]:
             "state": channel.state,
             "sd": sensor.sd,
             "sampled": sensor.sampled,
-            "delay": sensor.delay,
+            "delay": sensor.fixed_delay,
             "every": sensor.every,
             "manual": sensor.node is None,
             "in_service": channel.name not in unit.out_of_service,

@@ -121,6 +121,7 @@ class _Network:
         unit = self._unit
         texts: list[float | str | None] = [each.measures or name for name, each in unit.sensors.items()]
         texts += [each.expression for each in unit.outputs.values()]
+        texts += [each.delay_expression for each in unit.sources.values()]
         return texts + [text for each in unit.model.events.values() for text in each.set.values()]
 
     def _states_of(self, vessel: str) -> dict[str, StateConfig]:

@@ -69,6 +69,9 @@ class _Checker:
             self._expect(f"model.events.{name}.when", event.when, None)
             for target, value in event.set.items():
                 self._expect(f"model.events.{name}.set.{target}", value, self._texts[target], has_origin=True)
+        for name, source in unit.sources.items():
+            key = f"{'sensors' if name in unit.sensors else 'inputs'}.{name}.delay.expression"
+            self._expect(key, source.delay_expression, self._time_unit)
         self._expect("run.active", unit.run.active if unit.run else None, None)
         return list(self._found.values())
 

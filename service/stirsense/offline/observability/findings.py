@@ -114,7 +114,7 @@ def _result_intervals(unit: UnitConfig) -> dict[str, float | None]:
     return {
         name: None
         if name in labs
-        else max(each.every or max(each.delay, _ANALYSER_INTERVAL), unit.sample_period)
+        else max(each.every or max(each.fixed_delay, _ANALYSER_INTERVAL), unit.sample_period)
         for name, each in sampled.items()
     }
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stirsense.config import UnitConfig
+from stirsense.estimation.dead_time import DeadTimes
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.in_service import Service
 from stirsense.estimation.samples import SampleMaker
@@ -50,8 +51,9 @@ class ResultFinder:
             name: each.model_copy(update={"delay": 0.0, "range": each.range or ANY_VALUE})
             for name, each in self._sensors.items()
         }
-        unit = unit.model_copy(update={"sensors": unit.sensors | undelayed})
-        self._maker = SampleMaker(unit, define_model(unit))
+        model = define_model(unit)
+        self._maker = SampleMaker(unit.model_copy(update={"sensors": unit.sensors | undelayed}), model)
+        self._maker.dead_times = DeadTimes(unit, model, self._maker.columns)
         self._last_refused = dict.fromkeys(self._sensors, np.nan)
         self.same_time = min(1e-3, unit.sample_period / 10)
         self._switches = [*unit.in_service_tags]
@@ -98,7 +100,8 @@ class ResultFinder:
         blanked: Collection[str],
     ) -> Iterator[Drawn]:
         maker, names = self._maker, [name for name in self._sensors if name in readings]
-        rows = maker.many(times, {key: readings[key] for key in (*names, *self._switches) if key in readings})
+        needed = (*names, *self._switches, *maker.dead_times.flows)
+        rows = maker.many(times, {key: readings[key] for key in needed if key in readings})
         unread = maker.service.follow(rows).unread
         is_blank = np.isnan(rows)
         maker.separate_results(rows, Service({}, {}))  # those out of service stay, to be counted
@@ -117,7 +120,8 @@ class ResultFinder:
                 elif low <= result.value <= high:
                     self._last_refused[name] = np.nan
                     stamps = time, time + late.item(row)
-                    yield Drawn(time - sensor.delay, name, result, *stamps, readings[name], row, cells[row])
+                    if (drawn := maker.dead_times.drawn_at(name, time)) > -np.inf:
+                        yield Drawn(drawn, name, result, *stamps, readings[name], row, cells[row])
                 elif raw != self._last_refused[name]:
                     self._last_refused[name] = raw
                     self.out_of_range[name] += 1
