@@ -31,6 +31,7 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python benchmarks/live.py
 	$(BIN)/python benchmarks/live_scale.py
+	$(BIN)/python benchmarks/catching_up.py
 	$(BIN)/python benchmarks/replay_scale.py
 	$(BIN)/python benchmarks/validate_scale.py
 	$(BIN)/python benchmarks/init_scale.py

@@ -47,6 +47,9 @@ def plant_sim(
     history: Annotated[
         str, typer.Option(help="The plant time for which it keeps history; 0 for none.")
     ] = "2h",
+    age: Annotated[
+        str, typer.Option(help="The plant time that has passed before the start, up to 1d.")
+    ] = "0",
     fault: Annotated[list[str] | None, typer.Option(help="A fault, as below. Repeat it for more.")] = None,
     stdin: Annotated[
         bool, typer.Option("--stdin", help="Take faults from standard input, and stop at its end.")
@@ -77,6 +80,8 @@ def plant_sim(
         return
     if not 0.01 <= speed <= 1000:
         raise ValueError("--speed must be from 0.01 to 1000")
+    if parse_seconds(age) > 86400:
+        raise ValueError("--age must be at most 1d")
     if bool(certificate) != bool(private_key) or (trusted and not certificate):
         raise ValueError("--certificate and --private-key go together, and --trusted needs both")
     password = os.environ.get(PASSWORD_VARIABLE) if user else None
@@ -91,7 +96,11 @@ def plant_sim(
 
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # it logs each fault that it is asked to play
     access = Access(host, port, certificate, private_key, trusted, user, password)
-    asyncio.run(RunningPlant(plant, access, speed, plc, more_tags, parse_seconds(history)).run(stdin))
+    asyncio.run(
+        RunningPlant(plant, access, speed, plc, more_tags, parse_seconds(history)).run(
+            stdin, parse_seconds(age)
+        )
+    )
 
 
 def _parse_units(text: str) -> list[int | str]:

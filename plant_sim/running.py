@@ -38,14 +38,18 @@ class RunningPlant:
         self._stopping = False
         self._set_origin()
 
-    async def run(self, take_stdin: bool) -> None:
+    async def run(self, take_stdin: bool, age: float) -> None:
+        """It has been running for `age` seconds already."""
         # Plain handlers, because the event loop does not turn during a freeze.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._stop)
         if take_stdin:
             threading.Thread(target=self._read_stdin, daemon=True).start()
         await self._server.start()
-        self._set_origin()
+        self._set_origin(age)
+        while (now := self._plant.next_time) < age - self._plant.period and not self._stopping:
+            self._unshown |= self._plant.scan()
+            self._history.record(self._unshown, self._clock(now))
         await self._apply_faults()
         await self._scan()
         print(f"ready {self._server.url}", flush=True)
@@ -59,10 +63,10 @@ class RunningPlant:
             await asyncio.sleep(min((self._plant.next_time - self._now()) / self._speed, _LONGEST_NAP))
         await self._server.listen(False)
 
-    def _set_origin(self) -> None:
+    def _set_origin(self, age: float = 0.0) -> None:
         """Scans fall on multiples of the period in Unix time, and the first is due at once."""
         wall, period = time.time(), self._plant.period
-        self._origin = (ceil(wall / period) - 1) * period
+        self._origin = (ceil((wall - age) / period) - 1) * period
         self._started = time.monotonic() - (wall - self._origin) / self._speed
 
     def _now(self) -> float:

@@ -1,6 +1,7 @@
 """The link against gateways: devices that do not answer, and stamps that are made at each look."""
 
 import asyncio
+import time
 from contextlib import suppress
 from datetime import UTC, datetime
 
@@ -10,7 +11,11 @@ from asyncua.common.utils import ServiceError
 from asyncua.server.uaprocessor import UaProcessor
 from asyncua.ua.ua_binary import struct_from_binary
 
+from stirsense.config.plant import PlantConfig
+from stirsense.opcua.plant.history import Series, read_history
 from stirsense.opcua.plant.probe import probe_tags
+from stirsense.opcua.plant.session import visit
+from stirsense.opcua.plant.values import number_in
 from tests.live.rigs import Linked, Stock, config_of, tag
 from tests.support.service import wait_until
 
@@ -104,3 +109,26 @@ def test_the_stamp_of_a_new_items_first_value_does_not_make_a_result_new(stock, 
         linked.call(linked.add, "again", edited)
         linked.next_samples(6, "again")
     assert [value for _, value in linked.results("again")] == [0.5]
+
+
+def test_history_that_is_cut_short_and_has_no_bounds_comes_whole(stock):
+    """And an empty Good answer is told from a tag that keeps no history."""
+    nodes, start = (
+        [stock.add(f"kept.{name}", 0.0) for name in ("lively", "quiet", "not")],
+        int(time.time()) - 5000,
+    )
+    storage = stock.server.aio_obj.iserver.history_manager.storage
+    for node, seconds in zip(nodes, (range(2600), (3, 7)), strict=False):
+        stock.server.tloop.post(storage.new_historized_node(node.nodeid, None))
+        for k in seconds:
+            value = ua.DataValue(ua.Variant(float(k)), SourceTimestamp=datetime.fromtimestamp(start + k, UTC))
+            stock.server.tloop.post(storage.save_node_value(node.nodeid, value))
+    lively, quiet, without = wanted = [Series(each.nodeid.to_string(), number_in) for each in nodes]
+
+    async def read():
+        async with visit(PlantConfig(endpoint=stock.endpoint, timeout="60s")) as session:
+            await read_history(session, wanted, start + 20.5, start + 2520.5)
+
+    asyncio.run(read())
+    assert lively.records == [(start + k, k) for k in range(20, 2521)]
+    assert (quiet.records, without.problem) == ([(start + 7, 7)], "the server keeps no history of it")

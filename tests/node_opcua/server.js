@@ -24,6 +24,7 @@ async function main() {
   for (const [name, dataType] of Object.entries(JSON.parse(tags))) {
     const organizedBy = space.rootFolder.objects;
     variables[name] = namespace.addVariable({ organizedBy, browseName: name, nodeId: `s=${name}`, dataType });
+    if (!name.includes("estimate")) space.installHistoricalDataNode(variables[name], { maxOnlineValues: 10000 });
   }
   await server.start();
   console.log(`ready ${server.certificateFile}`);

@@ -1,5 +1,6 @@
 """The service against node-opcua, a stack that shares no code with ours."""
 
+import asyncio
 import json
 import shutil
 import signal
@@ -9,13 +10,21 @@ import threading
 import time
 from contextlib import contextmanager
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 
 from plant_sim import Train
+from stirsense.config.plant import PlantConfig
 from stirsense.examples import example_text
 from stirsense.opcua.certificates import make_identity
+from stirsense.opcua.plant.history import Series, read_history
+from stirsense.opcua.plant.session import visit
+from stirsense.opcua.plant.values import number_in
+from tests.live.rigs import Linked, running_in_thread, tag, tank
+from tests.support.pair import Relay
 from tests.support.plant import free_port
 from tests.support.service import Running, read_tags, wait_until
 
@@ -41,10 +50,15 @@ class NodePlant:
         self._train = Train(period=PERIOD, feed_changes=False)
         names = [*self._train.feeds, *self._train.states, "CA1_estimate", "CB1_estimate", "CC1_estimate"]
         types = dict.fromkeys(names, "Float") | {"estimate_quality": "Int16", "estimate_heartbeat": "UInt16"}
+        types |= {"lively": "Float", "quiet": "Float"}
         tags = json.dumps({f"train1.{name}": kind for name, kind in types.items()})
         command = ["node", HERE / "server.js", str(port), folder, tags]
         self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
         self.certificate = next(line[6:].strip() for line in self.process.stdout if line.startswith("ready "))
+        self.long_ago = int(time.time()) - 5000
+        for k in range(2600):
+            values = {"train1.lively": k} | ({"train1.quiet": k} if k in (3, 7, 2599) else {})
+            print(json.dumps({"time": self.long_ago + k, "values": values}), file=self.process.stdin)
         self._stopping = threading.Event()
         self._scanner = threading.Thread(target=self._scan, daemon=True)
         self._scanner.start()
@@ -129,6 +143,37 @@ def test_the_main_job_and_a_freeze(plant, tmp_path):
         plant.process.send_signal(signal.SIGCONT)
         assert_tracks(plant, service.estimate_that(lambda each: each["sequence"] > held["sequence"] + 25))
         wait_until(lambda: plant.written("estimate_heartbeat")[0] > beat + 20)
+
+
+def test_history_comes_whole_in_pages_and_with_the_value_before_it(plant):
+    names, start = ("lively", "quiet", "CA1_estimate"), plant.long_ago + 20.5
+    lively, quiet, without = wanted = [Series(tag(f"train1.{each}")["node"], number_in) for each in names]
+
+    async def read():
+        async with visit(PlantConfig(endpoint=plant.endpoint, timeout="60s")) as session:
+            await read_history(session, wanted, start, start + 2500)
+        return quiet.records and lively.last > start + 2499
+
+    wait_until(lambda: asyncio.run(read()))  # the server may still be taking them in
+    assert lively.records == [(plant.long_ago + k, k) for k in range(20, 2521)]
+    assert (quiet.records, quiet.problem) == ([(plant.long_ago + 7, 7)], None)
+    assert without.problem
+
+
+def test_an_outage_is_filled(plant):
+    relay, unit = Relay(urlsplit(plant.endpoint).port), tank("train1", f"{PERIOD}s", write={})
+    linked = Linked(f"opc.tcp://127.0.0.1:{relay.port}", {"train1": unit}, backfill="1min", timeout="3s")
+    with running_in_thread(relay.run()), linked:
+        linked.next_samples(3)
+        relay.is_cut = True
+        wait_until(lambda: linked.link.problem and linked.link._session is None)
+        relay.is_cut = False
+        wait_until(lambda: len(linked.past) > 10)
+        linked.next_samples(3)
+    samples = linked.samples["train1"]
+    assert all(round((b.time - a.time) / PERIOD) == 1 + b.missed for a, b in pairwise(samples))
+    assert all(len(each.readings) == 7 and not each.after_outage for each in samples)
+    assert len({each.readings["T1"] for each in linked.past}) > 0.9 * len(linked.past)
 
 
 def test_encrypted_sessions_to_the_plant_and_from_a_dcs(plant, tmp_path):

@@ -5,7 +5,7 @@ import socket
 import subprocess
 import time
 from contextlib import contextmanager
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from asyncua import ua
@@ -242,3 +242,21 @@ def test_a_fast_secure_plant_lets_in_one_user_and_stops_with_its_stdin(tmp_path)
             assert seen[-1].SourceTimestamp.timestamp() > time.time() + 30
         plant.process.stdin.close()
         assert plant.process.wait(30) == 0
+
+
+def test_history_comes_in_pages_between_its_bounds_and_in_either_direction(client):
+    def read(name, start, end, bounds):
+        details, found, point = ua.ReadRawModifiedDetails(False, start, end, 3, bounds), [], None
+        while not found or point:
+            page = client.tloop.post(client.tag(name).aio_obj.history_read(details, point))
+            assert len(page.HistoryData.DataValues) <= 3
+            found, point = found + page.HistoryData.DataValues, page.ContinuationPoint
+        return [(each.SourceTimestamp, each.Value.Value) for each in found]
+
+    seen = [after_a_scan(client, "train1.T1") for _ in range(12)]
+    first, last = ((each.SourceTimestamp, each.Value.Value) for each in (seen[0], seen[-1]))
+    start, end = first[0] + timedelta(milliseconds=1), last[0] - timedelta(milliseconds=1)
+    bounded = read("train1.T1", start, end, True)
+    assert (bounded[0], bounded[-1]) == (first, last) and bounded == sorted(bounded)
+    assert read("train1.T1", start, end, False) == bounded[1:-1] == read("train1.T1", end, start, False)[::-1]
+    assert [value for _, value in read("train1.CA0", start, end, True)] == [2.0, None]  # no later bound

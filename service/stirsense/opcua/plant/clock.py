@@ -8,7 +8,6 @@ The tags, the server and this machine each have a clock. No one of them moves th
 
 from collections import deque
 from collections.abc import Collection
-from dataclasses import dataclass
 from math import inf
 from statistics import median
 from typing import Literal
@@ -19,29 +18,6 @@ _FAST = 1.5  # a clock that runs faster than this belongs to a simulator
 _LONGEST_SCAN = 3600.0
 _LONGEST_LEAP = 30 * 86400.0
 _SAME_CLOCK = 5.0
-
-
-@dataclass(slots=True)
-class Playback:
-    """Whether a tag is playing back old readings, as a gateway does that has lost its device for a while.
-
-    Its stamps then go on from the last one, but come much later than they did. They catch up, which the
-    stamps of a clock that is behind do not.
-    """
-
-    until: float = -inf  # the moment by which it must have caught up further
-    _stamp: float = inf
-    _age: float = inf  # of its stamps on arrival, but for a constant
-
-    def note(self, stamp: float, moment: float, is_old: bool, slack: float) -> bool:
-        age, goes_on = moment - stamp, stamp > self._stamp
-        is_playing = is_old and goes_on and moment < self.until
-        if is_old and goes_on and (age < self._age - slack / 10 if is_playing else age > self._age + slack):
-            self.until, self._age = moment + slack, age
-        elif not is_playing:
-            self.until, self._age = -inf, age
-        self._stamp = stamp
-        return moment < self.until
 
 
 class PlantClock:

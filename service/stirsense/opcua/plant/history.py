@@ -190,11 +190,14 @@ class Historian:
         return await request.outcome
 
     async def run(self, plant: PlantConfig, main: Session) -> None:
+        self._silent_until = 0.0
         while await self._has_work(None):
-            with suppress(*LINK_ERRORS):
+            try:
                 async with spare_session(plant, main) as session:
                     while await self._has_work(_LINGER):
                         await self._serve(session, self._requests[0])
+            except LINK_ERRORS:
+                await asyncio.sleep(_LINGER)  # if the link has gone too, the next attempt is for a new one
 
     async def _has_work(self, patience: float | None) -> bool:
         while self._requests and self._requests[0].outcome.done():

@@ -16,7 +16,8 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from stirsense.opcua.plant.analyser import Analyser, Found, Reading
-from stirsense.opcua.plant.clock import PlantClock, Playback
+from stirsense.opcua.plant.clock import PlantClock
+from stirsense.opcua.plant.stamps import Playback, StampScreen, newest_stamps
 
 log = logging.getLogger(__name__)
 
@@ -91,7 +92,7 @@ class Sampler:
         self._is_clock_sound = True  # the last scan's stamps were believed, so an analyser's are too
         self._missed = 0
         self._shift = self._set_back = 0.0
-        self._told: set[tuple[str, str]] = set()
+        self._screen = StampScreen(unit, self.clock)
         self.rewire(period, channels, deliver)
 
     def rewire(self, period: float, channels: Iterable[Channel], deliver: Callable[[Sample], None]) -> None:
@@ -170,10 +171,10 @@ class Sampler:
                 self._newest_stamp = max(self._newest_stamp, stamp)
             if is_new or stamp == previous:
                 stamp = None  # says nothing about the time now
-            if not channel.analyser and self._withholds(channel, value, stamp, moment):
+            if not channel.analyser and self._screen.withholds(channel, value, stamp, moment):
                 value = stamp = None
             fresh.append((channel, value, stamp))
-        fresh = self._without_wrong_stamps(fresh, moment)
+        fresh = self._screen.without_wrong_stamps(fresh, self._continuous, moment)
         stamps = {stamp for _, _, stamp in fresh if stamp is not None}
         # Whether a continuous signal has brought a new stamp.
         regular = any(stamp is not None and not channel.analyser for channel, _, stamp in fresh)
@@ -190,7 +191,9 @@ class Sampler:
         """
         if self._joining_since is not None and complete_at - self._joining_since >= self._join_wait:
             self._join_quiet_plant(complete_at)
-        error = self.clock.correction(moment, () if self.clock.is_followed else self._newest_stamps())
+        error = self.clock.correction(
+            moment, () if self.clock.is_followed else newest_stamps(self._continuous)
+        )
         if error and self._running:
             self._correct(error)
         while self._running:
@@ -221,39 +224,6 @@ class Sampler:
         quiet. The end of the wait is then known only from the second response after it.
         """
         return 1.5 * self.period + self.clock.delay + self._wait + 2 * min(self._delivery, RAREST_RESPONSE)
-
-    def _newest_stamps(self) -> list[float]:
-        return [each.stamp for each in self._continuous if each.stamp is not None]
-
-    def _withholds(self, channel: Channel, value: Reading | None, stamp: float | None, moment: float) -> bool:
-        """A reading that is played back says nothing of the present. If no other follows, it counts."""
-        channel.withheld, clock = None, self.clock
-        if value is None or stamp is None:
-            return False
-        is_old = self._running and stamp + clock.shift < clock.earliest
-        if channel.playback.note(stamp, moment, is_old, clock.slack):
-            channel.withheld = value
-            self._tell_once(channel, "is playing back old readings, which are left out")
-        return channel.withheld is not None
-
-    def _without_wrong_stamps(self, changes: list[Change], moment: float) -> list[Change]:
-        """No single tag's stamps own the unit's clock."""
-        stamps = {channel: stamp for channel, _, stamp in changes if stamp and not channel.analyser}
-        newest, verdicts = self._newest_stamps() if stamps else [], dict[int, str]()
-        for channel, stamp in stamps.items():
-            if (second := round(stamp)) not in verdicts:
-                verdicts[second] = self.clock.judge(stamp, moment, newest)
-            was_off, channel.is_off = channel.is_off, verdicts[second] != "backed"
-            if was_off and channel.is_off:
-                self._tell_once(channel, "has timestamps that no other clock agrees with, which are ignored")
-        if set(verdicts.values()) == {"alone"}:  # it may be a simulator's only lively tag
-            self.clock.measure_speed(max(stamps.values()), moment)
-        return [(channel, value, None if channel.is_off else stamp) for channel, value, stamp in changes]
-
-    def _tell_once(self, channel: Channel, text: str) -> None:
-        if (channel.key, text) not in self._told:
-            self._told.add((channel.key, text))
-            log.warning("%s: the tag of %s %s", self.unit, channel.key, text)
 
     def _correct(self, seconds: float) -> None:
         self.clock.move(seconds)

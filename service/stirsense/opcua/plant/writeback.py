@@ -6,7 +6,7 @@ Only a unit's newest estimate waits, so nothing queues up behind a slow server.
 import asyncio
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 from math import inf, isclose
 from time import monotonic
 
@@ -19,7 +19,7 @@ from stirsense.opcua.plant.failures import LINK_ERRORS, explain, explain_status
 from stirsense.opcua.plant.heartbeats import HeartbeatWatch
 from stirsense.opcua.plant.outlet import ANY_VALUE, Outlet, Target, Write, why_unfit
 from stirsense.opcua.plant.role import Role
-from stirsense.opcua.plant.session import Session, deadline, open_session
+from stirsense.opcua.plant.session import Session, deadline, spare_session
 from stirsense.opcua.plant.values import content_of, element_of
 from stirsense.opcua.status import code_of, limit_of
 from stirsense.tasks import run_together
@@ -161,10 +161,7 @@ class Writer:
             await asyncio.sleep(0.25)
             if not any(each.is_slow for each in self._all):
                 continue
-            async with AsyncExitStack() as stack:
-                session = main
-                with suppress(*LINK_ERRORS):
-                    session = await stack.enter_async_context(open_session(self.plant))
+            async with spare_session(self.plant, main) as session:
                 if session.namespaces[: len(main.namespaces)] == main.namespaces:
                     with suppress(*LINK_ERRORS):
                         await self._write_one_by_one(session)
