@@ -3,6 +3,7 @@
 import asyncio
 import io
 import os
+import sys
 
 import pytest
 from openpyxl import Workbook
@@ -55,6 +56,47 @@ def test_a_file_gives_its_result_however_it_was_saved(tmp_path, drop, content, k
         async with site(tmp_path, FOLDER + keys, TANK.replace("lab = {", 'lab = { column = "Acid",')) as ours:
             await ours.run_until(60)
             assert await ours.look() == {(30, "lab"): 0.9} and ours.lims.problem is None
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize("name", ["a.csv", "b.csv"])
+def test_a_held_result_does_not_count_again_in_the_next_export(tmp_path, drop, name):
+    def export(start):
+        return "time,lab\n" + "".join(
+            f"{written(k)},{0.9 if k < 45 else 0.91}\n" for k in range(start, start + 10)
+        )
+
+    async def main():
+        for file, start in (("a.csv", 30), (name, 40)):
+            (drop / file).write_text(export(start))
+            async with site(tmp_path, FOLDER) as ours:
+                await ours.run_until(start + 20)
+                results = await ours.look()
+        assert results == {(30, "lab"): 0.9, (45, "lab"): 0.91}
+
+    asyncio.run(main())
+
+
+def test_equal_neighbours_both_count_if_the_sensor_is_not_held(tmp_path, drop):
+    (drop / "a.csv").write_text(f"time,lab\n{written(30)},0.9\n{written(31)},0.9\n")
+
+    async def main():
+        async with site(tmp_path, FOLDER, TANK.replace("lab = {", "lab = { held = false,")) as ours:
+            await ours.run_until(60)
+            assert await ours.look() == {(30, "lab"): 0.9, (31, "lab"): 0.9}
+
+    asyncio.run(main())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only here may a name be any bytes")
+def test_a_file_whose_name_is_not_utf8_is_read(tmp_path, drop):
+    (drop / os.fsdecode(b"M\xe4rz.csv")).write_text(f"time,lab\n{written(30)},0.9\n{written(40)},oops\n")
+
+    async def main():
+        async with site(tmp_path, FOLDER) as ours:
+            await ours.run_until(60)
+            assert await ours.look() == {(30, "lab"): 0.9} and b"rz.csv" in ours.lims.problem.encode()
 
     asyncio.run(main())
 

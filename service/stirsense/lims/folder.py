@@ -17,6 +17,7 @@ from stirsense.historian.timeline import LEAST_UNIX_TIME
 from stirsense.historian.workbooks import WORKBOOK_MARKS
 from stirsense.lims.results import MAX_RESULTS, TAKEN_AS_UTC, Fetched, Key, Reported, Sensors, as_limit
 from stirsense.model.uom.tags import mismatches
+from stirsense.wording import printable
 
 MAX_FILES = 20_000
 MAX_BYTES = 20 * 2**20
@@ -65,7 +66,7 @@ class Folder:
                 try:
                     self._read_if_whole(path, version, monotonic() - since)
                 except OSError as error:  # such as a lock of its writer's, so it is tried again
-                    whole.bad_rows.append(f"{path.name}: {error.strerror}")
+                    whole.bad_rows.append(f"{printable(path.name)}: {error.strerror}")
         for _, each in sorted(self._read.values(), key=lambda each: each[0]):  # the newest counts
             whole.results |= each.results
             whole.bad_rows += each.bad_rows
@@ -90,22 +91,22 @@ class Folder:
     def _read_if_whole(self, path: Path, version: _Version, quiet_for: float) -> None:
         if not version.size or quiet_for < (QUIET_SECONDS if _has_end(path) else QUIET_WITHOUT_LINE_END):
             return
-        found = Fetched()
+        found, name = Fetched(), printable(path.name)  # which need not be UTF-8
         try:
             if version.size > MAX_BYTES:
                 raise StirsenseError(f"a file may have up to {MAX_BYTES // 2**20} MiB")
             with open_recording([path], self._unit, self._options) as recording:
-                found = self._results_of(recording, path.name, version.modified)
+                found = self._results_of(recording, path, version.modified)
         except StirsenseError as error:
             lines = found.remarks if "no rows of data" in str(error) else found.bad_rows
-            lines.append(f"{path.name}: {_in_our_words(str(error), path)}")
+            lines.append(f"{name}: {_in_our_words(str(error), path)}")
         if _version_of(path) == version:
             self._read[path] = version, found
 
-    def _results_of(self, recording: Recording, name: str, modified: float) -> Fetched:
+    def _results_of(self, recording: Recording, path: Path, modified: float) -> Fetched:
         if recording.end < LEAST_UNIX_TIME:
             raise StirsenseError("its times have no date")
-        found = Fetched()
+        found, name = Fetched(), printable(path.name)
         columns: dict[str, list[_Entry]] = {}
         for chunk in recording.chunks():
             for column, cells in chunk.readings.items():
@@ -116,12 +117,12 @@ class Folder:
         for column, entries in columns.items():
             try:
                 stated = [each[1:] for each in recording.stated_uoms() if each[0] == column]
-                for key, value in self._keyed(column, entries, stated):
-                    found.results[key] = Reported(value, modified, name)
+                for key, value, may_be_held in self._keyed(column, entries, stated):
+                    found.results[key] = Reported(value, modified, name, may_be_held)
             except StirsenseError as error:
                 found.bad_rows.append(f"{name}: {error}")
         for line in [*recording.describe_files(), *recording.describe_merge()]:
-            line = _in_our_words(line, self._folder / name)
+            line = _in_our_words(line, path)
             if "taken to be of this unit" in line:
                 raise StirsenseError("its rows are of several vessels; give each a file and a folder")
             if line.startswith(("skipped", "Warning")):
@@ -133,15 +134,21 @@ class Folder:
 
     def _keyed(
         self, column: str, entries: list[_Entry], uoms: list[tuple[str, str]]
-    ) -> Iterator[tuple[Key, float | str]]:
+    ) -> Iterator[tuple[Key, float | str, bool]]:
         """As in a replay: `delay` counts, and a column may hold its last result."""
         if to := self._sensors.find(column):
             (name, sensor), unit = to, self._sensors.units[to[0]]
             for _, mismatch in mismatches(unit, [(f"sensors.{sensor}", *each) for each in uoms]):
                 raise StirsenseError(mismatch)  # a replay only warns, but here nobody is watching
-            for (before, held), (time, value) in pairwise([(-inf, ""), *entries]):
-                if value != held or time - before > 1.5 * unit.sample_period:
-                    yield Key(name, round(time - unit.sensors[sensor].fixed_delay, 3), sensor), value
+            config = unit.sensors[sensor]
+            news = [
+                (time, value)
+                for (before, held), (time, value) in pairwise([(-inf, ""), *entries])
+                if not config.held or value != held or time - before > 1.5 * unit.sample_period
+            ]
+            for k, (time, value) in enumerate(news):
+                may_be_held = k == 0 and len(news) < len(entries)
+                yield Key(name, round(time - config.fixed_delay, 3), sensor), value, may_be_held
 
 
 def _version_of(path: Path) -> _Version | None:
@@ -164,4 +171,4 @@ def _has_end(path: Path) -> bool:
 def _in_our_words(text: str, path: Path) -> str:
     """The reader speaks of the options of a command, and here they are keys."""
     text = "; ".join(text.replace(f"{path}: ", "").replace(f"{path}, ", "").strip().splitlines())
-    return _OPTION.sub(lambda option: f"`{option[1].replace('-', '_')}`", text)[:600]
+    return printable(_OPTION.sub(lambda option: f"`{option[1].replace('-', '_')}`", text)[:600])

@@ -25,6 +25,8 @@ class Reported(NamedTuple):
     """The Unix time at which the source is known to have said so."""
     place: str
     """The file, for messages. Empty for a database."""
+    may_be_held: bool = False
+    """It heads a column that repeats its last result, so it may be the result before, from another export."""
 
 
 @dataclass

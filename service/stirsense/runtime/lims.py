@@ -174,7 +174,11 @@ class Feed:
                         _named(key, fetched, "its time is in the future; see `timezone`") for key in values
                     ]
                 continue
-            by_sensor = {key.sensor: value for key, value in values.items()}
+            by_sensor = {
+                key.sensor: value
+                for key, value in values.items()
+                if not (results[key].may_be_held and await units[name].lab_before(time, key.sensor) == value)
+            }
             refusals = await units[name].report_lab(
                 time, by_sensor, as_of, f"lims.{self.name}", place or None
             )
@@ -201,7 +205,7 @@ class Feed:
 
 
 def _named(key: "Key", fetched: "Fetched", why: str) -> str:
-    value, _, place = fetched.results[key]
+    value, _, place, _ = fetched.results[key]
     return (
         f"{place}{': ' if place else ''}{key.unit}'s {key.sensor} = {value} for {iso_time(key.time)}: {why}"
     )

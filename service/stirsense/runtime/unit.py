@@ -101,6 +101,9 @@ class LiveUnit(SteppingUnit):
             return {}
         return await self._change_and_tell(time, self._kept.ledger.report, time, values, as_of, by, note)
 
+    async def lab_before(self, time: float, sensor: str) -> float | str | None:
+        return await self._ask(self._kept.ledger.value_before, time, sensor)
+
     async def withdraw_lab(
         self, time: float, sensors: Sequence[str] | None, by: str | None, note: str | None
     ) -> str | None:

@@ -56,6 +56,12 @@ class Ledger:
     def holds(self, time: float, values: Values) -> bool:
         return all((row := self._standing(time, key)) and row.value == value for key, value in values.items())
 
+    def value_before(self, time: float, sensor: str) -> float | str | None:
+        """Of the sensor's last earlier result, also if that was withdrawn."""
+        order = "ORDER BY time DESC, withdrawn IS NULL DESC, id DESC LIMIT 1"
+        rows = self._select(f"{_ROWS} WHERE unit = ? AND time < ? AND sensor = ? {order}", time, sensor)
+        return _Row._make(rows[0]).value if rows else None
+
     def report(self, time: float, values: Values, as_of: float, by: str, note: str | None) -> dict[str, str]:
         """What a LIMS said at the Unix time `as_of`. Returns why a sensor's value was refused."""
         with self._mutex:
