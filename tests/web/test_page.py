@@ -104,7 +104,7 @@ def test_a_lab_result_is_entered_at_plant_time_and_withdrawn(serve, open_page, m
     assert unit.lab == [Entry(START, {"lab": 0.43})]
 
     page.fill("#lab-time", "2026-01-04T11:00")
-    page.fill("#lab-value", "0.5")
+    page.fill("#lab-value", "0.42")
     page.press("#lab-value", "Enter")
     expect(page.locator("#lab-answer")).to_contain_text("▲ Not sent: that sample is too old")
 
@@ -123,7 +123,7 @@ def test_a_surprising_lab_value_is_questioned_before_it_is_sent(service, unit, o
         expect(page.locator("#lab-choice")).to_be_hidden()
         page.press("#lab-value", "Enter")
         expect(page.locator("#lab-answer")).to_have_text(
-            f"▲ Not sent: {typed} is far from the expected 0.412 ± 0.029 mol/L. Is it right?"
+            f"▲ Not sent: lab = {typed} is far from the expected 0.412 ± 0.029 mol/L. Is that right?"
         )
 
     enter_and_be_asked("43")

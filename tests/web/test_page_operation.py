@@ -123,6 +123,8 @@ def test_looking_back_gives_reasons_outages_finer_data_and_every_row(serve, brow
         with page.expect_download() as download:
             page.click("#span-csv")
         rows = list(csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines()))
+        assert download.value.suggested_filename == "r1_2026-01-05T10-49-30Z_2026-01-05T10-50-30Z.csv"
+        assert rows[0]["reason"] == ""
         assert [float(row["Ca"]) for row in rows] == pytest.approx([k / 10_000 for k in range(2970, 3031)])
 
         show(page, "12:05", "12:10")  # no row and no event falls in it
@@ -226,8 +228,8 @@ def test_chores_are_asked_about_signed_and_listed_and_a_reload_is_followed(serve
         service.units = {**service.units, "r1": edited, "r3": stepped("r3")}
         expect(page.locator("#sensors th")).to_have_text(["T", "gc", "q"])
         expect(page.locator("#units .name")).to_have_text(["r1", "r2", "r3"])
-        expect(page.locator("#lab-value")).to_have_value("0.4")
-        expect(page.locator("#lab-sensor")).to_have_value("")
+        expect(page.get_by_label("lab (removed)")).to_have_value("0.4")
+        expect(page.get_by_label("gc (Ca)")).to_have_value("")
 
         service.units = {"r2": service.units["r2"]}
         expect(page.locator("#alerts")).to_have_text("✖ The configuration has no unit r1.")
@@ -292,7 +294,7 @@ def test_no_slow_answer_shows_under_another_unit(serve, browser):
 
         def hold(route):
             request = route.request
-            is_slow = request.method != "GET" or ("unit=r1" in request.url and "/stream" not in request.url)
+            is_slow = request.method != "GET" or ("unit=r1" in request.url and "/latest" not in request.url)
             held.append(route) if is_slow else route.continue_()
 
         page.route("**/*", hold)

@@ -69,14 +69,14 @@ function figuresOf(score) {
 }
 
 // The largest effect comes first, and has a full bar.
-function influenceRow({ name, effect, lag }, _, [largest]) {
+function influenceRow({ name, effect, lag, largest }) {
   const bar = element("i");
-  bar.style.width = `${100 * Math.abs(effect / largest.effect)}%`;
+  bar.style.width = `${100 * Math.abs(effect / largest)}%`;
   return element(
     "tr",
     element("th", name),
     element("td", bar),
-    element("td.number", signedNumber(effect, twoDigits(largest.effect))),
+    element("td.number", signedNumber(effect, twoDigits(largest))),
     element("td.number", duration(lag)),
   );
 }
@@ -113,7 +113,8 @@ export function buildAgreement(live, signal) {
     const name =
       chosen ?? disagreeing[0] ?? scored.find((each) => sensors[each].manual) ?? scored[0] ?? names[0];
     if (picker.value !== name) picker.value = name;
-    setText(byId("agreement-span"), chosenSpan() ? "in the span shown" : "");
+    const part = scoreOf(name)?.results.length === LISTED ? `the newest ${LISTED} results` : "";
+    setText(byId("agreement-span"), `${part} ${chosenSpan() ? "in the span shown" : ""}`.trim());
     const remark = byId("agreement-remark");
     if (problem) setState(remark, "uncertain", `The scores have not come: ${problem}.`);
     else if (disagreeing.length)
@@ -130,7 +131,7 @@ export function buildAgreement(live, signal) {
     setText(byId("learnt-words"), score.learnt);
     setText(byId("effect-heading"), score.uom ? `Effect, ${score.uom}` : "Effect");
     byId("influences").hidden = !score.influences.length;
-    listInfluences(score.influences);
+    listInfluences(score.influences.map((each) => ({ ...each, largest: score.influences[0].effect })));
     for (const draw of charts) draw(score.results);
   };
 }

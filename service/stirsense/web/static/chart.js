@@ -12,12 +12,11 @@ import {
   toSeconds,
   withInterval,
 } from "./display.js";
-import { FONT, INK, axes, dots, line } from "./plot.js";
+import { drawMarks, roomForMarks } from "./marks.js";
+import { INK, axes, dots, line } from "./plot.js";
 import { pointed } from "./pointing.js";
 import { quantityOf } from "./record.js";
 import { shadeStretches } from "./shading.js";
-
-const LONGEST_LABEL = 24;
 
 const edge = () => line("transparent", 1);
 
@@ -94,14 +93,13 @@ export class Chart {
     this.about = record.description[table][name];
     this.readingsOnly = table === "inputs" || table === "sensors";
     this.sources = this.readingsOnly ? [name] : table === "parameters" ? [] : record.sensorsOf(name);
-    const title = element("figcaption", element("b", name), element("span.quiet", this.about.uom ?? ""));
-    title.append(this.#readout);
-    this.figure = element("figure", title, this.#canvas);
+    const title = element("span.title", element("b", name), " ", element("span.quiet", this.about.uom ?? ""));
+    this.figure = element("figure", element("figcaption", title, this.#readout), this.#canvas);
     Object.assign(this.figure, { tabIndex: 0, ariaLabel: `Trend of ${name}` });
     this.figure.dataset.name = name;
   }
 
-  // `frame` is what all charts share: {start, end, horizon, isLive, gaps, stretches}.
+  // `frame` is what all charts share: {start, end, horizon, isLive, gaps, stretches, runs}.
   draw(record, frame) {
     [this.record, this.#frame] = [record, frame];
     const { table, name, about } = this;
@@ -140,7 +138,7 @@ export class Chart {
     const data = uPlot.join([readings, past, ahead, truth, results, lab]);
     const size = { width: this.#canvas.clientWidth, height: this.#canvas.clientHeight };
     this.#plot ??= new uPlot(this.#options(size), data, this.#canvas);
-    if (this.#plot.width !== size.width) this.#plot.setSize(size);
+    if (this.#plot.width !== size.width || this.#plot.height !== size.height) this.#plot.setSize(size);
     this.#plot.setData(data);
     this.showPointed();
   }
@@ -191,31 +189,6 @@ export class Chart {
     this.#readout.classList.toggle("unusable", estimate.standing === "bad");
   }
 
-  // A line where a run starts, and a dashed one for an event. A name is left out where there is no room.
-  #markEvents(plot) {
-    const { ctx, bbox } = plot;
-    const pixel = devicePixelRatio;
-    const rows = { run_start: { y: 14, dash: [], free: 0 }, event: { y: 27, dash: [4, 3], free: 0 } };
-    ctx.save();
-    ctx.beginPath();
-    ctx.rect(bbox.left - pixel, bbox.top, bbox.width + pixel, bbox.height);
-    ctx.clip();
-    Object.assign(ctx, { strokeStyle: INK, fillStyle: INK, lineWidth: pixel, textAlign: "left" });
-    Object.assign(ctx, { font: FONT.replace("11px", `${11 * pixel}px`), textBaseline: "alphabetic" });
-    for (const { at, kind, text } of this.record.events) {
-      const row = own(rows, kind);
-      if (!row || at < this.#frame.start) continue;
-      const x = Math.round(plot.valToPos(at, "x", true)) + 0.5;
-      ctx.setLineDash(row.dash.map((each) => each * pixel));
-      ctx.stroke(new Path2D(`M${x} ${bbox.top} v${bbox.height}`));
-      if (x < row.free) continue;
-      const label = text.length > LONGEST_LABEL ? `…${text.slice(1 - LONGEST_LABEL)}` : text;
-      ctx.fillText(label, x + 3 * pixel, bbox.top + row.y * pixel);
-      row.free = x + ctx.measureText(label).width + 6 * pixel;
-    }
-    ctx.restore();
-  }
-
   // A triangle hangs from the limit that a lab result was below.
   #markLimits(plot) {
     const [[times, limits], side] = [this.#limits, 10 * devicePixelRatio];
@@ -231,7 +204,7 @@ export class Chart {
   #options(size) {
     return {
       ...size,
-      padding: [6, 18, 0, 0],
+      padding: [Math.max(6, roomForMarks(this.record.description)), 18, 0, 0],
       legend: { show: false },
       cursor: { show: false },
       series: series(this.readingsOnly),
@@ -244,7 +217,8 @@ export class Chart {
       hooks: {
         init: [(plot) => plot.over.append(this.#cursor)],
         drawClear: [(plot) => shadeStretches(plot, this.#frame)],
-        draw: [(plot) => this.#markEvents(plot), (plot) => this.#markLimits(plot)],
+        drawAxes: [(plot) => drawMarks(plot, this.record, this.#frame)],
+        draw: [(plot) => this.#markLimits(plot)],
       },
     };
   }

@@ -20,22 +20,32 @@ function askForSensor(unit, sensor, inService) {
     verb: inService ? "Put back" : "Take out",
     act: async (signature) => {
       const body = { in_service: inService, ...signature };
-      await write("PUT", `${pathOf(unit)}/sensors/${encodeURIComponent(sensor)}`, { body });
+      const { status } = await write("PUT", `${pathOf(unit)}/sensors/${encodeURIComponent(sensor)}`, { body });
+      if (status === "unchanged") {
+        const state = `${sensor} of ${unit} was ${inService ? "back in" : "out of"} service already`;
+        return ["uncertain", `Nothing was changed: ${state}. Events says who did that, and why.`];
+      }
       return ["good", `${sensor} of ${unit} was ${inService ? "put back in" : "taken out of"} service.`];
     },
   });
 }
 
-function askForReset(unit, hasParameters) {
+// Nothing is kept unless the user says so, since what was learnt may be the very thing that is wrong.
+export function askForReset({ unit, parameters, sensors }, whenDone = () => {}) {
+  const learnt = [
+    Object.keys(parameters).length && "about the constants",
+    Object.values(sensors).some((each) => each.sampled) && "from the lab",
+  ].filter(Boolean);
+  const advice = learnt.length ? " Keep what was learnt only if no wrong result or reading has misled it." : "";
   ask(errandOf(unit), {
     title: `Reset ${unit}?`,
-    text: "The estimate starts afresh and has to settle again. This cannot be undone. The history stays.",
+    text: `The estimate starts afresh and has to settle again. This cannot be undone. The history stays.${advice}`,
     verb: "Reset",
-    option: hasParameters ? "Keep what was learnt about the constants" : "",
+    option: learnt.length ? `Keep what was learnt ${learnt.join(" and ")}` : "",
     act: async (signature, isKept) => {
-      const body = { keep_parameters: hasParameters && isKept, ...signature };
-      await write("POST", `${pathOf(unit)}/reset`, { body });
-      return ["good", `${unit} was reset${body.keep_parameters ? ", and kept its constants" : ""}.`];
+      await write("POST", `${pathOf(unit)}/reset`, { body: { keep_parameters: isKept, ...signature } });
+      whenDone();
+      return ["good", `${unit} was reset${isKept ? ", and kept what it had learnt" : ""}.`];
     },
   });
 }
@@ -55,7 +65,7 @@ export const showReloading = () => setState(byId("reload-answer"), ...reloading.
 
 // Builds the view, and returns the function that brings it up to date.
 export function buildChores(live) {
-  const { unit, parameters } = live.description;
+  const { unit } = live.description;
   const picker = byId("chore-sensor");
   const offer = listIn(picker, (name) => new Option(name, name));
   const listOut = listIn(byId("out-of-service"), (name) =>
@@ -66,7 +76,7 @@ export function buildChores(live) {
     ),
   );
   byId("take-out").onclick = () => askForSensor(unit, picker.value, false);
-  byId("reset").onclick = () => askForReset(unit, Object.keys(parameters).length > 0);
+  byId("reset").onclick = () => askForReset(live.description);
   return () => {
     const { sensors } = live.description;
     const named = (inService) =>

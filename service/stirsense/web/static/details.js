@@ -1,12 +1,11 @@
-// Fetches what does not come by the stream. A failure here loses a detail, and the next round tries again.
+// Fetches what does not come with the estimates. A failure here loses a detail, and the next round tries again.
 
 import { Refusal, pathOf, repeat, request } from "./api.js";
 import { spanQuery, toSeconds } from "./display.js";
 import { MOST_EVENTS, POINTS } from "./record.js";
 import { redraw } from "./redraw.js";
 
-export const RELOADED = "reloaded";
-const RUNS_LISTED = 200;
+export const RUNS_LISTED = 200;
 const NEWEST_EVENTS = 100;
 
 const whyNot = (error) => (error instanceof Refusal ? error.message : "no answer");
@@ -33,10 +32,9 @@ async function loadHistory(record, { start, end }, newest = -Infinity) {
   redraw();
 }
 
-// `connection` is aborted if the unit turns out to have been reloaded.
-export function fetchDetails(record, connection) {
+export function fetchDetails(record, signal) {
   const { unit, revision, has_runs: hasRuns } = record.description;
-  const every = (milliseconds, work) => repeat(milliseconds, connection.signal, work);
+  const every = (milliseconds, work) => repeat(milliseconds, signal, work);
   const fetchInto = (path, query, take) =>
     request(path, { unit, ...query })
       .then(take)
@@ -46,7 +44,6 @@ export function fetchDetails(record, connection) {
   every(2000, () =>
     fetchInto(pathOf(unit), {}, (description) => {
       if (description.revision === revision) record.description = description;
-      else connection.abort(RELOADED);
     }),
   );
   every(5000, () => fetchInto("lab", {}, (entries) => record.setLab(entries)));

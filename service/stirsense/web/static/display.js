@@ -27,15 +27,25 @@ export function button(label, onclick) {
   return Object.assign(element("button", label), { type: "button", onclick });
 }
 
-// Gives a function that fills `parent` with what `make` makes of each item. While the items stay the same so
-// do the elements, and with them the focus and a click that is under way.
+// Gives a function that fills `parent` with what `make` makes of each item. While an item stays the same so
+// does its element, and with it the focus and a click that is under way.
 export function listIn(parent, make) {
-  let listed;
+  let made = new Map();
   parent.replaceChildren();
   return (items) => {
-    const key = JSON.stringify(items);
-    if (key !== listed) parent.replaceChildren(...items.map(make));
-    listed = key;
+    const wanted = new Map();
+    for (const item of items) {
+      let key = JSON.stringify(item);
+      while (wanted.has(key)) key += "+";
+      wanted.set(key, made.get(key) ?? make(item));
+    }
+    for (const [key, old] of made) if (!wanted.has(key)) old.remove();
+    let next = parent.firstChild;
+    for (const each of wanted.values()) {
+      if (each === next) next = each.nextSibling;
+      else parent.insertBefore(each, next);
+    }
+    made = wanted;
   };
 }
 
@@ -72,6 +82,14 @@ export function withInterval(quantity) {
   const half = Z95 * quantity.sd;
   return [number(quantity.value, half / 10), half ? `± ${number(half, half / 10)}` : "± 0"];
 }
+
+// Of a sensor's results as they are typed, which is before `scale` and `offset`.
+export function uomOf(sensor) {
+  if (!sensor) return "";
+  return sensor.scale === 1 && sensor.offset === 0 ? (sensor.uom ?? "") : "unscaled";
+}
+
+export const amountOf = (sensor, value) => `${value} ${uomOf(sensor)}`.trim();
 
 export const toSeconds = (iso) => Date.parse(iso) / 1000;
 export const toIso = (seconds) => new Date(Math.round(seconds * 1000)).toISOString();

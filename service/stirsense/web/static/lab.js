@@ -1,56 +1,32 @@
-// The form for a lab result, and the list from which one can be withdrawn.
+// The form for the results of one sample.
 
-import { ask } from "./dialog.js";
-import {
-  button,
-  byId,
-  dayAndMinute,
-  element,
-  fullTime,
-  listIn,
-  localDateTime,
-  offsetAt,
-  own,
-  setState,
-  setText,
-  toIso,
-  zoneName,
-} from "./display.js";
-import { entryOf, uomOf } from "./entry.js";
+import { byId, duration, element, listIn, own, setState, setText, uomOf, zoneName } from "./display.js";
+import { entryOf } from "./entry.js";
 import { redrawNow } from "./redraw.js";
-import { zonesOf } from "./typed.js";
-import { bindUser, write } from "./writes.js";
+import { parseTime, zonesOf } from "./typed.js";
+import { bindUser } from "./writes.js";
 
-const LISTED = 50;
-const form = byId("lab-form");
-const fields = Object.fromEntries(
-  ["sensor", "time", "zone", "value", "note"].map((name) => [name, byId(`lab-${name}`)]),
+const PAUSE_MS = 60 * 1000; // for which Drawn stands still once it has the focus, so that it can be edited
+const [form, rows, time, zone, note] = ["form", "values", "time", "zone", "note"].map((name) =>
+  byId(`lab-${name}`),
 );
 const showUser = bindUser(byId("lab-by"), byId("lab-token"));
+const valueFields = () => [...rows.querySelectorAll("input")];
+let pausedUntil = 0;
 
-function resultRow({ unit, sensors }, { at, sensor, value, mark }) {
-  const amount = `${value} ${uomOf(own(sensors, sensor))}`.trim();
-  const withdraw = () =>
-    ask(entryOf(unit), {
-      title: `Withdraw ${sensor} = ${amount} from ${unit}?`,
-      text: `It was drawn at ${fullTime(at)}.`,
-      verb: "Withdraw",
-      act: async (signature) => {
-        const { warning } = await write("DELETE", "lab", {
-          query: { unit, time: toIso(at), sensor, ...signature },
-        });
-        return warning ? ["uncertain", `Withdrawn. ${warning}.`] : ["good", "Withdrawn."];
-      },
-    });
-  const time = element("td.quiet", dayAndMinute(at));
-  time.title = fullTime(at);
-  return element(
-    "tr",
-    time,
-    element("th", sensor),
-    element("td.number", amount, mark ? element("small.mark", mark) : ""),
-    element("td.number", button("Withdraw", withdraw)),
-  );
+function valueRow({ name, label, uom, index }) {
+  const field = Object.assign(element("input"), { id: index ? "" : "lab-value", spellcheck: false });
+  field.title = "A number, or <0.01 for a result below that limit";
+  field.dataset.sensor = name;
+  return element("label", element("span", label), field, element("span", uom));
+}
+
+// These outlive a reconnection, and with them the focus.
+const listValues = listIn(rows, valueRow);
+const listZones = listIn(zone, (offset) => new Option(zoneName(offset), offset));
+
+function fill(field, text) {
+  if (field.value !== text) field.value = text;
 }
 
 // Builds the view, and returns the function that brings it up to date.
@@ -60,62 +36,65 @@ export function buildLab(record) {
   const names = [...record.results.keys()].sort((a, b) => sensors[b].manual - sensors[a].manual);
   byId("lab-panel").hidden = byId("to-lab").hidden = !names.length;
 
-  // If a reload has taken the sensor away, a typed value stays, but goes to no other sensor by itself.
-  if (!entry.typed.value && !names.includes(entry.typed.sensor))
-    entry.typed = { ...entry.typed, sensor: names[0] };
-  const label = (name) =>
-    [null, name].includes(sensors[name].state) ? name : `${name} (${sensors[name].state})`;
-  fields.sensor.replaceChildren(...names.map((name) => new Option(label(name), name)));
+  function rowOf(name, index) {
+    const sensor = own(sensors, name);
+    const about = sensor ? sensor.state : "removed";
+    return { name, index, label: [null, name].includes(about) ? name : `${name} (${about})`, uom: uomOf(sensor) };
+  }
 
   form.onsubmit = (event) => {
     event.preventDefault();
     entry.submit(record);
   };
-  for (const [name, field] of Object.entries(fields)) {
-    field.onfocus = () => (entry.followsPlantTime = false);
-    field.oninput = () => {
-      entry.change({
-        [name]: field.value,
-        ...(name === "time" && { zone: String(zonesOf(field.value)[0] ?? "") }),
-      });
-      update();
-    };
-  }
+  form.oninput = ({ target }) => {
+    if (target === time) entry.setTime(time.value, String(zonesOf(time.value)[0] ?? ""));
+    else if (target === zone) entry.setTime(entry.time, zone.value);
+    else if (target === note) entry.note = note.value;
+    else if (rows.contains(target)) entry.setValue(target.dataset.sensor, target.value);
+    update();
+  };
+  byId("lab-now").onclick = () => {
+    entry.setNow(record.now);
+    redrawNow();
+  };
   byId("lab-accept").onclick = () => entry.offer.accept();
   byId("lab-correct").onclick = () => {
-    entry.change({});
+    entry.dropAnswer();
     redrawNow();
-    fields.value.focus();
-    fields.value.select();
+    const field = valueFields().find((each) => each.value);
+    field.focus();
+    field.select();
   };
 
-  const listZones = listIn(fields.zone, (offset) => new Option(zoneName(offset), offset));
-  const listResults = listIn(byId("lab-results").tBodies[0], (each) => resultRow(record.description, each));
-
   function update() {
-    const at = record.latest?.at;
-    if (entry.followsPlantTime && at) {
-      entry.typed = { ...entry.typed, time: localDateTime(at), zone: String(offsetAt(at)) };
-      for (const field of Object.values(fields)) field.blur(); // going back into the form stops its clock
-    }
-    const zones = zonesOf(entry.typed.time);
+    const at = record.now;
+    const isPaused = [time, zone].includes(document.activeElement) && Date.now() < pausedUntil;
+    if (entry.followsClock && at && !isPaused) entry.followClock(at);
+    const zones = zonesOf(entry.time);
     listZones(zones);
-    fields.zone.hidden = zones.length < 2;
-    for (const [name, field] of Object.entries(fields)) {
-      if (field.value !== entry.typed[name]) field.value = entry.typed[name];
-    }
+    zone.hidden = zones.length < 2;
+    fill(time, entry.time);
+    fill(zone, entry.zone);
+    fill(note, entry.note);
+    const age = at && entry.zone ? at - parseTime(entry.time, entry.zone) : NaN;
+    const ago = age < 0 ? "in the future" : age >= 0 ? `${duration(age)} ago` : "";
+    setText(byId("lab-age"), entry.followsClock && at ? "now" : ago);
+    byId("lab-now").style.visibility = entry.followsClock || !at ? "hidden" : "";
+
+    // If a reload has taken a sensor away, a typed value stays, but goes to no other sensor by itself.
+    listValues([...new Set([...names, ...entry.values.keys()])].map(rowOf));
+    for (const field of valueFields()) fill(field, entry.values.get(field.dataset.sensor) ?? "");
     showUser();
-    setText(byId("lab-uom"), uomOf(own(sensors, entry.typed.sensor)));
     setState(byId("lab-answer"), ...entry.answer);
-    byId("lab-enter").disabled = entry.isBusy;
+    byId("lab-enter").ariaDisabled = entry.isBusy;
     byId("lab-choice").hidden = !entry.offer;
     setText(byId("lab-accept"), entry.offer?.label ?? "");
-    listResults(record.lab.slice(-LISTED).reverse());
   }
   return update;
 }
 
+time.onfocus = time.onpointerdown = zone.onfocus = () => (pausedUntil = Date.now() + PAUSE_MS);
 byId("to-lab").onclick = () => {
-  byId("lab-panel").scrollIntoView({ block: "center" });
-  fields.value.focus({ preventScroll: true });
+  form.scrollIntoView({ block: "center" });
+  valueFields()[0].focus();
 };

@@ -16,11 +16,13 @@ export function buildLookBack(live) {
   const now = () => live.now ?? Date.now() / 1000;
   const shown = () => recordToDraw().span ?? { start: now() - live.window, end: now() };
 
-  // Scales the span about its middle, and shifts it by so many widths, but never into the future.
+  // Scales the span about its middle, and shifts it by so many widths, but no further into the future.
+  // Zooming in leaves out what has not happened yet.
   function move(scale, shift) {
-    const { start, end } = shown();
+    const { start, end: given } = shown();
+    const end = scale < 1 && start < now() ? Math.min(given, now()) : given;
     const width = (end - start) * scale;
-    const last = Math.min((start + end) / 2 + (shift + 0.5) * width, now());
+    const last = Math.min((start + end) / 2 + (shift + 0.5) * width, Math.max(now(), end));
     lookAt({ start: Math.max(last - width, 0), end: last });
   }
 
@@ -41,6 +43,7 @@ export function buildLookBack(live) {
     toField.setCustomValidity(typed().end <= typed().start ? "Must be after the start." : "");
   form.onsubmit = (event) => {
     event.preventDefault();
+    byId("span-choose").focus();
     showForm(false);
     lookAt(typed());
   };
@@ -60,6 +63,8 @@ export function buildLookBack(live) {
     byId("span-csv").href = address("history", {
       unit: live.description.unit,
       format: "csv",
+      reasons: true,
+      start: 0, // with a span, the file is named by it
       ...spanQuery(wanted),
     });
   };

@@ -1,9 +1,10 @@
 // Keeps the page in touch with the service, and says so at once when it is not.
 
+import { addressed, amendAddress, readAddress } from "./address.js";
 import { buildAgreement } from "./agreement.js";
-import { Refusal, SILENCE_MS, follow, hurry, pathOf, repeat, request } from "./api.js";
+import { Refusal, pathOf, repeat, requestNow } from "./api.js";
 import { buildChores, showReloading } from "./chores.js";
-import { RELOADED, fetchDetails } from "./details.js";
+import { fetchDetails } from "./details.js";
 import { closeDialog, showDialog } from "./dialog.js";
 import {
   byId,
@@ -18,19 +19,22 @@ import {
 } from "./display.js";
 import { buildEvents } from "./events.js";
 import { buildExplanations } from "./explanations.js";
+import { feedOf } from "./feed.js";
 import { buildLab } from "./lab.js";
 import { buildLookBack } from "./lookback.js";
 import { buildObservers, buildParameters, buildSensors } from "./panels.js";
 import { buildProcess } from "./process.js";
 import { UnitRecord } from "./record.js";
 import { drawWith, redraw, redrawNow } from "./redraw.js";
+import { buildResults } from "./results.js";
 import { showRole } from "./role.js";
 import { buildRunChoice } from "./runs.js";
 import { startSpans } from "./spans.js";
 import { buildTrends } from "./trends.js";
-import { showUnits, unitInAddress } from "./units.js";
+import { showUnits } from "./units.js";
 
-const RETRY_MS = 1000;
+const POLL_MS = 500;
+const LONG_SILENCE_MS = 30000;
 const BUILDERS = [
   buildProcess,
   buildRunChoice,
@@ -40,6 +44,7 @@ const BUILDERS = [
   buildAgreement,
   buildEvents,
   buildLab,
+  buildResults,
   buildParameters,
   buildSensors,
   buildObservers,
@@ -83,8 +88,8 @@ function showAlerts(problem) {
 function showHeadline(problem) {
   const summary = summaryOf(watched.name);
   const latest = watched.record?.latest;
-  const known = !problem && watched.live;
-  const shown = known ? (latest ?? summary ?? {}) : {};
+  const known = !problem && (watched.live || document.hidden);
+  const shown = known ? ((watched.live && latest) || summary) : {};
   const [quality, reason] = [standingOf(shown), shown.reason];
   if (quality) setState(byId("quality"), quality, quality);
   else setState(byId("quality"), problem ? "bad" : "good", problem ? "no contact" : "loading");
@@ -133,34 +138,36 @@ function draw() {
   for (const update of built.updates) update();
 }
 
-// One connection to one unit. Each starts from nothing, as a restart or a reload may have changed the model.
+// Follows one unit until a restart or a reload builds it anew, which may have changed the model.
 async function connect(view) {
   const connection = new AbortController();
   const hangUp = () => connection.abort();
   view.stop.signal.addEventListener("abort", hangUp);
-  const began = performance.now();
-  let record;
-  try {
-    const description = await request(pathOf(view.name), {}, { timeout: SILENCE_MS });
-    if (connection.signal.aborted) return;
-    for await (const estimates of follow(view.name, connection.signal)) {
+  let record, feed, description;
+  let heardAt = Date.now();
+  await repeat(POLL_MS, connection.signal, async () => {
+    try {
+      description ??= await requestNow(pathOf(view.name));
+      const estimates = await (feed ??= feedOf(description))();
+      // After a long silence, or a computer's sleep, the history is fetched again.
+      if (!estimates || Date.now() - heardAt > LONG_SILENCE_MS) hangUp();
+      if (connection.signal.aborted) return void (view.live = false);
       const isFirst = !record;
       record ??= new UnitRecord(description, Number(byId("window").value));
       estimates.forEach((estimate) => record.add(estimate));
       Object.assign(view, { record, connection, live: true, problem: null });
-      if (isFirst) fetchDetails(record, connection);
-      (isFirst ? redrawNow : redraw)();
+      heardAt = Date.now();
+      if (isFirst) {
+        fetchDetails(record, connection.signal);
+        redrawNow();
+      }
+    } catch (error) {
+      Object.assign(view, { live: false, problem: describeLoss(error) });
+    } finally {
+      redraw();
     }
-  } catch (error) {
-    if (connection.signal.reason !== RELOADED) view.problem = describeLoss(error);
-  } finally {
-    view.live = false;
-    view.stop.signal.removeEventListener("abort", hangUp);
-    hangUp();
-    redrawNow();
-  }
-  // Finds out at once whether it was a reload or a stop, unless connections keep breaking.
-  if (record && performance.now() - began > RETRY_MS) hurry();
+  });
+  view.stop.signal.removeEventListener("abort", hangUp);
 }
 
 function watch(name) {
@@ -176,25 +183,29 @@ function watch(name) {
     live: false,
   });
   redrawNow();
-  // A browser has six connections to a host, so a tab out of sight gives its stream back.
-  if (!document.hidden) repeat(RETRY_MS, view.stop.signal, () => connect(view));
+  // A tab out of sight needs only its title, which the list of units gives.
+  if (!document.hidden) repeat(0, view.stop.signal, () => connect(view));
 }
 
 // Once chosen, a unit stays so. If a reload removes it, no other takes its place on an operator's screen.
-function watchAddressed() {
-  if (service.units.length) watch(unitInAddress() || service.units[0].unit);
+function watchAddressed(url) {
+  if (!service.units.length) return;
+  readAddress(url);
+  const { unit, last } = addressed();
+  amendAddress({ unit: unit || service.units[0].unit });
+  if (windows().includes(Number(last))) byId("window").value = Number(last);
+  watch(addressed().unit);
 }
 
 const watchAgain = () => watched && watch(watched.name);
 
 async function pollService() {
   try {
-    const ask = (path) => request(path, {}, { timeout: SILENCE_MS });
-    [service.units, service.health] = await Promise.all([ask("units"), ask("healthz")]);
+    [service.units, service.health] = await Promise.all([requestNow("units"), requestNow("healthz")]);
     [service.problem, service.heardAt] = [null, Date.now() / 1000];
     if (!watched) {
       chooseWindow();
-      watchAddressed();
+      watchAddressed(location.href);
     }
   } catch (error) {
     service.problem = describeLoss(error);
@@ -202,17 +213,22 @@ async function pollService() {
   redraw();
 }
 
+const windows = () => [...byId("window").options].map((option) => Number(option.value));
+
 // The shortest window that holds a thousand samples of the first unit.
 function chooseWindow() {
-  const choices = [...byId("window").options].map((option) => Number(option.value));
+  const choices = windows();
   byId("window").value =
     choices.find((each) => each >= 1000 * service.units[0].sample_period) ?? choices.at(-1);
 }
 
 drawWith(draw);
-addEventListener("hashchange", watchAddressed);
+addEventListener("hashchange", ({ newURL }) => watchAddressed(newURL));
 addEventListener("resize", redraw);
 addEventListener("scroll", redraw);
 document.addEventListener("visibilitychange", watchAgain);
-byId("window").addEventListener("change", watchAgain);
+byId("window").addEventListener("change", () => {
+  amendAddress({ last: byId("window").value });
+  watchAgain();
+});
 repeat(1000, new AbortController().signal, pollService);

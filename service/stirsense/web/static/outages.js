@@ -14,7 +14,7 @@ function paceOf(rows) {
 }
 
 // Whether estimates are missing between `earlier` and `later`. Stored ones come thinned to `spacing`.
-// The stream may skip some, which their count gives away.
+// Live ones may skip some, which their count gives away.
 export function isOutage(earlier, later, period, spacing) {
   const [last, next] = [earlier.at(-1), later[0]];
   if (!last) return false;

@@ -1,6 +1,6 @@
 // Pointing at the trends, with a mouse, a finger or the keys: the reason for a stretch, and a drag to zoom.
 
-import { byId, clamp, duration, fromTo, setState, setText } from "./display.js";
+import { byId, clamp, duration, fromTo, fullTime, setState, setText } from "./display.js";
 import { lookAt } from "./spans.js";
 
 const DRAG_PIXELS = 12;
@@ -10,7 +10,7 @@ const [trends, tip] = [byId("trends"), byId("tip")];
 
 // `at` is the time pointed at in `figure`, give or take `reach`. `from` is where a drag began.
 export let pointed = {};
-let frame = { stretches: [] };
+let frame = { stretches: [], runs: [] };
 let showInCharts = () => {};
 let pressed = null;
 
@@ -22,14 +22,21 @@ function pointedStretch() {
   return near.sort((a, b) => distance(a) - distance(b))[0];
 }
 
+// A trend has no room for the name of each of many runs.
+function pointedRun() {
+  const run = frame.runs.find(({ start, end }) => start <= pointed.at && pointed.at < end);
+  return run && { standing: "good", id: run.id, began: run.start, ended: run.end };
+}
+
 function showTip() {
-  const stretch = pointed.from === undefined && pointedStretch();
+  const stretch = pointed.from === undefined && (pointedStretch() ?? pointedRun());
   tip.hidden = !stretch;
   if (!stretch) return;
-  const { standing, began, ended, reason } = stretch;
+  const { standing, id, began, ended, reason } = stretch;
   const [title, times, why] = tip.children;
-  setState(title, standing === "outage" ? "bad" : standing, TITLES[standing]);
-  setText(times, `${fromTo(began, ended)} (${duration(ended - began)})`);
+  setState(title, standing === "outage" ? "bad" : standing, TITLES[standing] ?? `Run ${id}`);
+  const isOver = ended < Infinity;
+  setText(times, isOver ? `${fromTo(began, ended)} (${duration(ended - began)})` : `since ${fullTime(began)}`);
   setText(why, standing === "idle" ? "" : (reason ?? ""));
   // Under the chart, or over it if there is no room, so that it does not hide the stretch.
   const { offsetLeft, offsetTop, offsetHeight } = pointed.figure;

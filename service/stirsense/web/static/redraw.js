@@ -9,12 +9,19 @@ let [draw, timer, drawnAt] = [() => {}, null, 0];
 
 export const drawWith = (given) => (draw = given);
 
+const isOutOfUse = (control) =>
+  control.disabled || !control.getClientRects().length || getComputedStyle(control).visibility === "hidden";
+
 // For what the user does.
 export function redrawNow() {
   clearTimeout(timer);
   [timer, drawnAt] = [null, performance.now()];
+  const focused = document.activeElement;
+  const heir = focused?.closest("[data-focus]")?.dataset.focus;
   try {
     draw();
+    // A control that has gone hands the focus on, or a keyboard's user would start again at the top.
+    if (heir && isOutOfUse(focused)) document.getElementById(heir)?.focus({ preventScroll: true });
   } catch (error) {
     reportError(error); // and not thrown, which would end the loop or the write that called
   }

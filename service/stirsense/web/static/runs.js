@@ -1,7 +1,8 @@
 // The choice of one run as the span of the trends.
 
+import { RUNS_LISTED } from "./details.js";
 import { byId, dayAndMinute, listIn } from "./display.js";
-import { chosenSpan, goLive, lookAt } from "./spans.js";
+import { chosenSpan, endSpanAt, goLive, lookAt } from "./spans.js";
 
 const picker = byId("run");
 const endOf = (run) => run.end - 0.001; // the estimate at its end is the next run's
@@ -9,7 +10,9 @@ const endOf = (run) => run.end - 0.001; // the estimate at its end is the next r
 // Builds the view, and returns the function that brings it up to date.
 export function buildRunChoice(live) {
   const runAt = (start) => live.runs.find((each) => each.start === start);
-  const list = listIn(picker, ([label, value]) => new Option(label, value));
+  const list = listIn(picker, ([label, value, disabled = false]) =>
+    Object.assign(new Option(label, value), { disabled }),
+  );
   picker.parentElement.hidden = !live.description.has_runs;
   picker.onchange = () => {
     const run = runAt(Number(picker.value));
@@ -19,10 +22,11 @@ export function buildRunChoice(live) {
 
   return () => {
     const runs = live.runs.map(({ id, start }) => [`${id} · ${dayAndMinute(start)}`, start]);
-    list([["All", ""], ...runs.reverse()]);
+    const older = runs.length >= RUNS_LISTED ? [["For older runs, use From–to", "older", true]] : [];
+    list([["All", ""], ...runs.reverse(), ...older]);
     const span = chosenSpan();
     const run = span?.isRun && runAt(span.start);
-    if (run) span.end = endOf(run); // it may have ended since it was chosen
+    if (run) endSpanAt(endOf(run));
     const value = run ? String(run.start) : "";
     if (picker.value !== value) picker.value = value;
   };

@@ -1,5 +1,6 @@
 // The grid of trends, and the buttons that choose what it shows.
 
+import { addressed, amendAddress } from "./address.js";
 import { Chart } from "./chart.js";
 import { byId, element } from "./display.js";
 import { buildPointing } from "./pointing.js";
@@ -7,8 +8,11 @@ import { tankOf } from "./process.js";
 import { recordToDraw } from "./spans.js";
 import { stretchesOf } from "./stretches.js";
 
+// From the second number of runs in a span, each trend takes the whole width, and down to the first it keeps it.
+// With one number, the layout would change to and fro as runs pass.
+const [FEW_RUNS, MANY_RUNS] = [4, 7];
+
 let charts = [];
-let chosen; // stays when another unit is selected
 
 function groupsOf({ kind, reactors, network, states, outputs, parameters, inputs, sensors }) {
   const from = (table, names) => names.map((name) => [table, name]);
@@ -84,7 +88,10 @@ export function buildTrends(live) {
           k + 1 < all.length && (record.lastsUntil(k) < all[k + 1].at || run !== all[k + 1].run),
       ),
       stretches: stretchesOf(record, span),
+      runs: live.runs.filter(({ start, end }) => start <= span.end && end > span.start),
     };
+    const { classList } = byId("trends");
+    classList.toggle("wide", frame.runs.length >= (classList.contains("wide") ? FEW_RUNS : MANY_RUNS));
     const keys = {
       forecast: frame.isLive,
       outage: frame.stretches.some(({ standing }) => standing === "outage"),
@@ -114,10 +121,13 @@ export function buildTrends(live) {
 
   const buttons = [...groups.keys()].map((title) => {
     const button = element("button", title);
-    button.onclick = () => show((chosen = title));
+    button.onclick = () => {
+      amendAddress({ show: title });
+      show(title);
+    };
     return button;
   });
   byId("groups").replaceChildren(...buttons);
-  show(groups.has(chosen) ? chosen : buttons[0].textContent);
+  show(groups.has(addressed().show) ? addressed().show : buttons[0].textContent);
   return update;
 }

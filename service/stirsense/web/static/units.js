@@ -8,14 +8,6 @@ let rows = new Map();
 
 const linkTo = (name) => `#${encodeURIComponent(name)}`;
 
-export function unitInAddress() {
-  try {
-    return decodeURIComponent(location.hash.slice(1));
-  } catch {
-    return location.hash.slice(1);
-  }
-}
-
 function filter() {
   const wanted = byId("unit-search").value.trim().toLowerCase();
   const abnormalOnly = byId("unit-abnormal").checked;

@@ -19,7 +19,7 @@ export function write(method, path, { query, body, timeout = WRITE_MS }) {
   const headers = { "Content-Type": "application/json" };
   if (user.token) headers.Authorization = `Bearer ${user.token.trim()}`;
   if (/[^ -~]/.test(user.token.trim())) throw new Objection("The token is wrong.");
-  return request(path, query, { method, headers, timeout, body: body && JSON.stringify(body) });
+  return request(path, query, { method, headers, timeout, priority: "high", body: body && JSON.stringify(body) });
 }
 
 // Why the page itself does not send something.
@@ -36,8 +36,12 @@ export class Errand {
     this.ifUnanswered = ifUnanswered;
   }
 
-  // `action` gives the answer. Says whether all went well.
-  async attempt(action) {
+  clear() {
+    Object.assign(this, { answer: ["good", ""], offer: null });
+  }
+
+  // `action` gives the answer, and `reword` the words for a refusal of what was asked. Says whether all went well.
+  async attempt(action, reword = (refusal) => refusal.message) {
     if (this.isBusy) return false;
     Object.assign(this, { isBusy: true, answer: ["good", "Sending…"], offer: null });
     redrawNow();
@@ -45,7 +49,7 @@ export class Errand {
       this.answer = await action();
       return true;
     } catch (error) {
-      this.answer = ["uncertain", this.#explain(error)];
+      this.answer = ["uncertain", this.#explain(error, reword)];
       return false;
     } finally {
       this.isBusy = false;
@@ -54,11 +58,14 @@ export class Errand {
     }
   }
 
-  #explain(error) {
+  #explain(error, reword) {
     if (error instanceof Objection) return error.message;
     if (!(error instanceof Refusal) || [502, 504].includes(error.status))
       return `No answer. ${this.ifUnanswered}`;
-    if (error.status !== 401) return `Not done: ${error.message}`;
+    if ([404, 422].includes(error.status)) return `Not done: ${reword(error)}`;
+    if (error.status === 429) return "Not done: the service is busy. Try again.";
+    if (error.status !== 401)
+      return `Not done, through no fault in what you typed. Tell the service's engineer: ${error.message}.`;
     user.needsToken = true;
     return user.token ? "The token is wrong." : "Enter the token, then try again.";
   }
