@@ -250,9 +250,9 @@ def test_results_stand_beside_what_was_expected_and_an_old_one_is_recorded(serve
                 "01-05 05:000.4000.410 ± 0.039+0.010",
             ]
         )
-        # The errors are 0.01, -0.01 and -0.09. Holding the last result has 0.01, -0.02 and -0.08.
+        # The errors are 0.01, -0.01 and -0.09. Holding the last result has none, -0.02 and -0.08.
         figures = page.locator("#agreement-figures td:nth-child(2)")
-        expect(figures).to_have_text(["3", "67%", "-0.030", "0.053", "0.048"])
+        expect(figures).to_have_text(["3", "67%", "-0.030", "0.053", "0.058", "0.064"])
         amber = """(canvas) => {
           const { data } = canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height);
           const at = data.findIndex((red, k) => k % 4 == 0 && red == 255 && data[k + 2] == 51) / 4;

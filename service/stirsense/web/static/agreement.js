@@ -64,7 +64,8 @@ function figuresOf(score) {
     ["Within the interval", ...both(({ coverage }) => percent(coverage))],
     [inUnits("Bias"), ...both(({ bias, rms }) => signedNumber(bias, twoDigits(rms)))],
     [inUnits("RMS error"), ...both(({ rms }) => size(rms))],
-    ["… of holding the last result", score.count > 1 ? size(score.baselines.last_result) : NOTHING, ""],
+    ["… of holding the last result", size(score.baselines.last_result), ""],
+    ["… of the estimate, on the same results", size(score.compared.rms), ""],
   ];
 }
 
