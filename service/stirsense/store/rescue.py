@@ -11,6 +11,7 @@ from typing import Any
 
 from stirsense.store import checksums, file
 from stirsense.store.pages import Pages
+from stirsense.wording import counted
 
 Rows = Iterable[tuple[str, list[Any]]]
 
@@ -42,7 +43,7 @@ def start_afresh(path: Path, damage: Exception) -> str:
     fresh.rename(path)
     return (
         f"the store {path} was damaged ({file.explain(damage)}), and is kept as {aside.name}. A new one has "
-        f"all that could be read{'' if has_room else ' but the history'}, with {count} lab values"
+        f"all that could be read{'' if has_room else ' but the history'}, with {counted(count, 'lab value')}"
     )
 
 
