@@ -107,6 +107,10 @@ WARNED = {
     "serial numbers": ("time,sn,T", lambda k: f"{k // 2 * 60 + k % 2},{123456789 + k % 2}.0,{k}", "in 'sn'", None),
     "a vessel's id beside the row's": ("ID,time,Reactor ID,T", lambda k: f"{k},{k},R{k // 4},{k}", "in 'Reactor ID'", None),
     "tags": ("time,Tag,T", lambda k: f"{k},{'AB'[k // 4]},{k}", "in 'Tag'.*as the `column`", None),
+    "a product's own words": ("time,tag,value,Data Status", lambda k: f"{k},T,{k},{'IOP' if k == 3 else 'NR'}", "'IOP' in 'Data Status'", None),
+    "a row's flag": ("time,T,P,Flag", lambda k: f"{k},{k},1.5,{'E' * (k == 3)}", "'E' in 'Flag'", None),
+    "two depths": ("time,depth,T", lambda k: f"{k // 2 * 60 + k % 2},{k % 2}.5,{k}", "in 'depth'", None),
+    "a clock on other days": ("Day,Time,T", lambda k: f"{3 * k},{8 + k}:00,{k}", "by 'Day'.*--time-column", {"time_column": "Day", "time_unit": "d"}),
     "a second value": ("time,tag,floatvalue,intvalue", lambda k: f"{k},T,0,{k}", "'intvalue' is not read", None),
 }  # fmt: skip
 
@@ -137,6 +141,14 @@ def test_the_column_that_a_warning_names_chooses_the_vessel(read):
     assert not warnings(result)
 
 
+def test_words_that_vary_are_named_whatever_they_mean(read):
+    def row(k):
+        return f"{k},{k},1.5,{'AB'[k // 2000]},{'IOP' * (k == 3500)},same,id{k},{'Bad' if k == 3 else 'Good'}"
+
+    report = read(table("time,T,P,Position,Alarm,Kind,Sample,ST", row, 4000), unit=ONLY_T).report
+    assert "not read: 'Position' ('A', 'B'), 'Alarm' ('IOP'); " in report and "'Bad' in 'ST'" in report
+
+
 def test_trouble_far_down_a_file_is_seen(read):
     late = table("time,skid,T,P,DCS status", lambda k: f"{k},{'AB'[k > 2500 and k % 2]},{(k > 2500 and k % 2) * 9},1.5,{'Bad' if k == 2600 else 'Good'}", 4200)  # fmt: skip
     said = warnings(read(late, unit=ONLY_T))
@@ -154,6 +166,7 @@ HARMLESS = {
     "a residence time": ("time,T,Residence time (min)", lambda k: f"{k},{k},{12 + k % 3}"),
     "another tag's time": ("Time,T,Time,P", lambda k: f"{at(k)},{k},{at(9 * k)},1.5"),
     "UTC in a column": ("time,T,tz", lambda k: f"{at(k)},{k},UTC"),
+    "a clock over midnight": ("Day,Time,T", lambda k: f"{(k + 23) // 24},{(k + 23) % 24}:00,{k}"),
     "phases": ("time,T,phase,status", lambda k: f"{k},{k // 10 % 2 * 50},{k // 10 % 2},{['Heat', 'Hold'][k // 10 % 2]}"),
     "two analysts": ("time,T,analyst", lambda k: f"{k * 3600},{k},{'AB'[k % 2]}"),
     "the hour": ("time,T,h", lambda k: f"{k * 3600},{k},{k % 12}"),

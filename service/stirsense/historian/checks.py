@@ -9,6 +9,8 @@ from stirsense.historian.report import quoted
 from stirsense.historian.vocabulary import names_batch
 from stirsense.historian.wanted import Wanted
 
+_MOST_NOTED = 8
+
 
 def check_options_apply(sheets: list[Extraction], options: ReadOptions) -> None:
     """Each holds for the files that it fits, since a lab's sheet is seldom laid out like the export."""
@@ -87,3 +89,20 @@ def doubts_about_columns(sheets: list[Extraction]) -> list[str]:
         if any(each.channels for each in sheet.series.values()):
             lines += [f"Warning: {sheet.report.name}: {each}" for each in doubts]
     return lines
+
+
+def notes_on_columns(sheet: Extraction) -> list[str]:
+    """No list of words knows every product's name for a vessel or a fault, so the user is shown them all."""
+    warned = " ".join([*doubts_about_vessels([sheet]), *doubts_about_columns([sheet])])
+    shown = [
+        f"{quoted(label)} ({', '.join(map(quoted, entries[:3]))}{', ...' * (len(entries) > 3)})"
+        for label, entries in sheet.statuses.varying().items()
+        if quoted(label) not in warned
+    ]
+    if not shown:
+        return []
+    more = f" and {len(shown) - _MOST_NOTED} more" * (len(shown) > _MOST_NOTED)
+    return [
+        f"  not read: {', '.join(shown[:_MOST_NOTED])}{more}; give one that names the vessel as `run.id`, "
+        "and make one that marks bad readings a quality column"
+    ]

@@ -18,6 +18,7 @@ from stirsense.historian.checks import (
     check_options_apply,
     doubts_about_columns,
     doubts_about_vessels,
+    notes_on_columns,
 )
 from stirsense.historian.conversion import convert
 from stirsense.historian.extraction import Extraction
@@ -109,7 +110,7 @@ class Recording:
         lines = []
         for sheet in self._sheets:
             if any(series.channels for series in sheet.series.values()):
-                lines += sheet.report.lines()
+                lines += [*sheet.report.lines(), *notes_on_columns(sheet)]
             else:
                 lines.append(
                     f"Skipped {sheet.report.name}: {sheet.problem or 'it has no column that the unit uses'}"

@@ -44,7 +44,7 @@ QUALITY_WORDS = _set(
 _BATCH_WORDS = _set("batch batchid lot run lote lotto chargen")
 _VESSEL_WORDS = _set(
     "vessel fermenter fermentor digester tank equipment flask well stream location unit units uom "
-    "behälter kessel réacteur fermenteur cuve reattore"
+    "train plant site station kiln replicate anlage behälter kessel réacteur fermenteur cuve reattore"
 )
 _FLAG_WORDS = _set(
     "bad error err fault invalid deleted hole outlier exclude excluded rejected suspect substituted "
@@ -55,7 +55,7 @@ _STATUS_WORDS = (
     QUALITY_WORDS
     | _FLAG_WORDS
     | COMMENT_WORDS
-    | _set("state zustand condition health qc flag flags ok qualifier")
+    | _set("state stat sts zustand condition health severity diag qc flag flags ok qualifier validated 状态")
 )
 _TYPES = "[du]?int|integer|long|float|double|dbl|real|num|numeric|bool|boolean|str|string|text|analog|digital"
 _TYPED_VALUE = re.compile(rf"(?:{_TYPES})(?:value|val|v)|(?:value|val|v)(?:{_TYPES})")

@@ -89,11 +89,14 @@ def durations(grid: Grid, columns: Iterable[int]) -> list[TimeColumns]:
 
 
 def dates_among_numbers(grid: Grid, time: TimeColumns, columns: Sequence[int]) -> list[TimeColumns]:
-    """Beside an elapsed `time`: Unix time under any name, or a date in parts."""
+    """Beside an elapsed `time`: Unix time under any name, or a date in parts. Beside a clock: the day."""
 
     def is_unix(column: int) -> bool:
         return grid.kinds[column] is Kind.NUMBER and all(map(_UNIX_TIME.fullmatch, grid.cells(column)))
 
+    if grid.kinds[time.column] is Kind.CLOCK:
+        days = (k for k in columns if grid.kinds[k] is Kind.NUMBER and ("day",) in map(words, grid.labels(k)))
+        return [TimeColumns(k, grid.labels(k)[0], numeric=True, seconds_per_unit=86400.0) for k in days]
     if not time.numeric or is_unix(time.column):
         return []
     found = [described(grid, column, []) for column in filter(is_unix, columns)]

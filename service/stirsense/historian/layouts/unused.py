@@ -13,7 +13,7 @@ from stirsense.historian.layouts.time_columns import (
     qualifies_time,
     time_of_each,
 )
-from stirsense.historian.values.quality import bad_opc_codes
+from stirsense.historian.values.quality import MOST_CODES, bad_opc_codes
 from stirsense.historian.vocabulary import (
     is_plain_quality,
     is_plain_tag,
@@ -60,8 +60,9 @@ def find_unused(
     for column in rest:
         label, cells = labels[column], grid.cells(column)
         is_text = grid.kinds[column] is Kind.TEXT
-        may_be_status = is_text or names_status(label) or bad_opc_codes(cells) is not None or is_single
-        is_numbered = bool(cells) and not any(map(_FRACTION.search, cells))
+        is_coded = names_status(label) or bad_opc_codes(cells) is not None
+        may_be_status = is_text or is_coded or is_single or not cells
+        is_numbered = bool(cells) and (1 < len({*cells}) <= MOST_CODES or not _has_fractions(cells))
         if not (may_be_status or is_numbered):
             continue
         owner = _owner(column, label, owners)
@@ -80,9 +81,19 @@ def find_unused(
                 or (is_single and is_plain_tag(label))
             )
             unused.groupings.append((column, label or str(column + 1), is_named))
-    unused.groupings.sort(key=lambda each: (not each[2], grid.kinds[each[0]] is not Kind.TEXT))
+    unused.groupings.sort(
+        key=lambda each: (
+            not each[2],
+            grid.kinds[each[0]] is not Kind.TEXT,
+            _has_fractions(grid.cells(each[0])),
+        )
+    )
     del unused.groupings[_MOST_GROUPINGS:]
     return unused
+
+
+def _has_fractions(cells: list[str]) -> bool:
+    return any(map(_FRACTION.search, cells))
 
 
 def _owner(column: int, label: str, owners: dict[int, str]) -> int | None:

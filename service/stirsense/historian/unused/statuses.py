@@ -4,12 +4,15 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
+from stirsense.historian.layouts.grid import Kind, kind_of
 from stirsense.historian.layouts.plan import Unused
 from stirsense.historian.report import quoted
 from stirsense.historian.sheets import Row
 from stirsense.historian.values.quality import (
     BAD_WORD,
+    MOST_CODES,
     OPC_WORD,
+    USUAL_SHARE,
     QualityStyle,
     bad_opc_codes,
     code_of,
@@ -23,7 +26,6 @@ _DOUBTFUL_WORD = re.compile(
     r"|discard|comm\w* (lost|loss)|disconn|nok\b|störung)"
 )
 _MOST_ENTRIES = 1000
-_MOST_CODES = 12  # with more, it is a measurement, such as the product's quality
 
 
 class Statuses:
@@ -42,9 +44,7 @@ class Statuses:
         """`qualities` are the columns that are read, which may hold entries of unknown meaning."""
         columns = {**self._seen, **{(label, True): each.unexplained() for label, each in qualities.items()}}
         for (label, is_close), seen in columns.items():
-            entries: Counter[str] = Counter()
-            for cell, count in seen.items():
-                entries[tidy(cell)] += count
+            entries = _tidied(seen)
             is_own = label in qualities and not qualities[label].whole_row
             if signs := [each for each in entries if re.fullmatch("[<>≤≥]=?", each)]:
                 yield (
@@ -61,6 +61,23 @@ class Statuses:
                     f"marks a bad reading, {cure}"
                 )
 
+    def varying(self) -> dict[str, list[str]]:
+        """The columns in which a few words take each other's place, whatever those mean."""
+        found = {label: _tidied(seen) for (label, _), seen in self._seen.items()}
+        return {
+            label: [each for each in entries if each]
+            for label, entries in found.items()
+            if 1 < len(entries) <= min(MOST_CODES, entries.total() / 2)
+            and any(kind_of(each) is Kind.TEXT for each in entries)
+        }
+
+
+def _tidied(seen: Counter[str]) -> Counter[str]:
+    entries: Counter[str] = Counter()
+    for cell, count in seen.items():
+        entries[tidy(cell)] += count
+    return entries
+
 
 def _odd_entries(label: str, entries: Counter[str], is_close: bool, is_own: bool) -> list[str]:
     """A column `is_close` if it can only be about the readings, and `is_own` if read as their quality."""
@@ -76,17 +93,24 @@ def _odd_entries(label: str, entries: Counter[str], is_close: bool, is_own: bool
         all(map(OPC_WORD.match, filled)) or (is_close and (is_status or 2 * good > entries.total()))
     ):
         return others
+    usual, count = entries.most_common(1)[0]
+    if is_close and is_status and count >= USUAL_SHARE * entries.total() and not _says_bad(usual):
+        return [each for each in others if each != usual]
     # A label with a number is some other tag's.
     if names_status(label) or (is_close and len(entries) > 1) or (good and not re.search(r"\d", label)):
-        return [each for each in others if BAD_WORD.search(each) or _DOUBTFUL_WORD.search(each)]
+        return list(filter(_says_bad, others))
     return []
+
+
+def _says_bad(entry: str) -> bool:
+    return bool(BAD_WORD.search(entry) or _DOUBTFUL_WORD.search(entry))
 
 
 def _odd_codes(label: str, codes: list[str], is_close: bool, has_blanks: bool) -> list[str]:
     """`codes` start with the most common."""
     if (bad := bad_opc_codes(codes)) is not None:
         return bad
-    if len(codes) > _MOST_CODES or not names_status(label):
+    if len(codes) > MOST_CODES or not names_status(label):
         return []
     zeros = [each for each in codes if not code_of(each)]
     if {"valid", "good", "ok"} & {*words(label)}:

@@ -17,7 +17,8 @@ from stirsense.historian.times.stamps import UNIT_NAMES, TimeStyle
 from stirsense.historian.vocabulary import SECONDS_IN, is_plain_time, words
 from stirsense.wording import duration
 
-_ELAPSED = {*SECONDS_IN, "time", "age", "eft", "batch", "culture", "cultivation", "fermentation", "process"}
+_ELAPSED = {*SECONDS_IN, "time", "day", "age", "eft"}
+_ELAPSED |= {"batch", "culture", "cultivation", "fermentation", "process"}
 _FIRST_ROWS = 100
 _SAME_MOMENT = 60.0  # seconds; a server's stamp may be so much later than the source's
 _SAME_PACE = 2.5  # coarse stamps make steps uneven, but the nearest two units are 24 times apart
@@ -139,7 +140,8 @@ def _compare_pace(used: TimeColumns, ours: _Column, other: TimeColumns, theirs: 
         return None
     steps, their_steps = np.abs(steps[alike]), np.abs(their_steps[alike])
     span, their_span, ratio = steps.sum(), their_steps.sum(), float(np.median(their_steps / steps))
-    slack = theirs.resolution if theirs.is_dated or not other.numeric else 0.0
+    is_coarse = theirs.is_dated or not other.numeric or other.seconds_per_unit == 86400
+    slack = theirs.resolution if is_coarse else 0.0
     if ours.is_dated and ours.resolution >= span:
         return None
     is_faster = ratio > _SAME_PACE and their_span - slack > _SAME_PACE * span

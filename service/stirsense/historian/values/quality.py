@@ -18,12 +18,14 @@ BAD_WORD = re.compile(
 _GOOD_WORD = re.compile(r"(?i)(good|ok|valid|normal|gut|gültig|bon|buen|buon|bom|boa|goed|g$)")
 OPC_WORD = re.compile(r"\s*(?i:good|bad|uncertain)(?![a-z])")
 _FACTORYTALK_FLAGS = {"D", "E", "S", "U"}  # disabled, error, stale, uninitialised; blank is good
-_MOST_CODES = 1000
+MOST_CODES = 12  # with more, a column is a measurement or free text
+USUAL_SHARE = 0.75  # of the rows; an entry that has it is taken to mean good
+_MOST_ENTRIES = 1000
 _UA_UNCERTAIN = 0x40000000
 _DA_GOOD = range(192, 256)
 
 
-@lru_cache(_MOST_CODES)
+@lru_cache(_MOST_ENTRIES)
 def code_of(cell: str) -> int | None:
     text = tidy(cell[:100]).casefold()
     if text in ("true", "false", "wahr", "falsch", "yes", "no"):
@@ -62,7 +64,7 @@ class QualityStyle:
     _knows_codes: bool = False
 
     def observe(self, cells: Sequence[str]) -> None:
-        if len(self._seen) < _MOST_CODES:
+        if len(self._seen) < _MOST_ENTRIES:
             self._seen.update(cells)
 
     def _settle(self, report: SheetReport) -> bool:
@@ -115,7 +117,7 @@ class QualityStyle:
         usual, count = codes.most_common(1)[0]
         for full_marks in (128, 100):
             usual = full_marks if full_marks in codes else usual
-        if usual in (128, 100) or count >= 0.75 * codes.total():
+        if usual in (128, 100) or count >= USUAL_SHARE * codes.total():
             return f"{usual} is taken as good, being the usual code", lambda code: code == usual
         return None
 
