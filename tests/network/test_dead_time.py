@@ -79,6 +79,12 @@ def test_an_inputs_delay_agrees_with_scipy(delay, entered, tolerance):
     assert values_of(stepped(tank(delay), range(300))) == found.tolist()
 
 
+@pytest.mark.parametrize("expression", ["5 - 0.3 * F", "30 / F - 1", "10 / F + 1", "2"])
+def test_at_a_steady_flow_the_delay_is_the_expressions_value(expression):
+    result = tank(f'delay.expression = "{expression}"').run(TIMES, {"F": 10.0, "feed": FEEDS})
+    assert [result[k].readings["feed"] for k in range(4, 300)] == pytest.approx(FEEDS[:-4])
+
+
 def analysed():
     """A tank that starts far from its guess, and results from the end of a sample line."""
     path, rows = truth(lambda time: time, start=1.4), np.r_[20:100:9, 170:300:9]
@@ -180,7 +186,8 @@ def test_memory_stays_bounded():
     [
         ('delay.expression = "Vp / A"', "", "feed.delay.expression: cannot depend on A, which is estimated"),
         ('delay.expression = "Vp / G"', "", "feed.delay.expression: there is no name 'G'"),
-        ('delay.expression = "Vp / F - 1"', "", "has a fixed part of -60 s"),
+        ('delay.expression = "-Vp / F"', "", "feed.delay.expression: is below 0"),
+        ('delay = "Vp / F"', "", 'feed.delay: .* write { expression = "Vp / F" }'),
         ("delay.expression = 3", "", "feed.delay.expression: must be text"),
         ('delay.expresion = "3"', "", "did you mean 'expression'"),
         ('delay = "2min", value = 1', "", "feed.delay: cannot go with `value`"),

@@ -27,6 +27,7 @@ states.C = { rate = "q / V * (feed - C) - r", initial = 1, initial_sd = 1, noise
 states.T = { rate = "rise * r - cool * (T - Tc)", initial = 330, initial_sd = 1, noise = 0, uom = "K" }
 """
 RECYCLE, TRAIN = example_text("recycle"), example_text("train")
+VOLUME = "parameters.k2", 'parameters.V = { value = 60, uom = "L" }\nparameters.k2'
 
 
 def warnings(text, *changes):
@@ -90,6 +91,38 @@ def test_a_slip_is_named_with_its_cure(text, changes, message):
 )
 def test_what_is_right_or_unknown_gives_no_warning(changes):
     assert warnings(TANK, *changes) == []
+
+
+def named(old, uom):
+    """Puts a parameter in the place of a number of the example `recycle`."""
+    key, number = old.split(" = ")
+    return (
+        old,
+        f'{key} = "x"',
+        "parameters.k1",
+        f'parameters.x = {{ value = {number}, uom = "{uom}" }}\nparameters.k1',
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "right", "wrong", "message"),
+    [
+        ("enthalpy = -60000", "J/mol", "kJ/mol", "vessels.R1.heat: .*x is in kJ/mol.* by 0.001"),
+        ("heat_capacity = 4000", "kJ/(m3 K)", "J/(kg K)", "heat_capacity: .*factor in m.-3 kg"),
+        ("volume = 60", "L", "m3", "streams.feed.flow: `F` is 1000 times too large .*x is in m3"),
+        ("A = 2", "kmol/m3", "mmol/L", "streams.feed.A: .* by 0.001"),
+        ("T = 310", "K", "°C", "streams.feed.T: .*offset of 273.15"),
+    ],
+)
+def test_a_networks_slip_is_told_at_a_key_that_the_user_wrote(old, right, wrong, message):
+    assert not warnings(RECYCLE, *named(old, right))
+    found = warnings(RECYCLE, *named(old, wrong))
+    assert re.search(message, found[0]) and "in the balance" not in "".join(found)
+
+
+def test_a_pipes_volume_is_in_the_unit_of_the_vessels():
+    pipe = 'flow = "R"', 'flow = "R", points = 3, volume = 9', *named("volume = 9", "m3")
+    assert "recycle.volume: `x` is 1000 times" in "".join(warnings(RECYCLE, *pipe, "= 60", '= "V"', *VOLUME))
 
 
 def test_one_slip_in_many_tanks_is_told_once():

@@ -93,7 +93,10 @@ class Source(Tag, Scaled):
     @model_validator(mode="wrap")
     @classmethod
     def _take_delay_expression(cls, data: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
-        if not isinstance(data, dict) or not isinstance(delay := data.get("delay"), dict):
+        delay = data.get("delay") if isinstance(data, dict) else None
+        if isinstance(delay, str) and "/" in delay:
+            raise KeyProblem("delay", f'is not a duration; write {{ expression = "{delay:.60}" }}')
+        if not isinstance(delay, dict):
             return validate(data)
         for key in delay.keys() - {"expression", "max"}:
             raise KeyProblem(f"delay.{key}", f"unknown key{suggestion(key, ['expression', 'max'])}")

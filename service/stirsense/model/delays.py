@@ -1,5 +1,6 @@
 """The dead times of a unit's inputs and sensors."""
 
+import random
 from typing import NamedTuple
 
 from stirsense.config.base import SECONDS_PER, KeyProblem
@@ -34,16 +35,24 @@ def delays_of(unit: UnitConfig, model: ModelConfig) -> dict[str, Delay]:
         key = f"{'sensors' if name in unit.sensors else 'inputs'}.{name}.delay.expression"
         tree = resolver.tree_without(key, source.delay_expression, estimated, False)
         terms = tree.operands if isinstance(tree, Operation) and tree.name == "sum" else (tree,)
+        if _is_negative(tree, known):
+            raise KeyProblem(key, "is below 0")
         varying = [each for each in terms if set(names_in(each)) - known.keys()]
         fixed = seconds * sum(evaluate(each, known) for each in terms if each not in varying)
-        if not 0 <= fixed <= (source.delay or fixed):
-            message = (
-                f"has a fixed part of {fixed:g} s, which must be from 0 to its `max`, {source.delay:g} s"
-            )
-            raise KeyProblem(key, message)
+        if fixed < 0 or _is_negative(Operation("sum", (0.0, *varying)), known):
+            varying, fixed = [*terms], 0.0  # such as 5 - 0.1 * F, which is no pipe and a wait
+        if not fixed <= (source.delay or fixed):
+            raise KeyProblem(key, f"has a fixed part of {fixed:g} s, beyond its `max` of {source.delay:g} s")
         transit = operation("product", seconds, _with_values(Operation("sum", (*varying,)), known))
         delays[name] = Delay(fixed, transit if varying else None, source.delay)
     return delays
+
+
+def _is_negative(tree: Node, known: dict[str, float]) -> bool:
+    """At inputs of any size, alike or not."""
+    draws = random.Random(0)
+    trials = ({name: 10 ** draws.uniform(-6, 6) for name in names_in(tree)} | known for _ in range(50))
+    return all(evaluate(tree, each) < 0 for each in trials)
 
 
 def _with_values(node: Node, values: dict[str, float]) -> Node:

@@ -29,8 +29,10 @@ def network_equations(unit: UnitConfig) -> ModelConfig:
         _check_names(unit)
         _check_heat(unit.model)
         network = _Network(unit)
+    network.note_other_expressions()
+    with blaming("model"):
         model = network.equations()
-    check_flows(model, unit.inputs, network.flows, network.volumes)
+    check_flows(model, unit.inputs, network.flows, network.volumes, network.divisors)
     return model
 
 
@@ -67,8 +69,9 @@ class _Network:
         self.flows = {
             name: scopes.text(f"streams.{name}.flow", each.flow) for name, each in model.streams.items()
         }
+        self.divisors: list[tuple[str, str]] = []  # with their keys
         self.volumes = {
-            name: scopes.text(f"vessels.{name}.volume", each.volume, name)
+            name: self._divisor(f"vessels.{name}.volume", each.volume, name)
             for name, each in model.vessels.items()
         }
         self._participants: dict[str, list[Participant]] = {}
@@ -88,8 +91,6 @@ class _Network:
             states |= self._states_of(vessel)
         for (stream, name), points in self._pipes.items():
             states |= self._states_of_pipe(stream, name, points, states)
-        for text in self._other_expressions():
-            scopes.note(text)
         while texts := scopes.finish():  # a state's start may use a further copy
             for name, text in texts.items():
                 if (origin := scopes.origins[name]) in self._own:
@@ -114,15 +115,28 @@ class _Network:
             message = f"would need {count} states, and a model has up to {MAX_STATES}"
             raise KeyProblem("vessels", f"{message}: a vessel has one for each species and for T{pipes}")
 
+    def _divisor(self, key: str, written: float | str, vessel: str | None = None) -> str:
+        self.divisors.append((key, text := self._scopes.text(key, written, vessel)))
+        return text
+
     def _sites(self, reaction: str) -> Iterable[str]:
         return dict.fromkeys(self._model.reactions[reaction].vessels or self._model.vessels)
 
-    def _other_expressions(self) -> list[float | str | None]:
-        unit = self._unit
-        texts: list[float | str | None] = [each.measures or name for name, each in unit.sensors.items()]
-        texts += [each.expression for each in unit.outputs.values()]
-        texts += [each.delay_expression for each in unit.sources.values()]
-        return texts + [text for each in unit.model.events.values() for text in each.set.values()]
+    def note_other_expressions(self) -> None:
+        """Raises KeyProblem, with a key from the unit's table."""
+        unit, note = self._unit, self._scopes.note
+        for name, sensor in unit.sensors.items():
+            note(f"sensors.{name}{'.measures' * bool(sensor.measures)}", sensor.measures or name)
+        for name, output in unit.outputs.items():
+            note(f"outputs.{name}.expression", output.expression)
+        for name, source in unit.sources.items():
+            table = "sensors" if name in unit.sensors else "inputs"
+            note(f"{table}.{name}.delay.expression", source.delay_expression)
+        for name, event in unit.model.events.items():
+            note(f"model.events.{name}.when", event.when)
+            for target, value in event.set.items():
+                note(f"model.events.{name}.set", target)
+                note(f"model.events.{name}.set.{target}", value)
 
     def _states_of(self, vessel: str) -> dict[str, StateConfig]:
         model, volume = self._model, _factor(self.volumes[vessel])
@@ -187,7 +201,7 @@ class _Network:
 
     def _heating(self, vessel: str, volume: str) -> list[Term]:
         model, scopes, terms = self._model, self._scopes, []
-        capacity = _factor(scopes.text("heat_capacity", model.heat_capacity or 0.0, vessel))
+        capacity = _factor(self._divisor("heat_capacity", model.heat_capacity or 0.0, vessel))
         for name, reaction in model.reactions.items():
             if reaction.enthalpy and vessel in self._sites(name):
                 text = scopes.text(f"reactions.{name}.enthalpy", reaction.enthalpy, vessel)
@@ -203,9 +217,7 @@ class _Network:
     ) -> dict[str, StateConfig]:
         """It starts full of what enters it. It has no bounds, since a sharp change overshoots a little."""
         config, key = self._model.streams[stream], f"streams.{stream}.volume"
-        if isinstance(config.volume, float) and config.volume <= 0:
-            raise KeyProblem(key, "must be above 0")
-        inlet, volume = self._inlet(stream, name) or "", _factor(self._scopes.text(key, config.volume or 0.0))
+        inlet, volume = self._inlet(stream, name) or "", _factor(self._divisor(key, config.volume or 0.0))
         first = states[f"{name}_{config.source or config.to}"]
         start = (first.initial, first.initial_sd) if config.source else (inlet, 0.0)
         return {
@@ -301,7 +313,5 @@ def _check_heat(model: ModelConfig) -> None:
         for key in keys + [f"streams.{name}.T" for name, each in feeds.items() if "T" in each.contents]:
             raise KeyProblem(key, "needs the model's `heat_capacity`, without which there is no heat balance")
         return
-    if isinstance(model.heat_capacity, float) and model.heat_capacity <= 0:
-        raise KeyProblem("heat_capacity", "must be above 0")
     for name in (name for name, each in feeds.items() if "T" not in each.contents):
         raise KeyProblem(f"streams.{name}.T", "is missing; the heat balance needs each feed's temperature")

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from stirsense.config.base import KeyProblem
 from stirsense.config.model import ModelConfig
@@ -18,6 +18,7 @@ def check_flows(
     inputs: Mapping[str, InputConfig],
     flows: Mapping[str, str],
     volumes: Mapping[str, str],
+    divisors: Iterable[tuple[str, str]],
 ) -> None:
     """`model` has its equations. Raises KeyProblem, with a key that starts at the unit's table."""
     resolver = Resolver(model, inputs)
@@ -29,6 +30,9 @@ def check_flows(
     for name, tree in trees.items():
         if _is_fixed(tree, known) and (flow := evaluate(tree, known)) < 0:
             raise KeyProblem(f"model.streams.{name}.flow", f"is {flow:g}; swap `from` and `to` instead")
+    for key, text in divisors:
+        if _is_fixed(tree := resolver.tree(f"model.{key}", text), known) and not evaluate(tree, known) > 0:
+            raise KeyProblem(f"model.{key}", "must be above 0")
     names = sorted({name for tree in trees.values() for name in names_in(tree)} - known.keys())
     draws = random.Random(0)
     trials = [
@@ -37,10 +41,7 @@ def check_flows(
     ]
     for vessel, text in volumes.items():
         key = f"model.vessels.{vessel}"
-        volume = resolver.tree(f"{key}.volume", text)
-        if _is_fixed(volume, known) and not evaluate(volume, known) > 0:
-            raise KeyProblem(f"{key}.volume", "must be above 0")
-        if not _is_fixed(volume, constants):
+        if not _is_fixed(resolver.tree(f"{key}.volume", text), constants):
             continue
         entering = [name for name, each in model.streams.items() if each.to == vessel]
         leaving = [name for name, each in model.streams.items() if each.source == vessel]

@@ -51,10 +51,14 @@ class Scopes:
         with blaming(key):
             return with_names(written, {name: self._name(name, vessel) for name in names}).strip()
 
-    def note(self, text: float | str | None) -> None:
-        """An expression outside the network may use a copy too. Its faults are found later."""
+    def note(self, key: str, text: float | str | None) -> None:
+        """An expression outside the network may use a copy too, if it says which. Other faults show later."""
+        names: list[str] = []
         with suppress(KeyProblem):
-            self.text("", text or 0.0)
+            names = self._names_in(key, str(text or 0))
+        for name in names:
+            with blaming(key) if name in self._only_local else suppress(ExpressionError):
+                self._name(name, None)
 
     def finish(self) -> dict[str, str]:
         """The expression of each of the `origins`. A state that no vessel uses is in them all."""

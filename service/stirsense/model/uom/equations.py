@@ -1,8 +1,9 @@
 """Checks expressions for dimension and scale. A bare number, or a name with no unit, fits anything."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from graphlib import TopologicalSorter
+from typing import NamedTuple
 
 from stirsense.config.base import SECONDS_PER
 from stirsense.config.unit import UnitConfig
@@ -15,6 +16,16 @@ from stirsense.model.uom.parsing import PURE, Uom, gas_constant, is_one, parse_u
 
 _MOST = 10
 _COLDEST = 150.0  # K. A constant below it is a difference of temperatures
+
+_Entry = tuple[str, float | str | None, str]
+"""A network's key from the model's table, what it holds, and the vessel whose names that uses, if any."""
+
+
+class _Example(NamedTuple):
+    """A unit, with the expression that has it, for a message to name."""
+
+    node: Node
+    uom: Uom
 
 
 def unit_slips(unit: UnitConfig) -> list[tuple[str, str]]:
@@ -55,10 +66,13 @@ class _Checker:
             self._expect(f"inputs.{name}.uom", name, text)
         if model.kind == "reactions":
             self._check_network()
+        is_told = model.kind == "reactions" and bool(self._found)  # the balances would only repeat it
+        own = tuple(f"{name}_" for name, each in unit.model.states.items() if each.rate)
         for name, state in model.states.items():
             key = f"model.states.{name}"
             rate = f"{key}.rate" if model.kind == "equations" else f"model, in the balance of {name}"
-            self._expect(rate, state.rate, state.uom, per_time=True)
+            if not is_told or f"{name}_".startswith(own):
+                self._expect(rate, state.rate, state.uom, per_time=True)
             self._expect(f"{key}.initial", state.initial, state.uom, has_origin=True)
             self._expect(f"{key}.initial_sd", state.initial_sd, state.uom)
         for name, sensor in unit.sensors.items():
@@ -87,30 +101,89 @@ class _Checker:
             self._uoms[name], self._leaves[name] = self._uom(trees[name]), self._leaves_of(trees[name])
 
     def _check_network(self) -> None:
-        """What the balances hide behind a coefficient, or behind a volume that is a bare number."""
+        """Key by key, since its balances are not the user's to edit, and a bare volume would hide a slip."""
         model = self._model
-        for name, reaction in model.reactions.items():
-            key, vessel = f"model.reactions.{name}.rate", (reaction.vessels or [*model.vessels])[0]
-            rate, participants = (
-                model.let[rate_name(name, vessel)],
-                parse_equation(reaction.equation, model.species),
-            )
-            uoms = [self._texts[f"{each.species}_{vessel}"] for each in participants if each.coefficient == 1]
-            uoms += {self._texts[f"{each.species}_{vessel}"] for each in participants if not uoms}
-            is_plain = all(isinstance(each.coefficient, float) for each in participants)
-            if len({*uoms}) == 1 and uoms[0] and is_plain:
-                self._expect(key, rate, uoms[0], per_time=True)
-            else:
-                self._expect_per_time(key, rate)
+        volume = self._check_flows()
         for name, stream in model.streams.items():
-            self._expect_per_time(f"model.streams.{name}.flow", stream.flow)
-        for name, each in model.vessels.items():
-            self._expect_per_time(f"model.vessels.{name}.heat", each.heat, name)
+            for carried, text in stream.contents.items():  # only a feed has any, and it has a `to`
+                uom = self._texts[f"{carried}_{stream.to}"]
+                self._expect(f"model.streams.{name}.{carried}", text, uom, has_origin=True)
+        extents = {name: self._check_rate(name) for name in model.reactions}
+        if model.heat_capacity is not None:
+            self._check_heat(volume, extents)
 
-    def _expect_per_time(self, key: str, text: float | str | None, vessel: str = "") -> None:
-        for term in self._terms(key, text, vessel):
-            if (uom := self._uom(term)) and not is_one(ratio := uom.clock * self._time.size):
-                self._tell_factor(term, ratio, f"a rate per {self._time_unit}", per_time=True)
+    def _check_flows(self) -> _Example | None:
+        """Returns the unit of volume: that of the first volume which has one, or else of the first flow."""
+        streams = self._model.streams.items()
+        volumes: list[_Entry] = [
+            (f"vessels.{name}.volume", each.volume, name) for name, each in self._model.vessels.items()
+        ]
+        volumes += [(f"streams.{name}.volume", each.volume, "") for name, each in streams]
+        flows = [(f"streams.{name}.flow", each.flow, "") for name, each in streams]
+        volume = self._example(*volumes)
+        if not volume and (flow := self._example(*flows)):
+            volume = flow._replace(uom=flow.uom.times(self._time._replace(size=1 / flow.uom.clock)))
+        for each in volumes:
+            self._expect_like(each, volume, "the network's unit of volume")
+        for each in flows:
+            self._expect_like(each, volume, "the network's unit of volume", per_time=True)
+        return volume
+
+    def _check_rate(self, name: str) -> _Example | None:
+        """Returns the unit of concentration in which the reaction is counted."""
+        model, reaction = self._model, self._model.reactions[name]
+        participants, vessel = parse_equation(reaction.equation, model.species), self._site(name)
+        states = [f"{each.species}_{vessel}" for each in participants if each.coefficient == 1]
+        states = states or [f"{each.species}_{vessel}" for each in participants]
+        is_plain = all(isinstance(each.coefficient, float) for each in participants)
+        key, extent = f"reactions.{name}.rate", None
+        if is_plain and len({self._texts[each] for each in states}) == 1:
+            extent = self._example((key, states[0], ""))
+        words = f"{self._texts[states[0]]}" if extent else ""
+        self._expect_like((key, model.let[rate_name(name, vessel)], ""), extent, words, per_time=True)
+        return extent
+
+    def _check_heat(self, volume: _Example | None, extents: Mapping[str, _Example | None]) -> None:
+        model, first = self._model, next(iter(self._model.vessels))
+        enthalpies = {
+            name: (f"reactions.{name}.enthalpy", each.enthalpy, self._site(name))
+            for name, each in model.reactions.items()
+        }
+        capacity = self._example(("heat_capacity", model.heat_capacity, first))
+        if capacity and volume:
+            wanted = (parse_uom("J/K") or PURE).times(volume.uom, -1)._replace(size=capacity.uom.size)
+            if not self._fits(capacity.node, capacity.uom, wanted, "J/K per volume", beside=volume.node):
+                return
+        # The unit of the heat in a volume.
+        contents = [_product(capacity, self._example(("states.T", f"T_{first}", "")))]
+        contents += [_product(self._example(each), extents[name]) for name, each in enthalpies.items()]
+        content = next(filter(None, contents), None)
+        for name, each in enthalpies.items():
+            self._expect_like(each, _product(content, extents[name], -1), "the heat balance")
+        for name, vessel in model.vessels.items():
+            heat = (f"vessels.{name}.heat", vessel.heat, name)
+            self._expect_like(heat, _product(content, volume), "the network's unit of heat", per_time=True)
+
+    def _site(self, reaction: str) -> str:
+        return next(iter(self._model.reactions[reaction].vessels or self._model.vessels))
+
+    def _example(self, *entries: _Entry) -> _Example | None:
+        """The first term that has a unit."""
+        for key, text, vessel in entries:
+            for term in self._terms(f"model.{key}", text, vessel):
+                if uom := self._uom(term):
+                    return _Example(term, uom)
+        return None
+
+    def _expect_like(self, entry: _Entry, like: _Example | None, words: str, per_time: bool = False) -> None:
+        for term in self._terms(f"model.{entry[0]}", *entry[1:]):
+            if not (uom := self._uom(term)):
+                continue
+            if like:
+                wanted, per = like.uom.times(self._time, -per_time), f" per {self._time_unit}" * per_time
+                self._fits(term, uom, wanted, words + per, per_time, like.node)
+            elif per_time and not is_one(ratio := uom.clock * self._time.size):
+                self._tell_factor(term, ratio, f"a rate per {self._time_unit}", per_time)
 
     def _expect(
         self,
@@ -268,7 +341,7 @@ class _Checker:
         self._tell(node, f"{factor:.4g}", f"is {size} for {words}", cure, beside)
 
     def _tell(self, node: Node, kind: object, problem: str, cure: str, beside: Node = 0.0) -> None:
-        names = self._leaves_of(Operation("sum", (beside, node)))
+        names = self._leaves_of(Operation("sum", (node, beside)))
         listed = ", ".join(f"{name} is in {self._texts[name]}" for name in names[:8])
         message = f"`{as_text(node):.120}` {problem}{f' ({listed})' if listed else ''}. {cure}"
         self._found.setdefault((kind, frozenset(self._texts[name] for name in names)), (self._key, message))
@@ -279,6 +352,12 @@ class _Checker:
 
     def _parse(self, text: str | None) -> Uom | None:
         return parse_uom(text, self._gas_by_volume)
+
+
+def _product(first: _Example | None, second: _Example | None, power: float = 1.0) -> _Example | None:
+    if not first or not second:
+        return None
+    return _Example(Operation("product", (first.node, second.node)), first.uom.times(second.uom, power))
 
 
 def _operands(node: Node, name: str) -> tuple[Node, ...]:
