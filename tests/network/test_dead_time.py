@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 from stirsense import ConfigError, Estimator
 from stirsense.config import parse_config
 from stirsense.model.uom.review import uom_warnings
+from stirsense.offline.fitting.judgement import supervised
+from stirsense.offline.fitting.samples import _without_delays, plain
 from stirsense.offline.smoother import open_smoother
 from stirsense.offline.validation.results import ResultFinder
 from stirsense.runtime.changes import compare
@@ -161,6 +163,16 @@ def test_hindsight_has_the_delay_too():
         smoother.go_back(lambda _: None)
         found = np.concatenate([each.values["A"] for each, _ in smoother.results()])
     assert found == pytest.approx(truth(went_in)(TIMES)[0], abs=0.01)
+
+
+def test_a_fit_sees_the_inputs_that_the_estimator_does():
+    unit, readings = config(PIPE, PIPE).units["u"], analysed()[2]
+    samples = _without_delays(TIMES, readings, unit)
+    samples.readings["lab"][:] = np.nan  # their rows stay, between the samples
+    expected = tank(PIPE).run(TIMES, READINGS).values["A"]
+    for each in (plain(unit, ()), supervised(unit).model_copy(update={"observers": ("ekf",)})):
+        found = samples.given_to(Estimator("u", each)).values["A"]
+        assert found[np.isin(samples.times, TIMES)] == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -247,6 +247,7 @@ def test_equations_are_read_as_chemists_write_them(equation, expected):
         ("flow = 4 ", 'flow = 4, volume = "dH" ', "streams.recycle.volume: must be above 0"),
         ("heat_capacity = 4000", 'heat_capacity = "dH"', "heat_capacity: must be above 0"),
         ("let.", 'events.e = { when = "T > 1", set.A_R1 = 0 }\nlet.', "e.when: uses T; say of which vessel"),
+        ("T = 305", "T = 305, volume = 9", "feed.volume: is for a pipe between .* inputs delay = "),
         ("states.T_R2", "states.T_R3", "states.T_R3: has no `rate`"),
         ("initial = 1, ", "", "states.B.initial: is missing for B_R1"),
         ("states.B = {", 'states.B = { rate = "0",', "states.B.rate: comes from the reactions"),

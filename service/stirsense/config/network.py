@@ -36,7 +36,7 @@ class StreamConfig(Table):
     flow: NumberOrExpression
     """A volume per the model's time unit."""
     volume: NumberOrExpression | None = None
-    """Of its pipe, which delays what it carries by `volume / flow`."""
+    """Of its pipe between two vessels, which delays what it carries by `volume / flow`."""
     points: Count = Field(6, ge=1, le=10)
     """At which the pipe's contents are followed. More of them follow a sharper change."""
 
@@ -54,8 +54,10 @@ class StreamConfig(Table):
     def _check_ends(self) -> Self:
         if self.source == self.to:
             raise KeyProblem("to", "is the same as `from`" if self.to else "is missing, and so is `from`")
-        if self.volume is not None and self.to is None:
-            raise KeyProblem("volume", "needs `to`; for a line to an analyser, give the analyser a `delay`")
+        if self.volume is not None and None in (self.source, self.to):
+            delayed = "the feed's inputs" if self.to else "an analyser on this line"
+            cure = f'give {delayed} delay = {{ expression = "({self.volume}) / ({self.flow})" }}'
+            raise KeyProblem("volume", f"is for a pipe between two vessels; {cure:.300}")
         if self.volume is None and "points" in self.model_fields_set:
             raise KeyProblem("points", "needs `volume`")
         return self

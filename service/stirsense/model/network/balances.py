@@ -51,7 +51,7 @@ class _Network:
             (stream, name): [f"{name}_{stream}_{point + 1}" for point in range(each.points)]
             for stream, each in model.streams.items()
             for name in self._carried
-            if each.volume is not None and (each.source or name in each.contents)
+            if each.volume is not None
         }
         balanced = [f"{name}_{vessel}" for vessel in model.vessels for name in self._carried]
         balanced += [point for points in self._pipes.values() for point in points]
@@ -170,17 +170,14 @@ class _Network:
             return None
         return self._scopes.text(f"states.{origin}.rate", self._own[origin], self._scopes.vessel_of(name))
 
-    def _inlet(self, stream: str, name: str) -> str | None:
-        """What the stream carries as it starts. None for a species that a feed lacks."""
+    def _outlet(self, stream: str, name: str) -> str | None:
+        """What the stream carries as it arrives. None for a species that a feed lacks."""
         config = self._model.streams[stream]
         if config.source:
-            return f"{name}_{config.source}"
+            return self._pipes.get((stream, name), [f"{name}_{config.source}"])[-1]
         if name not in config.contents:
             return None
         return _factor(self._scopes.text(f"streams.{stream}.{name}", config.contents[name]))
-
-    def _outlet(self, stream: str, name: str) -> str | None:
-        return self._pipes[stream, name][-1] if (stream, name) in self._pipes else self._inlet(stream, name)
 
     def _production(self, vessel: str, species: str) -> list[Term]:
         terms = []
@@ -217,13 +214,10 @@ class _Network:
     ) -> dict[str, StateConfig]:
         """It starts full of what enters it. It has no bounds, since a sharp change overshoots a little."""
         config, key = self._model.streams[stream], f"streams.{stream}.volume"
-        inlet, volume = self._inlet(stream, name) or "", _factor(self._divisor(key, config.volume or 0.0))
-        first = states[f"{name}_{config.source or config.to}"]
-        start = (first.initial, first.initial_sd) if config.source else (inlet, 0.0)
+        inlet, volume = f"{name}_{config.source}", _factor(self._divisor(key, config.volume or 0.0))
+        start = states[inlet].model_dump(include={"initial", "initial_sd", "uom"})
         return {
-            point: StateConfig(
-                rate=rate, initial=start[0], initial_sd=start[1], noise=0.0, uom=first.uom, hidden=True
-            )
+            point: StateConfig(rate=rate, noise=0.0, hidden=True, **start)
             for point, rate in zip(
                 points, pipe_rates(inlet, points, _factor(self.flows[stream]), volume), strict=True
             )

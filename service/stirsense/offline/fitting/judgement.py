@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.estimator import Estimator
-from stirsense.offline.fitting.samples import Faults, Mask, Samples
+from stirsense.offline.fitting.samples import Faults, Mask, Samples, undelayed_inputs
 from stirsense.supervision.verdicts import Health
 
 PLAIN_CAUSES = ("out-of-range", "frozen")
@@ -103,7 +103,7 @@ def supervised(unit: UnitConfig) -> UnitConfig:
         for key, each in unit.sensors.items()
     }
     changes = {"observers": ("adaptive",), "supervisor": "evidence", "screening": True, "late_window": 0.0}
-    return unit.model_copy(update={**changes, "sensors": sensors})
+    return unit.model_copy(update={**changes, "inputs": undelayed_inputs(unit), "sensors": sensors})
 
 
 def _run(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stirsense.config import UnitConfig
-from stirsense.config.unit import RUN
+from stirsense.config.unit import RUN, InputConfig
 from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.estimation.rewinding import at_their_own_times
@@ -88,6 +88,7 @@ def _without_delays(recorded: Floats, readings: dict[str, np.ndarray], unit: Uni
     rows = maker.many(recorded, readings)
     first = recorded[0] - maker.same_time
     results = [each for batch in maker.separate_results(rows).values() for each in batch if each[0] >= first]
+    maker.dead_times.hold_back(rows)  # once, and before the results add rows
     table = at_their_own_times(rows, results, maker.same_time)
     times = table[:, TIME].copy()
     below = {
@@ -121,4 +122,10 @@ def plain(unit: UnitConfig, censored: Collection[str]) -> UnitConfig:
             unit, {(*key_of(each), "sd"): 1e-4 * each.sd * bool(each.noise) for each in common}
         )
     changes = {"observers": (observer,), "supervisor": "evidence", "screening": False, "late_window": 0.0}
-    return unit.model_copy(update={**changes, "sensors": sensors, "outputs": {}, "write": {}})
+    tables = {"inputs": undelayed_inputs(unit), "sensors": sensors, "outputs": {}, "write": {}}
+    return unit.model_copy(update={**changes, **tables})
+
+
+def undelayed_inputs(unit: UnitConfig) -> dict[str, InputConfig]:
+    """For `Samples`, in which they are delayed already."""
+    return {key: each.model_copy(update={"delay": 0.0}) for key, each in unit.inputs.items()}
