@@ -198,6 +198,18 @@ def test_since_is_bound_and_a_failing_query_is_reported_until_it_works(tmp_path,
     asyncio.run(main())
 
 
+def test_postgresql_may_cast_since(tmp_path, postgresql, monkeypatch):
+    monkeypatch.setenv("LIMS_URL", postgresql)
+    Table(postgresql).add(30, "lab", "0.9")
+
+    async def main():
+        async with site(tmp_path, DATABASE.replace(":since", ":since::date")) as ours:
+            await ours.run_until(60)
+            assert await ours.look() == {(30, "lab"): 0.9}
+
+    asyncio.run(main())
+
+
 def test_postgresql_that_is_slow_delays_no_sample_and_is_reported(tmp_path, postgresql, monkeypatch):
     monkeypatch.setenv("LIMS_URL", postgresql)
     monkeypatch.setattr(lims, "SLOW_SECONDS", 0.2)

@@ -27,7 +27,8 @@ class Database:
     def __init__(self, config: LimsConfig, sensors: Sensors, zone: tzinfo | None) -> None:
         """It does not connect. ConfigError, which begins with the key, for a URL that cannot be used."""
         self._sensors, self._zone, self._look_back = sensors, zone, config.look_back
-        self._query = sql.text(config.query or "")
+        # SQLAlchemy sees no parameter before a cast in PostgreSQL's spelling.
+        self._query = sql.text((config.query or "").replace(":since::", "(:since)::"))
         parameters = self._query.compile().params.keys()
         if unknown := parameters - {"since"}:
             raise ConfigError(f"query: the only parameter is :since, not :{min(unknown)}; a colon is \\:")
