@@ -22,6 +22,12 @@ CHECKOUT = Path(__file__).parents[2]
 NOBODY = pwd.getpwnam("nobody")
 AS_NOBODY = {"user": NOBODY.pw_uid, "group": NOBODY.pw_gid, "extra_groups": []}
 NEWEST_PYTHON = "3.15"
+IMPORT_ALL = """
+import importlib, pkgutil, stirsense
+for module in pkgutil.walk_packages(stirsense.__path__, "stirsense."):
+    if not module.name.endswith("__main__"):
+        importlib.import_module(module.name)
+"""
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -66,9 +72,10 @@ def folder():
 
 def install(folder, python, pip_from, *arguments):
     run(python, "-m", "venv", "--without-pip", folder / "venv")
-    # Compiling every module would take longer than compiling those in use at each start.
-    pip = pip_from, "-m", "pip", "--quiet", "--python", folder / "venv/bin/python"
+    pip = pip_from, "-m", "pip", "-qq", "--python", folder / "venv/bin/python"
     run(*pip, "install", "--no-compile", "--only-binary=:all:", *arguments)
+    # It also leaves the byte code of just those modules that are in use, which `nobody` could not write.
+    run(folder / "venv/bin/python", "-I", "-c", IMPORT_ALL)
     for words, code in ((["serve", "--help"], 0), (["serve"], 2)):  # typer and click must agree
         done = subprocess.run([folder / "venv/bin/stirsense", *words], capture_output=True, text=True)
         assert (done.returncode, "Usage:" in done.stdout + done.stderr) == (code, True), done.stderr

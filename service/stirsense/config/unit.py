@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 from typing import Any, Literal, Self, get_args
 
-from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
+from pydantic.functional_validators import ModelWrapValidatorHandler
 
 from stirsense.config.base import Count, Duration, Flag, KeyProblem, NodeId, Number, Spread, Table
 from stirsense.config.model import MAX_OUTPUTS, Bounded, ModelConfig, ParameterConfig
