@@ -11,6 +11,7 @@ import pytest
 from stirsense.config.store import StoreConfig
 from stirsense.store.pages import Pages
 from stirsense.store.store import Store
+from tests.store.released import Release
 from tests.store.tank import Tank
 
 COUNT, PAGE = 300, 4096
@@ -79,6 +80,18 @@ def test_every_row_on_a_sound_page_is_rescued(config, sound, place):
         assert store.loss is None
     with Store(config) as store:
         assert store.loss is None and told(store, Tank(store))
+
+
+@pytest.mark.parametrize("commit", ["b024819", "83793b3"])
+def test_an_earlier_store_is_rescued_though_its_format_is_lost_with_its_header(tmp_path, commit):
+    config = Release(commit).store_in(tmp_path)
+    statement = "SELECT unit, time, sensor, value, withdrawn FROM lab ORDER BY id"
+    before = query(config.path, statement)
+    config.path.write_bytes(bytes(16) + config.path.read_bytes()[16:])
+    for is_loss in (True, False):
+        with Store(config) as store:
+            assert store.problem is None and bool(store.loss) == is_loss
+        assert query(config.path, statement) == before != []
 
 
 @pytest.mark.parametrize("while_running", [False, True])

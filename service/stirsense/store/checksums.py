@@ -45,6 +45,9 @@ def compute_all(connection: sqlite3.Connection) -> None:
 
 
 def drop_failing(connection: sqlite3.Connection) -> None:
+    """If no row has a checksum, they are of an earlier format whose number was lost, and all stay."""
+    if not any(connection.execute(f"SELECT count(crc) FROM {table}").fetchone()[0] for table in _TABLES):
+        compute_all(connection)
     for table in _TABLES:
         connection.execute(f"DELETE FROM {table} WHERE crc IS NOT checksum({_columns(connection, table)})")
 
