@@ -91,7 +91,8 @@ def run_demo(folder):
         assert 0 < demo.estimate()["states"]["CA1"]["value"] < 2
         assert "<html" in demo.http.get("/").text
         result = {"unit": "train1", "time": demo.estimate()["time"], "values": {"lab": 0.43}}
-        assert demo.http.post("/lab", json=result).is_success
+        offer = {"Connection": "Upgrade", "Upgrade": "h2c"}  # declining it relies on uvicorn's internals
+        assert demo.http.post("/lab", json=result, headers=offer).is_success
         for route in ("lab", "history", "events", "units/train1", "validation", "metrics", "openapi.json"):
             assert demo.http.get(f"/{route}").is_success, route
         demo.process.terminate()
