@@ -142,10 +142,13 @@ def test_what_went_in_during_an_outage_is_unknown():
     assert [each.readings.get("feed") for each in estimates] == [None] * 4 + FEEDS[60:66].tolist()
 
 
-def test_a_checkpoint_from_before_the_delay_opens():
-    first = tank()
+@pytest.mark.parametrize(
+    ("before", "after"), [("", 'delay = "2min"'), ('delay = "1min"', 'delay.expression = "20 / F"')]
+)
+def test_a_new_pipe_starts_full_of_the_first_reading(before, after):
+    first = tank(before)
     stepped(first, range(20))
-    estimates = stepped(restarted(first, tank('delay = "2min"')), range(20, 30))
+    estimates = stepped(restarted(first, tank(after)), range(20, 30))
     assert [each.readings["feed"] for each in estimates] == [FEEDS[20]] * 4 + FEEDS[20:26].tolist()
 
 

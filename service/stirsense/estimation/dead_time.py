@@ -33,7 +33,7 @@ class _Pipe:
     """Plug flow: what leaves went in one volume of the pipe ago, however the flow has changed since."""
 
     def __init__(self, delay: Delay, period: float) -> None:
-        self.delay, self._period = delay, period
+        self.delay, self._period, self.is_fixed = delay, period, delay.transit is None
         # By sample. `passed` counts volumes of the pipe, and `speeds` are those a second from then on.
         self.arrays = self.times, self.passed, self.speeds, self.values = [array("d") for _ in range(4)]
         self.taken = -math.inf  # the time of the last reading that has left
@@ -52,7 +52,7 @@ class _Pipe:
     def entered(self, time: float, known: int) -> float:
         """Of what leaves at `time`, by the first `known` samples. -inf if it was before them all."""
         time -= self.delay.fixed
-        if self.delay.transit is None:
+        if self.is_fixed:
             return time
         if (now := bisect_right(self.times, time, hi=known) - 1) < 0:
             return -math.inf
@@ -67,7 +67,7 @@ class _Pipe:
 
     def place(self, time: float, sample: int) -> float:
         """Of what entered at `time`, in the span after that sample. Nothing enters while the flow stands."""
-        if self.delay.transit is None:
+        if self.is_fixed:
             return time
         return self.passed[sample] + self.speeds[sample] * (time - self.times[sample])
 
@@ -191,7 +191,7 @@ class DeadTimes:
         if not self._pipes:
             return {}
         kept = {name: each.contents() for name, each in self._pipes.items()}
-        pipes = {name: [each.shape[1], self._pipes[name].taken] for name, each in kept.items()}
+        pipes = {name: [kept[name].shape[1], each.taken, each.is_fixed] for name, each in self._pipes.items()}
         numbers = np.concatenate([each.ravel() for each in kept.values()])
         return {_PART: ({"pipes": pipes, "flows": dict(self.flows)}, numbers)}
 
@@ -204,9 +204,10 @@ class DeadTimes:
             return new
         try:
             facts, numbers = unpack(parts[_PART])
-            for name, (count, taken) in facts["pipes"].items():
+            for name, (count, taken, is_fixed) in facts["pipes"].items():
                 own, numbers = np.split(numbers, [4 * count])
-                if pipe := new._pipes.get(renamed.get(name, name)):
+                # A fixed delay has kept no record of the flow.
+                if (pipe := new._pipes.get(renamed.get(name, name))) and (pipe.is_fixed or not is_fixed):
                     pipe.taken = taken
                     for each, stored in zip(pipe.arrays, own.reshape(4, count), strict=True):
                         each.extend(stored.tolist())
