@@ -30,6 +30,8 @@ _SPELT = {
     "0.001 ppm": "ppb",
     "453.59237 mol": "lbmol",
     "42 gal": "bbl",
+    "42 gal/d": "bpd",
+    "1000 lb": "klb",
     "1e6 Btu": "mmbtu",
     "gal/min": "gpm usgpm",
     "gal/h": "gph",
