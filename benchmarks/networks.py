@@ -88,15 +88,17 @@ def compare(count):
 
 
 def try_largest(count):
-    unit, began = largest(), time.perf_counter()
-    estimator, built = Estimator("largest", unit), time.perf_counter()
+    unit, began = largest(), time.process_time()
+    estimator, built = Estimator("largest", unit), time.process_time()
     times = np.arange(float(count))
     path = Estimator("plant", unit.model_copy(update={"observers": ("ekf",)})).run(times, {"F": 20.0}).values
     noise = np.random.default_rng(0)
     readings = {name: noise.normal(path[name], 0.05) for name in unit.sensors} | {"F": 20.0}
-    started, result = time.perf_counter(), estimator.run(times, readings)
-    cost, errors = (time.perf_counter() - started) / count, result.values["S7_R9"] - path["S7_R9"]
-    print(f"Ten vessels, eight species: built in {built - began:.0f} s, {1e3 * cost:.1f} ms a step.")
+    started, result = time.process_time(), estimator.run(times, readings)
+    cost, errors = (time.process_time() - started) / count, result.values["S7_R9"] - path["S7_R9"]
+    print(
+        f"Ten vessels, eight species, CPU time: built in {built - began:.0f} s, {1e3 * cost:.1f} ms a step."
+    )
     print(
         f"  Good: {np.mean(result.quality == 'good'):.0%}. The last product is off by {abs(errors[-1]):.1g}."
     )
