@@ -16,14 +16,18 @@ from benchmarks.fit import fitted_misses
 from stirsense import Estimator, StirsenseError
 from stirsense.config import parse_config
 from stirsense.examples import example_text
+from stirsense.historian.options import ReadOptions
 from stirsense.historian.recording import open_recording
+from stirsense.offline.fitting.files import fit_files
 from stirsense.offline.fitting.fit import fit_unit
 from stirsense.offline.fitting.judgement import judge
 from stirsense.offline.fitting.report import describe
 from stirsense.offline.fitting.rewriting import rewrite
-from stirsense.offline.fitting.samples import Samples, gather
+from stirsense.offline.fitting.samples import Samples, gather, plain
 from stirsense.offline.fitting.search import Search
+from stirsense.offline.fitting.undefined import undefined_readings
 from tests.support import reactors
+from tests.support.columns import CONFIG as NO_EQUATIONS
 
 WRONG = example_text("exothermic").replace("7.2e10", "5.4e10").replace("T = { sd = 0.2", "T = { sd = 0.02")
 LAG = """
@@ -265,14 +269,56 @@ def test_a_drift_is_found(fit, guess):
     assert found["bias"].online_sd == pytest.approx(0.02 * 2000**0.5, rel=0.25)
 
 
-def test_a_fit_that_does_worse_on_the_results_held_out_says_so(fit):
+def test_a_fit_that_does_worse_on_the_results_held_out_changes_nothing(fit):
     early, late = (noisy_lag(3, 1200, k=k, noise=0, sd=0.03) for k in (0.1, 0.3))
     data = early | {"x": np.where(early["time"] < 900, early["x"], late["x"])}
     data["x"][early["time"] % 10 > 0] = np.nan
     _, result = fit(LAG.replace("0.03", "0.03, sampled = true").replace("sd = 1 }", "sd = 0.01 }"), data)
-    before, after = result.validation["x"]
+    before, after = result.decision.validation["x"]
     assert before.count == after.count == 30 and after.rms > 1.1 * before.rms
-    assert any("the fit made x worse" in line for line in describe(result, Samples(data["time"], data), str))
+    last = describe(result, Samples(data["time"], data), str)[-1]
+    assert not result.changes and "keeps your numbers: the fit made x worse" in last
+
+
+def test_changes_that_the_results_bear_out_are_written_with_the_turnaround_allowed_for(fit):
+    text = LAG.replace("sd = 1 }", "sd = 0.02 }").replace("0.03", "0.03, sampled = true")
+    _, prompt = fit(text, results_every_10_s(1))
+    assert prompt.changes["model", "parameters", "k", "value"] == pytest.approx(0.1, rel=0.03)
+    assert prompt.decision.reason == "the results held out are predicted better"
+    _, slow = fit(text.replace("sampled", 'turnaround = "45s", sampled'), results_every_10_s(1))
+    (at_once, _), (later, _) = (each.decision.validation["x"] for each in (prompt, slow))
+    assert later.baselines["last_result"] > 1.3 * at_once.baselines["last_result"]
+
+
+def test_a_noise_of_which_the_data_say_little_keeps_its_guess(fit):
+    hidden = 'noise = 0.02 }, y = { rate = "-y", initial = 0, initial_sd = 1, noise = 0.0123456 } }'
+    text = LAG.replace("noise = 0.02 } }", hidden).replace("(u - x)", "(u + y - x)")
+    found, result = fit(text, noisy_lag(2, 400, noise=0.03, sd=0.2))
+    assert found["y.noise"].value == 0.0123456 and ("model", "states", "y", "noise") not in result.changes
+    assert ("sensors", "x", "sd") in result.changes
+
+
+def test_the_input_and_the_time_at_which_the_model_cannot_be_computed_are_named(fit):
+    data = noisy_lag(0, 300)
+    data["u"] = np.exp(data["u"])
+    data["u"][70] = 0
+    found, result = fit(text := LAG.replace("(u - x)", "(log(u) - x)"), data)
+    assert np.flatnonzero(result.judgement.faults["u", "uncomputable"]).tolist() == [70]
+    assert found["k"].value == pytest.approx(0.1, rel=0.1)
+    data["u"][70:100] = 0
+    with pytest.raises(
+        StirsenseError, match=r"input u at 10% of the samples, first at 70\.0, where it reads 0"
+    ):
+        fit(text, data)
+    guarded = parse_config(text.replace("log(u)", "max(log(u), -5)")).units["lag"]
+    samples = Samples(data["time"], {key: data[key] for key in "ux"})
+    assert not undefined_readings(guarded, samples, samples.given_to(Estimator("lag", plain(guarded, ()))))
+
+
+def test_a_unit_without_equations_has_nothing_to_fit(tmp_path):
+    (tmp_path / "u.toml").write_text(NO_EQUATIONS)
+    with pytest.raises(StirsenseError, match="has no equations"):
+        fit_files(tmp_path / "u.toml", None, [], ReadOptions(), tmp_path / "new.toml", 100)
 
 
 @pytest.mark.parametrize("passes", [3, 60])
@@ -333,6 +379,7 @@ def test_any_style_of_toml_is_rewritten_with_its_comments(text):
 
 def test_the_tutorial_ends_with_a_good_estimate(tmp_path):
     page = (Path(__file__).parents[2] / "docs/tutorial.md").read_text(encoding="utf-8")
+    page = page.partition("What equations add")[2]
     model, live = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     (tmp_path / "tank.toml").write_text(model)
     for line in re.findall(r"(?m)^(?:plant-sim .*--record|stirsense (?:fit|replay tuned)).*", page):

@@ -12,7 +12,6 @@ import pytest
 
 from stirsense.config.store import StoreConfig
 from stirsense.historian.output import EstimateWriter
-from stirsense.offline.validation.replaying import score_unit
 from stirsense.opcua.plant.sampling import Sample
 from stirsense.runtime import export
 from stirsense.runtime.unit import LiveUnit, Workers
@@ -21,6 +20,7 @@ from stirsense.store.store import Store
 from stirsense.web.metrics import Metrics
 from tests.store.tank import TANK, make_estimator
 from tests.support.followers import FOLLOWER, follower
+from tests.support.scores import score_unit
 from tests.web.scripted import ScriptedService
 from tests.web.test_metrics import scrape
 

@@ -15,9 +15,9 @@ from stirsense.offline.validation.replaying import (
     OUT_OF_SERVICE,
     TOO_EARLY,
     Replay,
-    score_unit,
 )
 from tests.support.labs import CONFIG, LENGTH, amounts, in_chunks, record, unit_of, write_files
+from tests.support.scores import score_unit
 
 SENSORS = ("lab", "titre", "gc")
 WITH_SUM = CONFIG + '[units.r.outputs]\nsum = { expression = "A + 2 * B" }\n'

@@ -57,7 +57,7 @@ def sd_together(sensor: SensorConfig, estimate: float, sd: float) -> float:
     return math.hypot(sd, sensor.sd, sensor.relative_sd * estimate)
 
 
-class _Contest:
+class Contest:
     """A baseline's errors, and by how much each exceeds the estimate's in size."""
 
     def __init__(self) -> None:
@@ -102,7 +102,7 @@ class Score:
         self.compared_count = 0
         """Of the results that the baselines could predict too."""
         self._errors = self._squares = self._compared_squares = 0.0
-        self._contests = {name: _Contest() for name in BASELINES}
+        self._contests = {name: Contest() for name in BASELINES}
 
     def add(self, record: Record) -> None:
         error = record.error

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from stirsense.config import parse_config, read_config_text
 from stirsense.encoding import STRAY_BYTES, detect_encoding
+from stirsense.errors import StirsenseError
 from stirsense.estimation.estimator import Estimator
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import replacing
@@ -27,6 +28,11 @@ def fit_files(
     text, folder = read_config_text(config_path), config_path.resolve().parent
     config = parse_config(text, str(config_path), folder)
     name = config.unit_name(unit)
+    if not config.units[name].model.has_equations:
+        raise StirsenseError(
+            f"{config_path}: units.{name} has no equations, so there is nothing to fit; it learns as results "
+            "come, and `stirsense replay --to-store` teaches it your history"
+        )
     Estimator.from_config(config, name, ["ekf"])  # checks the model before any data are read
     with replacing(output) as file:
         with read_aloud(paths, config.units[name], options) as recording:
@@ -35,7 +41,7 @@ def fit_files(
             say([f"Warning: only the first {most_samples:,} samples are used; --max-samples takes more"])
         say(recording.describe_merge())
         with progress("Fitting; passes through the data", None) as advance:
-            fit = fit_unit(name, config.units[name], samples, advance)
+            fit = fit_unit(name, config.units[name], samples, advance, recording.shown)
         print("\n".join(describe(fit, samples, recording.shown)), flush=True)
         new_text = rewrite(text, name, fit.changes)
         file.write(_saved_like(config_path, new_text))

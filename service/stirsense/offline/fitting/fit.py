@@ -1,8 +1,8 @@
-"""Fits a unit to samples, and scores it on the part that the fit did not see."""
+"""Fits a unit to samples, and keeps only the changes that data which the fit did not see bear out."""
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,43 +13,27 @@ from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.model.definition import define_model
+from stirsense.offline.fitting.findings import Finding, changes_of, findings_at, indistinct_groups
 from stirsense.offline.fitting.judgement import PLAIN_CAUSES, Judgement, judge, supervised
-from stirsense.offline.fitting.samples import Mask, Samples, plain
+from stirsense.offline.fitting.samples import Faults, Mask, Samples, plain
 from stirsense.offline.fitting.search import Optimum, Pass, Search
+from stirsense.offline.fitting.trials import Pairs, Trial, by_sensor, harms, is_gain, paired, try_unit
+from stirsense.offline.fitting.undefined import undefined_readings
 from stirsense.offline.fitting.unknowns import Key, Unknown, find_unknowns, with_values
-from stirsense.offline.validation.replaying import score_unit
 from stirsense.scoring import scores
-from stirsense.supervision.verdicts import CAUSE, Cause, Lapse
+from stirsense.scoring.entries import score
+from stirsense.supervision.verdicts import CAUSE, Cause, Explanation, Lapse
 
 HELD_OUT = 0.25
 LEAST_SAMPLES = 12
 _LEAST_READINGS_FOR_SD = 8
-_FAILED_SAMPLE = -1e6
+_FAILED_SAMPLE, _MOST_FAILED = -1e6, 0.05
 _MOST_JUDGEMENTS = 5
-_INDISTINCT = 0.02  # for a pair, a correlation of 0.98
-
-
-class Finding(NamedTuple):
-    unknown: Unknown
-    value: float
-    error: float
-    """One standard error, whatever the other unknowns are."""
-    determined: bool
-    at_limit: bool
-    wander: float = 0.0
-    """How far its fitted `drift` takes it in the time of the data."""
-
-    @property
-    def online_sd(self) -> float:
-        """Wider than the error, since the plant will not stay as it was recorded; no wider than before."""
-        before = self.unknown.guess_sd
-        if self.unknown.per_run:  # it says how much runs differ, however well their mean is known
-            return before
-        return (
-            _rounded(min(before, max(3 * self.error, self.wander, before / 5)), 2)
-            if self.determined
-            else before
-        )
+_LEAST_WEIGHT = 50  # samples, for which all continuous readings together count
+_RAISED = 1.5  # times a state's `noise`: equations that need more do not hold as they were written
+_NOISES = ("sensor", "state", "drift")
+CHOICES = {"all": ("parameter", *_NOISES), "constants": ("parameter",), "noise levels": _NOISES}
+"""What may be written, in the order in which it is tried."""
 
 
 class Score(NamedTuple):
@@ -59,10 +43,17 @@ class Score(NamedTuple):
     held_out: float
 
 
+class Decision(NamedTuple):
+    choice: str | None
+    """Among CHOICES. None if the file keeps its numbers."""
+    reason: str
+    validation: dict[str, tuple[scores.Score, scores.Score]]
+    """By sampled sensor: on the results held out, before and after. Without a choice, after all changes."""
+
+
 class Fit(NamedTuple):
     findings: list[Finding]
     indistinct: list[list[str]]
-    """Groups of parameters in which a change of one can be made up for by the others."""
     before: Score
     after: Score
     counts: tuple[int, int]
@@ -70,8 +61,7 @@ class Fit(NamedTuple):
     judgement: Judgement
     held_runs: list[str]
     """Those that were held out. Empty if the last stretch of one run was."""
-    validation: dict[str, tuple[scores.Score, scores.Score]]
-    """By sampled sensor: on the results held out, before and after."""
+    decision: Decision
     interrupted: bool
 
     @property
@@ -81,132 +71,237 @@ class Fit(NamedTuple):
 
     @property
     def changes(self) -> dict[Key, float]:
-        return _changes(self.findings)
+        return changes_of(self.findings, CHOICES.get(self.decision.choice or "", ()))
 
 
-def fit_unit(name: str, unit: UnitConfig, samples: Samples, advance: Callable[[int], None]) -> Fit:
+def fit_unit(
+    name: str,
+    unit: UnitConfig,
+    samples: Samples,
+    advance: Callable[[int], None],
+    spell: Callable[[float], str] = str,
+) -> Fit:
     """`advance` is told of each run through the samples. Ctrl-C during the search gives the best so far."""
-    at_face_value = plain(unit, samples.below)
+    return _Fitting(name, unit, samples, advance, spell).fit()
 
-    def run(values: dict[Key, float], over: Samples) -> Result:
-        advance(1)
-        return over.given_to(Estimator(name, with_values(at_face_value, values)))
 
-    judgement = judge(name, unit, samples)
-    usable = samples.without({key: each for key, each in judgement.faults.items() if key[1] in PLAIN_CAUSES})
-    first = run({}, usable)
-    present = _readings_taken(first, unit)
-    places = np.flatnonzero(present.any(axis=1))
-    if len(places) < LEAST_SAMPLES:
-        raise StirsenseError(
-            f"only {len(places)} samples have a usable sensor reading, and a fit needs {LEAST_SAMPLES}; "
-            "give more data, and check each `range`, `scale` and `offset`"
-            + (", and that `run` says that the unit is running" if unit.run else "")
+class _Fitting:
+    def __init__(
+        self,
+        name: str,
+        unit: UnitConfig,
+        samples: Samples,
+        advance: Callable[[int], None],
+        spell: Callable[[float], str],
+    ) -> None:
+        self._name, self._unit, self._samples, self._advance, self._spell = (
+            name,
+            unit,
+            samples,
+            advance,
+            spell,
         )
-    split, held_runs = _hold_out(places, first)
-    training = judgement.applied(samples).first(split)
-    counts = zip(unit.sensors, present[:split].sum(axis=0), strict=True)
-    unknowns = find_unknowns(unit, [key for key, count in counts if count >= _LEAST_READINGS_FOR_SD])
-    if not unknowns:
-        raise StirsenseError("there is nothing to fit; give a parameter an `sd`, or a state some `noise`")
+        self._at_face_value, self._undefined = plain(unit, samples.below), Faults()
+        first = self._first_run()
+        present = _readings_taken(first, unit)
+        places = np.flatnonzero(present.any(axis=1))
+        if len(places) < LEAST_SAMPLES:
+            raise StirsenseError(
+                f"only {len(places)} samples have a usable sensor reading, and a fit needs {LEAST_SAMPLES}; "
+                "give more data, and check each `range`, `scale` and `offset`"
+                + (", and that `run` says that the unit is running" if unit.run else "")
+            )
+        self._early, _ = _boundary(places, first, HELD_OUT)
+        self._split, self._held_runs = _boundary(places, first, 1 - HELD_OUT)
+        counts = zip(unit.sensors, present[: self._split].sum(axis=0), strict=True)
+        self._unknowns = find_unknowns(
+            unit, [key for key, count in counts if count >= _LEAST_READINGS_FOR_SD]
+        )
+        if not self._unknowns:
+            raise StirsenseError("there is nothing to fit; give a parameter an `sd`, or a state some `noise`")
+        self._rows, self._is_read = np.arange(len(present)), present.any(axis=1)
+        self._weights = _tempered(present, unit)
+        self._duration = (samples.times[-1] - samples.times[0]) / define_model(unit).seconds_per_time_unit
 
-    def values_at(point: Floats) -> dict[Key, float]:
-        return {each.key: each.value(coordinate) for each, coordinate in zip(unknowns, point, strict=True)}
+    def fit(self) -> Fit:
+        is_fitted, interrupted = self._rows < self._split, False
+        self._search = self._new_search(is_fitted)
+        try:
+            optimum = self._optimise(is_fitted)
+            findings = findings_at(self._unknowns, optimum, self._search, self._duration)
+        except KeyboardInterrupt:
+            optimum, interrupted = self._search.best, True
+            findings = findings_at(self._unknowns, optimum, None, self._duration)
+        samples = self._judgement.applied(self._samples)
+        last = self._run({each.unknown.key: each.value for each in findings}, samples)
+        if (failed := last._rows[: self._split, CAUSE] == Cause.DIVERGED).mean() > _MOST_FAILED:
+            raise StirsenseError(
+                f"the model cannot be computed at {failed.mean():.0%} of the samples, first at "
+                f"{self._spell(samples.times[failed.argmax()])}, whatever is fitted; check its equations, "
+                "its `initial` values and the inputs' units with `stirsense replay --plot`"
+            )
+        used = _readings_taken(last, self._unit).any(axis=1)
+        parts = used & is_fitted, used & ~is_fitted
+        before, after = (
+            Score(*(_log_likelihoods(each)[part].mean() for part in parts))
+            for each in (self._run({}, samples), last)
+        )
+        is_likelier = after.held_out > before.held_out
+        return Fit(
+            findings,
+            indistinct_groups(findings, optimum),
+            before,
+            after,
+            (int(parts[0].sum()), int(parts[1].sum())),
+            optimum.converged,
+            self._judgement,
+            self._held_runs,
+            Decision("all", "", {}) if interrupted else self._decide(findings, optimum, is_likelier),
+            interrupted,
+        )
 
-    def prepare(point: Floats) -> Pass:
-        advance(1)
-        estimator = Estimator(name, with_values(at_face_value, values_at(point)))
-        return lambda: _log_likelihoods(training.given_to(estimator))
+    def _run(self, values: dict[Key, float], over: Samples) -> Result:
+        self._advance(1)
+        return over.given_to(Estimator(self._name, with_values(self._at_face_value, values)))
 
-    search = Search(prepare, *np.array([each.limits for each in unknowns]).T)
-    interrupted = False
-    try:
-        optimum = search.maximise(search.along(np.zeros(len(unknowns)), _coarse_steps(unknowns)))
-        # A noise level that was guessed too low, or too high, has had the wrong readings left out.
+    def _first_run(self) -> Result:
+        self._judge({})
+        usable = self._samples.without(
+            {k: v for k, v in self._judgement.faults.items() if k[1] in PLAIN_CAUSES}
+        )
+        first = self._run({}, usable)
+        self._undefined = undefined_readings(self._unit, usable, first)
+        for (key, _), where in self._undefined.items():
+            if where.mean() > _MOST_FAILED:
+                value, time = usable.readings[key][where.argmax()], self._spell(usable.times[where.argmax()])
+                raise StirsenseError(
+                    f"the model cannot be computed with input {key} at {where.mean():.0%} of the samples, "
+                    f"first at {time}, where it reads {value:g}; give it a `range`, or guard its term"
+                )
+        if self._undefined:
+            self._judge({})
+        return self._run({}, usable.without(self._undefined)) if self._undefined else first
+
+    def _judge(self, values: dict[Key, float]) -> None:
+        found = judge(self._name, with_values(self._unit, values), self._samples.without(self._undefined))
+        self._judgement = found._replace(faults=self._undefined | found.faults)
+
+    def _values_at(self, point: Floats) -> dict[Key, float]:
+        return {each.key: each.value(at) for each, at in zip(self._unknowns, point, strict=True)}
+
+    def _new_search(self, rows: Mask) -> Search:
+        """For the likelihood of these rows. The filter goes through all that come before them too."""
+        count = np.flatnonzero(rows)[-1] + 1
+        samples = self._judgement.applied(self._samples).first(count)
+
+        def prepare(point: Floats) -> Pass:
+            self._advance(1)
+            estimator = Estimator(self._name, with_values(self._at_face_value, self._values_at(point)))
+            return lambda: _log_likelihoods(samples.given_to(estimator))[rows[:count]]
+
+        lower, upper = np.array([each.limits for each in self._unknowns]).T
+        return Search(prepare, lower, upper, self._weights[rows])
+
+    def _optimise(self, rows: Mask) -> Optimum:
+        start = self._search.along(np.zeros(len(self._unknowns)), _coarse_steps(self._unknowns))
+        optimum = self._search.maximise(start)
         for _ in range(_MOST_JUDGEMENTS - 1):
-            judgement = judge(name, with_values(unit, values_at(optimum.point)), samples)
-            earlier, training = training, judgement.applied(samples).first(split)
-            if all(
-                np.array_equal(v, earlier.readings[k], equal_nan=True) for k, v in training.readings.items()
-            ):
+            # A noise level that was guessed too low, or too high, has had the wrong readings left out.
+            earlier, values = self._judgement.applied(self._samples), self._values_at(optimum.point)
+            self._judge(values)
+            now = self._judgement.applied(self._samples).readings
+            is_new = not all(
+                np.array_equal(now[k][rows], v[rows], equal_nan=True) for k, v in earlier.readings.items()
+            )
+            if self._weights.min() < 1 and self._equations_hold(values, rows):
+                self._weights, is_new = np.ones(len(rows)), True  # then every reading tells the truth
+            if not is_new:
                 break
-            start, optimum = optimum.point, search.maximise(optimum.point)
+            former, self._search = self._search, self._new_search(rows)
+            self._search.best = former.best
+            start, optimum = optimum.point, self._search.maximise(optimum.point)
             if (np.abs(optimum.point - start) < optimum.standard_errors).all():
                 break
-    except KeyboardInterrupt:
-        optimum, interrupted = search.best, True
+        return optimum
 
-    duration = (samples.times[-1] - samples.times[0]) / define_model(unit).seconds_per_time_unit
-    findings = _with_wander(_findings(unknowns, optimum), duration)
-    validation = {} if interrupted else _validate(unit, _changes(findings), samples, samples.times[split])
-    samples = judgement.applied(samples)
-    last = run({each.unknown.key: each.value for each in findings}, samples)
-    used = _readings_taken(last, unit).any(axis=1)
-    early = np.arange(len(samples.times)) < split
-    parts = used & early, used & ~early
-    if (failed := (last._rows[:split, CAUSE] == Cause.DIVERGED).mean()) > 0.05:
-        raise StirsenseError(
-            f"the model cannot be computed at {failed:.0%} of the samples, whatever is fitted; "
-            "check its equations, its `initial` values and the inputs' units with `stirsense replay --plot`"
-        )
-    before, after = (
-        Score(*(_log_likelihoods(each)[part].mean() for part in parts)) for each in (run({}, samples), last)
-    )
-    sizes = int(parts[0].sum()), int(parts[1].sum())
-    indistinct = _indistinct(findings, optimum)
-    return Fit(
-        findings,
-        indistinct,
-        before,
-        after,
-        sizes,
-        optimum.converged,
-        judgement,
-        held_runs,
-        validation,
-        interrupted,
-    )
+    def _equations_hold(self, values: dict[Key, float], rows: Mask) -> bool:
+        """As the rivals judge them, and without more `noise` than they were said to need."""
+        states = (each for each in self._unknowns if each.kind == "state")
+        if any(values.get(each.key, 0.0) > _RAISED * each.guess for each in states):
+            return False
+        self._advance(1)
+        result = self._samples.given_to(Estimator(self._name, supervised(with_values(self._unit, values))))
+        weights = result._rows[rows & self._is_read, result._layout.spans["explanations"]]
+        return bool(weights[:, Explanation.EQUATIONS_HOLD].mean() > 0.5)
+
+    def _try(self, changes: dict[Key, float], compares: bool = False) -> Trial:
+        self._advance(1)
+        return try_unit(self._name, with_values(self._unit, changes), self._samples, compares)
+
+    def _decide(self, findings: list[Finding], optimum: Optimum, is_likelier: bool) -> Decision:
+        """By cross-validation: the end is held out, and then, in a second fit, the beginning."""
+        sampled = [self._samples.readings[key] for key, each in self._unit.sensors.items() if each.sampled]
+        if not changes_of(findings, CHOICES["all"]):
+            return Decision(None, "the data give no reason to change them", {})
+        if np.isnan(sampled).all() or not (before := self._try({}, compares=True)):
+            reason = f"the readings held out are {'' if is_likelier else 'not '}predicted better"
+            return Decision("all" if is_likelier else None, reason, {})
+        early, split = self._samples.times[[self._early, self._split]]
+
+        @cache
+        def without_the_beginning() -> list[Finding]:
+            search = self._new_search(self._rows >= self._early)
+            return findings_at(self._unknowns, search.maximise(optimum.point), search, self._duration)
+
+        refusals, tried = [], [dict[Key, float]()]
+        for choice, kinds in CHOICES.items():
+            if (changes := changes_of(findings, kinds)) in tried:
+                continue
+            tried.append(changes)
+            after = self._try(changes)
+            held, seen = paired(before, after, split), paired(before, after, end=split)
+            harm = next(harms({"on the data held out": held, "on the data that it saw": seen}), None)
+            if not harm:
+                first = paired(before, self._try(changes_of(without_the_beginning(), kinds)), end=early)
+                harm = next(harms({"with the beginning held out instead": first}), None)
+            if not harm and is_gain([first, held]):
+                return Decision(choice, "the results held out are predicted better", _scores(held))
+            if not harm and is_likelier and self._equations_hold(changes, self._rows >= self._split):
+                return Decision(choice, "with them, the equations hold on the data held out", _scores(held))
+            refusals.append(
+                Decision(None, harm or "the results held out show no gain beyond chance", _scores(held))
+            )
+        return refusals[0]
 
 
-def _hold_out(places: NDArray[np.intp], result: Result) -> tuple[int, list[str]]:
-    """Where the last quarter of the readings begins, or the run nearest to that. Then the runs from there."""
-    quarter = math.ceil(len(places) * (1 - HELD_OUT))
+def _scores(pairs: Pairs) -> dict[str, tuple[scores.Score, scores.Score]]:
+    return {
+        name: (score(old for old, _ in own), score(new for _, new in own))
+        for name, own in by_sensor(pairs).items()
+    }
+
+
+def _tempered(present: Mask, unit: UnitConfig) -> Floats:
+    """Each sample's weight. Wrong equations may follow the continuous readings best, so where there are
+    results, all those readings together count only as much as the results do."""
+    has_result = present[:, [each.sampled for each in unit.sensors.values()]].any(axis=1)
+    if not has_result.any():
+        return np.ones(len(present))
+    others = max(int((present.any(axis=1) & ~has_result).sum()), 1)
+    return np.where(has_result, 1.0, min(max(int(has_result.sum()), _LEAST_WEIGHT) / others, 1.0))
+
+
+def _boundary(places: NDArray[np.intp], result: Result, share: float) -> tuple[int, list[str]]:
+    """The row after this share of the readings, or the nearest start of a run. Then the runs from there."""
+    aim = math.ceil(len(places) * share)
     counts = (
         result._rows[:, result._layout.spans["run"].start] if result._layout.has_runs else 0 * result.times
     )
     firsts = np.flatnonzero(np.diff(counts[places])) + 1  # ids can recur
     if not (firsts := firsts[firsts >= LEAST_SAMPLES / 2]).size:
-        return int(places[quarter]), []
-    held = places[firsts[firsts >= firsts[np.abs(firsts - quarter).argmin()]]]
+        return int(places[aim]), []
+    held = places[firsts[firsts >= firsts[np.abs(firsts - aim).argmin()]]]
     return int(np.argmax(counts == counts[held[0]])), result.run[held].tolist()
-
-
-def _changes(findings: list[Finding]) -> dict[Key, float]:
-    changes = {each.unknown.key: each.value for each in findings}
-    parameters = (each for each in findings if each.unknown.kind == "parameter")
-    return changes | {(*each.unknown.key[:-1], "sd"): each.online_sd for each in parameters}
-
-
-def _with_wander(findings: list[Finding], duration: float) -> list[Finding]:
-    drifts = {each.unknown.key[:-1]: each.value for each in findings if each.unknown.kind == "drift"}
-    return [each._replace(wander=drifts.get(each.unknown.key[:-1], 0.0) * duration**0.5) for each in findings]
-
-
-def _validate(
-    unit: UnitConfig, changes: dict[Key, float], samples: Samples, start: float
-) -> dict[str, tuple[scores.Score, scores.Score]]:
-    """On every result, also those that counted for less."""
-    if not any(each.sampled and np.isfinite(samples.readings[k]).any() for k, each in unit.sensors.items()):
-        return {}
-
-    def scored(values: dict[Key, float]) -> dict[str, scores.Score]:
-        return score_unit(
-            supervised(with_values(unit, values)), [(samples.times, samples.columns)], start=start
-        )
-
-    with ThreadPoolExecutor(2) as pool:
-        before, after = pool.map(scored, ({}, changes))
-    return {name: (each, after[name]) for name, each in before.items() if each.count and after[name].count}
 
 
 def _log_likelihoods(result: Result) -> Floats:
@@ -235,44 +330,3 @@ def _coarse_steps(unknowns: list[Unknown]) -> list[Floats]:
     together = [kinds != "parameter", kinds == "sensor", kinds == "state"]
     alone = np.eye(len(unknowns))
     return [0.5 * each for each in (*together, *alone, *together) if each.any()]
-
-
-def _findings(unknowns: list[Unknown], optimum: Optimum) -> list[Finding]:
-    findings = []
-    own_errors = 1 / np.sqrt(np.diag(optimum.information) + 1)
-    for each, point, error, own in zip(
-        unknowns, optimum.point, optimum.standard_errors, own_errors, strict=True
-    ):
-        value, slope = each.value(point), each.slope(point)
-        determined = bool(error < 0.5)
-        if each.kind != "parameter" and not determined and value < each.guess:
-            # Too little noise makes a filter overconfident, so weak evidence gives only an upper bound.
-            value = min(each.guess, math.sqrt(value**2 + 4 * value * error * slope))
-        # Enough digits for the error that it would have were the others known: k0 goes with its E.
-        digits = math.ceil(math.log10(abs(value) / (own * slope) + 1)) + 1 if each.kind == "parameter" else 3
-        value = min(max(_rounded(value, min(max(digits, 3), 15)), each.min), each.max)
-        at_limit = min(abs(point - limit) for limit in each.limits) < own / 10
-        findings.append(Finding(each, value, float(error * slope), determined, bool(at_limit)))
-    return findings
-
-
-def _indistinct(findings: list[Finding], optimum: Optimum) -> list[list[str]]:
-    sizes = np.diag(optimum.information)
-    chosen = [k for k, each in enumerate(findings) if each.unknown.kind == "parameter" and sizes[k] > 1]
-    if len(chosen) < 2:
-        return []
-    scale = np.sqrt(sizes[chosen])
-    strengths, directions = np.linalg.eigh(
-        optimum.information[np.ix_(chosen, chosen)] / np.outer(scale, scale)
-    )
-    groups: list[set[int]] = []
-    for direction in directions.T[strengths < _INDISTINCT]:
-        group = {chosen[k] for k in np.flatnonzero(np.abs(direction) > 0.2)}
-        groups = [each for each in groups if not each & group] + [
-            group.union(*(g for g in groups if g & group))
-        ]
-    return [[findings[k].unknown.name for k in sorted(group)] for group in groups if len(group) > 1]
-
-
-def _rounded(value: float, digits: int) -> float:
-    return float(f"{value:.{digits}g}")

@@ -1,18 +1,18 @@
 """A fit in words and one table."""
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from stirsense.offline.fitting.fit import Finding, Fit
+from stirsense.offline.fitting.findings import Finding
+from stirsense.offline.fitting.fit import Fit
 from stirsense.offline.fitting.judgement import stretches
 from stirsense.offline.fitting.rewriting import number_text
 from stirsense.offline.fitting.samples import Mask, Samples
+from stirsense.offline.fitting.undefined import CAUSE_NAME
 from stirsense.wording import counted, listed
 
 _MOST_LISTED = 20  # stretches, for each sensor and cause
-_WORSE = 1.1  # times the RMS error
 
 
 def describe(fit: Fit, samples: Samples, spell: Callable[[float], str]) -> list[str]:
@@ -22,6 +22,10 @@ def describe(fit: Fit, samples: Samples, spell: Callable[[float], str]) -> list[
     for (key, cause), count in fit.left_out.items():
         lines.append(f"Left out {counted(count, f'{cause} reading')} of {key}")
         lines.append(_times_of(samples, key, fit.judgement.faults[key, cause], spell))
+        if cause == CAUSE_NAME:
+            lines.append(
+                f"  The model cannot be computed with these. Give {key} a `range`, or guard its term."
+            )
     for key, values in fit.judgement.softened.items():
         where = np.isfinite(values)
         lines.append(
@@ -57,16 +61,12 @@ def describe(fit: Fit, samples: Samples, spell: Callable[[float], str]) -> list[
                 f"Warning: {each.unknown.name} fell more than 20 times. If the export is interpolated or "
                 "averaged, live readings are noisier than that: keep the old value, or export raw ones."
             )
-    if fit.after.held_out < fit.before.held_out - 0.02:
-        lines.append(
-            "Warning: the fit is worse on the data held out. The plant may have changed, or the model is "
-            "wrong."
-        )
     if fit.interrupted:
         lines.append("Warning: stopped by Ctrl-C. These are the best values so far, and were not validated.")
-    elif not fit.converged:
+        return lines
+    if fit.changes and not fit.converged:
         lines.append("Warning: the search stopped before it had settled. Run it again from the new file.")
-    return lines
+    return [*lines, _decision(fit)]
 
 
 def _times_of(samples: Samples, key: str, where: Mask, spell: Callable[[float], str]) -> str:
@@ -85,26 +85,27 @@ def _validation(fit: Fit) -> list[str]:
         f"runs {', '.join(fit.held_runs[:_MOST_LISTED])}" if fit.held_runs else "the last quarter of the data"
     )
     held += ", ..." * (len(fit.held_runs) > _MOST_LISTED)
-    if not fit.validation:
+    if not fit.decision.validation:
         absent = "It has no lab or analyser result, so nothing shows how good the hidden states are."
-        return [f"Held out: {held}. {absent * (not fit.interrupted)}".rstrip(), ""]
+        return [f"Held out: {held}. {absent * bool(fit.changes and not fit.interrupted)}".rstrip(), ""]
     rows = [("Validation", "results", "RMS error", "coverage", "good", "last result", "")]
-    warnings = []
-    for name, (before, after) in fit.validation.items():
+    for name, (before, after) in fit.decision.validation.items():
         for title, each in (("before", before), ("after", after)):
-            errors = [
-                f"{rms:.3g}" if rms is not None else "-" for rms in (each.rms, each.baselines["last_result"])
-            ]
-            shares = f"{each.coverage:.0%}", f"{each.good:.0%}"
-            rows.append((f"{name}, {title}", str(each.count), errors[0], *shares, errors[1], ""))
-        # By chance, one result in twenty lies outside the interval.
-        is_surer = after.good_misses > before.good_misses + 1 and after.good_misses > 0.15 * after.count
-        if (after.rms or 0.0) > _WORSE * (before.rms or math.inf) or is_surer:
-            what = "its error rose" if not is_surer else "more results lie outside a band that is marked good"
-            warnings.append(
-                f"Warning: the fit made {name} worse on the data held out: {what}. Keep the old file."
+            error, last = (
+                f"{rms:.3g}" if rms is not None else "-"
+                for rms in (each.rms, before.baselines["last_result"])
             )
-    return [f"Held out: {held}.", *_aligned(rows), "", *warnings]
+            shares = f"{each.coverage:.0%}", f"{each.good:.0%}"
+            rows.append((f"{name}, {title}", str(each.count), error, *shares, last, ""))
+    return [f"Held out: {held}.", *_aligned(rows), ""]
+
+
+def _decision(fit: Fit) -> str:
+    choice, reason, _ = fit.decision
+    if choice is None:
+        return f"No change is borne out, so the new file keeps your numbers: {reason}."
+    what = "the fitted numbers" if choice == "all" else f"the fitted {choice}, and keeps your other numbers"
+    return f"The new file has {what}: {reason}."
 
 
 def _moved_far(finding: Finding) -> bool:
@@ -115,7 +116,8 @@ def _moved_far(finding: Finding) -> bool:
 def _row(finding: Finding) -> tuple[str, ...]:
     unknown = finding.unknown
     new_sd = number_text(finding.online_sd) if unknown.kind == "parameter" else ""
-    remark = "at its limit" if finding.at_limit else "" if finding.determined else "the data say little"
+    weak = "the data say little" if finding.value == unknown.guess else "roughly"
+    remark = "at its limit" if finding.at_limit else "" if finding.determined else weak
     error = number_text(float(f"{finding.error:.2g}"))
     return unknown.name, number_text(unknown.guess), number_text(finding.value), error, new_sd, remark
 

@@ -1,6 +1,6 @@
 """The samples that a fit sees: in memory, each result once and at its own time."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.estimation.rewinding import at_their_own_times
 from stirsense.estimation.samples import SampleMaker
+from stirsense.historian.merging import Chunk
 from stirsense.historian.recording import Recording
 from stirsense.model.definition import define_model
 from stirsense.offline.fitting.unknowns import key_of, with_values
@@ -31,6 +32,8 @@ class Samples:
     below: dict[str, Mask] = field(default_factory=dict)
     """For a sensor that has results such as <0.01: where its reading is such a limit."""
     ids: NDArray[np.object_] | None = None
+    recorded: Sequence[Chunk] = ()
+    """As the live estimator would have got them, if that is otherwise."""
 
     def first(self, count: int) -> "Samples":
         return Samples(
@@ -68,15 +71,16 @@ def gather(recording: Recording, unit: UnitConfig, most: int) -> tuple[Samples, 
     """The first `most` samples, and whether there were more."""
     chunks, count = [], 0
     for chunk in recording.chunks():
-        chunks.append(chunk)
+        if room := most - count:
+            readings, late = (
+                {k: v[:room] for k, v in each.items()} for each in (chunk.readings, chunk.lateness)
+            )
+            chunks.append(chunk._replace(times=chunk.times[:room], readings=readings, lateness=late))
         if (count := count + len(chunk.times)) > most:
             break
-    readings = {
-        key: np.concatenate([each.readings[key] for each in chunks])[:most] for key in chunks[0].readings
-    }
-    return _without_delays(
-        np.concatenate([each.times for each in chunks])[:most], readings, unit
-    ), count > most
+    readings = {key: np.concatenate([each.readings[key] for each in chunks]) for key in chunks[0].readings}
+    samples = _without_delays(np.concatenate([each.times for each in chunks]), readings, unit)
+    return replace(samples, recorded=chunks), count > most
 
 
 def _without_delays(recorded: Floats, readings: dict[str, np.ndarray], unit: UnitConfig) -> Samples:

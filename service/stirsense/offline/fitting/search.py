@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stirsense.estimation.estimate import Floats
 
@@ -43,8 +44,11 @@ class Search:
     The prior has heavy tails: it holds what the data leave open, and yields where they speak.
     """
 
-    def __init__(self, prepare: Callable[[Floats], Pass], lower: Floats, upper: Floats) -> None:
-        self._prepare = prepare
+    def __init__(
+        self, prepare: Callable[[Floats], Pass], lower: Floats, upper: Floats, weights: Floats | float = 1.0
+    ) -> None:
+        """A sample counts as the share of one that its weight says."""
+        self._prepare, self._weights = prepare, np.atleast_1d(weights)
         self._lower, self._upper = lower, upper
         self.best = Optimum(np.zeros(len(lower)), np.zeros((len(lower), len(lower))), converged=False)
         """So far, for a search that is cut short."""
@@ -63,6 +67,15 @@ class Search:
                     break
         return point
 
+    def towards_guess(self, point: Floats, chosen: NDArray[np.bool_], loss: float) -> Floats:
+        """With those of the chosen coordinates back at 0 that cost the data less than this `loss` each."""
+        here = self._terms([point])[0, :-1].sum()
+        for place in np.flatnonzero(chosen):
+            trial = np.where(np.arange(len(point)) == place, 0.0, point)
+            if (value := self._terms([trial])[0, :-1].sum()) > here - loss:
+                point, here = trial, value
+        return point
+
     def maximise(self, point: Floats) -> Optimum:
         self._best_value = -np.inf  # the data may have changed
         (here,), curvature = self._terms([point]), 1e4 * np.eye(len(point))
@@ -71,7 +84,9 @@ class Search:
         for _ in range(_MOST_STEPS):
             # A stall may come of the error of one-sided differences, so it takes a second to stop.
             scores = self._scores(point, here, curvature, two_sided=has_stalled)
-            gradient, spread = scores.sum(axis=0), scores[:-1] - scores[:-1].mean(axis=0)
+            weights = np.broadcast_to(self._weights, len(scores) - 1)[:, None]
+            spread = (scores[:-1] / weights - scores[:-1].sum(axis=0) / weights.sum()) * np.sqrt(weights)
+            gradient = scores.sum(axis=0)
             self.best = self.best._replace(information=spread.T @ spread)
             curvature = self.best.information + np.eye(len(point))
             visited.append((point, gradient))
@@ -131,7 +146,7 @@ class Search:
             # Preparing is plain Python, and threads that did it would keep each other waiting.
             for place in places:
                 passes.append(self._pool.submit(self._prepare(place)))
-            log_likelihoods = [each.result() for each in passes]
+            log_likelihoods = [each.result() * self._weights for each in passes]
         finally:
             for each in passes:
                 each.cancel()

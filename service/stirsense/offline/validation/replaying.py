@@ -18,7 +18,7 @@ from stirsense.estimation.foresight import Foresight
 from stirsense.model.definition import define_model
 from stirsense.offline.validation.comparing import Comparison, Sighting
 from stirsense.offline.validation.results import ANY_VALUE, Drawn, Part, ResultFinder, Samples
-from stirsense.scoring.scores import Record, Score, sd_together
+from stirsense.scoring.scores import Record, sd_together
 from stirsense.supervision.verdicts import Cause
 
 # Why a result is not scored.
@@ -28,24 +28,6 @@ NOT_RUNNING = "drawn while the unit was not running"
 TOO_EARLY = "drawn before the first row"
 NO_ESTIMATE = "for which there was no estimate"
 GIVEN = "given to the estimator"
-
-
-def score_unit(
-    unit: UnitConfig,
-    samples: Iterable[Samples],
-    *,
-    runs: Collection[str] | None = None,
-    start: float = -math.inf,
-    end: float = math.inf,
-    use_every: int = 1,
-) -> dict[str, Score]:
-    """By sampled sensor. All samples are replayed; the results drawn in these runs and times are scored."""
-    replay = Replay("unit", unit, use_every)
-    scores = {name: Score() for name in replay.targets}
-    for record in replay.records(samples):
-        if start <= record.time <= end and (runs is None or record.run in runs):
-            scores[record.sensor].add(record)
-    return scores
 
 
 class Span:

@@ -16,7 +16,7 @@ BASELINE_WORDS = {
     "regression": "PLS with a lab bias",
 }
 _EVERY = {3: "three", 4: "four"}
-_SURE = 0.975
+SURE = 0.975
 _TOLERATED_MISSES = 0.1  # of a 95% interval
 _CHANCE = 0.05
 _MOSTLY = 0.8
@@ -83,11 +83,11 @@ def _standing(score: Score, rms: float, rivals: dict[str, float]) -> tuple[Tone,
         return listed([BASELINE_WORDS[name] for name in names], joint)
 
     unbeaten = [name for name in ranked if rivals[name] <= rms]
-    if names := [name for name in unbeaten if score.chance_of_lead(name) < 1 - _SURE]:
+    if names := [name for name in unbeaten if score.chance_of_lead(name) < 1 - SURE]:
         return "bad", f"Worse than {named(names, 'and')}", names
     if unbeaten:
         return "bad", f"No better than {named(unbeaten, 'or')}", unbeaten
-    if names := [name for name in ranked if score.chance_of_lead(name) < _SURE]:
+    if names := [name for name in ranked if score.chance_of_lead(name) < SURE]:
         return "unsure", f"Not clearly better than {named(names, 'or')}", names
     if ranked:
         return "good", f"Better than {named(ranked, 'and')}", ranked
