@@ -13,7 +13,7 @@ from plant_sim.plant import Plant
 
 MAX_UNITS = 1000
 PASSWORD_VARIABLE = "PLANT_SIM_PASSWORD"
-_UNITS = re.compile(r"(?:([1-9]\d{0,3})x)?(10|[1-9]|batch|recycle)")
+_UNITS = re.compile(r"(?:([1-9]\d{0,3})x)?(10|[1-9]|batch|recycle|column)")
 _FAULTS_HELP = "\n".join(
     [
         "\b",
@@ -32,8 +32,9 @@ def plant_sim(
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port to listen on.")] = 4840,
     units: Annotated[
-        str, typer.Option(help="The tanks of each train, `batch` or `recycle`; 100x3 is 100 trains of 3.")
-    ] = "3,2,1,batch",
+        str,
+        typer.Option(help="Each train's tanks, `batch`, `recycle` or `column`; 100x3 is 100 trains of 3."),
+    ] = "3,2,1,batch,column",
     period: Annotated[str, typer.Option(help="The plant time between scans.")] = "0.6s",
     speed: Annotated[float, typer.Option(help="How much faster than real time its clock runs.")] = 1.0,
     seed: Annotated[int, typer.Option(help="For the noise and the feed changes.")] = 0,
@@ -108,7 +109,7 @@ def _parse_units(text: str) -> list[int | str]:
     for part in text.replace(" ", "").split(","):
         if not (match := _UNITS.fullmatch(part)):
             raise ValueError(
-                f"--units: {part!r:.40} is not 1 to 10 tanks, `batch` or `recycle`; "
+                f"--units: {part!r:.40} is not 1 to 10 tanks, `batch`, `recycle` or `column`; "
                 "write it like 3,2,batch or 100x3"
             )
         reactors += [int(match[2]) if match[2].isdigit() else match[2]] * int(match[1] or 1)

@@ -6,13 +6,15 @@ from math import nan
 from typing import NamedTuple
 
 from plant_sim.batch import Batch
+from plant_sim.column import Column
 from plant_sim.faults import KINDS, Fault, check_kind, example_tag, parse_fault
 from plant_sim.recycle import Recycle
 from plant_sim.train import DECAY_PER_HOUR, Train
 
 MAX_FAULTS = 1000
 BATCH = "batch"
-_OTHER_UNITS: dict[str, type[Batch | Recycle]] = {BATCH: Batch, "recycle": Recycle}
+Other = Batch | Recycle | Column
+_OTHER_UNITS: dict[str, type[Other]] = {BATCH: Batch, "recycle": Recycle, "column": Column}
 _AT_LOW_LIMIT, _AT_HIGH_LIMIT = 0x500, 0x600
 
 
@@ -24,9 +26,9 @@ class Reading(NamedTuple):
 
 class Plant:
     def __init__(self, reactors: Sequence[int | str], period: float, seed: int, steady: bool = False) -> None:
-        """Each of `reactors` is a train's number of tanks, BATCH or "recycle"."""
+        """Each of `reactors` is a train's number of tanks, BATCH, "recycle" or "column"."""
         self.period = period
-        self.units: dict[str, Train | Batch | Recycle] = {}
+        self.units: dict[str, Train | Other] = {}
         self.trains: dict[str, Train] = {}
         for count in reactors:
             if isinstance(count, int):

@@ -15,8 +15,11 @@ TRAIN, LINEAR = example_text("train"), example_text("linear")
 
 @pytest.mark.parametrize("name", example_names())
 def test_every_example_runs(name):
-    bank = Estimator.from_config(parse_config(example_text(name)), observers=["ekf"])
-    assert np.isfinite(bank.step(0.0, {}).values).all()
+    config = parse_config(example_text(name))
+    (unit,) = config.units.values()
+    bank = Estimator.from_config(config, observers=["ekf"] if unit.model.has_equations else None)
+    results = {} if unit.model.has_equations else dict.fromkeys(unit.sensors, 1.0)
+    assert np.isfinite(bank.step(0.0, results).values).all()
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import socket
 import subprocess
 from contextlib import contextmanager
 
+import numpy as np
 import psutil
 import pytest
 
@@ -35,7 +36,8 @@ def test_the_demo_shows_its_units_beside_the_truth_and_ctrl_c_leaves_nothing(tmp
     with demo(tmp_path) as running:
         running.wait_for("/readyz")
         names = [each["unit"] for each in running.http.get("/units").json()]
-        assert [len(running.estimate(name)["states"]) for name in names] == [15, 10, 5, 5]
+        assert [len(running.estimate(name)["states"]) for name in names[:4]] == [15, 10, 5, 5]
+        wait_until(lambda: running.estimate("column1")["outputs"]["C4"]["value"], seconds=60)
         _, truth = wait_until(lambda: running.http.get("/page/truth").json())[-1]
         estimate = running.estimate()
         assert estimate["unit"] == "train1"
@@ -77,6 +79,20 @@ def test_within_five_minutes_the_demo_names_its_heat_loss_and_the_estimate_is_ba
     assert clearest == "T1"
     assert last.corrections["T1"].value == pytest.approx(-0.02 * (truth["T1"] - 293), rel=0.5)
     assert abs(last.states["CA1"].value - truth["CA1"]) < 3 * last.states["CA1"].sd < 0.05
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_within_five_minutes_the_column_has_learnt_to_beat_its_last_result(seed):
+    estimator, plant = Estimator.from_config(demo_config(1, 2, 3), "column1"), Plant(["column"], 0.6, seed)
+    last, rows = np.nan, []
+    while (now := plant.next_time) <= 900:
+        readings = {tag.removeprefix("column1."): each.value for tag, each in plant.scan().items()}
+        estimate, last = estimator.step(now, readings), readings.get("C4", last)
+        value, truth = estimate.outputs["C4"], plant.units["column1"].truth["C4"]
+        rows += [(value.value - truth, last - truth, value.sd, estimate.quality == "good")] * (now > 300)
+    error, held, sd, good = np.transpose(rows)
+    assert np.linalg.norm(error) < 0.75 * np.linalg.norm(held)
+    assert np.mean(np.abs(error) < 1.96 * sd) > 0.85 and good.mean() > 0.85
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])

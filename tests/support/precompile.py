@@ -6,5 +6,5 @@ from stirsense.runtime.demo import demo_config
 
 if __name__ == "__main__":
     config = demo_config(8000, 4841, 4840)
-    for unit in config.units:
-        Estimator.from_config(config, unit, observers=OBSERVERS)
+    for name, unit in config.units.items():
+        Estimator.from_config(config, name, observers=OBSERVERS if unit.model.has_equations else None)

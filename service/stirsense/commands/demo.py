@@ -8,7 +8,7 @@ def demo(
     opcua_port: Annotated[int, typer.Option(min=1, max=65535, help="The server with the estimates.")] = 4841,
     plant_port: Annotated[int, typer.Option(min=1, max=65535, help="The simulated plant's server.")] = 4840,
 ) -> None:
-    """Start a simulated plant of three trains and a fed-batch reactor, and serve it."""
+    """Start a simulated plant of three trains, a fed-batch reactor and a column, and serve it."""
     from stirsense.runtime.process import run_until_stopped
 
     async def main() -> None:

@@ -11,6 +11,7 @@ import tomlkit
 
 from stirsense.config import Config, parse_config
 from stirsense.errors import StirsenseError
+from stirsense.examples import example_text
 from stirsense.ports import listen
 from stirsense.runtime.service import Service
 
@@ -31,6 +32,7 @@ def demo_config(http_port: int, opcua_port: int, plant_port: int) -> Config:
         "units": {
             **{f"train{k}": train_tables(f"train{k}", count, _PERIOD) for k, count in enumerate(REACTORS, 1)},
             "batch1": batch_tables("batch1", _PERIOD),
+            **tomlkit.parse(example_text("column")).unwrap()["units"],
         },
     }
     return parse_config(tomlkit.dumps(tables), "demo")
@@ -125,7 +127,8 @@ async def run_demo(http_port: int, opcua_port: int, plant_port: int) -> None:
     # The plant exits when its standard input closes, so it does not outlive even a killed parent. In a
     # session of its own it misses Ctrl-C, and is still there to be told that the estimates have stopped.
     command = [sys.executable, "-P", "-m", "plant_sim", "--stdin", "--port", str(plant_port)]
-    command += ["--period", _PERIOD, "--units", ",".join([*map(str, REACTORS), "batch"]), "--fault", FLAW]
+    units = ",".join([*map(str, REACTORS), "batch", "column"])
+    command += ["--period", _PERIOD, "--units", units, "--fault", FLAW]
     async with AsyncExitStack() as stack:
 
         async def start_plant() -> None:
@@ -138,6 +141,7 @@ async def run_demo(http_port: int, opcua_port: int, plant_port: int) -> None:
                 raise StirsenseError("the simulated plant did not start")
             log.info("watch train3: in a minute its tank starts to lose heat, which its equations leave out")
             log.info("watch batch1: each batch takes two minutes, with a dose halfway and a pause after it")
+            log.info("watch column1: it has no equations, and learns its impurity from the tags")
 
         await Service(demo_config(http_port, opcua_port, plant_port)).run(start_plant)
 
