@@ -15,7 +15,7 @@ def init(
     without: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="COLUMN", help="Leave out a tag, such as one that is not there live. Repeatable."
+            metavar="COLUMN", help="Leave out a tag that is not there live; * matches any text. Repeatable."
         ),
     ] = None,
     *,

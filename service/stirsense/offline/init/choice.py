@@ -15,7 +15,7 @@ _FEWEST_PAIRS = 8
 _LATEST_COPY = 3  # results, by which the control system's copy of the lab's may trail it
 _LONGEST_LAG, _LEAST_CORRELATION = 5, 0.3  # the first in results
 _PERIODS = (
-    *(0.001, 0.01, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30),
+    *(0.001, 0.01, 0.1, 0.2, 0.25, 0.5, 0.6, 1, 2, 3, 4, 5, 6, 10, 15, 20, 30),
     *(60 * each for each in (1, 2, 3, 5, 6, 10, 15, 20, 30)),
     *(3600 * each for each in (1, 2, 3, 4, 6, 8, 12, 24)),
 )
@@ -102,9 +102,13 @@ def companions(survey: Survey, lab: Lab, keys: Collection[str]) -> list[tuple[st
     return sorted(found, key=lambda each: -abs(each[1]))[:5]
 
 
-def usual_period(tags: Collection[Tag]) -> float:
-    """The round time that is nearest to how often the quickest tag changes."""
-    period = min((float(np.median(each.intervals)) for each in tags if each.intervals), default=60.0)
+def usual_period(tags: Collection[Tag], labs: Collection[Lab]) -> float:
+    """The round time that is nearest to how often the quickest tag or lab changes."""
+    intervals: list[list[float] | Floats] = [
+        *(each.intervals for each in tags if each.intervals),
+        *(np.diff(each.times) for each in labs),
+    ]
+    period = max(min(float(np.median(each)) for each in intervals), _PERIODS[0])
     return min(_PERIODS, key=lambda each: abs(math.log(each / period)))
 
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
@@ -67,11 +68,8 @@ def _every_column(
     unit = UnitConfig(model=ModelConfig.model_validate({"kind": "regression"}), sensors=sensors)
     with progress("Looking for tags", size_of(paths)) as advance:
         labels = other_labels(paths, Wanted(unit), options, advance)
-    for column in map(tidy, without):
-        if column not in labels:
-            known = suggestion(column, filter(str.isprintable, labels))
-            raise StirsenseError(f"--without: there is no tag {quoted(column)}{known}")
-    labels = [each for each in labels if each not in map(tidy, without)]
+    unwanted = {each for pattern in without for each in _matching(tidy(pattern), labels)}
+    labels = [each for each in labels if each not in unwanted]
     if len(labels) > MOST_COLUMNS:
         raise StirsenseError(f"the files have {len(labels):,} tags; export no more than {MOST_COLUMNS:,}")
     batch, inputs = next(filter(names_batch, labels), None), dict[str, InputConfig]()
@@ -81,13 +79,23 @@ def _every_column(
     return unit.model_copy(update={"inputs": inputs, "run": run})
 
 
+def _matching(pattern: str, labels: Collection[str]) -> list[str]:
+    """Only * is special, since a tag's name may hold brackets."""
+    escaped = re.sub(r"[\[?]", r"[\g<0>]", pattern)
+    found = [pattern] if pattern in labels else [each for each in labels if fnmatchcase(each, escaped)]
+    if not found:
+        known = suggestion(pattern, filter(str.isprintable, labels))
+        raise StirsenseError(f"--without: there is no tag {quoted(pattern)}{known}")
+    return found
+
+
 def _propose(name: str, every: UnitConfig, recording: Recording) -> Proposal:
     with progress("Surveying", recording.cell_count) as advance:
         survey = Survey(every, counting(recording, advance))
     for key, lab in survey.labs.items():
         if lab.count < FEWEST:
             column = quoted(every.sensors[key].column or key)
-            merged = f", and {lab.merged:,} entries that only repeat the one before" * bool(lab.merged)
+            merged = f", and {counted(lab.merged, 'repeat')} of the entry before" * bool(lab.merged)
             raise StirsenseError(
                 f"--lab: {column} has {counted(lab.count, 'result')}{merged}; "
                 f"that is too few, since it takes at least {FEWEST} to learn from. Export a longer time"
@@ -102,7 +110,7 @@ def _propose(name: str, every: UnitConfig, recording: Recording) -> Proposal:
     sensors = {
         key: each.model_copy(update={"sd": lab_sd(survey.labs[key])}) for key, each in every.sensors.items()
     }
-    period = usual_period([survey.tags[key] for key in inputs])
+    period = usual_period([survey.tags[key] for key in inputs], survey.labs.values())
     unit = every.model_copy(update={"inputs": inputs, "sensors": sensors, "sample_period": period})
     influences, errors = _try(name, unit, survey, recording)
     for key, lab in survey.labs.items():

@@ -1,5 +1,6 @@
 """What a change request needs to say of the model that was validated."""
 
+from itertools import dropwhile
 from typing import NamedTuple
 
 import tomlkit
@@ -35,4 +36,6 @@ def model_record(estimator: Estimator, config_text: str) -> ModelRecord:
         del document[key]
     for other in set(units := document["units"]) - {name}:
         del units[other]
-    return ModelRecord(summary, constants, tomlkit.dumps(document).strip())
+    # A comment above the unit may be such a table, switched off.
+    lines = dropwhile(lambda line: line.strip()[:1] in ("", "#"), tomlkit.dumps(document).splitlines())
+    return ModelRecord(summary, constants, "\n".join(lines).strip())

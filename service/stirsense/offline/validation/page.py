@@ -1,5 +1,6 @@
 """The report as one HTML file. It has no script, and asks for nothing outside itself."""
 
+import re
 from base64 import b64encode
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
@@ -87,7 +88,8 @@ def render(
 
 def _verdict(findings: Findings) -> str:
     tone, headline, details = findings.verdict
-    words = _element("h2", f"{findings.name}: {headline}") + "".join(_element("p", each) for each in details)
+    paragraphs = (re.sub(r"`([^`]+)`", r"<code>\1</code>", _element("p", each)) for each in details)
+    words = _element("h2", f"{findings.name}: {headline}") + "".join(paragraphs)
     return f'<section class="verdict {tone}">{words}</section>'
 
 
