@@ -121,11 +121,11 @@ def score_lab(plant, lab, estimated):
     )
 
 
-def score(folder, name):
+def score(folder, name, has_equations=True):
     """A Score for each lab series. Of several plants it is the mean, but the worst `runaway`."""
     scores = {}
     for load in EVERY_CASE[name][1]:
-        plant = load(folder)
+        plant = load(folder) if has_equations else plants.without_equations(load(folder))
         estimated = list(estimates(plant))
         for lab in plant.labs:
             scores.setdefault(lab.title, []).append(score_lab(plant, lab, estimated))
@@ -139,11 +139,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", default=list(CASES), metavar="NAME", help=", ".join(EVERY_CASE))
+    parser.add_argument("--regression", action="store_true", help="with the same tags, and no equations")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in EVERY_CASE]:
         parser.error(f"there is no plant {unknown[0]}; choose from {', '.join(EVERY_CASE)}")
     try:
-        scores = {name: score(arguments.folder, name) for name in arguments.names}
+        scores = {name: score(arguments.folder, name, not arguments.regression) for name in arguments.names}
     except FileNotFoundError as error:
         parser.error(f"there is no {error.filename}")
     titles = "Plant | Lab result | Scored | stirsense | PLS with a lab bias | Coverage | Good"

@@ -61,6 +61,20 @@ def plant_of(unit, rows, times, given, labs):
     return Plant(unit, np.array(times, float), readings, runs, np.full(len(rows), given), labs)
 
 
+def without_equations(plant):
+    """Every input and continuous sensor becomes a tag to regress on."""
+    unit, labs = plant.unit, [lab._replace(published=lab.sensor) for lab in plant.labs]
+    kept = {"sampled", "sd", "relative_sd", "scale", "offset"}
+    tables = {
+        "sample_period": f"{unit.sample_period}s",
+        "model": {"kind": "regression"},
+        "inputs": {name: {} for name in plant.tags},
+        "sensors": {lab.sensor: unit.sensors[lab.sensor].model_dump(include=kept) for lab in labs},
+    }
+    runs = {"run": {"id": {}}} if unit.run else {}
+    return plant._replace(unit=UnitConfig.model_validate(tables | runs), labs=labs)
+
+
 def digester(folder, start=DIGESTER_STARTS[0]):
     """Wednesday's results are given. The other days' are scored, after the first 90 days."""
     rows = read_rows(folder / "digester.csv")

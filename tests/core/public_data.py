@@ -22,6 +22,14 @@ TARGETS = {
     ("sulphur", "SO2"): 0.55,
     ("coryne", "biomass"): 0.15,
 }
+WITHOUT_EQUATIONS = {
+    ("digester", "acids"): 0.98,
+    ("digester", "alkalinity"): 1.02,
+    ("polymer", "melt flow"): 0.98,
+    ("polymer-1-in-4", "melt flow"): 1.04,
+    ("sulphur", "H2S"): 0.69,
+    ("sulphur", "SO2"): 0.55,
+}
 
 
 @pytest.mark.parametrize(("name", "lab"), TARGETS)
@@ -37,6 +45,13 @@ def test_the_band_is_honest_and_no_number_runs_away(name, lab):
     assert got.runaway < 3
     assert got.width < 2
     assert got.wrong < 0.015
+
+
+@pytest.mark.parametrize(("name", "lab"), WITHOUT_EQUATIONS)
+def test_a_regression_meets_its_targets(name, lab):
+    got = score(name, False)[lab]
+    assert got.ratio <= WITHOUT_EQUATIONS[name, lab]
+    assert got.coverage > 0.9 and got.good > 0.85 and got.width < 2
 
 
 @pytest.mark.parametrize("lab", ["biomass", "glucose"])

@@ -1,12 +1,15 @@
 """From an export to a store that is ready to serve: `init`, `validate` and `replay --to-store`."""
 
 import json
+import re
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from plant_sim.cli import app as simulator
 from stirsense import Estimator, StirsenseError
 from stirsense.cli import app
 from stirsense.config import load_config
@@ -84,6 +87,15 @@ def test_it_keeps_the_tags_and_says_why_it_left_out_the_rest(folder):
     assert score["rms"] < 0.3 * score["baselines"]["last_result"] and score["coverage"] > 0.85
 
 
+def test_the_tutorials_three_commands_beat_the_baselines(folder):
+    page = (Path(__file__).parents[2] / "docs/tutorial.md").read_text(encoding="utf-8")
+    record, *commands = re.search(r"```sh\n(.*?)\n```", page, re.DOTALL)[1].replace('"', "").splitlines()
+    assert CliRunner().invoke(simulator, record.split()[1:]).exit_code == 0
+    _, validated, _ = (run(each.removeprefix("stirsense")) for each in commands)
+    assert validated.startswith("C4: Better than PLS with a lab bias and holding the last result.")
+    assert "opc.tcp" not in (folder / "report.html").read_text() and (folder / "plant.db").exists()
+
+
 def test_a_long_export_beside_a_lab_sheet_with_times_of_reporting(folder):
     rows = [
         f"{key},{TIMES[row]},{COLUMNS[key][row]}\n" for key in ("reflux", "top") for row in range(0, 800, 2)
@@ -95,6 +107,13 @@ def test_a_long_export_beside_a_lab_sheet_with_times_of_reporting(folder):
     unit = unit_in(folder)
     assert (list(unit["inputs"]), unit["sample_period"]) == (["reflux"], "2min")
     assert unit["sensors"]["C4"]["turnaround"] == "90min"
+
+
+def test_a_star_leaves_out_several_tags_and_brackets_are_plain(folder):
+    export(folder, 20 * GAP, **{"x[1].a": COLUMNS["top"] ** 3, "x[1].b": COLUMNS["top"][::-1]})
+    assert "x[1]" not in run("init export.csv --lab C4 --without x[1].* -o plant.toml")
+    with pytest.raises(StirsenseError, match="--without: there is no tag 'y"):
+        run("init export.csv --lab C4 --without y* -o other.toml")
 
 
 def test_a_file_without_times_and_with_batches(folder):
@@ -110,7 +129,7 @@ def test_a_file_without_times_and_with_batches(folder):
         ({}, "C44", "there is no column 'C44'"),
         ({}, "ambeint", "no column 'ambeint'.*ambient"),
         ({"rows": 5 * GAP}, "C4", "'C4' has 5 results; that is too few"),
-        ({"C4": 2.0}, "C4", "1 result, and 2,799 entries that only repeat"),
+        ({"C4": 2.0}, "C4", "1 result, and 2,799 repeats of the entry before"),
         ({"reflux": 1.0, "top": "on duty", "ambient": None}, "C4", "no usable tag.*\n.*constant.*\n.*text"),
     ],
 )
