@@ -190,9 +190,12 @@ class LabBook:
                 expected[entry.sensor] = Value(value, record.sd / abs(sensor.scale))
         return expected
 
-    def _check_recordable(self, time: float, values: Values) -> None:
+    def _is_ahead(self, time: float) -> bool:
         last = self._estimator.time
-        if values and time > (wall_time() if last is None else last + 0.001):
+        return time > (wall_time() if last is None else last + 0.001)
+
+    def _check_recordable(self, time: float, values: Values) -> None:
+        if values and self._is_ahead(time):
             raise ReadingRefused("its time is in the future")
         for sensor, value in values.items():
             self._estimator._samples.late_column(sensor)
@@ -203,8 +206,8 @@ class LabBook:
     def _with_way_out(self, refusal: ReadingRefused, time: float, unrecorded: Values) -> ReadingRefused:
         try:
             self._check_recordable(time, unrecorded)
-        except ReadingRefused:
-            return refusal
+        except ReadingRefused as obstacle:  # which has to be mended first, whatever the result's age
+            return refusal if self._is_ahead(time) else obstacle
         return OnlyRecordable(str(refusal)) if unrecorded else refusal
 
     def _event(self, time: float, values: Values, deed: str, by: str | None, note: str | None) -> Event:
