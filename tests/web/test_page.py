@@ -230,7 +230,8 @@ def test_between_runs_a_unit_is_idle_and_shows_no_number(serve, open_page):
     expect(page.locator("#process .estimate")).to_have_text(["–"] * 3)
     expect(page.locator("#trends .readout")).to_have_text(["–"] * 3)
     expect(page.locator("#parameters .number")).to_have_text("–")
-    expect(page.locator("[data-quality=bad], [data-quality=uncertain]")).to_have_count(0)
+    expect(page.locator("#events [data-quality=uncertain]")).to_have_count(1)  # what is past
+    expect(page.locator(":is([data-quality=bad], [data-quality=uncertain]):not(#events *)")).to_have_count(0)
     service.call(unit.publish, degrade(unit.latest, Cause.LINK_DOWN, "the link is down"))
     expect(page.locator("#quality")).to_have_text("✖ bad")
 

@@ -13,7 +13,8 @@ from tests.web.scripted import START, Entry, ScriptedUnit
 WIRED = (
     TANK.replace("screening = false", "")
     .replace("T = { sd", 'T = { node = "ns=2;s=T", sd')
-    .replace("sd = 0.02,", "sd = 0.02, scale = 0.01, range = [0, 20],")
+    .replace("sd = 0.02,", "sd = 0.02, range = [0, 20], tag_uom = 'cmol/L',")
+    .replace("noise = 0.01 }", "noise = 0.01, uom = 'mol/L' }")
 )
 
 
@@ -90,7 +91,7 @@ def test_a_sample_keeps_its_time_and_an_empty_form_follows_the_clock(desk):
     expect(page.locator("#lab-value")).to_be_focused()
 
     enter(page, lab="0.97")
-    expect(answer).to_have_text("Accepted for tank at 2026-01-05 11:21:00 UTC+1: lab = 0.97.")
+    expect(answer).to_have_text("Accepted for tank at 2026-01-05 11:21:00 UTC+1: lab = 0.97 mol/L.")
     desk.run(60)
     expect(page.locator("#lab-age")).to_have_text("60 s ago")
     enter(page, titration="96")
@@ -98,7 +99,7 @@ def test_a_sample_keeps_its_time_and_an_empty_form_follows_the_clock(desk):
 
     drawn.fill("2026-01-05T11:15")
     enter(page, lab="0.98", titration="97")
-    expect(answer).to_contain_text("11:15:00 UTC+1: lab = 0.98, titration = 97")
+    expect(answer).to_contain_text("11:15:00 UTC+1: lab = 0.98 mol/L, titration = 97 cmol/L.")
     assert [(each.time - START, each.values) for each in desk.stored()] == [
         (900, {"lab": 0.98, "titration": 97}),
         (1260, {"lab": 0.97, "titration": 96}),
@@ -124,7 +125,9 @@ def test_an_answer_or_a_question_belongs_to_its_own_value(desk):
     expect(answer).to_contain_text("Not sent: titration = 970 is far from the expected 9")
 
     withdraw(page, "0.97")
-    expect(page.locator("#withdraw-answer")).to_contain_text("Withdrawn: lab = 0.97 of 2026-01-05 11:20:00")
+    expect(page.locator("#withdraw-answer")).to_contain_text(
+        "Withdrawn: lab = 0.97 mol/L of 2026-01-05 11:20"
+    )
     expect(page.locator("#lab-list")).to_be_focused()
     page.fill("#lab-note", "measured twice")
     expect(answer).to_contain_text("titration = 970 is far")
@@ -138,13 +141,19 @@ def test_an_answer_or_a_question_belongs_to_its_own_value(desk):
 
 def test_refusals_are_in_plain_words_and_an_old_slip_is_questioned(desk):
     page, answer = desk.page, desk.answer
+    kept = desk.unit.tank.kept
+    from_tag = kept.scores.assess(START, {"lab": 1.0}, "tag")
+    with kept.saver.changing(), kept.saver.saving() as db:
+        kept.scores.append(db, from_tag)
     for time, name, typed, words in [
         ("11:15", "lab", "1e999", "lab: 1e999 is too large to be right."),
         ("11:15", "lab", ">5", "can only be below a limit"),
         ("11:15", "lab", "1,234", "Type 1.234 or 1234."),
-        ("11:15", "lab", "1e30", "lab = 1e+30 is too high to be right."),
-        ("11:15", "titration", "-5", "is too low to be right. The lowest allowed is 0"),
+        ("11:15", "lab", "1e30", "lab = 1e+30 mol/L is too high to be right."),
+        ("11:15", "titration", "-5", "is too low to be right. The lowest allowed is 0 cmol/L."),
         ("11:15", "titration", "2500", "is too high to be right. The highest allowed is 2000"),
+        ("11:05", "titration", "2500", "is too high to be right."),
+        ("11:00", "lab", "0.9", "The plant has sent its own result of lab for the time under Drawn."),
         ("11:25", "lab", "1", "The time under Drawn is in the future"),
         ("10:00", "lab", "1", "there is no estimate of that time to check it against"),
         ("11:05", "lab", "0.99", "Not sent: The sample was drawn 15 min ago, and only the last 10 min can"),
@@ -157,6 +166,8 @@ def test_refusals_are_in_plain_words_and_an_old_slip_is_questioned(desk):
     page.get_by_role("button", name="It is right: record only").click()
     expect(answer).to_contain_text("Recorded, but not applied")
     assert [tuple(each) for each in desk.stored()] == [(START + 300, {"lab": 9.9}, False, True)]
+    enter(page, lab="0.99")
+    expect(answer).to_contain_text("lab has another result for the time under Drawn. If this is a new sample")
 
 
 def test_the_reset_advised_after_a_late_withdrawal_keeps_nothing(desk):

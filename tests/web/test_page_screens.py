@@ -1,12 +1,15 @@
 """The page on a wall, in a hidden tab, on a small screen and by keyboard, in a real Chromium."""
 
+import csv
 import itertools
+from dataclasses import replace
 
 import pytest
 
+from stirsense.estimation.estimate import Quantity
 from stirsense.supervision.verdicts import Cause
 from tests.support.browser import checked_page, chromium, expect
-from tests.web.scripted import START, ScriptedBatch, ScriptedLearner, ScriptedUnit
+from tests.web.scripted import START, Entry, ScriptedBatch, ScriptedLearner, ScriptedUnit
 
 CA = "#process [data-state=Ca] .estimate"
 CUT_OFF = """() => [...document.querySelectorAll('html, main, main :not(.canvas, .canvas *, input, select)')]
@@ -49,13 +52,12 @@ def test_a_result_in_a_sample_that_the_page_has_skipped_is_shown(serve, browser)
             unit.step()
 
     with checked_page(browser, service.url) as page:
-        page.wait_for_function("() => document.querySelector('#events li')")
-        for _ in range(15):  # a loaded machine may not give the skipped ones in time
-            service.call(step_thrice)
-            expect(page.locator("#clock")).to_contain_text(f"11:00:{len(unit.past) - 1:02}")
-            if page.inner_text("[data-state=Ca] .measured") == "0.43":
-                return
-        pytest.fail("the result is not shown")
+        expect(page.locator("#events li").first).to_be_visible()
+        page.route("**/history?*", lambda route: route.abort())
+        service.call(step_thrice)
+        expect(page.locator("#clock")).to_contain_text("11:00:03")
+        page.unroute("**/history?*")
+        expect(page.locator("[data-state=Ca] .measured")).to_have_text("0.43")
 
 
 def test_a_hidden_tab_has_the_quality_in_its_title(service, unit, browser):
@@ -166,7 +168,63 @@ def test_nothing_is_cut_off_and_no_name_of_a_run_covers_a_trend_or_another_name(
         page.click("#span-choose")
         area.hover()
         expect(page.locator("#trends figcaption").first).to_contain_text("conversion %11:01:4")
+        expect(page.locator("#trends .readout").first).to_contain_text("± 2.2")
         assert page.evaluate(CUT_OFF) == []
         page.click("#units >> text=r2")
         expect(page.locator("#influences")).to_be_visible()
         assert page.evaluate(CUT_OFF) == []
+
+
+def test_a_download_tells_idle_from_faulty_and_is_named_by_its_span(serve, browser):
+    unit = ScriptedBatch("r1")
+    unit.step()
+    unit.step(cause=Cause.DIVERGED)
+    unit.step(run=None)
+    with checked_page(browser, serve([unit]).url) as page:
+        with page.expect_download() as download:
+            page.click("#span-csv")
+        assert download.value.suggested_filename == "r1_2026-01-05T10-00-00Z_2026-01-05T10-00-02Z.csv"
+        good, faulty, idle = csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines())
+        assert (good["reason"], idle["reason"]) == ("", "not running")
+        assert faulty["quality"] == idle["quality"] and faulty["reason"] == unit.past[1].reason
+
+
+def of_kind(unit, **model):
+    unit.config = unit.config.model_copy(update={"model": unit.config.model.model_copy(update=model)})
+    return unit
+
+
+def test_a_tank_and_its_results_fit_a_phone_with_their_names_whole(serve, browser):
+    unit = of_kind(ScriptedUnit(lab="titration"), kind="cstr_train", reactors=1)
+    states = tuple(Quantity(name, "mol/L", 0, 1, 0, 999) for name in ("CA1", "Tj1"))
+    feed, *sensors = unit.layout.channels
+    sensors = [each._replace(state=state) for each, state in zip(sensors, ("Tj1", "CA1"), strict=True)]
+    unit.layout = replace(unit.layout, states=states, channels=(feed, *sensors))
+    unit.lab = [Entry(START, {"titration": 0.41235}, record_only=True)]
+    unit.step(sds=[0.004, 0.01, 1])
+    lines_of_first_word = """(cells) => cells.map(({ firstChild: text }) => {
+      const range = new Range();
+      range.setStart(text, 0);
+      range.setEnd(text, text.data.split(' ')[0].length);
+      return range.getClientRects().length;
+    })"""
+    with checked_page(browser, serve([unit]).url, 320, has_touch=True) as page:
+        names = page.locator(".tank tbody th, #lab-results th")
+        expect(names).to_have_count(3)
+        assert names.evaluate_all(lines_of_first_word) == [1, 1, 1]
+        assert page.evaluate(CUT_OFF) == []
+
+
+def test_a_unit_with_no_equations_shows_nothing_about_equations(serve, browser):
+    unit = of_kind(ScriptedLearner(), kind="regression")
+    outputs = tuple(Quantity(name, "%", 0, 1, 0, 100) for name in ("C3", "C4", "C5"))
+    unit.layout = replace(unit.layout, states=(), parameters=(), outputs=outputs)
+    unit.ignored_inputs, unit.corrections = ["q", "coolant"], ((), ())
+    unit.step()
+    with checked_page(browser, serve([unit, ScriptedUnit("r2")]).url) as page:
+        expect(page.locator("#explanations [aria-current=true]")).to_have_text("Learnt from the tags60%")
+        expect(page.locator("#groups button").first).to_have_text("Outputs")
+        shown = page.inner_text("main").lower()
+        assert "equation" not in shown and "observer" not in shown
+        page.click("#units >> text=r2")
+        expect(page.locator("#observers")).to_be_visible()

@@ -40,7 +40,7 @@ def _description(unit: Unit) -> dict[str, Any]:
     inputs, sensors, sources, ignored = {}, {}, config.sources, unit.ignored_inputs
     for channel in layout.channels:
         source = sources[channel.name]
-        shared = {"uom": channel.uom, "scale": source.scale, "offset": source.offset}
+        shared = {"uom": channel.uom, **source.model_dump(include={"tag_uom", "scale", "offset"})}
         shared |= {"tag_uom": source.tag_uom} if source.tag_uom else {}
         if channel.is_input:
             inputs[channel.name] = shared | {"regression_only": channel.name in ignored}

@@ -86,7 +86,7 @@ export function withInterval(quantity) {
 // Of a sensor's results as they are typed, which is before `scale` and `offset`.
 export function uomOf(sensor) {
   if (!sensor) return "";
-  return sensor.scale === 1 && sensor.offset === 0 ? (sensor.uom ?? "") : "unscaled";
+  return sensor.tag_uom ?? (sensor.scale === 1 && sensor.offset === 0 ? (sensor.uom ?? "") : "unscaled");
 }
 
 export const amountOf = (sensor, value) => `${value} ${uomOf(sensor)}`.trim();

@@ -4,11 +4,13 @@ import { NOTHING, Z95, byId, duration, element, own, setText, withInterval } fro
 import { clearLane, fill } from "./panels.js";
 import { quantityOf } from "./record.js";
 
-const EXPLANATIONS = {
+const OF_EQUATIONS = {
   equations_hold: ["Equations hold", "The equations and the sensors are as declared."],
   equations_lack_something: ["Equations lack a term", "Something has to be added to some of the rates."],
   readings_worth_less: ["Readings are poor", "They are noisier than declared, or filtered, held or rounded."],
   sudden_change: ["Sudden change", "A constant, a feed or a state has just stepped."],
+};
+const OF_ANY_UNIT = {
   sensor_fault: ["Sensor fault", "A sensor has spiked, stepped, drifted or stuck."],
   lab_result_wrong: ["Lab result is wrong", "A result is far from what was expected, and is set aside."],
   lab_level_only: [
@@ -67,7 +69,8 @@ function showCorrections(record) {
 
 // Builds the view, and returns the function that brings it up to date.
 export function buildExplanations(record) {
-  const items = Object.entries(EXPLANATIONS).map(([name, [words, meaning]]) => {
+  const explanations = { ...(record.description.kind !== "regression" && OF_EQUATIONS), ...OF_ANY_UNIT };
+  const items = Object.entries(explanations).map(([name, [words, meaning]]) => {
     const [lane, share] = [element("canvas.lane"), element("td.number", NOTHING)];
     const row = element("tr", element("th", words), element("td", lane), share);
     row.title = meaning;

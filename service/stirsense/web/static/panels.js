@@ -53,6 +53,7 @@ export function buildObservers(record) {
     return [row, update];
   });
   const update = fill("observers", items);
+  byId("observer-panel").hidden = record.description.kind === "regression";
   return () => {
     if (!record.latest) return;
     setText(byId("lane-span"), `Selected in the last ${duration(record.span.end - record.span.start)}`);

@@ -107,7 +107,7 @@ export function buildProcess(record) {
       : kind === "reactions"
         ? vessels(record, updates)
         : [...tables(record, Object.keys(states), updates), ...inputBox(record, "Inputs", updates)];
-  parts.push(...inputBox(record, "Not in the equations", updates, true));
+  parts.push(...inputBox(record, kind === "regression" ? "Inputs" : "Not in the equations", updates, true));
   byId("process").dataset.kind = kind;
   byId("process").replaceChildren(...tables(record, Object.keys(outputs), updates, "outputs"), ...parts);
   return () => updates.forEach((update) => update());

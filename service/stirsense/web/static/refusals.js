@@ -26,6 +26,17 @@ const WORDS = [
   [/in the future/, () => "The time under Drawn is in the future, by the plant's clock."],
   [/no sample yet/, () => "The plant has sent no readings of this unit yet."],
   [/not running at that time/, () => "The unit was not running at the time under Drawn."],
+  [
+    /^(.+) already has a result from its tag/,
+    ([, name]) => `The plant has sent its own result of ${name} for the time under Drawn. Check that time.`,
+  ],
+  [
+    /^(.+) (?:already has|is already) (\S+) (?:for|at) that time/,
+    ([, name]) =>
+      `${name} has another result for the time under Drawn. If this is a new sample, set Drawn. ` +
+      "If the other result is wrong, withdraw it first.",
+  ],
+  [/^(.+) is a limit, /, ([, name]) => `${name} takes a number only, and no limit.`],
   [/has no sensor '(.+?)'/, ([, name], { unit }) => `${unit} no longer takes results of ${name}.`],
   [/no such lab result/, () => "That result has been withdrawn already."],
 ];

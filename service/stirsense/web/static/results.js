@@ -2,19 +2,7 @@
 
 import { askForReset } from "./chores.js";
 import { ask } from "./dialog.js";
-import {
-  amountOf,
-  button,
-  byId,
-  dayAndMinute,
-  element,
-  fullTime,
-  listIn,
-  own,
-  setState,
-  setText,
-  toIso,
-} from "./display.js";
+import { button, byId, dayAndMinute, element, fullTime, listIn, setState, setText, toIso } from "./display.js";
 import { entryOf, spelled } from "./entry.js";
 import { redrawNow } from "./redraw.js";
 import { inPlainWords } from "./refusals.js";
@@ -45,17 +33,16 @@ function askToWithdraw(description, { at, sensor, value }) {
   });
 }
 
-function resultRow(description, result) {
-  const { at, sensor, value, mark } = result;
+function resultRow(description, entered) {
+  const { at, sensor, value, mark } = entered;
   const time = element("td.quiet", dayAndMinute(at));
   time.title = fullTime(at);
-  const amount = amountOf(own(description.sensors, sensor), value);
-  const withdraw = button("Withdraw", () => askToWithdraw(description, result));
+  const result = spelled(description.sensors, sensor, value);
+  const withdraw = button("Withdraw", () => askToWithdraw(description, entered));
   return element(
     "tr",
     time,
-    element("th", sensor),
-    element("td.number", amount, mark ? element("small.mark", mark) : ""),
+    element("th", result, mark ? element("small.mark", mark) : ""),
     element("td.number", withdraw),
   );
 }

@@ -44,10 +44,8 @@ function groupsOf({ kind, reactors, network, states, outputs, parameters, inputs
     groups.set("Other states", from("states", rest));
     groups.set("Outputs", derived);
   } else {
-    groups.set(derived.length ? "Outputs and states" : "States", [
-      ...derived,
-      ...from("states", Object.keys(states)),
-    ]);
+    const all = from("states", Object.keys(states));
+    groups.set(!all.length ? "Outputs" : derived.length ? "Outputs and states" : "States", [...derived, ...all]);
   }
   groups.set("Parameters", from("parameters", Object.keys(parameters)));
   groups.set("Inputs", from("inputs", Object.keys(inputs)));
