@@ -39,6 +39,7 @@ SLOW = (
     "store/test_setting_back.py",
     "historian/test_smooth.py",
     "network/test_dead_time.py::test_hindsight",
+    "network/test_networks.py::test_check_warns",
     "network/test_twin.py",
     "core/test_kernels.py::test_only_the_first_start",
 )

@@ -17,6 +17,7 @@ from stirsense.model.expression import evaluate
 from stirsense.model.network.stoichiometry import parse_equation
 from stirsense.offline.equations import as_equations
 from stirsense.offline.fitting.rewriting import rewrite
+from stirsense.offline.observability.findings import examine
 from tests.support.models import columns
 
 HEAD = """
@@ -136,6 +137,27 @@ def test_a_pipe_delays_by_its_volume_at_a_changing_flow_and_is_not_published():
     path = solve_ivp(lambda v, a: (arriving(v) - a) / 50, (0, 300), [0], max_step=1, dense_output=True)
     assert followed(PIPE, ["A_R2"])[:, 0] == pytest.approx(path.sol(flowed)[0], abs=0.003)
     assert Estimator.from_config(parse_config(PIPE)).layout.names == ("A_R1", "A_R2")
+
+
+def warned_of(text):
+    return examine(parse_config(text).units["u"], {}).coarse_pipes
+
+
+def test_check_warns_of_a_long_pipe_and_its_cure_works():
+    assert not warned_of(PIPE)
+    long = PIPE.replace("volume = 50 }\nstreams.product", "volume = 100 }\nstreams.product")
+    (warning,) = warned_of(long)
+    said, points = re.search(r"R2 can be off by (.*)% .* Write (points = .*)", warning).groups()
+    cured = long.replace("volume = 100", f"volume = 100, {points}")
+    since = np.maximum(TIMES / 60 * 10 - 100, 0) / 50
+    errors = [
+        Estimator.from_config(parse_config(each)).run(TIMES, {"F": 10.0}).values["A_R2"]
+        - (1 - (1 + since) * np.exp(-since))
+        for each in (long, cured)
+    ]
+    assert np.abs(errors[0]).max() == pytest.approx(float(said) / 100, rel=0.1)
+    assert np.abs(errors[1]).max() < 0.005 and not warned_of(cured)
+    assert "Cover it with the `noise`" in warned_of(long.replace("volume = 100", "volume = 2000"))[0]
 
 
 def test_an_edit_keeps_what_is_in_a_pipe():

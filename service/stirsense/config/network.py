@@ -6,6 +6,8 @@ from pydantic import ConfigDict, Field, model_validator
 
 from stirsense.config.base import Count, KeyProblem, NumberOrExpression, Table
 
+MAX_POINTS = 20
+
 
 class ReactionConfig(Table):
     equation: str = Field(max_length=1000)
@@ -37,7 +39,7 @@ class StreamConfig(Table):
     """A volume per the model's time unit."""
     volume: NumberOrExpression | None = None
     """Of its pipe between two vessels, which delays what it carries by `volume / flow`."""
-    points: Count = Field(6, ge=1, le=10)
+    points: Count = Field(6, ge=1, le=MAX_POINTS)
     """At which the pipe's contents are followed. More of them follow a sharper change."""
 
     @property

@@ -15,6 +15,7 @@ from stirsense.model.definition import ModelDefinition, define_model
 from stirsense.model.expression import Node, Operation, evaluate, names_in
 from stirsense.offline.observability.advice import Advice, advise
 from stirsense.offline.observability.operating import Course, Process, Setting, choose_inputs, find_course
+from stirsense.offline.observability.pipes import pipe_warnings
 from stirsense.offline.observability.rank import Rank, rank_at
 from stirsense.offline.observability.series import Singular
 from stirsense.offline.observability.spread import Spread, spreads_along
@@ -58,6 +59,7 @@ class Findings:
     faint_pairs: list[tuple[str, str]] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
     advice: Advice | None = None
+    coarse_pipes: list[str] = field(default_factory=list)
 
 
 @np.errstate(all="ignore")
@@ -70,6 +72,7 @@ def examine(unit: UnitConfig, known_inputs: Mapping[str, Setting], wanted: Seque
     findings.is_idle = model.active is not None and not evaluate(model.active, process.point(process.initial))
     trees = (*model.rates, *model.sensors.values())
     findings.switches = bool(model.events) or any(_has_any(tree, _SWITCHES) for tree in trees)
+    findings.coarse_pipes = list(pipe_warnings(unit, process, findings.course))
     _find_ranks(findings, process)
     if findings.course is not None:
         spacing = [findings.intervals.get(name, unit.sample_period) or np.inf for name in unit.sensors]

@@ -17,6 +17,7 @@ def describe(findings: Findings, adapts: bool) -> Iterator[str]:
     """`adapts` is whether the bank has an observer that estimates parameters."""
     yield from _ranks(findings)
     yield from _assumptions(findings)
+    yield from (f"warning: {each}" for each in findings.coarse_pipes)
     if findings.faint_states:
         yield (
             f"warning: the sensors barely see {listed(findings.faint_states)}: "
