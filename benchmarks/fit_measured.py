@@ -31,7 +31,7 @@ def spans(date):
 SPLITS = {
     **{
         f"ecoli-{'-'.join(each)}": (plants.ecoli, *batches(*each))
-        for each in (("R3", "R6"), ("R2", "R5"), ("R7", "R8"), ("R2", "R3", "R4"), ("R5", "R6", "R7", "R8"))
+        for each in (("R3", "R6"), ("R5", "R6"), ("R7", "R8"), ("R2", "R3", "R4"), ("R5", "R6", "R7", "R8"))
     },
     "coryne-B1": (plants.coryne, ReadOptions(runs=("B1",)), ReadOptions(runs=("B2",))),
     "coryne-B2": (plants.coryne, ReadOptions(runs=("B2",)), ReadOptions(runs=("B1",))),

@@ -298,6 +298,17 @@ def test_a_noise_of_which_the_data_say_little_keeps_its_guess(fit):
     assert ("sensors", "x", "sd") in result.changes
 
 
+@pytest.mark.parametrize(("runs", "sd"), [(2, 1.0), (6, 0.2)])
+def test_a_few_runs_lower_no_noise_level(fit, runs, sd):
+    batches = [noisy_lag(seed, 100) for seed in range(runs)]
+    data = {key: np.concatenate([each[key] for each in batches]) for key in "ux"}
+    data |= {"time": np.arange(100 * runs), "batch": 1 + np.arange(100 * runs) // 100}
+    text = LAG.replace("sd = 0.03", "sd = 1.0") + '[units.lag.run]\nid = { column = "batch" }'
+    found, _ = fit(text, data)
+    assert found["x.sd"].value == pytest.approx(sd, rel=0.15)
+    assert abs(found["k"].value - 0.1) < 3 * found["k"].error < 0.1
+
+
 def test_the_input_and_the_time_at_which_the_model_cannot_be_computed_are_named(fit):
     data = noisy_lag(0, 300)
     data["u"] = np.exp(data["u"])

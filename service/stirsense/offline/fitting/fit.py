@@ -30,6 +30,7 @@ _LEAST_READINGS_FOR_SD = 8
 _FAILED_SAMPLE, _MOST_FAILED = -1e6, 0.05
 _MOST_JUDGEMENTS = 5
 _LEAST_WEIGHT = 50  # samples, for which all continuous readings together count
+_FEWEST_RUNS = round(1 / HELD_OUT)  # to show how far other runs may stray from the equations
 _RAISED = 1.5  # times a state's `noise`: equations that need more do not hold as they were written
 _NOISES = ("sensor", "state", "drift")
 CHOICES = {"all": ("parameter", *_NOISES), "constants": ("parameter",), "noise levels": _NOISES}
@@ -111,6 +112,7 @@ class _Fitting:
                 "give more data, and check each `range`, `scale` and `offset`"
                 + (", and that `run` says that the unit is running" if unit.run else "")
             )
+        self._has_few_runs = bool(unit.run) and len(set(_run_counts(first)[places])) < _FEWEST_RUNS
         self._early, _ = _boundary(places, first, HELD_OUT)
         self._split, self._held_runs = _boundary(places, first, 1 - HELD_OUT)
         counts = zip(unit.sensors, present[: self._split].sum(axis=0), strict=True)
@@ -128,10 +130,10 @@ class _Fitting:
         self._search = self._new_search(is_fitted)
         try:
             optimum = self._optimise(is_fitted)
-            findings = findings_at(self._unknowns, optimum, self._search, self._duration)
+            findings = self._findings(optimum, self._search)
         except KeyboardInterrupt:
             optimum, interrupted = self._search.best, True
-            findings = findings_at(self._unknowns, optimum, None, self._duration)
+            findings = self._findings(optimum, None)
         samples = self._judgement.applied(self._samples)
         last = self._run({each.unknown.key: each.value for each in findings}, samples)
         if (failed := last._rows[: self._split, CAUSE] == Cause.DIVERGED).mean() > _MOST_FAILED:
@@ -159,6 +161,15 @@ class _Fitting:
             Decision("all", "", {}) if interrupted else self._decide(findings, optimum, is_likelier),
             interrupted,
         )
+
+    def _findings(self, optimum: Optimum, search: Search | None) -> list[Finding]:
+        """A few runs may happen to be alike, so they lower no noise level."""
+        return [
+            each._replace(value=each.unknown.guess, determined=False, at_limit=False)
+            if self._has_few_runs and each.unknown.kind in _NOISES and each.value < each.unknown.guess
+            else each
+            for each in findings_at(self._unknowns, optimum, search, self._duration)
+        ]
 
     def _run(self, values: dict[Key, float], over: Samples) -> Result:
         self._advance(1)
@@ -251,7 +262,7 @@ class _Fitting:
         @cache
         def without_the_beginning() -> list[Finding]:
             search = self._new_search(self._rows >= self._early)
-            return findings_at(self._unknowns, search.maximise(optimum.point), search, self._duration)
+            return self._findings(search.maximise(optimum.point), search)
 
         refusals, tried = [], [dict[Key, float]()]
         for choice, kinds in CHOICES.items():
@@ -291,12 +302,13 @@ def _tempered(present: Mask, unit: UnitConfig) -> Floats:
     return np.where(has_result, 1.0, min(max(int(has_result.sum()), _LEAST_WEIGHT) / others, 1.0))
 
 
+def _run_counts(result: Result) -> Floats:
+    return result._rows[:, result._layout.spans["run"].start] if result._layout.has_runs else 0 * result.times
+
+
 def _boundary(places: NDArray[np.intp], result: Result, share: float) -> tuple[int, list[str]]:
     """The row after this share of the readings, or the nearest start of a run. Then the runs from there."""
-    aim = math.ceil(len(places) * share)
-    counts = (
-        result._rows[:, result._layout.spans["run"].start] if result._layout.has_runs else 0 * result.times
-    )
+    aim, counts = math.ceil(len(places) * share), _run_counts(result)
     firsts = np.flatnonzero(np.diff(counts[places])) + 1  # ids can recur
     if not (firsts := firsts[firsts >= LEAST_SAMPLES / 2]).size:
         return int(places[aim]), []

@@ -132,7 +132,8 @@ class Search:
             elif best_gain:
                 break
             # Where the parabola through each trial peaks, as a share of its step.
-            shares = np.clip(slopes / np.maximum(2 * (slopes - gains), 1e-300), 0.2, 3.0)
+            with np.errstate(over="ignore"):
+                shares = np.clip(slopes / np.maximum(2 * (slopes - gains), 1e-300), 0.2, 3.0)
             if best_gain and 0.7 < shares[better] < 1.5:
                 break
             steps *= shares[:, None]
