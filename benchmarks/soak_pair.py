@@ -85,7 +85,7 @@ class Trial:
 
     def enter_result(self, member: Member) -> None:
         estimate = member.service.estimate_that(lambda estimate: estimate["time"] not in self.results)
-        value = self.chance.gauss(estimate["states"]["CA1"]["value"], 0.01)
+        value = self.chance.gauss(self.pair.written.of[f"truth.{UNIT}.CA1"][-1][1], 0.01)
         member.http.post("/lab", json={"time": estimate["time"], "values": {"lab": value}}).raise_for_status()
         self.results[estimate["time"]] = value
 
@@ -112,13 +112,14 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--times", type=int, default=20, help="of each fault")
     parser.add_argument("--seed", type=int, default=Random().randrange(10**6))
+    parser.add_argument("--backfill", help="such as 1h: a service that was away then reads what it missed")
     options = parser.parse_args()
     print(f"seed {options.seed}")
     with (
         tempfile.TemporaryDirectory() as folder,
         # Steady feeds, so that a step is the takeover's and not the plant's.
         PlantSim("--period", PERIOD, "--seed", options.seed, "--plc", "--steady") as plant,
-        Pair(Path(folder), plant, {UNIT: unit_table(UNIT, 1)}, TAKEOVER_AFTER) as pair,
+        Pair(Path(folder), plant, {UNIT: unit_table(UNIT, 1)}, TAKEOVER_AFTER, options.backfill) as pair,
     ):
         trial = Trial(pair, options.seed)
         for fault in trial.chance.sample(FAULTS * options.times, len(FAULTS) * options.times):

@@ -104,10 +104,11 @@ class Member:
 class Pair:
     """They speak HTTPS, with a token."""
 
-    def __init__(self, folder, plant, units, takeover_after, **tables):
+    def __init__(self, folder, plant, units, takeover_after, backfill=None, **tables):
         self.members = a, b = [Member(folder / f"{name}.toml", plant) for name in "ab"]
         keys = ("CA1_estimate", "estimate_quality", "estimate_heartbeat")
-        self.written = Written(plant.endpoint, [f"{unit}.{key}" for unit in units for key in keys])
+        names = [f"{unit}.{key}" for unit in units for key in keys]
+        self.written = Written(plant.endpoint, names + [f"truth.{unit}.CA1" for unit in units])
         https = Party("pair").save(folder / "https")
         for member, other in ((a, b), (b, a)):
             partner = f"https://127.0.0.1:{other.from_partner.port}"
@@ -117,6 +118,7 @@ class Pair:
                 "store": {"path": f"{member.path.stem}.db"},
                 "standby": {"partner": partner, "takeover_after": f"{takeover_after}s"},
             }
+            own["plant"] |= {"backfill": backfill} if backfill else {}
             member.path.write_text(tomlkit.dumps(own | tables | {"units": units}))
 
     def __enter__(self):
