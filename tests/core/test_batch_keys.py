@@ -7,9 +7,9 @@ import pytest
 from stirsense import ConfigError, Estimator
 from stirsense.config import parse_config
 from stirsense.estimation.bank import layout_of
-from stirsense.estimation.upgrades import _fingerprint
 from stirsense.model.definition import define_model
 from stirsense.model.expression import evaluate
+from stirsense.persistence.upgrades import _fingerprint
 
 BATCH = """
 [units.r.run]

@@ -7,9 +7,11 @@ import pytest
 
 from stirsense import Estimator
 from stirsense.config import parse_config
-from stirsense.estimation.description import Description
-from stirsense.estimation.snapshots import axes_of
 from stirsense.examples import example_text
+from stirsense.native.saved import OWN
+from stirsense.native.struct import padded
+from stirsense.persistence.description import Description
+from stirsense.persistence.snapshots import labels_of
 from tests.support import reactors
 from tests.support.batches import LENGTH, Batches, batch_estimator
 from tests.support.edited import EDIT, SAMPLES, plant, restarted, run, tank
@@ -214,12 +216,12 @@ def test_a_batch_is_not_good_while_an_edit_leaves_it_wrong(mistake):
 def test_a_description_survives_its_text_and_every_saved_array_has_its_axes():
     bank = batch_estimator(observers=["elo", "pf", "mhe", "adaptive"])._bank
     assert Description.from_text(bank.description.text) == bank.description
-    arrays = [name for name, size in bank.sizes.items() if size > 1]
-    assert [
-        name
-        for name in arrays
-        if axes_of(name) == () and not name.endswith((".mean", ".covariance", ".anchor"))
-    ] == []
+    labels = labels_of(bank.description)
+    for name, size in bank.sizes.items():
+        axes = bank.declared[name].axes
+        if OWN not in axes and set(axes) != {"entry"} and not name.startswith("start."):
+            lengths = [2 if axis == "pair" else padded(len(labels[axis])) for axis in axes]
+            assert size == np.prod(lengths, dtype=int), name
 
 
 def test_any_bank_and_any_kind_of_run_can_follow_any_other():

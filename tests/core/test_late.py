@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from stirsense import ReadingRefused
 from stirsense.estimation import estimator as estimator_module
-from stirsense.estimation.packed import Packed, State
+from stirsense.persistence.packed import Packed, State
 from tests.support.models import LinearPlant, estimator, state
 from tests.support.trains import QUICK_BANK, recorded, train_estimator
 

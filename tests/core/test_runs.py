@@ -8,7 +8,6 @@ from stirsense import Estimator, ReadingRefused, StirsenseError
 from stirsense.config import parse_config
 from stirsense.estimation.estimate import degrade
 from stirsense.examples import example_text
-from stirsense.supervision.carryover import CARRIED
 from stirsense.supervision.verdicts import Cause
 from tests.support import reactors
 from tests.support.batches import DOSE_AT, DRAW_AT, LENGTH, PAUSE, RATE, Batches, batch_estimator
@@ -291,11 +290,6 @@ def test_a_run_whose_lab_results_are_all_far_off_teaches_nothing(factor):
     taught_by = THIRD - 1 if factor == 1 else SECOND - 1
     assert result[THIRD].parameters["purity"][:2] == pytest.approx(result[taught_by].parameters["purity"][:2])
     assert result.sd["purity"][THIRD - 1] != pytest.approx(result.sd["purity"][SECOND - 1], rel=1e-3)
-
-
-def test_all_that_is_said_to_carry_over_exists():
-    names = batch_estimator()._bank.sizes
-    assert [each for each in CARRIED if not any(name.startswith(each) for name in names)] == []
 
 
 def test_a_fed_batch_that_is_joined_late_is_not_good_while_its_biomass_is_wrong():

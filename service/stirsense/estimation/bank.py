@@ -1,6 +1,5 @@
 """Builds a unit's compiled bank, runs samples through it, and copies its state in and out."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -8,45 +7,30 @@ from functools import cached_property
 import numpy as np
 
 from stirsense.config import UnitConfig
-from stirsense.estimation.actions import Action
-from stirsense.estimation.description import Description, describe
 from stirsense.estimation.estimate import Channel, Floats, Layout, Quantity
 from stirsense.estimation.learning import Learning
-from stirsense.estimation.packed import Packed, State
 from stirsense.estimation.samples import sample_width
-from stirsense.estimation.snapshots import Snapshot, split
 from stirsense.model import regression
-from stirsense.model.definition import ModelDefinition, Output, Variable, channels_of
+from stirsense.model.definition import ModelDefinition, Variable, channels_of
 from stirsense.model.system import build_system
 from stirsense.native.compiler import address_of, begin_compiling, callable_from_python
-from stirsense.native.struct import floats, ints, zeros
-from stirsense.numerics.belief import Observer, Sample, new_belief
-from stirsense.numerics.formulas import new_formulas
-from stirsense.observers import ekf
+from stirsense.native.saved import OWN, Outlives, Saved
+from stirsense.native.struct import Field, zeros
+from stirsense.numerics.belief import Sample
 from stirsense.observers.catalog import BUILDERS
 from stirsense.observers.pf import ParticleFilter
+from stirsense.persistence.actions import Action
+from stirsense.persistence.description import Description, describe
+from stirsense.persistence.packed import Packed, State
+from stirsense.persistence.snapshots import Snapshot, split
 from stirsense.supervision import priors
 from stirsense.supervision import step as kernels
-from stirsense.supervision.blend import new_lab
-from stirsense.supervision.carryover import new_carryover
-from stirsense.supervision.decisions import new_decisions
-from stirsense.supervision.doses import new_doses, take_doses
-from stirsense.supervision.events import new_events
-from stirsense.supervision.inputs import new_inputs
-from stirsense.supervision.instruments import new_instruments
-from stirsense.supervision.intake import new_intake
-from stirsense.supervision.mending import new_mending
-from stirsense.supervision.outputs import measure_outputs
-from stirsense.supervision.readings import new_readings
-from stirsense.supervision.rivals import limit_biases, new_rivals
-from stirsense.supervision.runs import new_runs, review_runs, watch_runs
-from stirsense.supervision.scales import new_scales
-from stirsense.supervision.selection import new_selection
-from stirsense.supervision.stacking import new_targets
-from stirsense.supervision.state import Step
-from stirsense.supervision.tags import new_tags
+from stirsense.supervision.assembly import as_observer, new_step
+from stirsense.supervision.bank.hypotheses import limit_biases, new_hypotheses
+from stirsense.supervision.batch.carryover import new_carryover
+from stirsense.supervision.batch.events import new_events, take_events
+from stirsense.supervision.batch.runs import new_runs, review_runs, watch_runs
 from stirsense.supervision.verdicts import ID_WORDS
-from stirsense.supervision.weights import new_weights
 
 PAPER_OBSERVERS = ("elo", "ekf", "ukf", "qkf", "pf")
 
@@ -96,111 +80,55 @@ class Bank:
         limit_biases(augmented)
         sample = Sample(inputs=zeros(system.inputs), readings=zeros(system.sensors))
         names, by_evidence = layout.observers, unit.supervisor == "evidence"
-        has_rivals = "adaptive" in names and by_evidence and unit.screening
-        rivals = new_rivals(augmented, sample) if has_rivals else ()
-        as_observers = [Observer(each.belief, each.belief, ekf.predict, ekf.correct) for each in rivals]
-        # Where rivals run, the declared one is the adaptive observer.
+        has_hypotheses = "adaptive" in names and by_evidence and unit.screening
+        hypotheses = new_hypotheses(augmented, sample) if has_hypotheses else ()
+        # Where hypotheses run, the declared one is the adaptive observer.
         self.observers = {
-            name: as_observers[priors.DECLARED]
-            if rivals and name == "adaptive"
+            name: as_observer(hypotheses[priors.DECLARED])
+            if hypotheses and name == "adaptive"
             else BUILDERS[name](system, sample, unit.tuning, seed)
             for name in names
         }
-        members = [*self.observers.values(), *as_observers[1:]]
-        places = [names.index("adaptive"), *range(len(names), len(members))] if rivals else []
-        learner = next((names.index(name) for name in ("adaptive", "mhe") if name in names), -1)
-        selection = new_selection(
-            tuple(each.belief for each in members),
-            unit,
-            [names.index(name) for name in BUILDERS if name in names],
-            learner if model.estimated else -1,
-        )
-        weights = new_weights(selection, places, mixes=by_evidence and learner >= 0)
-        scales = new_scales(system)
-        intake = new_intake(unit, model)
-        targets = new_targets(unit, model, system) if rivals else []
-        regressors = [place for place, each in enumerate(layout.channels) if not each.sampled]
-        tags = new_tags(regressors, len(layout.sampled), bool(targets) and unit.learning)
-        lab = new_lab(system, tags, targets, model.seconds_per_time_unit)
-        lab.lacks_equations = not unit.model.has_equations
-        readings = new_readings(system, weights, scales, lab, unit, intake.barred[system.inputs :])
-        readings.instruments = new_instruments(unit, system, augmented, model.seconds_per_time_unit)
-        published: list[Variable | Output] = [*model.own_states, *model.estimated, *model.outputs]
-        combined = augmented if rivals else system
-        step = self._step = Step(
-            system=system,
-            screening=unit.screening,
-            seconds_per_time_unit=model.seconds_per_time_unit,
-            sample=sample,
-            intake=intake,
-            inputs=new_inputs(system, new_belief(augmented, sample, augmented.size)),
-            instruments=readings.instruments,
-            scales=scales,
-            tags=tags,
-            readings=readings,
-            selection=selection,
-            weights=weights,
-            decisions=new_decisions(readings, scales),
-            posterior=new_belief(combined, sample, combined.size, room=rivals[0].belief if rivals else None),
-            structs=ints([each.struct.address for each in members]),
-            predicts=ints([address_of(each.predict) for each in members]),
-            corrects=ints([address_of(each.correct) for each in members]),
-            outputs=new_formulas(system, sample, model, [each.tree for each in model.outputs]),
-            measure_outputs=address_of(measure_outputs) if model.outputs else 0,
-            notes=zeros(2 + ID_WORDS + len(model.events)),
-            note_count=layout.width - layout.spans["far"].stop,
-            far_at=layout.spans["far"].start,
-            began=math.nan,
-            lowest=floats([each.min for each in published]),
-            highest=floats([each.max for each in published]),
-            widest=floats([each.max_sd for each in published]),
-            assumed=ints([each.is_assumed for each in model.states]),
-            suspects=zeros(system.sensors),
-            last_mean=floats(system.initial),
-            **{name: zeros(len(members)) for name in ("failures", "backoff", "rest", "hopeless")},
-        )
-        self._live = step.saved("bank")
+        step = self._step = new_step(unit, model, (system, augmented), self.observers, hypotheses)
+        step.notes, step.far_at = zeros(2 + ID_WORDS + len(model.events)), layout.spans["far"].start
+        step.note_count = layout.width - layout.spans["far"].stop
+        self._live = step.saved("bank") | (step.changes.saved("changes") if hypotheses else {})
+        carried = list(self._live.values())
         for name, observer in self.observers.items():
-            if not (rivals and name == "adaptive"):
+            if not (hypotheses and name == "adaptive"):
                 self._live |= observer.struct.saved(name)
-        if rivals:
-            step.rivals = rivals
-            step.events = step.decisions.events = new_events(augmented, readings, scales)
-            step.decisions.mending = new_mending(step.events, rivals)
-            step.transition = floats(np.eye(system.states, augmented.size))
-            self._live |= step.events.saved("events")
-            for prior, rival in zip(priors.RIVALS, rivals, strict=True):
-                self._live |= rival.saved(f"rival.{prior.name}")
+        for prior, hypothesis in zip(priors.HYPOTHESES, hypotheses, strict=False):
+            self._live |= hypothesis.saved(f"hypothesis.{prior.name}")
         if unit.run or model.starts or model.events or model.lags:
-            self._add_runs(unit, model)
+            self._add_runs(unit, model, carried)
         if any(each.relative_sd for each in unit.sensors.values()):
             self._keep_sensor_variances(unit)
         self._sample = np.empty((1, sample_width(unit)))
         self._estimate = np.empty((1, layout.width))
         self._single = False
         self._unit, self._model = unit, model
-        gaps = {name: unit.sensors[name].every for name in layout.sampled if rivals}
+        gaps = {name: unit.sensors[name].every for name in layout.sampled if hypotheses}
         self.learning = Learning(
-            step, gaps, [layout.channels[place].name for place in tags.channels], unit.run is not None
+            step, gaps, [layout.channels[place].name for place in step.tags.channels], unit.run is not None
         )
         self.blank = Packed(self.snapshot())
         self._run, self._address = callable_from_python(kernels.run), self._step.address
 
-    def _add_runs(self, unit: UnitConfig, model: ModelDefinition) -> None:
-        step, doses = self._step, new_doses(self._step, model)
-        supervision = {
-            name: view for name, view in self._live.items() if name.startswith(("bank.", "events."))
-        }
-        runs = self._runs = new_runs(unit, model, doses, new_carryover(supervision))
+    def _add_runs(self, unit: UnitConfig, model: ModelDefinition, supervision: list[Field]) -> None:
+        step, events = self._step, new_events(self._step, model)
+        runs = self._runs = new_runs(unit, model, events, new_carryover(supervision))
         step.runs, step.watch_runs = runs.address, address_of(watch_runs)
         step.review_runs = address_of(review_runs)
         if model.events:
-            step.doses, step.take_doses = doses.address, address_of(take_doses)
-        self._live |= runs.saved("runs") | step.posterior.saved("posterior")
+            step.events, step.take_events = events.address, address_of(take_events)
+        # A reset does not end a run.
+        outlives = (Outlives.RESET if unit.run else Outlives.EDIT) | Outlives.REPLACEMENT
+        self._live |= runs.saved("runs", Saved(outlives=outlives)) | step.posterior.saved("posterior")
         # A start sets these, where they depend on the run.
         for name, system in (("plain", step.system), ("augmented", step.instruments.augmented)):
             for field in ("initial", "initial_variance", "typical"):
-                self._live[f"start.{name}.{field}"] = getattr(system, field)[: system.states]
+                view = getattr(system, field)[: system.states]
+                self._live[f"start.{name}.{field}"] = Field(view, Saved(("state",), outlives))
 
     def _keep_sensor_variances(self, unit: UnitConfig) -> None:
         """Those that follow the value are used before the next sample sets them again."""
@@ -213,28 +141,34 @@ class Bank:
                     ("lower", augmented.lower, augmented.biases + place),
                     ("upper", augmented.upper, augmented.biases + place),
                 ):
-                    self._live[f"relative.{name}_{field}"] = array[at : at + 1]
+                    self._live[f"relative.{name}_{field}"] = Field(array[at : at + 1], Saved((OWN,)))
 
     @property
     def sizes(self) -> dict[str, int]:
         """The name and length of each stretch of a snapshot."""
-        return {name: len(view) for name, view in self._live.items()}
+        return {name: len(each.view) for name, each in self._live.items()}
+
+    @property
+    def declared(self) -> dict[str, Saved]:
+        return {name: each.declared for name, each in self._live.items()}
 
     @cached_property
     def description(self) -> Description:
         step, about = self._step, describe(self._unit, self._model, tuple(self.observers))
         signs = zip(about.variables, step.system.log_sign, strict=False)
         about = replace(about, logarithms=tuple(name for name, sign in signs if sign))
-        if not step.weights.rivals:
+        if not step.weights.hypotheses:
             return about
-        hypotheses = zip(step.events.entries.tolist(), step.events.ramps.tolist(), strict=True)
-        return replace(about, rivals=tuple(each.name for each in priors.RIVALS), hypotheses=tuple(hypotheses))
+        changes = zip(step.changes.entries.tolist(), step.changes.ramps.tolist(), strict=True)
+        return replace(
+            about, hypotheses=tuple(each.name for each in priors.HYPOTHESES), changes=tuple(changes)
+        )
 
     def apply(self, actions: Sequence[Action]) -> None:
         if actions:
             state = self.snapshot()
             now, blank = (
-                Snapshot(self.description, split(numbers, self.sizes), learners)
+                Snapshot(self.description, split(numbers, self.sizes), learners, self.declared)
                 for numbers, learners in (state, self.blank.unpacked())
             )
             for action in actions:
@@ -258,17 +192,17 @@ class Bank:
             estimates[:] = self._estimate
 
     def is_set_aside(self, sensor: int) -> bool:
-        readings = self._step.readings
-        return bool(readings.withheld[sensor] or readings.left_out[sensor])
+        sensors = self._step.sensors
+        return bool(sensors.withheld[sensor] or sensors.excluded_for[sensor])
 
     def expected(self, sensor: int) -> tuple[float, float]:
         """The mean and the variance that the last sample's reading was expected to have."""
-        readings = self._step.readings
-        return readings.expected.item(sensor), readings.expected_variances.item(sensor)
+        gate = self._step.gate
+        return gate.expected.item(sensor), gate.expected_variances.item(sensor)
 
     def hold_inputs(self) -> dict[str, float]:
         """The measured inputs as they stand, as raw readings. From now on they do not count as frozen."""
-        self._step.inputs.are_assumed = 1
+        self._step.assumes_inputs = 1
         intake, tags = self._step.intake, self._step.tags
         values = dict(zip(tags.channels.tolist(), tags.features[0].tolist(), strict=False))
         values |= enumerate(self._step.sample.inputs[: intake.inputs].tolist())
@@ -279,11 +213,14 @@ class Bank:
         }
 
     def snapshot(self) -> State:
-        return State(np.concatenate(list(self._live.values()), dtype=np.float64), self.learning.learners)
+        return State(
+            np.concatenate([each.view for each in self._live.values()], dtype=np.float64),
+            self.learning.learners,
+        )
 
     def load(self, snapshot: State) -> None:
         start = 0
-        for view in self._live.values():
+        for view, _ in self._live.values():
             view[:] = snapshot.numbers[start : start + len(view)]
             start += len(view)
         self.learning.load(snapshot.learners)

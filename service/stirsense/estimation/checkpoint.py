@@ -12,17 +12,18 @@ import numpy as np
 
 from stirsense.config import UnitConfig
 from stirsense.errors import StirsenseError
-from stirsense.estimation import actions, upgrades
-from stirsense.estimation.description import Description
-from stirsense.estimation.edits import Edit, Estimates, Record
-from stirsense.estimation.effects import converted
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.history import BLOCK_ROWS, History, Mark
-from stirsense.estimation.packed import Packed, State
-from stirsense.estimation.parts import Draft, LearnerReader, LearnerWriter, unpack
 from stirsense.estimation.samples import moved_results
-from stirsense.estimation.snapshots import Carrier, Snapshot, labels_of, split
 from stirsense.lab.learner import Learner
+from stirsense.native.saved import Saved
+from stirsense.persistence import actions, upgrades
+from stirsense.persistence.description import Description
+from stirsense.persistence.edits import Edit, Estimates, Record
+from stirsense.persistence.effects import converted
+from stirsense.persistence.packed import Packed, State
+from stirsense.persistence.parts import Draft, LearnerReader, LearnerWriter, unpack
+from stirsense.persistence.snapshots import Carrier, Snapshot, labels_of, split
 from stirsense.supervision.verdicts import READINGS
 
 _DESCRIBED = 3  # the first format with a description
@@ -57,10 +58,15 @@ class Checkpoints:
     """Knows what has been saved already."""
 
     def __init__(
-        self, unit: UnitConfig, description: Description, sizes: dict[str, int], blank: Packed
+        self,
+        unit: UnitConfig,
+        description: Description,
+        sizes: dict[str, int],
+        declared: dict[str, Saved],
+        blank: Packed,
     ) -> None:
         self._unit, self._description, self._sizes, self._blank = unit, description, sizes, blank
-        self._is_described = False
+        self._declared, self._is_described = declared, False
         self._saved_rows = 0
         self._saved_marks: dict[int, Packed] = {}
         self._saved_learners: dict[Learner | bytes, str] = {}
@@ -136,7 +142,11 @@ class Checkpoints:
         if upgrades.differs(old, new) if facts["format"] >= _DESCRIBED else upgrades.is_edited(old, new):
             period, readings = self._unit.sample_period, _last_readings(old, blocks, facts["late"])
             record = Record(
-                period, history.rows * period, readings, _trends(marks, head), _recalled(done, new)
+                period,
+                history.rows * period,
+                readings,
+                _trends(marks, head),
+                _recalled(done, upgrades.as_described(new, old)),
             )
             edit = Edit(head, new, record)
             done = [(row, kept) for row, each in done if (kept := each.renamed(edit.names))]
@@ -175,7 +185,7 @@ class Checkpoints:
         if not edit and [(name, len(each)) for name, each in stored.fields.items()] == [*self._sizes.items()]:
             return State(np.concatenate(list(stored.fields.values())), stored.learners)
         (numbers, learners), old, new = self._blank.unpacked(), stored.description, self._description
-        snapshot = Snapshot(new, split(numbers, self._sizes), learners)
+        snapshot = Snapshot(new, split(numbers, self._sizes), learners, self._declared)
         carrier.fill(snapshot, stored)
         if edit:
             for name, (value, sd) in edit.beginners.items():

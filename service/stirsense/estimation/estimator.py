@@ -16,18 +16,18 @@ from stirsense.config.base import KeyProblem
 from stirsense.config.loading import describe_problems
 from stirsense.errors import ConfigError, ReadingRefused, StirsenseError
 from stirsense.estimation import checkpoint
-from stirsense.estimation.actions import Pace, Reset, Withdrawal
 from stirsense.estimation.bank import Bank, layout_of
 from stirsense.estimation.estimate import Estimate, Expectation, Floats, Forecast, Result, Value
 from stirsense.estimation.history import BLOCK_ROWS, History, LateKey
-from stirsense.estimation.packed import Packed
-from stirsense.estimation.parts import pack
 from stirsense.estimation.rewinding import new_readings, place_in_window, replay
 from stirsense.estimation.samples import DelayedResult, SampleMaker
 from stirsense.estimation.setting_back import set_back
 from stirsense.lab.influences import Influence
 from stirsense.model.definition import define_model
 from stirsense.model.expression import is_timed
+from stirsense.persistence.actions import Pace, Reset, Withdrawal
+from stirsense.persistence.packed import Packed
+from stirsense.persistence.parts import pack
 from stirsense.supervision.verdicts import CAUSE, OUTAGE, READINGS, SEQUENCE, TIME, Cause
 
 MAX_HORIZON = 7 * 86400.0
@@ -55,7 +55,7 @@ class Estimator:
         self._samples = SampleMaker(config, self._model)
         self._history = self._new_history()
         self._checkpoints = checkpoint.Checkpoints(
-            config, self._bank.description, self._bank.sizes, self._bank.blank
+            config, self._bank.description, self._bank.sizes, self._bank.declared, self._bank.blank
         )
         self._latest: Estimate | None = None
         self._outage = False

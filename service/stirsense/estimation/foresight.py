@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stirsense.estimation.actions import Widening
 from stirsense.estimation.bank import Bank
 from stirsense.estimation.estimate import Estimate, Floats, Value
 from stirsense.estimation.estimator import Estimator
 from stirsense.estimation.history import Stretch
-from stirsense.estimation.packed import State
 from stirsense.estimation.rewinding import place_in_window, replay
 from stirsense.model.expression import evaluate, names_in
+from stirsense.persistence.actions import Widening
+from stirsense.persistence.packed import State
 from stirsense.supervision.verdicts import TIME, Cause
 
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stirsense.estimation.actions import Action
 from stirsense.estimation.estimate import Floats
-from stirsense.estimation.packed import Packed, State
+from stirsense.persistence.actions import Action
+from stirsense.persistence.packed import Packed, State
 from stirsense.supervision.verdicts import OUTAGE, SEQUENCE, TIME
 
 BLOCK_ROWS = 256

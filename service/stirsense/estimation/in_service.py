@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stirsense.config import UnitConfig
-from stirsense.estimation.actions import Switch
 from stirsense.estimation.estimate import Floats
+from stirsense.persistence.actions import Switch
 from stirsense.supervision.verdicts import Health
 
 

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from stirsense.estimation.packed import Learners
 from stirsense.lab import priors
 from stirsense.lab.censoring import value_below
 from stirsense.lab.influences import Influence, influences_of
 from stirsense.lab.learner import Blend, Foretold, Learner
 from stirsense.lab.record import FILTERS, Record, Result
-from stirsense.supervision.blend import NOTHING, RUN_REVIEW, Target
+from stirsense.persistence.packed import Learners
+from stirsense.supervision.stacking.blend import NOTHING, RUN_REVIEW, Target
 from stirsense.supervision.state import Step
 
 
@@ -20,7 +20,7 @@ class Learning:
         self, step: Step, gaps: Mapping[str, float | None], tags: Sequence[str], has_runs: bool
     ) -> None:
         """`gaps` has the seconds that are declared between the results of each of the step's targets."""
-        self._step, self._lab, self._declared, self.tags = step, step.readings.lab, gaps, tags
+        self._step, self._lab, self._declared, self.tags = step, step.lab, gaps, tags
         self._has_runs = has_runs
         self._targets = dict(zip(gaps, self._lab.targets, strict=True))
         self._influences: dict[str, tuple[Learner, list[Influence]]] = {}

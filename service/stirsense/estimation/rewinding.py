@@ -9,8 +9,8 @@ from stirsense.errors import ReadingRefused
 from stirsense.estimation.bank import Bank
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.history import History, LateKey, Stretch, merged
-from stirsense.estimation.packed import Packed, State
 from stirsense.estimation.samples import DelayedResult, SampleMaker
+from stirsense.persistence.packed import Packed, State
 from stirsense.supervision.verdicts import TIME
 from stirsense.wording import duration
 

@@ -16,7 +16,7 @@ from stirsense.estimation.estimate import Floats
 from stirsense.estimation.in_service import Service, ServiceWatch
 from stirsense.estimation.run_ids import id_text, to_words
 from stirsense.model.definition import ModelDefinition, channels_of
-from stirsense.supervision.intake import plausible_range
+from stirsense.supervision.channels.intake import plausible_range
 from stirsense.supervision.verdicts import ID_WORDS, OUTAGE, READINGS, TIME
 
 DelayedResult = tuple[float, int, float]

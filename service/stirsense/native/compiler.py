@@ -171,7 +171,7 @@ def _fingerprint(processor: tuple[str, ...], top: str) -> str:
     digest = hashlib.sha256(repr((processor, versions, sys.version_info[:2], CHECKED)).encode())
     package = Path(__file__).parent.parent
     for folder in _KERNEL_PACKAGES[: _KERNEL_PACKAGES.index(top) + 1]:
-        for path in sorted((package / folder).glob("*.py")):
+        for path in sorted((package / folder).rglob("*.py")):
             digest.update(path.read_bytes())
     for name in _OF_THE_LAB if top == _KERNEL_PACKAGES[-1] else ():
         digest.update((package / name).read_bytes())

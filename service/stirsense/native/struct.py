@@ -9,7 +9,7 @@ import ctypes
 import inspect
 import math
 import operator
-from typing import Annotated, Any, ClassVar, TypeVar, get_args, get_origin
+from typing import Any, ClassVar, NamedTuple, Self, get_args, get_origin
 
 import numpy as np
 from llvmlite import ir
@@ -20,12 +20,10 @@ from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
 
 from stirsense.native import bounds
+from stirsense.native.saved import OWN, Saved, within
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
-T = TypeVar("T")
-Saved = Annotated[T, "saved"]
-"""Marks a field that carries over from one sample to the next, and so belongs in a checkpoint."""
 
 WIDTH = 8
 """The number of doubles that kernels work on at once."""
@@ -63,6 +61,14 @@ def ints(values: Any) -> Ints:
     return np.array(values, dtype=np.int64)
 
 
+class Field(NamedTuple):
+    """A saved one."""
+
+    view: NDArray[Any]
+    """Flat, and live."""
+    declared: Saved
+
+
 class ViewType(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -92,15 +98,12 @@ class Struct:
     """Fields may be int, float, Floats, Ints, a Struct, or `tuple[SomeStruct, ...]`. Numbers start at 0."""
 
     numba_type: ClassVar[StructType]
-    _saved_fields: ClassVar[list[str]]
+    _saved_fields: ClassVar[dict[str, Saved]]
 
     def __init_subclass__(cls) -> None:
         members: dict[str, tuple[int, Any]] = {}
-        cls._saved_fields = []
+        cls._saved_fields = {name: each for name, each in vars(cls).items() if isinstance(each, Saved)}
         for name, hint in inspect.get_annotations(cls).items():
-            if get_origin(hint) is Annotated:
-                cls._saved_fields.append(name)
-                hint = get_args(hint)[0]
             slot = _SLOTS * len(members)
             members[name] = (slot, _numba_type_of(hint))
             if hint in (int, float):
@@ -135,18 +138,32 @@ class Struct:
                 table[slot + 2] = math.prod(array.shape[:-1])
         object.__setattr__(self, name, value)
 
-    def saved(self, prefix: str) -> dict[str, NDArray[Any]]:
-        """Flat, live views of the `Saved` fields, by dotted name."""
-        found: dict[str, NDArray[Any]] = {}
+    def with_zeros(self, count: int) -> Self:
+        """For each saved array that it was not given."""
         for name in self._saved_fields:
-            slot, kind = self.numba_type.members[name]
-            if isinstance(kind, StructType):
-                found |= getattr(self, name).saved(f"{prefix}.{name}")
-            elif isinstance(kind, ViewType):
-                found[f"{prefix}.{name}"] = getattr(self, name).reshape(-1)
+            if type(self.numba_type.members[name][1]) is ViewType and name not in self.__dict__:
+                setattr(self, name, zeros(count))
+        return self
+
+    def saved(self, prefix: str, outer: Saved = Saved()) -> dict[str, Field]:  # noqa: B008
+        """By dotted name."""
+        found: dict[str, Field] = {}
+        for name, inner in self._saved_fields.items():
+            (slot, kind), path, declared = (
+                self.numba_type.members[name],
+                f"{prefix}.{name}",
+                within(outer, inner),
+            )
+            if type(kind) is StructType:
+                found |= getattr(self, name).saved(path, declared)
+            elif type(kind) is ViewType:
+                array = getattr(self, name)
+                if array.ndim != len(declared.axes) and OWN not in declared.axes:
+                    raise TypeError(f"{path} must declare {array.ndim} axes")
+                found[path] = Field(array.reshape(-1), declared)
             else:
                 table = self.__dict__["_table" if kind == types.int64 else "_float_table"]
-                found[f"{prefix}.{name}"] = table[slot : slot + 1]
+                found[path] = Field(table[slot : slot + 1], declared)
         return found
 
 

@@ -11,7 +11,8 @@ from stirsense.model.system import System, new_evaluation
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.functions import maximum, minimum
 from stirsense.native.lanes import absolute, lanes, load, store, total
-from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, floats, ints, view_from, zeros
+from stirsense.native.saved import saved
+from stirsense.native.struct import WIDTH, Floats, Ints, Struct, floats, ints, view_from, zeros
 from stirsense.numerics.flow import Flow, new_flow
 from stirsense.numerics.linalg import (
     add_outer,
@@ -31,7 +32,7 @@ class Sample(Struct):
     """What the bank gives to every observer, in the model's units."""
 
     span: float  # since the previous sample
-    inputs: Saved[Floats]  # to predict, those held over the span; to correct, the new ones
+    inputs: Floats = saved("input")  # to predict, those held over the span; to correct, the new ones
     run_time: float  # likewise: at the start of the span, or now
     readings: Floats  # NaN where there is none
 
@@ -43,14 +44,14 @@ class Belief(Struct):
     flow: Flow
     size: int
 
-    mean: Saved[Floats]
-    covariance: Saved[Floats]
-    restarted: Saved[int]  # set when mean and covariance were replaced from outside
-    play: float  # by how many standard deviations the anchor may lag the mean
-    anchor: Saved[Floats]  # where the slopes of the rates are taken, if there is any play
-    trails: Saved[Floats]  # (input): how far it is ahead of a lagged copy. The plant may be that far behind
+    mean: Floats = saved("entry")
+    covariance: Floats = saved("entry", "entry")
+    restarted: int = saved()  # set when mean and covariance were replaced from outside
+    threshold: float  # of relinearisation: the sd by which `linearised_at` may lag the mean
+    linearised_at: Floats = saved("entry")  # where the rates' slopes are taken, if there is a threshold
+    trails: Floats = saved("input")  # its lead on a lagged copy. The plant may be that far behind
     failed: int
-    unsuited: Saved[int]  # the observer cannot serve this model here
+    unsuited: int = saved()  # the observer cannot serve this model here
     log_likelihood: float
 
     sensor_variances: Floats  # the noise that this belief puts on each sensor
@@ -84,7 +85,7 @@ class Observer(NamedTuple):
 
 
 def new_belief(
-    system: System, sample: Sample, size: int, play: float = 0.0, room: Belief | None = None
+    system: System, sample: Sample, size: int, threshold: float = 0.0, room: Belief | None = None
 ) -> Belief:
     """Beliefs that never step at the same time can share the working `room` of one of them."""
     model = room.model if room else new_evaluation(system)
@@ -96,13 +97,15 @@ def new_belief(
         system=system,
         sample=sample,
         model=model,
-        flow=room.flow if room else new_flow(system, model, size, new_evaluation(system) if play else None),
+        flow=room.flow
+        if room
+        else new_flow(system, model, size, new_evaluation(system) if threshold else None),
         size=size,
         mean=floats(system.initial[:size]),
         covariance=floats(np.diag(system.initial_variance[:size])),
         restarted=1,
-        play=play,
-        anchor=floats(system.initial[:size]),
+        threshold=threshold,
+        linearised_at=floats(system.initial[:size]),
         trails=zeros(system.inputs),
         sensor_variances=floats(system.sensor_variance),
         intercepts=zeros(system.sensors),
@@ -149,8 +152,8 @@ def follow_from(belief: Belief, point: Floats) -> None:
     """Runs the belief's flow over the sample's span."""
     flow = belief.flow
     set_constants(belief, point)
-    if belief.play:
-        _drag_anchor(belief, point)
+    if belief.threshold:
+        _relinearise_states(belief, point)
     copy(point, flow.mean, 1, belief.size)
     for i in range(belief.system.states):
         flow.stepper.sd[i] = math.sqrt(abs(belief.covariance[i, i]))
@@ -160,22 +163,22 @@ def follow_from(belief: Belief, point: Floats) -> None:
 
 
 @inlined
-def _drag_anchor(belief: Belief, point: Floats) -> None:
+def _relinearise_states(belief: Belief, point: Floats) -> None:
     """Slopes that followed every wobble of the estimate would pass for an experiment on the plant.
 
-    The filter would then tell constants apart that only act together. So the slopes are taken at an anchor
-    that moves only when the estimate has moved by more than its own uncertainty. This drags the states'
-    anchor. That of the constants is moved from outside.
+    The filter would then tell constants apart that only act together. So the slopes are taken at a point
+    that moves only when the estimate has moved by more than its own uncertainty. The constants' part of that
+    point is moved from outside.
     """
-    anchor = belief.anchor
+    at = belief.linearised_at
     for i in range(belief.system.states):
-        reach = belief.play * math.sqrt(abs(belief.covariance[i, i]))
-        anchor[i] = min(max(anchor[i], point[i] - reach), point[i] + reach)
+        reach = belief.threshold * math.sqrt(abs(belief.covariance[i, i]))
+        at[i] = min(max(at[i], point[i] - reach), point[i] + reach)
     for i in range(belief.system.offsets, belief.size):
-        anchor[i] = point[i]
+        at[i] = point[i]
     for i in range(belief.system.states):
-        belief.flow.lag[i] = anchor[i] - point[i]
-    _fill_constants(belief, anchor, belief.flow.slope_model.constants)
+        belief.flow.lag[i] = at[i] - point[i]
+    _fill_constants(belief, at, belief.flow.slope_model.constants)
 
 
 @inlined

@@ -160,7 +160,7 @@ def apply_map(maps: Maps, which: int, belief: Belief) -> bool:
     add_scaled(1.0, maps.doubts, belief.covariance, n, n)
     for row in range(first, stop):
         state = maps.targets[row]
-        belief.anchor[state] += formulas.values[row] - belief.mean[state]
+        belief.linearised_at[state] += formulas.values[row] - belief.mean[state]
         belief.mean[state] = formulas.values[row]
     clip(belief, belief.mean)
     belief.restarted = 1

@@ -5,7 +5,8 @@ import math
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.functions import maximum, minimum
 from stirsense.native.lanes import if_less, lanes, load, store, total
-from stirsense.native.struct import WIDTH, Floats, Saved, Struct, padded, view_from, zeros
+from stirsense.native.saved import OWN, saved
+from stirsense.native.struct import WIDTH, Floats, Struct, padded, view_from, zeros
 from stirsense.numerics.belief import Belief
 from stirsense.numerics.bends import Bends, find_bends, new_bends
 from stirsense.numerics.cloud import copy_state_moments
@@ -24,10 +25,10 @@ class Mixture(Struct):
     particles: Particles  # in equal blocks, one for each group, so that a light group is not lost
     most: int
     stride: int  # rows from one group's covariance to the next
-    groups: Saved[int]
-    masses: Saved[Floats]  # (group)
-    means: Saved[Floats]  # (group, state)
-    covariances: Saved[Floats]  # (group · stride, state)
+    groups: int = saved(OWN)
+    masses: Floats = saved(OWN)  # (group)
+    means: Floats = saved(OWN)  # (group, state)
+    covariances: Floats = saved(OWN)  # (group · stride, state)
 
     cut_masses: Floats  # (group): as they were when the cloud was last cut
     cut_widths: Floats  # (state): and its variance within the groups

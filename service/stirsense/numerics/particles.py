@@ -7,7 +7,8 @@ import numpy as np
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.functions import exp, minimum, normals
 from stirsense.native.lanes import if_less, lanes, load, store, total, uniforms
-from stirsense.native.struct import WIDTH, Floats, Ints, Saved, Struct, view_from, zeros
+from stirsense.native.saved import saved
+from stirsense.native.struct import WIDTH, Floats, Ints, Struct, view_from, zeros
 from stirsense.numerics.belief import Belief, correct_alike, is_expression_read
 from stirsense.numerics.cloud import Cloud, add_moments, begin_moments, finish_moments, new_cloud
 from stirsense.numerics.linalg import (
@@ -29,7 +30,7 @@ class Particles(Struct):
     start: int  # of the block in hand
     count: int
     stream: int
-    draws: Saved[int]
+    draws: int = saved()
     weights: Floats  # (particle): they sum to 1 in each block
     misfits: Floats
     readings: Floats  # (sensor, particle of the block)

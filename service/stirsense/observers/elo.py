@@ -12,7 +12,8 @@ import math
 from stirsense.config.unit import TuningConfig
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
-from stirsense.native.struct import Floats, Saved, Struct, view_from, zeros
+from stirsense.native.saved import OWN, saved
+from stirsense.native.struct import Floats, Struct, view_from, zeros
 from stirsense.numerics.belief import (
     Belief,
     Observer,
@@ -32,11 +33,11 @@ _REDESIGN_EVERY = 1000  # samples; the gain follows the operating point
 
 
 class Luenberger(Struct):
-    belief: Saved[Belief]
+    belief: Belief = saved()
     designer: Belief  # works out the gain, on a sample of its own
     riccati: Riccati
-    design: Saved[Floats]  # the steady covariance before a correction
-    until_redesign: Saved[int]
+    design: Floats = saved(OWN)  # the steady covariance before a correction
+    until_redesign: int = saved(OWN)
     prior: Floats
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from stirsense.config.unit import TuningConfig
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
-from stirsense.native.struct import Floats, Saved, Struct, floats, padded, view_from, zeros
+from stirsense.native.saved import OWN, saved
+from stirsense.native.struct import Floats, Struct, floats, padded, view_from, zeros
 from stirsense.numerics.belief import (
     Belief,
     Observer,
@@ -45,21 +46,21 @@ _BOUND_VARIANCE = 1e-4  # of the state's own
 
 
 class MovingHorizon(Struct):
-    belief: Saved[Belief]
+    belief: Belief = saved()
     worker: Belief  # filters along the window, on a sample of its own
     horizon: int
     stride: int  # rows from one node's matrix to the next
 
-    nodes: Saved[int]
-    arrival_mean: Saved[Floats]  # at the first node, before its readings
-    arrival_covariance: Saved[Floats]
-    spans: Saved[Floats]  # (node): since the node before
-    inputs: Saved[Floats]  # (node, input)
-    run_times: Saved[Floats]
-    readings: Saved[Floats]
-    sensor_variances: Saved[Floats]
-    path: Saved[Floats]  # (node, size)
-    held_at: Saved[Floats]  # (node, size): the bound that is pressed on, or NaN
+    nodes: int = saved(OWN)
+    arrival_mean: Floats = saved(OWN)  # at the first node, before its readings
+    arrival_covariance: Floats = saved(OWN)
+    spans: Floats = saved(OWN)  # (node): since the node before
+    inputs: Floats = saved(OWN)  # (node, input)
+    run_times: Floats = saved(OWN)
+    readings: Floats = saved(OWN)
+    sensor_variances: Floats = saved(OWN)
+    path: Floats = saved(OWN)  # (node, size)
+    held_at: Floats = saved(OWN)  # (node, size): the bound that is pressed on, or NaN
 
     predicted: Floats
     filtered: Floats

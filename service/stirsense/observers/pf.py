@@ -21,7 +21,8 @@ import math
 from stirsense.config.unit import TuningConfig
 from stirsense.model.system import System
 from stirsense.native.compiler import call, inlined, kernel
-from stirsense.native.struct import Floats, Saved, Struct, padded, zeros
+from stirsense.native.saved import saved
+from stirsense.native.struct import Floats, Struct, padded, zeros
 from stirsense.numerics.belief import (
     Belief,
     Observer,
@@ -74,9 +75,9 @@ _MOST_STAGES = 6
 
 
 class ParticleFilter(Struct):
-    belief: Saved[Belief]
-    particles: Saved[Particles]
-    mixture: Saved[Mixture]
+    belief: Belief = saved()
+    particles: Particles = saved()
+    mixture: Mixture = saved()
     bootstrap: int
     drawn: int  # checkpoints leave out the particles, which are then drawn anew from their groups
     resamplings: int

@@ -15,7 +15,8 @@ import numpy as np
 from stirsense.config.unit import TuningConfig
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
-from stirsense.native.struct import Saved, Struct
+from stirsense.native.saved import saved
+from stirsense.native.struct import Struct
 from stirsense.numerics.belief import (
     Belief,
     Observer,
@@ -41,7 +42,7 @@ _BETA = 2.0  # right for a Gaussian
 
 
 class SigmaFilter(Struct):
-    belief: Saved[Belief]
+    belief: Belief = saved()
     points: SigmaPoints
     has_negative_weights: int
     fallback: SigmaPoints  # without any: for a step in which they give an impossible covariance

@@ -16,10 +16,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stirsense.errors import StirsenseError
-from stirsense.estimation.actions import Switch
 from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.estimation.rewinding import at_their_own_times
+from stirsense.persistence.actions import Switch
 from stirsense.smoothing.tapped_bank import TappedBank, rows_in_a_block
 from stirsense.supervision.verdicts import SEQUENCE, TIME
 

@@ -8,8 +8,8 @@ from contextlib import suppress
 
 from stirsense.errors import ReadingRefused
 from stirsense.estimation.estimate import Estimate
-from stirsense.estimation.packed import State
 from stirsense.opcua.plant.sampling import Sample
+from stirsense.persistence.packed import State
 from stirsense.store.scores import ScoreBook
 
 log = logging.getLogger(__name__)

@@ -37,9 +37,10 @@ from stirsense.smoothing.taps import (
     step_back,
 )
 from stirsense.supervision import priors
-from stirsense.supervision.posterior import allow_for_flaws, mix_members
+from stirsense.supervision.bank.mixture import mix_members
 from stirsense.supervision.publish import publish
-from stirsense.supervision.stacking import move_to
+from stirsense.supervision.stacking.floors import allow_for_flaws
+from stirsense.supervision.stacking.posterior import move_to
 from stirsense.supervision.verdicts import CAUSE, HEADER, TIME, Cause, Standing
 
 # Scores fade, so those that are centred on a sample are the ones of half their memory later.
@@ -73,7 +74,7 @@ def new_hindsight(tape: Tape, quantities: int) -> Hindsight:
         onset=math.inf,
         jumps=zeros(tape.step.system.states),
         out=zeros(tape.estimate_width),
-        **{name: zeros(tape.step.readings.lab.count) for name in ("moves", "result_times")},
+        **{name: zeros(tape.step.lab.count) for name in ("moves", "result_times")},
     )
 
 
@@ -151,7 +152,7 @@ def _weigh(hindsight: Hindsight, notes: Floats) -> None:
         if tap.weight > later:
             doubt_the_future(tap, later / tap.weight)  # the rest of its weight ends here
         if tap.member >= tape.step.selection.count:
-            # A rival only mimics the flaw. Its offsets at another operating point say little of this one.
+            # A hypothesis only mimics the flaw. Its offsets at other operating points say little here.
             doubt_the_future(tap, 1.0 - share)
         if not hindsight.is_linked or marks(tap)[REPLACED] or not marks(tap)[CORRECTED]:
             tap.weight = marks(tap)[WEIGHT]
@@ -177,15 +178,15 @@ def _combine(hindsight: Hindsight, row: int) -> None:
                 selection.selected = tap.member
     mix_members(posterior, weights)
     add_scaled(1.0, doubts_at(tape, row), posterior.covariance, posterior.size, posterior.size)
-    if weights.rivals:
-        allow_for_flaws(posterior, step.scales, step.readings.lab)
+    if weights.hypotheses:
+        allow_for_flaws(step.floors, posterior)
 
 
 @inlined
 def _blend(hindsight: Hindsight, row: int, time: float) -> None:
     """The equations' part of each lab target is the smoothed one. The rest moves towards the next result."""
     tape, moves, times = hindsight.tape, hindsight.moves, hindsight.result_times
-    lab, posterior = tape.step.readings.lab, tape.step.posterior
+    lab, posterior = tape.step.lab, tape.step.posterior
     for turn in range(lab.count):
         i = lab.order[turn]
         target, blend = lab.targets[i], view_from(tape.blends, row, i * TARGET_NOTES)

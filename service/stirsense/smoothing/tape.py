@@ -16,14 +16,14 @@ from stirsense.smoothing.taps import (
     close_sample,
     marks,
     moved_by,
+    note_events,
     open_sample,
-    take_events,
 )
 from stirsense.supervision import priors
-from stirsense.supervision.doses import Doses
-from stirsense.supervision.events import Events
-from stirsense.supervision.posterior import allow_for_changes
-from stirsense.supervision.selection import is_active
+from stirsense.supervision.bank.selection import is_active
+from stirsense.supervision.batch.events import Events
+from stirsense.supervision.changes.effect import allow_for_changes
+from stirsense.supervision.changes.glr import ChangeTest
 from stirsense.supervision.state import Step
 
 # A sample's notes. The numbers of `Tape.kept` follow.
@@ -46,8 +46,8 @@ class Tape(Struct):
     taps: tuple[Tap, ...]
     tap_count: int
     stand_ins: Ints  # (member): the tap that answers for it
-    doses: Doses
-    take_doses: int
+    events: Events
+    take_events: int
 
     samples: Floats  # (row, column)
     estimates: Floats
@@ -68,11 +68,11 @@ class Tape(Struct):
 
 
 def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int], rows: int) -> Tape:
-    readings, posterior = step.readings, step.posterior
+    posterior = step.posterior
     views = [
-        *readings.lab.saved("").values(),
+        *(each.view for each in step.lab.saved("").values()),
         step.sample.inputs,
-        step.scales.floors,
+        step.floors.variances,
         # These follow the value of a sensor with a `relative_sd`.
         step.system.sensor_variance,
         posterior.system.lower,
@@ -87,7 +87,7 @@ def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int]
         kept=tuple(Kept(live=each.view(np.float64), count=len(each)) for each in views),
         kept_count=len(views),
         notes=zeros(rows, KEPT + sum(map(len, views))),
-        blends=zeros(rows, TARGET_NOTES * readings.lab.count),
+        blends=zeros(rows, TARGET_NOTES * step.lab.count),
         jumps=zeros(rows, step.system.states),
         height=padded(posterior.size),
         doubts=zeros(rows * padded(posterior.size), posterior.size),
@@ -101,7 +101,7 @@ def record(tape: Tape) -> None:
     step = tape.step
     while tape.row < tape.count:
         row = tape.row
-        if not step.readings.lab.due:
+        if not step.lab.due:
             for i in range(tape.sample_width):
                 step.samples[0, i] = tape.samples[row, i]
             for i in range(tape.tap_count):
@@ -109,7 +109,7 @@ def record(tape: Tape) -> None:
             for sensor in range(step.system.sensors):
                 tape.set_aside[sensor] = _is_set_aside(step, sensor)
         call(tape.run, step)
-        if step.readings.lab.due:
+        if step.lab.due:
             return
         tape.row += 1
         gave_way = _gave_way(tape)
@@ -121,13 +121,13 @@ def record(tape: Tape) -> None:
         _hand_over(tape, doubts_at(tape, row), view_from(tape.jumps, row, 0))
 
 
-def take_doses(tape: Tape) -> None:
-    doses, fires = tape.doses, False
-    for event in range(doses.count):
-        fires |= doses.firing[event] != 0.0
+def take_events(tape: Tape) -> None:
+    events, fires = tape.events, False
+    for event in range(events.count):
+        fires |= events.firing[event] != 0.0
     for i in range(tape.tap_count if fires else 0):
-        take_events(tape.taps[i], doses.maps, doses.firing, doses.count)
-    call(tape.take_doses, doses)
+        note_events(tape.taps[i], events.maps, events.firing, events.count)
+    call(tape.take_events, events)
 
 
 @inlined
@@ -156,31 +156,31 @@ def _take_notes(tape: Tape, row: int) -> None:
         for i in range(kept.count):
             notes[place + i] = kept.live[i]
         place += kept.count
-    for i in range(step.readings.lab.count):
-        target, blend = step.readings.lab.targets[i], view_from(tape.blends, row, i * TARGET_NOTES)
+    for i in range(step.lab.count):
+        target, blend = step.lab.targets[i], view_from(tape.blends, row, i * TARGET_NOTES)
         blend[SHARE], blend[OTHERS], blend[VARIANCE] = target.share, target.others, target.variance
         blend[OWN], blend[OWN_PART] = target.own_variance, target.own_part
         blend[MOVE] = target.others - target.others_before
     clear(tape.spare.covariance, size, size)
-    if step.weights.rivals:
-        allow_for_changes(tape.spare, step.events)
+    if step.weights.hypotheses:
+        allow_for_changes(step.adaptation.effect, tape.spare.covariance)
     copy(tape.spare.covariance, doubts_at(tape, row), size, size)
 
 
 @inlined
 def _is_set_aside(step: Step, sensor: int) -> bool:
-    return step.weights.rivals > 0 and step.system.sampled[sensor] > 0 and step.readings.withheld[sensor] > 0
+    return (
+        step.weights.hypotheses > 0 and step.system.sampled[sensor] > 0 and step.sensors.withheld[sensor] > 0
+    )
 
 
 @inlined
 def _gave_way(tape: Tape) -> bool:
     """To a second surprising result, which shows that the plant had changed before the first."""
-    readings, found = tape.step.readings, False
+    gate, found = tape.step.gate, False
     for sensor in range(tape.step.system.sensors):
-        surprise = (tape.step.sample.readings[sensor] - readings.expected[sensor]) ** 2
-        found |= (
-            tape.set_aside[sensor] > 0 and surprise > priors.GATE**2 * readings.expected_variances[sensor]
-        )
+        miss = (tape.step.sample.readings[sensor] - gate.expected[sensor]) ** 2
+        found |= tape.set_aside[sensor] > 0 and miss > priors.GATE**2 * gate.expected_variances[sensor]
     return found
 
 
@@ -188,23 +188,23 @@ def _gave_way(tape: Tape) -> bool:
 def _age_of_change(step: Step) -> float:
     """How long ago a change may have begun, if one is taken in at the next sample."""
     samples = step.decisions.doubted_for
-    if samples and step.weights.rivals:
-        samples = max(samples, _oldest_onset(step.events))
+    if samples and step.weights.hypotheses:
+        samples = max(samples, _oldest_onset(step.changes))
     age = samples * step.scales.period
     for sensor in range(step.system.sensors):
-        age = max(age, step.readings.lab.ages[sensor]) if _is_set_aside(step, sensor) else age
+        age = max(age, step.lab.ages[sensor]) if _is_set_aside(step, sensor) else age
     return age
 
 
 @inlined
-def _oldest_onset(events: Events) -> float:
+def _oldest_onset(test: ChangeTest) -> float:
     """In samples. An onset that is tested stands for all those within half its age."""
     best, oldest = -math.inf, 0.0
-    for j in range(events.hypotheses * WIDTH):
-        best = max(best, events.odds[j])
-    for j in range(events.hypotheses * WIDTH):
-        if events.odds[j] > best + _PLAUSIBLE:
-            oldest = max(oldest, events.ages[j])
+    for j in range(test.kinds * WIDTH):
+        best = max(best, test.log_odds[j])
+    for j in range(test.kinds * WIDTH):
+        if test.log_odds[j] > best + _PLAUSIBLE:
+            oldest = max(oldest, test.ages[j])
     return 1.5 * oldest
 
 

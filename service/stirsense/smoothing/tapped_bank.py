@@ -12,17 +12,17 @@ import numpy as np
 from stirsense.errors import StirsenseError
 from stirsense.estimation.bank import Bank
 from stirsense.estimation.estimate import Floats, Layout
-from stirsense.estimation.packed import State
 from stirsense.native.compiler import address_of, load_or_compile
 from stirsense.native.struct import Struct
+from stirsense.persistence.packed import State
 from stirsense.smoothing import taps
 from stirsense.smoothing.hindsight import look_back, new_hindsight
-from stirsense.smoothing.tape import new_tape, record, take_doses
+from stirsense.smoothing.tape import new_tape, record, take_events
 from stirsense.supervision import step as kernels
 
 _TAPE_BYTES = 64 * 2**20
 _FEWEST_ROWS, _MOST_ROWS = 8, 1024  # in a block
-_ENTRY_POINTS = (taps.predict, taps.correct, take_doses, record, look_back)
+_ENTRY_POINTS = (taps.predict, taps.correct, take_events, record, look_back)
 
 
 def find_stand_ins(bank: Bank) -> list[int]:
@@ -54,14 +54,17 @@ class TappedBank:
         step, addresses, stand_ins = bank._step, _addresses(), find_stand_ins(bank)
         members, tapped = sorted({*stand_ins}), []
         for member in members:
-            own = step.structs[member], step.predicts[member], step.corrects[member]
+            own = step.members.structs[member], step.members.predicts[member], step.members.corrects[member]
             tapped.append(taps.new_tap(member, step.selection.beliefs[member], own, rows))
-            step.structs[member] = tapped[-1].address
-            step.predicts[member], step.corrects[member] = addresses[taps.predict], addresses[taps.correct]
+            step.members.structs[member] = tapped[-1].address
+            step.members.predicts[member], step.members.corrects[member] = (
+                addresses[taps.predict],
+                addresses[taps.correct],
+            )
         tape = new_tape(step, address_of(kernels.run), tapped, list(map(members.index, stand_ins)), rows)
-        if step.doses:
-            tape.doses, tape.take_doses = bank._runs.doses, step.take_doses
-            step.doses, step.take_doses = tape.address, addresses[take_doses]
+        if step.events:
+            tape.events, tape.take_events = bank._runs.events, step.take_events
+            step.events, step.take_events = tape.address, addresses[take_events]
         step.samples, step.estimates = bank._sample, bank._estimate
         step.sample_count, step.keep_all = 1, 0
         tape.sample_width, tape.estimate_width = bank._sample.size, layout.width

@@ -114,7 +114,7 @@ def predict(tap: Tap) -> None:
 
 
 @kernel
-def take_events(tap: Tap, maps: Maps, firing: Floats, count: int) -> None:
+def note_events(tap: Tap, maps: Maps, firing: Floats, count: int) -> None:
     """Before the member does. A map's slopes depend on the belief, so they are taken on a copy of it."""
     belief, spare = tap.belief, tap.spare
     copy(belief.mean, spare.mean, 1, belief.size)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from stirsense.errors import ReadingRefused
 from stirsense.estimation.estimate import Estimate
-from stirsense.estimation.packed import State
+from stirsense.persistence.packed import State
 from stirsense.scoring.agreement import MEMORY, Agreement, agreement
 from stirsense.scoring.entries import Entry, Source, records, score
 from stirsense.scoring.scores import LabResult, sd_together

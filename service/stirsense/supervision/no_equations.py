@@ -5,18 +5,16 @@ import math
 from stirsense.lab.priors import ENOUGH
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats
-from stirsense.supervision.blend import Target
+from stirsense.supervision import priors
+from stirsense.supervision.stacking.blend import Target
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import CAUSE, HEADER, HOLDING, UNSEEN, Cause
-
-# Lost tags matter if what they usually add is over these shares of the value's sd and of the results'.
-_OF_BAND, _OF_SPREAD = 0.5, 0.1
 
 
 @kernel
 def qualify(step: Step, out: Floats) -> None:
     """Amends a row that has been published. Each target is the state of the same place."""
-    lab, cause, unseen = step.readings.lab, Cause.NONE.value, 0
+    lab, cause, unseen = step.lab, Cause.NONE.value, 0
     size = lab.count + step.outputs.count
     for i in range(lab.count):
         target = lab.targets[i]
@@ -39,5 +37,5 @@ def _misses_tags(step: Step, target: Target) -> bool:
         if step.intake.health[step.tags.channels[target.tags[i]]]:
             effect += abs(target.coefficients[i])
     return target.weight * effect > max(
-        _OF_BAND * math.sqrt(target.variance), _OF_SPREAD * math.sqrt(target.spread)
+        priors.LOST_OF_BAND * math.sqrt(target.variance), priors.LOST_OF_SPREAD * math.sqrt(target.spread)
     )

@@ -5,13 +5,13 @@ import math
 from stirsense.native.compiler import inlined
 from stirsense.native.struct import Floats, view_from
 from stirsense.supervision import priors
-from stirsense.supervision.events import probability
-from stirsense.supervision.readings import is_lab, is_on_trial
+from stirsense.supervision.changes.glr import probability
+from stirsense.supervision.channels.sensors import is_lab, is_undecided
 from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import CAUSE, HEADER, LOG_LIKELIHOOD, OBSERVER, Cause, Explanation, Health
 
 _EXPLANATIONS = len(Explanation)
-_OF_RIVALS = tuple(each.explanation.value for each in priors.RIVALS)
+_OF_HYPOTHESES = tuple(each.explanation.value for each in priors.HYPOTHESES)
 
 
 @inlined
@@ -48,16 +48,16 @@ def publish(step: Step, out: Floats) -> None:
     start += 2 * channels
     for i in range(count):
         out[start + i], out[start + count + i] = selection.scores[i], selection.standing[i]
-        out[start + 2 * count + i] = step.failures[i]
+        out[start + 2 * count + i] = step.members.failures[i]
     start += 3 * count
     _explain(step, view_from(out, 0, start))
     start += _EXPLANATIONS
-    own *= not step.readings.lab.lacks_equations  # which have no corrections
+    own *= not step.lab.lacks_equations  # which have no corrections
     for i in range(own):
-        entry, runs = system.offsets + i, step.weights.rivals > 0
+        entry, runs = system.offsets + i, step.weights.hypotheses > 0
         out[start + i] = posterior.mean[entry] if runs else 0.0
         out[start + own + i] = math.sqrt(max(posterior.covariance[entry, entry], 0.0)) if runs else 0.0
-    start, lab = start + 2 * own, step.readings.lab
+    start, lab = start + 2 * own, step.lab
     for i in range(step.instruments.sampled):
         is_far = out[start + i] = i < lab.count and step.is_combined > 0 and lab.targets[i].is_far > 0
         if is_far:
@@ -69,32 +69,32 @@ def publish(step: Step, out: Floats) -> None:
 @inlined
 def _explain(step: Step, out: Floats) -> None:
     """What is wrong just now comes first, and the lasting explanations share what it leaves."""
-    system, readings, weights = step.system, step.readings, step.weights
+    system, sensors, weights = step.system, step.sensors, step.weights
     for i in range(_EXPLANATIONS):
         out[i] = 0.0
-    out[Explanation.EQUATIONS_HOLD.value] = not weights.rivals
-    for rival in range(weights.rivals):
-        out[_OF_RIVALS[rival]] += weights.of_rivals[rival]
+    out[Explanation.EQUATIONS_HOLD.value] = not weights.hypotheses
+    for hypothesis in range(weights.hypotheses):
+        out[_OF_HYPOTHESES[hypothesis]] += weights.of_hypotheses[hypothesis]
     record = tags = 0.0  # for the sensor of which the equations say least
-    for i in range(readings.lab.count):
-        target = readings.lab.targets[i]
+    for i in range(step.lab.count):
+        target = step.lab.targets[i]
         if step.is_combined and 1.0 - target.share > record:
             record = 1.0 - target.share
         tags = max(tags, target.from_tags if step.is_combined and target.share < 1.0 else 0.0)
     _put_first(out, Explanation.LAB_LEVEL_ONLY.value, record)
     out[Explanation.LEARNT_FROM_TAGS.value] = min(tags, record)
     out[Explanation.LAB_LEVEL_ONLY.value] -= min(tags, record)
-    if weights.rivals and not readings.lab.lacks_equations:
-        sensors = max(1.0 - math.exp(-step.events.evidence) - probability(step.events, -1), 0.0)
-        process = min(step.events.upset / max(1.0 - sensors, 1e-12), 1.0)
+    if weights.hypotheses and not step.lab.lacks_equations:
+        faulty = max(1.0 - math.exp(-step.changes.evidence) - probability(step.changes, -1), 0.0)
+        process = min(step.changes.untaken / max(1.0 - faulty, 1e-12), 1.0)
         _put_first(out, Explanation.SUDDEN_CHANGE.value, process)
-        _put_first(out, Explanation.SENSOR_FAULT.value, sensors)
+        _put_first(out, Explanation.SENSOR_FAULT.value, faulty)
     for sensor in range(system.sensors):
-        wrong = 1.0 / (1.0 + math.exp(-readings.odds[sensor]))
-        is_weighed = weights.rivals and is_on_trial(readings, sensor)
-        if is_lab(readings, sensor) and readings.withheld[sensor]:
+        wrong = 1.0 / (1.0 + math.exp(-sensors.log_odds[sensor]))
+        is_weighed = weights.hypotheses and is_undecided(sensors, sensor)
+        if is_lab(sensors, sensor) and sensors.withheld[sensor]:
             _put_first(out, Explanation.LAB_RESULT_WRONG.value, wrong)
-        elif readings.left_out[sensor] or (readings.withheld[sensor] and not is_weighed):
+        elif sensors.excluded_for[sensor] or (sensors.withheld[sensor] and not is_weighed):
             _put_first(out, Explanation.SENSOR_FAULT.value, wrong)
         elif step.intake.health[system.inputs + sensor] == Health.FROZEN.value:
             _put_first(out, Explanation.SENSOR_FAULT.value, 1.0 - math.exp(-priors.PROOF))

@@ -1,84 +1,85 @@
-"""What the compiled step works on, and carries from one sample to the next."""
+"""What the compiled step works on. Each part is changed only through the functions of its own module."""
 
 import numpy as np
 
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined
-from stirsense.native.struct import Floats, Ints, Saved, Struct
+from stirsense.native.saved import Outlives, saved
+from stirsense.native.struct import Floats, Struct
 from stirsense.numerics.belief import Belief, Sample
 from stirsense.numerics.formulas import Formulas
-from stirsense.supervision.decisions import Decisions
-from stirsense.supervision.events import Events
-from stirsense.supervision.inputs import Inputs
-from stirsense.supervision.instruments import Instruments
-from stirsense.supervision.intake import Intake
-from stirsense.supervision.readings import Readings
-from stirsense.supervision.rivals import Rival
+from stirsense.supervision.adaptation import Adaptation
+from stirsense.supervision.bank.members import Members
+from stirsense.supervision.bank.selection import Selection
+from stirsense.supervision.bank.weights import Weights
+from stirsense.supervision.changes.decisions import Decisions
+from stirsense.supervision.changes.glr import ChangeTest
+from stirsense.supervision.channels.gate import Gate
+from stirsense.supervision.channels.inputs import Inputs
+from stirsense.supervision.channels.instruments import Instruments
+from stirsense.supervision.channels.intake import Intake
+from stirsense.supervision.channels.sensors import Sensors
+from stirsense.supervision.channels.spikes import Spikes
+from stirsense.supervision.convergence import Convergence
 from stirsense.supervision.scales import Scales
-from stirsense.supervision.selection import Selection
-from stirsense.supervision.tags import Tags
-from stirsense.supervision.weights import Weights
+from stirsense.supervision.stacking.blend import Lab
+from stirsense.supervision.stacking.floors import Floors
+from stirsense.supervision.stacking.tags import Tags
 
 
 class Step(Struct):
     system: System
     screening: int
+    assumes_inputs: int  # as in a forecast, so they cannot freeze
     seconds_per_time_unit: float
-    sample: Saved[Sample]
-    intake: Saved[Intake]
-    inputs: Saved[Inputs]
-    instruments: Saved[Instruments]
-    scales: Saved[Scales]
-    tags: Saved[Tags]
-    readings: Saved[Readings]
-    selection: Saved[Selection]
-    weights: Saved[Weights]
-    decisions: Saved[Decisions]
-    rivals: tuple[Rival, ...]  # this and the next only where rivals run
-    events: Events
-    transition: Floats  # (state, size): the host's, over the last span
+    sample: Sample = saved(outlives=Outlives.RESET | Outlives.REPLACEMENT)
+    scales: Scales = saved(is_timed=True)
+
+    intake: Intake = saved(outlives=Outlives.RESET)
+    inputs: Inputs = saved()
+    spikes: Spikes = saved()
+    instruments: Instruments = saved(outlives=Outlives.RUN)
+    sensors: Sensors = saved()
+    gate: Gate = saved()
+
+    members: Members = saved()
+    selection: Selection = saved()
+    weights: Weights = saved()
     posterior: Belief
 
-    # For each member: the addresses of its struct and its two verbs.
-    structs: Ints
-    predicts: Ints
-    corrects: Ints
-    failures: Saved[Floats]
-    backoff: Saved[Floats]
-    rest: Saved[Floats]  # samples that it still sits out
-    hopeless: Saved[Floats]  # samples in a row at which it was far behind
+    changes: ChangeTest  # only where hypotheses run
+    decisions: Decisions = saved()
+    adaptation: Adaptation = saved()
+
+    tags: Tags = saved(outlives=Outlives.EDIT | Outlives.SERVICE)
+    lab: Lab = saved(outlives=Outlives.EDIT | Outlives.SERVICE, is_timed=True)
+    floors: Floors = saved()
+    convergence: Convergence = saved()
 
     # Addresses of what only some units have, or 0. The others then need not compile it.
     runs: int  # the struct that the next two take
     watch_runs: int
     review_runs: int
-    doses: int  # likewise
-    take_doses: int
+    events: int  # likewise
+    take_events: int
     measure_outputs: int
     outputs: Formulas
     # What those say of this sample.
     halted: int  # the Cause for which it is not estimated at all
     doubt: int  # a Cause
     notes: Floats  # the last spans of an estimate
-    far_at: int  # where that span of an estimate begins
     note_count: int
+    far_at: int  # where that span of an estimate begins
 
     lowest: Floats  # the bounds of what is published
     highest: Floats
     widest: Floats  # standard deviation that is still good
-    assumed: Ints  # for each state: whether its start is only a default
 
-    time: Saved[float]
-    began: Saved[float]  # the time from which `run_time` counts
+    time: float = saved(outlives=Outlives.RESET)
+    began: float = saved(outlives=Outlives.RESET)  # the time from which `run_time` counts
+    started: int = saved(outlives=Outlives.EDIT)
+    is_contradicted: int = saved()  # at the last sample, the plant did what the equations had not foreseen
     outage: int  # whether samples were lost before this one
-    started: Saved[int]
-    is_contradicted: Saved[int]  # at the last sample, the plant did what the equations had not foreseen
-    settled_samples: Saved[int]  # since the states were last a guess
-    resuming_for: Saved[int]  # samples, after an outage
-    suspects: Saved[Floats]  # (sensor): whether it is named while a decision is pending
-    misplaced_for: Saved[int]  # samples
-    last_mean: Saved[Floats]
-    collapses: Saved[int]  # samples in a row at which every observer failed
 
     samples: Floats  # (row, column)
     sample_count: int

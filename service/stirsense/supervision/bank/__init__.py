@@ -1,0 +1,1 @@
+"""Steps the filters, scores them, and averages them into one posterior."""

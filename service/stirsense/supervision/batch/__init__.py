@@ -1,0 +1,1 @@
+"""Runs, the events that a model declares, and those of either that may have been missed."""

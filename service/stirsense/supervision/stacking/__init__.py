@@ -1,0 +1,1 @@
+"""Applies what `lab/` has learnt to the posterior."""
