@@ -41,7 +41,7 @@ def test_the_balance_that_lacks_a_term_is_named_and_no_sensor_is_blamed(onset):
 @pytest.mark.parametrize(
     "unit", [{"observers": ["ekf", "ukf"]}, {"supervisor": "paper"}, {"screening": False}]
 )
-def test_no_rival_runs_where_none_is_asked_for(unit):
+def test_no_hypothesis_runs_where_none_is_asked_for(unit):
     last = run_with_both_measured(0.001, **unit)[0][-1]
     assert last.explanations["equations_hold"] == 1.0
     assert [each[:2] for each in last.corrections.values()] == [(0.0, 0.0)] * 2

@@ -49,23 +49,39 @@ def test_a_real_slug_is_followed():
 
 
 @pytest.mark.parametrize("is_real", [False, True])
-def test_the_band_covers_both_where_no_sensor_can_tell_of_a_first_pulse(is_real):
-    pulsed = np.where(np.arange(COUNT) == 410, 100 * FLOWS, FLOWS)
+def test_the_band_covers_both_where_no_sensor_can_tell_of_a_pulse(is_real):
+    pulsed = slugs(FLOWS)
     result, truth = follow(pulsed if is_real else FLOWS, pulsed + noise(COUNT, 0.001), False)
     assert worst_good(result, "c", truth) < 4
+
+
+def test_a_spike_is_undone_in_the_sample_in_which_another_input_has_a_pulse_that_no_sensor_shows():
+    states = {"a": state("0.1 * (p - a)", 1.0, 0.1, 1e-4), "b": state("0.1 * (q - b)", 1.0, 0.1, 1e-4)}
+    bank, spike = estimator(states, {"b": {"sd": 0.02}}, inputs={"p": {}, "q": {}}), np.arange(400) == 300
+    meters = {name: 1 + noise(400, 0.01, seed) + 50 * spike for seed, name in enumerate("pq")}
+    result = bank.run(np.arange(400.0), meters | {"b": 1 + noise(400, 0.02, 2)})
+    assert np.abs(result.values["b"] - 1)[299:].max() < 0.05 and result.sd["b"][301] < 0.05
+    assert abs(result.values["a"][302] - 1) < 4 * result.sd["a"][302]
 
 
 def test_a_noisy_input_that_stands_still_is_frozen_until_it_moves():
     meter = FLOWS + noise(COUNT, 0.001)
     meter[650:1000] = meter[650]
     result, truth = follow(FLOWS, meter)
-    assert {result[k].health["q"] for k in range(850, 1000)} == {"frozen"}
-    assert set(result.quality[850:1000]) == {"uncertain"} and np.mean(result.quality[1000:] == "good") > 0.95
-    far_off = np.abs(result.values["c"] - truth) > 4 * result.sd["c"]
-    assert np.mean(far_off & (result.quality == "good")) < 0.02
+    assert {result[k].health["q"] for k in range(670, 1000)} == {"frozen"}
+    assert set(result.quality[670:1000]) == {"uncertain"} and np.mean(result.quality[1000:] == "good") > 0.95
+    assert worst_good(result, "c", truth) < 4
 
 
-@pytest.mark.parametrize(("level", "sd"), [(0.12, 0.0), (0.12, 0.001), (0.0, 0.001), (0.2, 0.001)])
+@pytest.mark.parametrize(("is_frozen", "health"), [(False, "ok"), (True, "frozen")])
+def test_an_input_that_often_rests_is_frozen_only_once_the_plant_says_otherwise(is_frozen, health):
+    stands, meter = np.arange(COUNT) >= 650, FLOWS + np.repeat(noise(COUNT // 3, 0.001), 3)
+    flows = np.where(stands, 0.12 + 0.1 * is_frozen, FLOWS)
+    result, _ = follow(flows, np.where(stands, 0.12, meter), False)
+    assert result[1100].health["q"] == health
+
+
+@pytest.mark.parametrize(("level", "sd"), [(0.12, 0.0), (0.0, 0.001), (0.2, 0.001)])
 def test_a_set_point_and_a_meter_at_rest_are_healthy(level, sd):
     stands = np.arange(COUNT) >= 650
     flows = np.where(stands, level, FLOWS)

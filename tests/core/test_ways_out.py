@@ -8,11 +8,29 @@ from tests.support.tanks import noise, sampled, solved, tank, times
 from tests.support.trains import QUICK_BANK, recorded, train_estimator
 
 
-def test_a_sensor_that_burns_out_with_a_wild_reading_does_not_shield_another():
-    run = recorded(2, 25).changed("Tj3", 1500, lambda y, minutes: np.where(minutes == 0, y + 20, np.nan))
+@pytest.mark.parametrize("then", [np.nan, 1e7])
+def test_a_sensor_that_burns_out_with_a_wild_reading_does_not_shield_another(then):
+    run = recorded(2, 25).changed("Tj3", 1500, lambda y, minutes: np.where(minutes == 0, y + 20, then))
     run = run.changed("T1", 2000, lambda y, minutes: y + 0.5 * minutes)
     result = train_estimator(QUICK_BANK).run(*run.part(0))
     assert result[2150].health["T1"] == "drifting"
+
+
+def test_an_analyser_that_dies_after_a_wild_result_does_not_shield_a_sensor():
+    (a, b), rows = solved(np.ones(1500)), np.arange(1500)
+    analyser = np.where(rows < 600, sampled(b, 10, 0.005) + (rows == 599), np.nan)
+    sensors = {"A": {"sd": 0.005}, "B": {"sd": 0.005}}
+    sensors["gc"] = {"measures": "B", "sd": 0.005, "sampled": True, "node": "ns=2;s=gc"}
+    readings = {"A": a + noise(1500, 0.005, 1) + 0.1 * (rows >= 1000), "B": b + noise(1500, 0.005, 2)}
+    result = tank(sensors, {"value": 1.0}).run(times(1500), readings | {"gc": analyser})
+    assert result[900].quality == "good" and result[1200].health["A"] == "drifting"
+
+
+def test_a_wild_result_that_is_sent_twice_does_not_bear_itself_out_before_the_lab_s_pace_is_known():
+    lab = np.full(600, np.nan)
+    lab[[200, 400, 402]] = 0.667, 1.5, 1.5
+    bank = tank({"lab": {"measures": "B", "sd": 0.005, "sampled": True}}, {"value": 1.0})
+    assert bank.run(times(600), {"lab": lab}).values["B"][410] == pytest.approx(0.667, abs=0.02)
 
 
 @pytest.mark.parametrize("seed", [5, 6])

@@ -104,8 +104,9 @@ def test_a_rarer_lab_of_the_same_state_spoils_nothing_when_it_stops(clean, resul
     assert np.mean(result.quality[LATER] == "good") > 0.9
 
 
-def test_results_that_are_mostly_limits_leave_an_honest_band():
-    limit, lab = np.nanquantile(COLUMNS["lab"], 0.7), COLUMNS["lab"].astype(object)
+@pytest.mark.parametrize("share", [0.6, 0.7, 0.8])
+def test_results_that_are_mostly_limits_leave_an_honest_band(share):
+    limit, lab = np.nanquantile(COLUMNS["lab"], share), COLUMNS["lab"].astype(object)
     lab[COLUMNS["lab"] < limit] = f"<{limit}"
     result = go(bank(), lab=lab)
     assert np.mean((np.abs(result.values["C"] - TRUTH) > 4 * result.sd["C"])[LATER]) < 0.02

@@ -122,7 +122,7 @@ def assert_tracks(plant, estimate):
     for name in ("CA1", "CB1", "CC1", "T1"):
         state = estimate["states"][name]
         assert state["value"] == pytest.approx(plant.true(name, moment), abs=5 * state["sd"])
-    # The thermometer has 0.05 K. Some rivals allow it a bias of three times that, and their weight varies.
+    # The thermometer has 0.05 K. Some hypotheses allow it a bias of three times that.
     assert estimate["states"]["T1"]["sd"] < 0.2
 
 

@@ -104,7 +104,8 @@ def test_it_goes_on_as_the_old_release_would_have(unit):
         assert estimate.quality == sample["quality"]
         assert_as_published(estimate, sample["numbers"], sds=0.5)
         for name, (value, sd, _) in estimate.parameters.items():
-            assert [value, sd] == pytest.approx(sample["numbers"][name], abs=1e-4)
+            # The hypotheses are no longer quite those of that release.
+            assert [value, sd] == pytest.approx(sample["numbers"][name], abs=0.05 * sd)
     fresh = RELEASE.estimator(first.unit).step(first.time, pairs[0][1]["readings"])
     with pytest.raises(AssertionError):
         assert_as_published(fresh, pairs[0][1]["numbers"])

@@ -54,12 +54,14 @@ OF_TAGS, OF_LABS = (_spike, _freeze, _lose, _burn_out), (_slip, _slip_twice, _se
 
 def troubled(name, seed):
     plant, chance = PLANTS[name], np.random.default_rng([seed, len(name)])
-    runs = simulate(plant, "none", seed, SAMPLES), simulate(plant, "none", seed + 1000, SAMPLES)
-    readings, truth, troubles = runs[0].readings, runs[0].truth, []
-    if chance.random() < 0.25:
-        troubles.append(("restart", at := chance.integers(FIRST, 2 * FIRST)))
-        truth = np.append(truth[:at], runs[1].truth[:-at])
-        readings = {key: np.append(each[:at], runs[1].readings[key][:-at]) for key, each in readings.items()}
+    upset, at = chance.choice(["restart", "standstill", "", ""]).item(), chance.integers(FIRST, 2 * FIRST)
+    stopped = slice(at, at + chance.integers(100, FIRST) * (upset == "standstill"))
+    run, troubles = simulate(plant, "none", seed, SAMPLES, stopped), [(upset, at, stopped.stop)] * bool(upset)
+    readings, truth = run.readings, run.truth
+    if upset == "restart":
+        again = simulate(plant, "none", seed + 1000, SAMPLES - at)
+        truth = np.append(truth[:at], again.truth)
+        readings = {key: np.append(each[:at], again.readings[key]) for key, each in readings.items()}
     for key, (low, high) in plant.inputs.items():
         readings[key] = readings[key] + chance.normal(0, 0.003 * (high - low), SAMPLES)
     is_kept = np.ones(SAMPLES, bool)
@@ -73,17 +75,13 @@ def troubled(name, seed):
             (trouble := chance.choice(OF_LABS if key == "lab" else OF_TAGS))(readings[key], start, stop)
             troubles.append((key + trouble.__name__, start, stop))
 
-    estimator, kept, goods, offs = (
-        Estimator.from_config(parse_config(plant.toml)),
-        np.flatnonzero(is_kept),
-        [],
-        [],
-    )
+    estimator, kept = Estimator.from_config(parse_config(plant.toml)), np.flatnonzero(is_kept)
+    goods, offs = [], []
     for rows in np.split(kept, np.flatnonzero(np.diff(kept) > 1) + 1):
-        result = estimator.run(runs[0].times[rows], {key: each[rows] for key, each in readings.items()})
+        result = estimator.run(run.times[rows], {key: each[rows] for key, each in readings.items()})
         estimator._mark_outage()
         goods.append(result.quality == "good")
-        offs.append(np.abs(result.values[runs[0].hidden] - truth[rows]) / result.sd[runs[0].hidden])
+        offs.append(np.abs(result.values[run.hidden] - truth[rows]) / result.sd[run.hidden])
     good, off = np.concatenate(goods), np.concatenate(offs)
     troubles = [(kind, *map(int, rows)) for kind, *rows in troubles]
     return Outcome(troubles, good.sum(), (good & (off > 4)).sum(), good[kept >= CALM].mean())

@@ -227,13 +227,13 @@ class UnitConfig(Table):
     sample_period: Duration = Field(1.0, ge=0.001, le=86400)
     """The time between live samples."""
     observers: tuple[ObserverName, ...] | None = Field(None, min_length=1)
-    """The bank of filters. Default: all but `mhe`. The rival explanations run only with `adaptive`."""
+    """The bank of filters. Default: all but `mhe`. The hypotheses of flaws run only with `adaptive`."""
     supervisor: Literal["evidence", "paper"] = "evidence"
     """The rule that selects an observer. `paper` is only for comparing with the paper."""
     screening: Flag = True
     """Whether to doubt the readings and the equations. With `false` both are taken as declared."""
     learning: Flag = True
-    """Whether the sampled sensors' results are also regressed on the tags. It needs the rivals."""
+    """Whether the sampled sensors' results are also regressed on the tags. It needs `adaptive`."""
     late_window: Duration = Field(7200.0, le=LONGEST_WINDOW)
     """How old a late result may be, and still be applied. The default grows to twice any `turnaround`."""
     strict_units: Flag = False

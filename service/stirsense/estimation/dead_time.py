@@ -17,10 +17,10 @@ import numpy as np
 from stirsense.config import UnitConfig
 from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Floats
-from stirsense.estimation.parts import Draft, unpack
 from stirsense.model.definition import ModelDefinition, equations_of
 from stirsense.model.delays import Delay, delays_of
 from stirsense.model.expression import Node, Operation, evaluate, names_in
+from stirsense.persistence.parts import Draft, unpack
 from stirsense.supervision.verdicts import OUTAGE, TIME
 
 _PART = "dead_time"  # of a checkpoint

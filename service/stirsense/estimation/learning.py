@@ -80,11 +80,10 @@ class Learning:
             variance=target.variance + noise,
             start=lab.last.item(sensor) if is_first and self._has_runs else math.nan,
             left=0.0 if is_limit else value - target.mean_after,
+            is_limit=is_limit,
         )
         features = lab.tags.features[target.row : target.row + FILTERS, : lab.tags.count]
-        foretold = Foretold(
-            features, target.terms[:3], target.foretold_mean, target.foretold_variance, is_limit
-        )
+        foretold = Foretold(features, target.terms[:3], target.foretold_mean, target.foretold_variance)
         if lab.lacks_equations:  # none gave the start, foretold the result or followed it
             result = result._replace(start=math.nan, left=math.inf)
             foretold = foretold._replace(variance=math.inf)

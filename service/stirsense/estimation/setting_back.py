@@ -3,12 +3,12 @@
 from dataclasses import replace
 from functools import cache
 
-from stirsense.estimation.actions import Withdrawal
 from stirsense.estimation.bank import Bank
 from stirsense.estimation.history import BLOCK_ROWS, History
-from stirsense.estimation.packed import Packed, State
-from stirsense.estimation.snapshots import split
 from stirsense.lab.learner import Learner
+from stirsense.persistence.actions import Withdrawal
+from stirsense.persistence.packed import Packed, State
+from stirsense.persistence.snapshots import split
 from stirsense.supervision.verdicts import TIME
 
 _TIMES = ("bank.time", "bank.began", "runs.ended")  # the saved fields that are no durations

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from stirsense.lab import priors
-from stirsense.lab.record import Record
+from stirsense.lab.record import Record, discount
 
 
 def value_below(limit: float, side: float, forecast: float, variance: float, record: Record) -> float | None:
@@ -15,8 +15,15 @@ def value_below(limit: float, side: float, forecast: float, variance: float, rec
     """
     from scipy.special import erfcx  # few units need it
 
-    sd = side * math.sqrt(np.median(record.columns().variance) if record.chunks else variance)
+    sd = side * math.sqrt(_usual_variance(record) if record.chunks else variance)
     room = (limit - forecast) / sd
     if room > priors.IDLE_LIMIT:
         return None
     return forecast - sd * math.sqrt(2.0 / math.pi) / float(erfcx(-room / math.sqrt(2.0)))
+
+
+def _usual_variance(record: Record) -> float:
+    """Of the forecasts. Values that stand for limits would shrink it, so the real errors count too."""
+    results = record.columns()
+    squares = ((results.value - results.forecast) ** 2 / discount(results))[results.is_limit == 0]
+    return max(np.median(results.variance), np.mean(squares) if len(squares) else 0.0)

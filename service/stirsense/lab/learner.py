@@ -34,8 +34,6 @@ class Foretold(NamedTuple):
     mean: float
     """This and the next are the equations', before they gave way."""
     variance: float
-    is_limit: bool
-    """The value is only what is to be expected below a limit, so it bears nothing out."""
 
 
 class Blend(NamedTuple):
@@ -99,12 +97,12 @@ class Learner:
             kept = 1.0 - 1.0 / priors.WEIGHT_MEMORY
             errors, scored = kept * errors + self._squared_errors(result, predicted), kept * scored + 1.0
             regressions = regressions.learn(result, predicted, self.limits.gap)
-        if last and not foretold.is_limit:
+        if last and not result.is_limit:
             band = band.learn(
                 foretold.terms / result.noise, (result.value - result.forecast) ** 2 / result.noise
             )
         agreement = self.agreement.learn(result, foretold.mean, foretold.variance)
-        if foretold.is_limit:
+        if result.is_limit:
             agreement = agreement._replace(misfit=max(agreement.misfit, self.agreement.misfit))
         before_run = self.before_run if self.agreement.run_count < priors.RECENT else None
         if math.isnan(result.held):

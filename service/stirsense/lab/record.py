@@ -43,6 +43,8 @@ class Result(NamedTuple):
     """How far from the result the filters stayed, once they had taken it."""
     is_jump: float = 0.0
     """It was surprising, and outside the range of those before."""
+    is_limit: float = 0.0
+    """The value is only what is to be expected below a limit, so it bears nothing out."""
     is_slip: float = 0.0
 
 
@@ -65,6 +67,7 @@ class Columns(NamedTuple):
     start: Floats
     left: Floats
     is_jump: Floats
+    is_limit: Floats
     is_slip: Floats
     features: Floats
 

@@ -28,7 +28,7 @@ Entries = tuple[tuple[int, int], ...]
 
 
 def shape_of(model: ModelDefinition) -> Shape:
-    """Each rate gains an offset and each sensor a bias: constants that only rivals move from 0."""
+    """Each rate gains an offset and each sensor a bias: constants that only hypotheses move from 0."""
     constants = [*model.inputs, *(each.name for each in model.constants)]
     states = [each.name for each in model.states]
     renamed = renamer(model)

@@ -169,7 +169,7 @@ def labels_of(about: Description, names: Mapping[str, str] | None = None) -> Lab
             (everything[entry], ramps, lane) for entry, ramps in about.changes for lane in range(WIDTH)
         ],
         "pair": range(2),
-        "node": range(about.horizon * ("mhe" in about.observers)),
+        OWN: range(about.horizon * ("mhe" in about.observers)),
         "event": list(model.events),
         "jump": [(name, state) for name, each in model.events.items() for state in each.changes],
         "id": words,

@@ -65,6 +65,7 @@ class Hindsight(Struct):
     results: float  # that had come by the next sample
     moves: Floats  # (lab target): how far its next result moved all but the equations
     result_times: Floats  # of that result
+    result_variances: Floats  # that were published with it
 
 
 def new_hindsight(tape: Tape, quantities: int) -> Hindsight:
@@ -74,7 +75,7 @@ def new_hindsight(tape: Tape, quantities: int) -> Hindsight:
         onset=math.inf,
         jumps=zeros(tape.step.system.states),
         out=zeros(tape.estimate_width),
-        **{name: zeros(tape.step.lab.count) for name in ("moves", "result_times")},
+        **{name: zeros(tape.step.lab.count) for name in ("moves", "result_times", "result_variances")},
     )
 
 
@@ -184,23 +185,28 @@ def _combine(hindsight: Hindsight, row: int) -> None:
 
 @inlined
 def _blend(hindsight: Hindsight, row: int, time: float) -> None:
-    """The equations' part of each lab target is the smoothed one. The rest moves towards the next result."""
+    """The equations' part of each lab target is the smoothed one. The rest moves towards the next result.
+
+    So does the band, where that result has widened it.
+    """
     tape, moves, times = hindsight.tape, hindsight.moves, hindsight.result_times
+    variances = hindsight.result_variances
     lab, posterior = tape.step.lab, tape.step.posterior
     for turn in range(lab.count):
         i = lab.order[turn]
         target, blend = lab.targets[i], view_from(tape.blends, row, i * TARGET_NOTES)
         age, share = lab.ages[target.sensor] * lab.seconds_per_time_unit, blend[SHARE]
         moves[i], target.is_far = moves[i] if hindsight.is_linked else 0.0, 0
+        progress, variance = age / (age + times[i] - time) if age and times[i] > time else 0.0, 0.0
         if blend[OWN] > 0.0:
-            others = blend[OTHERS] + (moves[i] * age / (age + times[i] - time) if moves[i] else 0.0)
             linearise_sensors(posterior, posterior.mean)
+            others = blend[OTHERS] + progress * moves[i]
             value = share * expected_reading(posterior, target.sensor) + (1.0 - share) * others
-            gained = max(
-                1.0 - expected_variance(posterior, posterior.covariance, target.sensor) / blend[OWN], 0.0
-            )
-            move_to(posterior, target, value, blend[VARIANCE] - share * gained * blend[OWN_PART])
+            left = expected_variance(posterior, posterior.covariance, target.sensor) / blend[OWN]
+            variance = blend[VARIANCE] - share * max(1.0 - left, 0.0) * blend[OWN_PART]
+            move_to(posterior, target, value, max(variance, progress * variances[i]))
         if age == 0.0:
+            variances[i] = variance if lab.counts[target.sensor] > 1.0 else 0.0
             moves[i], times[i] = blend[MOVE] if lab.counts[target.sensor] > 1.0 else 0.0, time
 
 

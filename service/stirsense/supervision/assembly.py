@@ -90,7 +90,7 @@ def new_step(
         adaptation=new_adaptation(members, gate, augmented),
         tags=lab.tags,
         lab=lab,
-        floors=new_floors(system, scales, lab),
+        floors=new_floors(model, members, lab),
         convergence=Convergence(assumed=ints([each.is_assumed for each in model.states])),
         outputs=new_formulas(system, sample, model, [each.tree for each in model.outputs]),
         measure_outputs=address_of(measure_outputs) if model.outputs else 0,

@@ -45,10 +45,11 @@ HYPOTHESES = (
     # Equations are usually within a few per cent, and thermometers within a few times their noise.
     # Nobody knows how fast the error changes, so the speeds are spread over three decades.
     _H("steady", _LACK, -3.5, offset=0.03, wander=0.001, bias=3.0, noise=1.0),
-    _H("slow", _LACK, -4.0, offset=0.03, wander=0.005, bias=3.0, noise=1.0, lag=15.0),
     _H("medium", _LACK, -4.0, offset=0.03, wander=0.025, bias=3.0, creep=1.0, noise=1.0, lag=3.0),
     _H("fast", _LACK, -5.0, offset=0.1, wander=0.12, bias=3.0, noise=1.0, lag=15.0),
     _H("erratic", _LACK, -6.0, offset=0.2, wander=1.0, drift=3.0, bias=3.0, noise=1.0),
+    # An error in a feed or a rate law grows and shrinks with the flow or the rate.
+    _H("proportional", _LACK, -4.0, offset=0.03, wander=0.05, is_proportional=True, bias=3.0, noise=1.0),
     # Catalysts age and jackets foul whether or not a `drift` was declared.
     _H("ageing", _LACK, -4.0, offset=0.003, wander=0.001, drift=0.3, bias=1.0, noise=1.0),
     # A reading that lags, or is compressed, errs the same way for some twenty samples on end.
@@ -82,10 +83,8 @@ FIT_WITHOUT_LAB, FIT_WITH_LAB = 100.0, 2.5  # the lead in fit beyond which only 
 GREAT_CHANGE = 100.0  # the odds of a change after which the scores count for a third
 LEARNER_ODDS = 5.5  # the head start of an observer that estimates the constants over those that do not
 NOMINAL_SHARE = 0.85  # the most weight for those that do not
-LONGEST_REST, BACKOFF_KEPT = (
-    256,
-    0.9,
-)  # samples that a failing member sits out, and what each sound one leaves
+LONGEST_REST = 256  # samples that a failing member sits out
+BACKOFF_KEPT = 0.9  # the share of that pause which each sound sample leaves
 HOPELESS_AFTER = 50  # samples in a row at the worst score
 
 # Raw readings. Without a `range`, noise may carry one so many sd past its state's bounds.
@@ -105,6 +104,8 @@ OUTAGE_THAT_ERASES = 10.0  # time constants, in which the plant may have been st
 REPEAT_AVERAGING = 0.05
 FIRST_RUN = 5.0  # repeats. Until a first run has ended, a repeat is more likely held than fresh
 RUNS_OF_EVIDENCE = 12.0  # for a signal that turns at every change. White noise turns at two in three
+TURNS_OF_NOISE = 0.4  # the least share of its changes at which a noisy signal turns
+NEVER_MOVED = 14.0  # repeats from the start, after which the equations may call a sensor stuck
 FEWEST_REPEATS = 0.25
 FINE = 0.3  # of a signal's usual change, under which its smallest one shows that it is not rounded
 LONGEST_HOLD = 12.0  # samples, of a noisy signal
@@ -114,10 +115,13 @@ INPUT_AVERAGING = 0.005
 LEAST_MOVE = 0.01  # of its value, for an input that has never been seen to move
 SAMPLES_TO_MOVE = 100.0  # in which an unknown input can get anywhere in its usual range
 INPUT_SPIKE = 10.0  # times the sd of all that an input does, by which a spike stands out from its neighbours
+FROZEN_FOR = 1000.0  # samples, after which an input that the plant contradicted is tried again
 SLOW_SENSOR = 10.0  # samples, in which a sensor may yet show that a spike was real
 
 # The gate. A healthy reading lies beyond 5 sd once in 1.7 million.
 GATE = 5.0
+STILL_WITHHELD = 2.5  # sd, for a reading that errs as the last withheld one did
+NARROW_DEADBAND = 0.5  # of the sensor's sd: noise would pass it
 ABSURD = 1000.0  # times the expected size: never followed
 HANDICAP = 8.0  # the most that its low weight counts against a member that did expect a continuous reading
 PROOF = 14.0  # the odds, of a million to one, that it takes to call a sensor stuck, or to take one back
@@ -155,6 +159,7 @@ OLDEST_ONSET = 4096
 UNLIKELY_ONSET = -4.0  # the odds under which even the likeliest may be given up
 
 # The odds that a change needs to be acted on. Inexact equations raise false alarms, and need more.
+CALM = 0.5  # the odds under which no change is suspected
 ALARM, ALARM_IF_INEXACT = 4.0, 30.0
 DECISIVE = 3.0  # odds against the other side
 EXPLAINED = 0.7  # the share of the withheld readings' misfit that a change must account for
@@ -177,6 +182,7 @@ PROBATION = 200.0  # the most samples for which a jump that was followed lowers 
 # The band and the quality.
 DISCREPANCY = 0.25  # the share of each move of the plant that inexact equations may get wrong
 PRESENT_MOVE = 0.25  # the weight in that of where the plant is now, beside where it has been
+WRONG_AT_START = -4.0  # the odds that equations, and not a first guess, are at fault where the two conflict
 FOLLOWING = 0.5  # the sd of a state's move with the lab's blend, as a share of that move
 GROSS = 0.5  # of the largest term: a correction beyond this says that the balance is wrong, not inexact
 CONVERGING, LONGEST_CONVERGENCE = 5, 3000  # samples

@@ -11,7 +11,6 @@ from stirsense.supervision.state import Step
 from stirsense.supervision.verdicts import CAUSE, HEADER, LOG_LIKELIHOOD, OBSERVER, Cause, Explanation, Health
 
 _EXPLANATIONS = len(Explanation)
-_OF_HYPOTHESES = tuple(each.explanation.value for each in priors.HYPOTHESES)
 
 
 @inlined
@@ -74,7 +73,7 @@ def _explain(step: Step, out: Floats) -> None:
         out[i] = 0.0
     out[Explanation.EQUATIONS_HOLD.value] = not weights.hypotheses
     for hypothesis in range(weights.hypotheses):
-        out[_OF_HYPOTHESES[hypothesis]] += weights.of_hypotheses[hypothesis]
+        out[weights.explanations[hypothesis]] += weights.of_hypotheses[hypothesis]
     record = tags = 0.0  # for the sensor of which the equations say least
     for i in range(step.lab.count):
         target = step.lab.targets[i]

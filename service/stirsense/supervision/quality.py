@@ -36,9 +36,12 @@ def is_any_sensor_named(intake: Intake) -> bool:
 
 @inlined
 def _is_grossly_wrong(step: Step) -> bool:
-    """A balance of a hidden state needs a correction as large as its terms, and no lab has had a say."""
-    system, posterior, found = step.system, step.posterior, False
-    for entry in range(system.state_entries if step.weights.hypotheses and not step.weights.results else 0):
+    """A balance of a hidden state needs a correction as large as its terms, and no lab checks them."""
+    system, posterior, lab, found = step.system, step.posterior, step.lab, False
+    for i in range(lab.count):
+        if lab.counts[lab.targets[i].sensor] and not lab.targets[i].is_read:
+            return False
+    for entry in range(system.state_entries if step.weights.hypotheses else 0):
         if step.floors.highest[system.rate_columns[entry]] == math.inf:
             row = system.rate_rows[entry]
             i = system.offsets + row

@@ -30,6 +30,15 @@ def new_scales(system: System) -> Scales:
 
 
 @kernel
+def find_terms(belief: Belief) -> None:
+    """Leaves the size of each rate's largest term at the mean in the values of the belief's model."""
+    set_constants(belief, belief.mean)
+    for i in range(belief.system.states):
+        store(belief.model.points, i, 0, belief.mean[i])
+    call(belief.system.terms, belief.model)
+
+
+@kernel
 def gauge(scales: Scales, belief: Belief, span: float) -> None:
     """Averages the scales along the belief's path."""
     system, model = belief.system, belief.model
@@ -49,10 +58,7 @@ def gauge(scales: Scales, belief: Belief, span: float) -> None:
         if int(scales.counted) % priors.GAUGE_EVERY:
             return
         share = priors.GAUGE_EVERY * priors.SCALE_AVERAGING
-    set_constants(belief, belief.mean)
-    for i in range(system.states):
-        store(model.points, i, 0, belief.mean[i])
-    call(system.terms, model)
+    find_terms(belief)
     call(system.rate_slopes, model)
     for entry in range(system.state_entries):
         i, speed = system.rate_rows[entry], abs(model.slopes[entry, 0])

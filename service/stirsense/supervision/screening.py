@@ -18,7 +18,14 @@ from stirsense.supervision.channels.gate import (
     open_gate,
 )
 from stirsense.supervision.channels.intake import mark
-from stirsense.supervision.channels.sensors import check_against, health_of, is_lab, readmit, release
+from stirsense.supervision.channels.sensors import (
+    check_against,
+    health_of,
+    is_lab,
+    is_undecided,
+    readmit,
+    release,
+)
 from stirsense.supervision.peers import conversion
 from stirsense.supervision.stacking.blend import take_result
 from stirsense.supervision.stacking.tags import follow_tags
@@ -49,12 +56,8 @@ def screen_readings(step: Step, confirmed: Floats) -> None:
 
 @kernel
 def _screen(step: Step, sensor: int, confirmed: bool) -> None:
-    readings, channel, is_sampled = (
-        step.sample.readings,
-        step.system.inputs + sensor,
-        step.system.sampled[sensor],
-    )
-    health = step.intake.health[channel]
+    readings, channel = step.sample.readings, step.system.inputs + sensor
+    health, is_sampled = step.intake.health[channel], step.system.sampled[sensor]
     if not math.isnan(readings[sensor]):
         innovation = readings[sensor] - expected_reading(leader(step.weights), sensor)
         verdict, health = judge(step.gate, sensor, confirmed)
@@ -64,9 +67,17 @@ def _screen(step: Step, sensor: int, confirmed: bool) -> None:
             _take_result(step, sensor, innovation, verdict == TAKEN_BEYOND_GATE)
         elif verdict == TAKEN_BEYOND_GATE:
             follow(step.adaptation, sensor, innovation)
-    elif health and not is_sampled:
+    elif _has_stopped(step, sensor) if is_sampled else health != Health.OK.value:
         release(step.sensors, sensor)  # no further reading can settle it
     mark(step.intake, channel, health_of(step.sensors, sensor) if health == Health.OK.value else health)
+
+
+@inlined
+def _has_stopped(step: Step, sensor: int) -> bool:
+    """Whether an analyser has missed results since one that awaits a decision."""
+    silent_for = step.instruments.silent_for[sensor]
+    gap = step.lab.gaps[sensor] if step.lab.gaps[sensor] else step.lab.ages[sensor] - silent_for
+    return is_undecided(step.sensors, sensor) and silent_for > priors.OVERDUE * gap
 
 
 @kernel

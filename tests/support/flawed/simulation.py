@@ -18,6 +18,7 @@ from tests.support.flawed.flaws import (
 from tests.support.flawed.plants import PLANTS
 
 LAB_EVERY = 100  # samples
+FEEDS = {"F", "F0", "D"}
 
 
 class Run(NamedTuple):
@@ -28,8 +29,11 @@ class Run(NamedTuple):
     lab_sd: float
 
 
-def simulate(plant, flaw, seed, samples=4000):
-    """`plant` is a Plant or its name. A seed gives the same moves and noise whatever the flaw."""
+def simulate(plant, flaw, seed, samples=4000, standstill=slice(0)):
+    """`plant` is a Plant or its name. A seed gives the same moves and noise whatever the flaw.
+
+    The feed, if it is an input, is shut for the samples of `standstill`.
+    """
     plant = PLANTS[plant] if isinstance(plant, str) else plant
     flaws = parts(flaw)
     if unknown := set(flaws) - set(plant.flaws):
@@ -39,6 +43,8 @@ def simulate(plant, flaw, seed, samples=4000):
     lag = plant.lag / plant.period
 
     readings = {name: _moves(*limits, samples, rng) for name, limits in plant.inputs.items()}
+    for feed in FEEDS & readings.keys():
+        readings[feed][standstill] = 0.0
     paths = _integrate(plant, readings, _conditions(flaws, samples, flaw_rng))
     flow = next(iter(plant.inputs))
     for meter in _chosen(FLOW_METER, flaws):

@@ -35,6 +35,17 @@ def inflate(belief: Belief, direction: Floats, variance: float) -> None:
         add_outer(variance, direction, direction, belief.covariance, states, states)
 
 
+@kernel
+def transform(slopes: Floats, error: Floats, scratch: Floats, states: int) -> None:
+    """Takes an error of the states through a transition, in place."""
+    for i in range(states):
+        scratch[i] = 0.0
+        for k in range(states):
+            scratch[i] += slopes[i, k] * error[k]
+    for i in range(states):
+        error[i] = scratch[i]
+
+
 @inlined
 def inflate_entry(belief: Belief, entry: int, variance: float) -> None:
     belief.covariance[entry, entry] += variance

@@ -15,10 +15,11 @@ from stirsense.native.lanes import load, store
 from stirsense.native.saved import saved
 from stirsense.native.struct import WIDTH, Floats, Struct, floats
 from stirsense.numerics.belief import Belief, Sample, new_belief
-from stirsense.numerics.linalg import copy
+from stirsense.numerics.linalg import clear, copy
 from stirsense.supervision import priors
+from stirsense.supervision.bank.beliefs import inflate_entry
 from stirsense.supervision.peers import states_read, with_peers
-from stirsense.supervision.scales import Scales
+from stirsense.supervision.scales import Scales, find_terms
 
 
 class Hypothesis(Struct):
@@ -88,6 +89,7 @@ def begin(hypothesis: Hypothesis, scales: Scales) -> None:
     for i in range(system.lags, system.size):
         if hypothesis.lag and not covariance[i, i]:
             covariance[i, i] = 1.0
+    clear(hypothesis.terms, 1, system.states)
     hypothesis.begun = 1
 
 
@@ -104,9 +106,10 @@ def wander(hypothesis: Hypothesis, scales: Scales, creeps: Floats, span: float) 
     # Offsets and biases are Ornstein-Uhlenbeck processes, which settle about zero.
     for i in range(belief.size):
         kept[i] = 1.0
+    if hypothesis.is_proportional:
+        _follow_terms(hypothesis, scales, kept)
     for state in range(system.states if hypothesis.wander else 0):
-        speed = (hypothesis.wander / priors.LARGEST_OFFSET) ** 2 / (2.0 * priors.PACES * scales.paces[state])
-        kept[system.offsets + state] = math.exp(-speed * span)
+        kept[system.offsets + state] *= _offset_kept(hypothesis, scales.paces[state], span)
     memory = math.exp(-span / (hypothesis.bias_memory * scales.period))
     for sensor in range(system.sensors):
         kept[system.biases + sensor] = memory
@@ -116,14 +119,39 @@ def wander(hypothesis: Hypothesis, scales: Scales, creeps: Floats, span: float) 
         for i in range(0 if j + WIDTH > system.offsets else system.offsets, belief.size):
             store(covariance, i, j, kept[i] * part * load(covariance, i, j))
     for state in range(system.states):
-        i = system.offsets + state
-        covariance[i, i] += (1.0 - kept[i] * kept[i]) * (priors.LARGEST_OFFSET * scales.terms[state]) ** 2
+        share = 1.0 - _offset_kept(hypothesis, scales.paces[state], span) ** 2 if hypothesis.wander else 0.0
+        term = hypothesis.terms[state] if hypothesis.is_proportional else scales.terms[state]
+        inflate_entry(belief, system.offsets + state, share * (priors.LARGEST_OFFSET * term) ** 2)
     for sensor in range(system.sensors):
         i, variance = system.biases + sensor, hypothesis.biases[sensor] ** 2 * system.sensor_variance[sensor]
-        covariance[i, i] += (1.0 - memory * memory) * variance + hypothesis.creep**2 * creeps[sensor] * span
+        inflate_entry(
+            belief, i, (1.0 - memory * memory) * variance + hypothesis.creep**2 * creeps[sensor] * span
+        )
     paces = span / (scales.period * max(priors.PACE * scales.settling, 1.0))
     for i in range(system.states, system.offsets):
-        covariance[i, i] += hypothesis.drift**2 * system.initial_variance[i] * paces / priors.PACES
+        inflate_entry(belief, i, hypothesis.drift**2 * system.initial_variance[i] * paces / priors.PACES)
+
+
+@inlined
+def _offset_kept(hypothesis: Hypothesis, pace: float, span: float) -> float:
+    return math.exp(-span * (hypothesis.wander / priors.LARGEST_OFFSET) ** 2 / (2.0 * priors.PACES * pace))
+
+
+@inlined
+def _follow_terms(hypothesis: Hypothesis, scales: Scales, growths: Floats) -> None:
+    """Finds each rate's largest term for the coming span, and for its offset the factor since the last."""
+    belief, system = hypothesis.belief, hypothesis.belief.system
+    find_terms(belief)
+    for state in range(system.states):
+        i, term = (
+            system.offsets + state,
+            belief.model.values[state, 0] + priors.LEAST_TERM * scales.terms[state],
+        )
+        if scales.terms[state] > 0.0 and term < math.inf:
+            # An offset that outgrew its term would drive the state, and so itself, ever further.
+            most = max(term / (abs(belief.mean[i]) + math.sqrt(abs(belief.covariance[i, i]))), 1.0)
+            growths[i] = min(term / hypothesis.terms[state], most) if hypothesis.terms[state] else 1.0
+            hypothesis.terms[state] = term
 
 
 @kernel
@@ -143,7 +171,7 @@ def relinearise_constants(belief: Belief, is_starting: bool) -> None:
     for i in range(system.states, system.offsets if is_behind else 0):
         belief.linearised_at[i] = belief.mean[i]
         room = max(system.initial_variance[i] - belief.covariance[i, i], 0.0)
-        belief.covariance[i, i] += min(priors.BEND**2 * moved * belief.covariance[i, i], room)
+        inflate_entry(belief, i, min(priors.BEND**2 * moved * belief.covariance[i, i], room))
 
 
 @inlined

@@ -27,6 +27,7 @@ class Weights(Struct):
     hypotheses: int  # how many run
     places: Ints  # (hypothesis): its place among the members
     prior_odds: Floats
+    explanations: Ints  # (hypothesis): the Explanation that it counts for
 
     fits: Floats = saved("hypothesis")  # log-likelihoods, 0 for the best
     calm_fits: Floats = saved("hypothesis")  # as they were before the sudden change that is now suspected
@@ -51,26 +52,31 @@ def new_weights(selection: Selection, places: list[int], mixes: bool) -> Weights
         nominal_share=0.0 if selection.learns_input else priors.NOMINAL_SHARE,
         hypotheses=len(places),
         places=ints(places),
+        explanations=ints([each.explanation.value for each in priors.HYPOTHESES]),
         prior_odds=floats([each.odds for each in priors.HYPOTHESES]),
         **{
             name: zeros(len(priors.HYPOTHESES))
             for name in ("fits", "calm_fits", "labs", "of_hypotheses", "scratch")
         },
-        **{name: zeros(members) for name in ("shares", "of_members", "means", "variances")},
+        shares=zeros(selection.count),
+        **{name: zeros(members) for name in ("of_members", "means", "variances")},
     )
-    weights.shares[selection.selected] = weights.of_members[selection.selected] = weights.of_hypotheses[0] = (
-        1.0
-    )
+    weights.shares[selection.selected] = weights.of_members[selection.selected] = 1.0
+    weights.of_hypotheses[priors.DECLARED] = 1.0
     return weights
+
+
+@inlined
+def place_of_leader(weights: Weights) -> int:
+    if weights.hypotheses and is_active(weights.selection, weights.places[weights.reference]):
+        return int(weights.places[weights.reference])
+    return weights.selection.selected
 
 
 @inlined
 def leader(weights: Weights) -> Belief:
     """The belief against which readings are judged."""
-    selection = weights.selection
-    if weights.hypotheses and is_active(selection, weights.places[weights.reference]):
-        return selection.beliefs[weights.places[weights.reference]]
-    return selection.beliefs[selection.selected]
+    return weights.selection.beliefs[place_of_leader(weights)]
 
 
 @inlined
@@ -134,7 +140,7 @@ def score_result(weights: Weights, reading: float) -> None:
     best, declared = -math.inf, _TINY
     for member in range(weights.members):
         best = max(best, _log_density(weights, member, reading))
-    for member in range(weights.members):
+    for member in range(weights.selection.count):
         declared += weights.shares[member] * math.exp(_log_density(weights, member, reading) - best)
     for hypothesis in range(weights.hypotheses):
         weights.scratch[hypothesis] = _log_density(weights, weights.places[hypothesis], reading) - best
@@ -181,7 +187,7 @@ def score_sample(weights: Weights, changes: float) -> None:
             weights.fits[hypothesis],
             priors.LOWEST_SCORE - (changes if hypothesis == weights.reference else 0.0),
         )
-        if changes < 0.5:
+        if changes < priors.CALM:
             weights.calm_fits[hypothesis] = weights.fits[hypothesis]
 
 

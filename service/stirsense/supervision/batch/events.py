@@ -12,8 +12,7 @@ from stirsense.numerics.formulas import Maps, apply_map, evaluate_at_mean, new_m
 from stirsense.numerics.linalg import clear, copy, multiply
 from stirsense.supervision import priors
 from stirsense.supervision.bank.members import inflate_states
-from stirsense.supervision.bank.selection import is_active
-from stirsense.supervision.bank.weights import leader
+from stirsense.supervision.bank.weights import leader, place_of_leader
 from stirsense.supervision.batch.lapses import (
     Lapses,
     follows_a_gap,
@@ -43,9 +42,9 @@ class Events(Struct):
     amounts: Floats  # and by its `set`
     firing: Floats
     was_true: Floats = saved("event")  # NaN until its condition has been told once, or _SINCE_THE_PAUSE
-    fired: Floats = saved("event")  # how often
-    watched_for: float = saved()
-    blind_for: Floats = saved("event")
+    fired: Floats = saved("event", is_timed=True)  # how often in the time that it was watched
+    watched_for: float = saved(is_timed=True)
+    blind_for: Floats = saved("event", is_timed=True)
     jumps: Floats = saved("jump")  # how far it last moved its state
     expected: Floats  # (sensor)
     scratch: Floats  # (state, size)
@@ -125,9 +124,7 @@ def _lacks_an_amount(events: Events, event: int) -> bool:
 
 @inlined
 def _fire(events: Events, event: int) -> None:
-    step, maps, weights = events.step, events.maps, events.step.weights
-    first = weights.places[weights.reference] if weights.hypotheses else step.selection.selected
-    first = first if is_active(step.selection, first) else step.selection.selected
+    step, maps, first = events.step, events.maps, place_of_leader(events.step.weights)
     lead = step.selection.beliefs[first]
     events.fired[event] += 1.0
     linearise_sensors(lead, lead.mean)

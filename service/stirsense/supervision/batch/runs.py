@@ -40,7 +40,7 @@ class Runs(Struct):
 
     step: Step
     starts: Starts = saved()
-    events: Events = saved(is_timed=True)
+    events: Events = saved()
     lapses: Lapses = saved()
     has_table: int
     has_id: int
@@ -112,7 +112,7 @@ def watch_runs(runs: Runs) -> None:
         step.halted = Cause.NO_INPUT.value if math.isnan(active) and not no_batch else Cause.NOT_RUNNING.value
     for i in range(step.system.inputs):
         runs.unread[i] *= math.isnan(step.intake.values[i])
-    is_seen = runs.has_table > 0 and not step.outage
+    is_seen = runs.has_table > 0 and not step.outage and not step.started
     note_conditions(runs.events, view_from(runs.conditions.values, 0, 1), is_seen)
     _count_blindness(runs, row[TIME], math.isnan(active))
     if not step.started:

@@ -65,8 +65,8 @@ def _decide_between(decisions: Decisions, only_if_clear: bool) -> tuple[int, int
     lead = _lead_in_likelihood(test, fault) if fault >= 0 and can_blame(test, fault) else -math.inf
     if min(lead, blame - alarm_odds(decisions.weights)) > 2.0 * priors.DECISIVE and not only_if_clear:
         return SENSOR_FAULT, fault
-    # Blaming the process makes the estimate good again, so it takes more: no onset is quite right, and what
-    # that costs the sensor's fault grows with the evidence.
+    # Blaming the process makes the estimate good again, so it needs a larger lead. The margin grows with the
+    # evidence, because an inexact onset understates the odds of the sensor's fault.
     is_clear = test.log_odds[change] > blame + priors.DECISIVE + math.sqrt(max(blame, 0.0))
     is_checked = fault >= 0 and is_redundant(sensors, test.sensors[fault // WIDTH])
     longest = priors.LONGEST_DOUBT if is_checked else priors.UNCHECKED_DOUBT

@@ -39,7 +39,7 @@ class ChangeTest(Struct):
     scores: Floats = saved("pair", "onset")  # pattern times innovations, summed. Row 1: of withheld ones
     information: Floats = saved("pair", "onset")  # the pattern squared, likewise
     misfit: float = saved()  # half the sum of the withheld innovations' squares
-    until_onset: int = saved()  # what is there from the start is for the hypotheses
+    until_onset: int = saved()  # samples. None is put at the start: the hypotheses cover that
     calm: int = saved()  # samples since a large innovation
 
     log_odds: Floats = saved("onset")  # against no change

@@ -26,8 +26,8 @@ from stirsense.supervision.channels.instruments import Instruments
 from stirsense.supervision.channels.repeats import (
     Repeats,
     coarse_step,
+    count_same,
     is_news,
-    is_same,
     is_stuck,
     new_repeats,
 )
@@ -112,6 +112,8 @@ def judge(gate: Gate, sensor: int, confirmed: bool) -> tuple[int, int]:
     ):
         if is_lab(sensors, sensor):
             _withhold(gate, sensor, innovation, variance, priors.PROOF)
+        else:
+            release(sensors, sensor)
         return REFUSED, Health.OUT_OF_RANGE.value
     if system.sampled[sensor]:
         return _judge_result(gate, sensor, innovation, variance, confirmed), Health.OK.value
@@ -151,8 +153,8 @@ def _silence_of(gate: Gate, sensor: int, innovation: float) -> tuple[bool, int]:
     """
     declared, sd = gate.deadbands[sensor], math.sqrt(gate.system.sensor_variance[sensor])
     band = max(declared, coarse_step(gate.repeats, sensor))
-    if band > 0.5 * sd and abs(innovation) < band + priors.GATE * sd:
-        return declared > 0.5 * sd, Health.OK.value
+    if band > priors.NARROW_DEADBAND * sd and abs(innovation) < band + priors.GATE * sd:
+        return declared > priors.NARROW_DEADBAND * sd, Health.OK.value
     return False, Health.FROZEN.value
 
 
@@ -220,7 +222,7 @@ def _withhold(gate: Gate, sensor: int, innovation: float, variance: float, log_o
 @inlined
 def _errs_as_before(sensors: Sensors, sensor: int, innovation: float, variance: float) -> bool:
     ratio = innovation / sensors.error[sensor] if sensors.withheld[sensor] else 0.0
-    return _is_alike(ratio) and innovation * innovation > (0.5 * priors.GATE) ** 2 * variance
+    return _is_alike(ratio) and innovation * innovation > priors.STILL_WITHHELD**2 * variance
 
 
 @inlined
@@ -230,9 +232,15 @@ def _is_alike(ratio: float) -> bool:
 
 @inlined
 def _is_sent_again(gate: Gate, sensor: int, result: float) -> bool:
-    """The same digits, well before the next result was due, are no second result."""
+    """The same digits, well before the next result was due, are no second result.
+
+    While it is not known when that is, they do not bear out one that was set aside.
+    """
     since = gate.instruments.silent_for[sensor] + leader(gate.weights).sample.span
-    return is_same(gate.repeats, sensor, result) and since < priors.SENT_AGAIN * gate.lab.gaps[sensor]
+    repeats, gap = count_same(gate.repeats, sensor, result), gate.lab.gaps[sensor]
+    if not gap:
+        return repeats == 1.0 and gate.sensors.withheld[sensor] > 0.0
+    return repeats > 0.0 and since < priors.SENT_AGAIN * gap
 
 
 @inlined
@@ -306,7 +314,7 @@ def _misfit_of_result(gate: Gate, sensor: int, result: float) -> float:
 
 @inlined
 def _foretell_result(gate: Gate, target: Target) -> None:
-    """As `stack` would come to it, through the targets of its quantity that report more often."""
+    """The blend before this result. Instruments of the same quantity that report more often come first."""
     lab, shift, widening = gate.lab, 0.0, 0.0
     for turn in range(lab.count):
         each = lab.targets[lab.order[turn]]

@@ -7,9 +7,9 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.saved import Outlives, saved
 from stirsense.native.struct import Floats, Struct, view_from, zeros
 from stirsense.numerics.belief import Belief, Sample, follow_from
-from stirsense.numerics.linalg import add_scaled, clear, copy
+from stirsense.numerics.linalg import add_scaled, clear
 from stirsense.supervision import priors
-from stirsense.supervision.bank.beliefs import inflate
+from stirsense.supervision.bank.beliefs import inflate, transform
 from stirsense.supervision.bank.hypotheses import input_variance, trail_input
 from stirsense.supervision.bank.members import Members, inflate_all
 from stirsense.supervision.bank.weights import leader
@@ -141,15 +141,10 @@ def _hold(inputs: Inputs, which: int) -> float:
     return usual_moves(inputs, which) * min(inputs.unknown_for[which] / priors.SAMPLES_TO_MOVE, 1.0) * lasting
 
 
-@kernel
+@inlined
 def trace_effect(inputs: Inputs, which: int, slopes: Floats) -> None:
     """Through the states' part of a transition, or of an event's map."""
-    effects, states = view_from(inputs.effects, which, 0), inputs.system.states
-    for i in range(states):
-        inputs.column[i] = 0.0
-        for k in range(states):
-            inputs.column[i] += slopes[i, k] * effects[k]
-    copy(inputs.column, effects, 1, states)
+    transform(slopes, view_from(inputs.effects, which, 0), inputs.column, inputs.system.states)
 
 
 @inlined

@@ -9,7 +9,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.saved import Outlives, saved
 from stirsense.native.struct import Floats, Ints, Struct, floats, ints, zeros
 from stirsense.supervision import priors
-from stirsense.supervision.channels.repeats import Repeats, is_noisy, is_stuck, new_repeats
+from stirsense.supervision.channels.repeats import Repeats, is_noisy, is_stuck, never_rests, new_repeats
 from stirsense.supervision.verdicts import Health
 
 # Historians and transmitters write numbers like 1e30 to mean "no value".
@@ -145,8 +145,8 @@ def stand_by(intake: Intake, is_idle: bool) -> None:
 
 @kernel
 def drop_frozen_inputs(intake: Intake, raw: Floats, is_contradicted: bool) -> None:
-    """A noisy signal that stands still may be frozen, or at rest. It is frozen once the plant says otherwise,
-    and is tried again after a while. At zero or at an end of its range, it is always at rest."""
+    """A signal that has never rested is frozen while it stands still. One that has may be at rest: it is
+    frozen once the plant says otherwise, for a while. At zero or at an end of its range, any is at rest."""
     for i in range(intake.channels):
         value = intake.values[i]
         if is_sensor(intake, i) or math.isnan(value):
@@ -155,8 +155,8 @@ def drop_frozen_inputs(intake: Intake, raw: Floats, is_contradicted: bool) -> No
         stands = is_inside and is_stuck(intake.repeats, i, value, False) and intake.repeats.counts[i] > 0.0
         if not (stands and is_noisy(intake.repeats, i)):
             intake.frozen_for[i] = 0.0
-        elif is_contradicted:
-            intake.frozen_for[i] = priors.USUAL_SAMPLES
+        elif is_contradicted or never_rests(intake.repeats, i):
+            intake.frozen_for[i] = priors.FROZEN_FOR
         if intake.frozen_for[i] > 0.0:
             intake.values[i], intake.health[i] = math.nan, Health.FROZEN.value
             intake.frozen_for[i] -= 1.0

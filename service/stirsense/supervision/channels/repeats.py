@@ -55,6 +55,12 @@ def is_noisy(repeats: Repeats, sensor: int) -> bool:
 
 
 @inlined
+def never_rests(repeats: Repeats, sensor: int) -> bool:
+    """Whether its readings have all differed, and gone up and down as noise does."""
+    return _usual(repeats, sensor) < priors.FEWEST_REPEATS and repeats.turns[sensor] > priors.TURNS_OF_NOISE
+
+
+@inlined
 def coarse_step(repeats: Repeats, sensor: int) -> float:
     """The least by which a rounded or compressed signal moves. 0 for any other."""
     resolution = repeats.resolution[sensor]
@@ -77,7 +83,7 @@ def is_stuck(repeats: Repeats, sensor: int, reading: float, is_contradicted: boo
     odds = runs * math.log1p(
         repeats.counts[sensor] / (runs * (_usual(repeats, sensor) + priors.FEWEST_REPEATS))
     )
-    never_moved = repeats.resolution[sensor] == math.inf and repeats.counts[sensor] > priors.PROOF
+    never_moved = repeats.resolution[sensor] == math.inf and repeats.counts[sensor] > priors.NEVER_MOVED
     if odds > priors.PROOF or (never_moved and is_contradicted):
         repeats.stuck_at[sensor] = reading
     return reading == repeats.stuck_at[sensor]
@@ -104,10 +110,11 @@ def _end_run(repeats: Repeats, sensor: int, change: float) -> None:
 
 
 @inlined
-def is_same(repeats: Repeats, sensor: int, result: float) -> bool:
-    """As the one before. For a sampled sensor, which has no runs."""
-    last, repeats.last[sensor] = repeats.last[sensor], result
-    return result == last
+def count_same(repeats: Repeats, sensor: int, result: float) -> float:
+    """How often in a row a sampled sensor has now repeated its result."""
+    repeats.counts[sensor] = repeats.counts[sensor] + 1.0 if result == repeats.last[sensor] else 0.0
+    repeats.last[sensor] = result
+    return repeats.counts[sensor]
 
 
 @inlined

@@ -1,7 +1,7 @@
 """An input acts over the span after its reading, so the next reading is known by then, and shows a spike.
 
 It may have been a real pulse. The sensors say which, and where they cannot, the spread covers both.
-Pulses of that size are usual from then on.
+Pulses of a size that they have borne out are usual from then on.
 """
 
 import math
@@ -27,7 +27,7 @@ class Spikes(Struct):
     effects: Floats  # (input, state): of this sample's pulses
     in_doubt: Floats  # (input): whether that may have been a spike
 
-    pulses: Floats = saved("input", outlives=Outlives.RUN)  # the largest that was not refuted
+    pulses: Floats = saved("input", outlives=Outlives.RUN)  # the largest that a sensor bore out
     refuted: Floats = saved("input")  # the last that was, while a slow sensor may still bear it out
     refuted_for: Floats = saved("input")  # samples more
 
@@ -67,11 +67,8 @@ def allow_for_spikes(spikes: Spikes) -> None:
 @inlined
 def _stands_out(spikes: Spikes, which: int) -> bool:
     """Whether the reading that is about to act is far from both of its neighbours."""
-    inputs, value, usual = (
-        spikes.inputs,
-        spikes.inputs.sample.inputs[which],
-        usual_moves(spikes.inputs, which),
-    )
+    inputs = spikes.inputs
+    value, usual = inputs.sample.inputs[which], usual_moves(inputs, which)
     rise, fall = value - inputs.before[which], value - inputs.intake.values[which]
     is_known = inputs.counts[which] > priors.START and usual > 0.0 and abs(rise) > 2.0 * spikes.pulses[which]
     return is_known and rise * fall > priors.INPUT_SPIKE**2 * usual and 0.5 < rise / fall < 2.0
@@ -91,7 +88,9 @@ def _judge_pulse(spikes: Spikes, which: int) -> None:
         for i in range(members.weights.hypotheses):
             forget_trail(members.hypotheses[i], which)
     else:
-        spikes.pulses[which], spikes.in_doubt[which] = abs(value - held[which]), log_odds > -priors.PROOF
+        spikes.in_doubt[which] = log_odds > -priors.PROOF
+        if not spikes.in_doubt[which]:
+            spikes.pulses[which] = abs(value - held[which])
         held[which] = value
 
 

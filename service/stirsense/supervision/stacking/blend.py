@@ -178,7 +178,7 @@ def foretell(lab: Lab, target: Target, mean: float, variance: float) -> None:
     most = max(0.0 if target.is_second else target.spread, _OLDEST * factors[1] * noise_at(target, value))
     ageing = min(factors[1] * terms[1], most)
     terms[1] = ageing / factors[1] if factors[1] else min(terms[1], _OLDEST * noise_at(target, value))
-    # The residuals vouch only for as much of the equations' variance as those have claimed at results.
+    # The factor applies to the equations' variance up to its usual size at results. The rest counts fully.
     target.own_part = factors[0] * own + max(1.0 - factors[0], 0.0) * max(own - target.usual_variance, 0.0)
     target.variance = target.own_part + ageing + factors[2] * terms[2]
     target.variance += min(
@@ -265,7 +265,7 @@ def add_dose(lab: Lab, sensor: int, move: float) -> None:
 @inlined
 def is_checked_often(lab: Lab, sensor: int, cycle: float) -> bool:
     """Whether its results come at least once a cycle, and the equations foretell them within their noise."""
-    is_frequent = lab.counts[sensor] >= _RECENT and lab.gaps[sensor] <= cycle
+    is_frequent = lab.places[sensor] >= 0 and lab.counts[sensor] >= _RECENT and lab.gaps[sensor] <= cycle
     return is_frequent and lab.targets[lab.places[sensor]].reach == math.inf
 
 
