@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 
 from stirsense import ConfigError, Estimator
 from stirsense.config import parse_config
+from stirsense.estimation.foresight import Foresight
 from stirsense.model.uom.review import uom_warnings
 from stirsense.offline.fitting.judgement import supervised
 from stirsense.offline.fitting.samples import _without_delays, plain
@@ -69,16 +70,69 @@ def values_of(estimates):
     ("delay", "entered", "tolerance"),
     [
         ('delay = "2min"', lambda time: time - 120, 2e-4),
-        ('delay = "100s"', lambda time: time - 100, 0.01),
-        ('delay = "10s"', lambda time: time - 10, 0.01),
-        (PIPE, went_in, 0.01),
-        ('delay.expression = "Vp / F + 1"', lambda time: went_in(time - 60), 0.01),
+        ('delay = "100s"', lambda time: time - 100, 2e-4),
+        ('delay = "10s"', lambda time: time - 10, 2e-4),
+        (PIPE, went_in, 2e-4),
+        ('delay.expression = "Vp / F + 1"', lambda time: went_in(time - 60), 2e-4),
     ],
 )
 def test_an_inputs_delay_agrees_with_scipy(delay, entered, tolerance):
     found = tank(delay).run(TIMES, READINGS).values["A"]
     assert found == pytest.approx(truth(entered)(TIMES)[0], abs=tolerance)
     assert values_of(stepped(tank(delay), range(300))) == found.tolist()
+
+
+def test_a_smooth_input_is_averaged_over_each_sample():
+    feeds = 1 + 0.01 * np.arange(300)
+    result = tank('delay = "100s"').run(TIMES, {"F": 10.0, "feed": feeds})
+    assert [result[k].readings["feed"] for k in range(9, 300)] == pytest.approx(feeds[9:] - 0.01 * 100 / 30)
+
+
+def test_the_band_holds_a_fast_hidden_state_whose_input_arrives_between_samples():
+    text = TANK.format(feed='delay = "75s"', lab="held = true").replace("noise = 0.01", "noise = 0.001")
+    text = text.replace('observers = ["ekf"]\nscreening = false', "")
+    result = Estimator.from_config(parse_config(text)).run(TIMES, {"F": 96.0, "feed": FEEDS})
+    since = np.maximum(TIMES[:, None] - TIMES[1:] - 75, 0)
+    true = 1 - np.expm1(-96 / 80 / 60 * since) @ np.diff(FEEDS)
+    assert result.values["A"] == pytest.approx(true, abs=0.001)  # the mean of each sample is 0.05 off
+    assert (np.abs(result.values["A"] - true) < 2 * result.sd["A"]).all()
+
+
+@pytest.mark.parametrize("delay", ["10s", "75s", "110s"])
+def test_a_spike_is_still_recognised(delay):
+    text = TANK.format(feed=f'delay = "{delay}"', lab="").replace("screening = false", "")
+    estimator = Estimator.from_config(parse_config(text.replace(", sampled = true, ", "")))
+    feeds = np.where(TIMES[200] == TIMES, 5.0, 1.0)
+    result = estimator.run(TIMES, {"F": 10.0, "feed": feeds, "lab": 1 + 0.001 * np.sin(TIMES)})
+    assert [each.health["feed"] for each in result].count("spike") == 1
+    assert result.values["A"] == pytest.approx(1, abs=0.003)
+
+
+def test_a_marker_in_the_flow_does_not_flush_the_pipe():
+    text = TANK.format(feed=PIPE, lab="held = true").replace("range = [0, 100], ", "")
+    found, expected = (
+        Estimator.from_config(parse_config(text)).run(TIMES, {"F": flows, "feed": FEEDS}).values["A"]
+        for flows in (np.where(TIMES[29] == TIMES, 9999, FLOWS), FLOWS)
+    )
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_an_event_that_fires_as_a_step_arrives_is_published():
+    text = TANK.format(feed='delay = "50s"', lab="held = true")
+    text += 'events.e = { when = "run_time > 4.1", set.A = "A + 1" }'
+    result = Estimator.from_config(parse_config(text)).run(TIMES, READINGS)
+    assert [k for k in range(300) if result[k].events] == [9]
+
+
+def test_what_a_result_is_scored_against_has_the_delay_too():
+    estimator = tank(PIPE)
+    foresight = Foresight(estimator)
+    for k in range(40):
+        readings = {"F": FLOWS[k], "feed": FEEDS[k]}
+        before, ahead = foresight.snapshot(), foresight.ahead(TIMES[k], readings)
+        published = estimator.step(TIMES[k], readings)
+        for each in (ahead, foresight.at(TIMES[k], before, True).estimate):
+            assert (each.readings, each.states) == (published.readings, published.states)
 
 
 @pytest.mark.parametrize("expression", ["5 - 0.3 * F", "30 / F - 1", "10 / F + 1", "2"])
@@ -165,7 +219,7 @@ def test_hindsight_has_the_delay_too():
         smoother.add(TIMES, READINGS, TIMES)
         smoother.go_back(lambda _: None)
         found = np.concatenate([each.values["A"] for each, _ in smoother.results()])
-    assert found == pytest.approx(truth(went_in)(TIMES)[0], abs=0.01)
+    assert found == pytest.approx(truth(went_in)(TIMES)[0], abs=2e-4)
 
 
 def test_a_fit_sees_the_inputs_that_the_estimator_does():

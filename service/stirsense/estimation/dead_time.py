@@ -1,6 +1,7 @@
 """Dead time: what an input was, and when a result's sample was drawn, as they entered their pipes.
 
 Inputs are held back before a sample joins the history, so a rewind needs nothing from here.
+A step arrives at its own time between two samples, as a late reading does. Lesser changes are averaged.
 """
 
 import math
@@ -10,6 +11,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Mapping
 from copy import copy, deepcopy
 from itertools import pairwise
+from statistics import fmean
 from typing import Self
 
 import numpy as np
@@ -21,12 +23,18 @@ from stirsense.model.definition import ModelDefinition, equations_of
 from stirsense.model.delays import Delay, delays_of
 from stirsense.model.expression import Node, Operation, evaluate, names_in
 from stirsense.persistence.parts import Draft, unpack
+from stirsense.supervision import priors
+from stirsense.supervision.channels.intake import _ABSURD, _NINES, _WORD_ENDS
 from stirsense.supervision.verdicts import OUTAGE, TIME
 
 _PART = "dead_time"  # of a checkpoint
 _SAME_TIME = 1e-3  # of the sample period
-_LEAST_MARKER = 9999.0  # that a historian writes for "no value"
 _SPARE_ROWS = 64
+_RECENT_ROWS = 32  # that show how an input usually moves
+_STEP = 3.0  # times the upper quartile of its changes. Noise gets there about once in 200 samples
+
+Arrival = tuple[float, int, float]
+"""A step's time between two samples, its column and its raw value."""
 
 
 class _Pipe:
@@ -56,7 +64,7 @@ class _Pipe:
             return time
         if (now := bisect_right(self.times, time, hi=known) - 1) < 0:
             return -math.inf
-        passed = self.place(time, now) - 1
+        passed = self.passed[now] + self.speeds[now] * (time - self.times[now]) - 1
         if (then := bisect_right(self.passed, passed, hi=now + 1) - 1) < 0:
             return -math.inf
         return self.times[then] + (passed - self.passed[then]) / self.speeds[then]
@@ -65,11 +73,50 @@ class _Pipe:
         """With the delay cut off at its longest."""
         return max(self.entered(time, known), time - self.delay.longest)
 
-    def place(self, time: float, sample: int) -> float:
-        """Of what entered at `time`, in the span after that sample. Nothing enters while the flow stands."""
-        if self.is_fixed:
-            return time
-        return self.passed[sample] + self.speeds[sample] * (time - self.times[sample])
+    def leaves(self, sample: int, known: int) -> float:
+        """When that sample's reading starts to come out: the inverse of `entered_at_most`."""
+        time = self.times[sample]
+        if not self.is_fixed:
+            goal = self.passed[sample] + 1
+            then = bisect_left(self.passed, goal, hi=known) - 1
+            speed = self.speeds[then]
+            time = self.times[then] + (goal - self.passed[then]) / speed if speed else math.inf
+        return min(time + self.delay.fixed, self.times[sample] + self.delay.longest)
+
+    def sample_leaving(self, time: float, known: int) -> int:
+        return bisect_right(self.times, self.entered_at_most(time, known), hi=known) - 1
+
+    def turns(self, start: float, end: float, known: int) -> dict[float, int]:
+        """The samples that come out in this span, by when each starts to. Empty if the first is yet to."""
+        margin = _SAME_TIME * (end - start)
+        first, last = self.sample_leaving(start + margin, known), self.sample_leaving(end - margin, known)
+        # Of those that were read while the flow stood, only the last comes out.
+        later = {self.leaves(sample, known): sample for sample in range(first + 1, last + 1) if sample}
+        return {start: max(first, 0)} | later if last >= 0 else {}
+
+    def steps(self, turns: Mapping[float, int]) -> list[float]:
+        """The times of the turns that change the input by far more than is usual."""
+        values, samples = self.values, [*turns.values()]
+        changes = [abs(values[after] - values[before]) for before, after in pairwise(samples)]
+        if not any(changes) or any(map(math.isnan, changes)):
+            return []
+        usual = sorted(abs(after - before) for before, after in pairwise(self._recent(samples[0])))
+        least = _STEP * usual[3 * len(usual) // 4] if usual else 0.0
+        return [time for time, change in zip([*turns][1:], changes, strict=True) if change > least]
+
+    def is_spike(self, sample: int, known: int) -> bool:
+        """Whether the supervisor may take it for one."""
+        if not (0 < sample < known - 1 and (recent := self._recent(sample - 1))):
+            return False
+        before, value, after = self.values[sample - 1 : sample + 2]
+        mean = fmean(recent)
+        usual = max(fmean((each - mean) ** 2 for each in recent), (priors.LEAST_MOVE * mean) ** 2)
+        rise, fall = value - before, value - after
+        return rise * fall > priors.INPUT_SPIKE**2 * usual > 0 and 0.5 < rise / fall < 2
+
+    def _recent(self, sample: int) -> list[float]:
+        values = self.values[max(sample - _RECENT_ROWS, 0) : sample + 1]
+        return [each for each in values if abs(each) < _ABSURD]
 
     def contents(self) -> Floats:
         first = self.needed_from(0.0)
@@ -91,6 +138,8 @@ class DeadTimes:
         transits = [each.delay.transit or 0.0 for each in self._pipes.values()]
         self.flows = {name: math.nan for tree in transits for name in names_in(tree)}
         conditions = [model.active or 0.0, *(each.when for each in model.events.values())]
+        # A run or an event starts at a sample, and so does the regression read its tags.
+        self._stepping = model.inputs.keys() - {name for tree in conditions for name in names_in(tree)}
         for tree in (*model.rates, *model.measured.values()) if self._inputs else ():
             conditions += _conditions(tree)
         self._switches = {name for tree in conditions for name in names_in(tree)}
@@ -119,18 +168,25 @@ class DeadTimes:
         drawn = pipe.entered(time, len(pipe.times))
         return drawn if drawn >= time - pipe.delay.longest else -math.inf
 
-    def hold_back(self, rows: Floats) -> None:
-        """After `follow`. Puts into these samples the inputs that reach the process then."""
+    def hold_back(self, rows: Floats) -> list[Arrival]:
+        """After `follow`. Puts into these samples the inputs that reach the process then.
+
+        Returns the steps that come before each, in order of time.
+        """
+        arrivals: list[Arrival] = []
         for name in self._inputs:
-            moments = zip(rows[:, TIME].tolist(), rows[:, OUTAGE].tolist(), strict=True)
+            moments = [*zip(rows[:, TIME].tolist(), rows[:, OUTAGE].tolist(), strict=True)]
             rows[:, self._columns[name]] = [self._leaving(name, time, gap > 0) for time, gap in moments]
+            for time, gap in moments if name in self._stepping else ():
+                arrivals += self._steps_before(name, time) if gap <= 2 * self._unit.sample_period else ()
+        return sorted(arrivals)
 
     def copy(self) -> Self:
         new = copy(self)
         new._pipes, new.flows = deepcopy(self._pipes), dict(self.flows)
         return new
 
-    def play_out(self, rows: Floats) -> Floats:
+    def play_out(self, rows: Floats) -> list[Arrival]:
         """For a forecast, on a copy: what is in the pipes leaves them, and the last readings follow."""
         for name in self._inputs:
             usable = (
@@ -138,46 +194,52 @@ class DeadTimes:
             )
             rows[:, self._columns[name]] = next(usable, rows[0, self._columns[name]])
         self.follow(rows)
-        self.hold_back(rows)
-        return rows
+        return self.hold_back(rows)
 
     def _leaving(self, name: str, time: float, is_after_outage: bool) -> float:
-        """The mean until the next sample is due, so that a delay need not be a whole number of samples."""
+        """The mean until the next step, or else until the next sample is due."""
         pipe = self._pipes[name]
         times, values = pipe.times, pipe.values
         known = bisect_right(times, time)
         gaps = (times[k] - times[k - 1] for k in range(max(known - 2, 1), known))
         span = min(gaps, default=self._unit.sample_period)
-        first, middle, last = (
-            bisect_right(times, pipe.entered_at_most(time + share * span, known), hi=known) - 1
-            for share in (_SAME_TIME, 0.5, 1 - _SAME_TIME)
-        )
+        turns, middle = pipe.turns(time, time + span, known), pipe.sample_leaving(time + span / 2, known)
         if middle < 0:  # the pipe is taken to have been full of the first reading
             return _first_reading([*values[: min(known, _SPARE_ROWS)], values[known - 1]])
-        if 0 <= first < last and self._can_mix(name, readings := values[first : last + 1]):
-            edges = [pipe.place(pipe.entered_at_most(time, known), first)]
-            edges += [pipe.place(times[k], k) for k in range(first + 1, last + 1)]
-            edges += [pipe.place(pipe.entered_at_most(time + span, known), last)]
-            if edges[-1] > edges[0]:
-                pipe.taken, parts = times[first], zip(pairwise(edges), readings, strict=True)
-                excess = sum((right - left) * (value - readings[0]) for (left, right), value in parts)
-                return readings[0] + excess / (edges[-1] - edges[0])
+        steps = pipe.steps(turns) if name in self._stepping else []
+        edges = [each for each in turns if not steps or each < steps[0]]
+        readings = [values[turns[each]] for each in edges]
+        if len(turns) > 1 and (len(edges) == 1 or self._can_mix(name, readings)):
+            end = steps[0] if steps else time + span
+            pipe.taken, parts = times[turns[time]], zip(pairwise([*edges, end]), readings, strict=True)
+            excess = sum((right - left) * (value - readings[0]) for (left, right), value in parts)
+            return readings[0] + excess / (end - time) if edges[1:] else readings[0]
         # A tag that is read seldom has blanks between its readings, and none of those may be passed over.
         oldest = middle if is_after_outage else min(bisect_right(times, pipe.taken), middle)
         pipe.taken = times[middle]
         return _first_reading(reversed(values[oldest : middle + 1]))
 
-    def _can_mix(self, name: str, readings: "array[float]") -> bool:
+    def _steps_before(self, name: str, time: float) -> list[Arrival]:
+        pipe = self._pipes[name]
+        if not (known := bisect_left(pipe.times, time)):
+            return []
+        turns = pipe.turns(pipe.times[known - 1], time, known)
+        steps, samples = pipe.steps(turns), [*turns.values()]
+        # A spike waits for the next sample, since it is recognised only if it lasts for one.
+        if steps and any(pipe.is_spike(each, known + 1) for each in (samples[0], samples[-1])):
+            return []
+        return [(each, self._columns[name], pipe.values[turns[each]]) for each in steps]
+
+    def _can_mix(self, name: str, readings: list[float]) -> bool:
         """A mean must not hide a faulty reading, or leave a switch half open."""
-        sizes = [abs(each) for each in readings]
-        is_marker = max(sizes) >= _LEAST_MARKER and max(sizes) > 2 * min(sizes)
-        is_faulty = is_marker or any(math.isnan(self._usable(name, each)) for each in readings)
-        return not is_faulty and name not in self._switches
+        return name not in self._switches and not any(math.isnan(self._usable(name, x)) for x in readings)
 
     def _usable(self, name: str, raw: float) -> float:
         """In model units. NaN if it is none."""
         source = self._unit.inputs[name]
-        value, (low, high) = raw * source.scale + source.offset, source.range or (-1e20, 1e20)
+        if not source.range and abs(raw) in _NINES + _WORD_ENDS:
+            return math.nan
+        value, (low, high) = raw * source.scale + source.offset, source.range or (-_ABSURD, _ABSURD)
         within = min(max(value, low), high)
         return within if abs(value - within) <= (0.01 * (high - low) if source.range else 0.0) else math.nan
 
@@ -215,6 +277,14 @@ class DeadTimes:
         except (LookupError, ValueError, zlib.error) as error:
             raise StirsenseError(f"the checkpoint's dead times are damaged ({error})") from None
         return new
+
+
+def due(
+    steps: list[Arrival], start: float = -math.inf, end: float = math.inf
+) -> dict[tuple[float, int], float]:
+    """Those of this span, as late readings."""
+    first, stop = (bisect_left(steps, (each,)) for each in (start, end))
+    return {(time, column): value for time, column, value in steps[first:stop]}
 
 
 def _first_reading(values: Iterable[float]) -> float:

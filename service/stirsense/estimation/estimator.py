@@ -17,9 +17,10 @@ from stirsense.config.loading import describe_problems
 from stirsense.errors import ConfigError, ReadingRefused, StirsenseError
 from stirsense.estimation import checkpoint
 from stirsense.estimation.bank import Bank, layout_of
+from stirsense.estimation.dead_time import Arrival, due
 from stirsense.estimation.estimate import Estimate, Expectation, Floats, Forecast, Result, Value
 from stirsense.estimation.history import BLOCK_ROWS, History, LateKey
-from stirsense.estimation.rewinding import new_readings, place_in_window, replay
+from stirsense.estimation.rewinding import new_readings, place_in_window, replay, run_through
 from stirsense.estimation.samples import DelayedResult, SampleMaker
 from stirsense.estimation.setting_back import set_back
 from stirsense.lab.influences import Influence
@@ -179,8 +180,8 @@ class Estimator:
         samples = min(horizon / self.config.sample_period, _MOST_STEPS if timed else _USUAL_STEPS)
         stride = math.ceil(samples / points)
         times = now + horizon * np.arange(1, points * stride + 1) / (points * stride)
-        rows = np.empty((len(times), layout.width))
-        bank.run(dead_times.play_out(self._samples.many(times, bank.hold_inputs())), rows)
+        rows, ahead = np.empty((len(times), layout.width)), self._samples.many(times, bank.hold_inputs())
+        run_through(bank, layout, ahead, due(dead_times.play_out(ahead)), rows)
         if (rows[:, CAUSE] == Cause.DIVERGED).any():
             raise StirsenseError("the model cannot be followed that far; try a shorter horizon")
         result = Result(layout, rows[stride - 1 :: stride])
@@ -340,27 +341,38 @@ class Estimator:
             rows[0, OUTAGE], self._outage = rows[0, TIME] - history.time if is_gap else 0.0, False
         service = self._samples.service.follow(rows)
         delayed = self._samples.separate_results(rows, service)
-        self._samples.dead_times.hold_back(rows)
+        steps = self._samples.dead_times.hold_back(rows)
         for place, switches in service.switches.items():
             history.actions.setdefault(history.rows + place, []).extend(switches)
         if count == 1:
-            self._take_stretch(rows, estimates, delayed.get(0), postpone)
+            self._take_stretch(rows, steps, estimates, delayed.get(0), postpone)
             return estimates
         start = 0
         for end in sorted({*(place + 1 for place in delayed), *service.switches, count}):
             while start < end:
                 stop = min(start + history.room, end)
-                self._take_stretch(rows[start:stop], estimates[start:stop], delayed.get(stop - 1), postpone)
+                part = slice(start, stop)
+                self._take_stretch(rows[part], steps, estimates[part], delayed.get(stop - 1), postpone)
                 start = stop
         return estimates
 
     def _take_stretch(
-        self, rows: Floats, estimates: Floats, results: list[DelayedResult] | None, postpone: bool
+        self,
+        rows: Floats,
+        steps: list[Arrival],
+        estimates: Floats,
+        results: list[DelayedResult] | None,
+        postpone: bool,
     ) -> None:
         """Only its first sample may follow actions. Only its last may bring delayed results, or a mark."""
         self._bank.apply(self._history.actions.get(self._history.rows, ()))
+        if steps:
+            between = due(steps, self._history.time, rows[-1, TIME])
+            self._history.late |= between
+            run_through(self._bank, self.layout, rows, between, estimates)
+        else:
+            self._bank.run(rows, estimates)
         self._history.append(rows)
-        self._bank.run(rows, estimates)
         if results:
             self._apply_delayed(results, estimates[-1:], postpone)
         if self._history.mark_due:

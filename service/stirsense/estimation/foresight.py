@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from stirsense.estimation.bank import Bank
+from stirsense.estimation.dead_time import due
 from stirsense.estimation.estimate import Estimate, Floats, Value
 from stirsense.estimation.estimator import Estimator
-from stirsense.estimation.history import Stretch
+from stirsense.estimation.history import Stretch, merged
 from stirsense.estimation.rewinding import place_in_window, replay
 from stirsense.model.expression import evaluate, names_in
 from stirsense.persistence.actions import Widening
 from stirsense.persistence.packed import State
-from stirsense.supervision.verdicts import TIME, Cause
+from stirsense.supervision.verdicts import READINGS, TIME, Cause
 
 
 class Foreseen(NamedTuple):
@@ -33,6 +34,7 @@ class Foresight:
         published = {each.tree: each.name for each in model.outputs}
         self._trees = {name: published.get(model.measured[name], model.measured[name]) for name in sampled}
         self._columns = [*samples.limits.keys(), *samples.limits.values(), *samples.confirmations.values()]
+        self._inputs = range(READINGS, READINGS + len(model.inputs))
         self._spare: Bank | None = None
         self._lock = Lock()
 
@@ -67,8 +69,10 @@ class Foresight:
                 blanks = {(time, column): math.nan for column in self._columns}
                 before, stretches = estimator._history.until(time, estimator._history.late | blanks)
             else:
-                stretches = [Stretch(np.array([sample]), None, estimator._history.actions_before(sample))]
-                stretches[0].samples[0, self._columns] = math.nan
+                steps = estimator._history.late_before(sample, self._inputs)
+                rows = merged(np.array([sample]), steps)
+                rows[-1, self._columns] = math.nan
+                stretches = [Stretch(rows, None, estimator._history.actions_before(sample))]
         with self._lock:
             bank, estimate = self._replayed(before, stretches, is_routine)
             sample_then = bank._step.sample
@@ -81,9 +85,11 @@ class Foresight:
         sample = samples.one(time, readings)
         sample[0, self._columns] = math.nan
         switches = deepcopy(samples.service).follow(sample).switches.get(0, ())
-        before = self.snapshot()
+        dead_times = samples.dead_times.copy()
+        dead_times.follow(sample)
+        rows, before = merged(sample, due(dead_times.hold_back(sample))), self.snapshot()
         with self._lock:
-            return self._replayed(before, [Stretch(sample, None, switches)], is_routine=True)[1]
+            return self._replayed(before, [Stretch(rows, None, switches)], is_routine=True)[1]
 
     def from_stored(self, estimate: Estimate) -> Foreseen:
         """A stored estimate has no correlations, which matters only to an expression that is no output."""

@@ -92,6 +92,12 @@ class History:
     def actions_before(self, sample: Floats) -> Sequence[Action]:
         return self.actions.get(int(sample[SEQUENCE]) - 1, ())
 
+    def late_before(self, sample: Floats, columns: range) -> dict[LateKey, float]:
+        """The late readings of these columns, since the sample before this one."""
+        row = int(sample[SEQUENCE]) - 2
+        start = self._row(row)[TIME] if row >= self.marks[0].rows else self.marks[0].time
+        return {key: x for key, x in self.late.items() if start < key[0] < sample[TIME] and key[1] in columns}
+
     def mark(self, snapshot: State) -> None:
         """Keeps the present state, and lets go of what has left the window."""
         marks = self.marks

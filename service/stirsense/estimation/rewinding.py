@@ -7,7 +7,7 @@ import numpy as np
 
 from stirsense.errors import ReadingRefused
 from stirsense.estimation.bank import Bank
-from stirsense.estimation.estimate import Floats
+from stirsense.estimation.estimate import Floats, Layout
 from stirsense.estimation.history import History, LateKey, Stretch, merged
 from stirsense.estimation.samples import DelayedResult, SampleMaker
 from stirsense.persistence.packed import Packed, State
@@ -72,6 +72,21 @@ def replay(bank: Bank, start: State, stretches: list[Stretch], estimate: Floats)
         if mark:
             snapshots[mark.rows] = Packed(bank.snapshot())
     return snapshots
+
+
+def run_through(
+    bank: Bank, layout: Layout, samples: Floats, between: Mapping[LateKey, float], estimates: Floats
+) -> None:
+    """With readings that come between the samples. An event at one of those shows with the next sample."""
+    if not between:
+        bank.run(samples, estimates)
+        return
+    rows = merged(samples, between)
+    found, own = np.empty((len(rows), layout.width)), np.searchsorted(rows[:, TIME], samples[:, TIME])
+    bank.run(rows, found)
+    estimates[:] = found[own]
+    if events := layout.spans.get("events"):
+        estimates[:, events] = np.maximum.reduceat(found[:, events], np.r_[0, own[:-1] + 1])
 
 
 def at_their_own_times(samples: Floats, results: Iterable[DelayedResult], same_time: float) -> Floats:

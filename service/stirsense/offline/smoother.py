@@ -77,9 +77,9 @@ class Smoother:
         service = maker.service.follow(rows)
         self._switches |= {rows.item(place, TIME): each for place, each in service.switches.items()}
         delayed = maker.separate_results(rows, service)
-        maker.dead_times.hold_back(rows)
+        results = maker.dead_times.hold_back(rows)
         first = self._first - maker.same_time
-        results = [each for batch in delayed.values() for each in batch if each[0] >= first]
+        results += [each for batch in delayed.values() for each in batch if each[0] >= first]
         waiting = np.concatenate([self._waiting, np.column_stack([rows, labels])])
         self._waiting = at_their_own_times(waiting, results, maker.same_time)
         reach = times.max(initial=-math.inf) - self._delay - maker.same_time

@@ -92,7 +92,7 @@ def _without_delays(recorded: Floats, readings: dict[str, np.ndarray], unit: Uni
     rows = maker.many(recorded, readings)
     first = recorded[0] - maker.same_time
     results = [each for batch in maker.separate_results(rows).values() for each in batch if each[0] >= first]
-    maker.dead_times.hold_back(rows)  # once, and before the results add rows
+    results += maker.dead_times.hold_back(rows)  # once, and before the results add rows
     table = at_their_own_times(rows, results, maker.same_time)
     times = table[:, TIME].copy()
     below = {
