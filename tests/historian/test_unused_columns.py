@@ -94,7 +94,7 @@ WARNED = {
     "codes of a row": ("time,T,P,status", lambda k: f"{k},{k},1.5,{int(k == 3)}", "'1' in 'status'", None),
     "codes of a product": ("time,tag,value,DeltaVStatus", lambda k: f"{k},T,{k},{0 if k == 3 else 128}", "'0' in 'DeltaVStatus'", None),
     "an unknown word": ("time,T,P,Quality", lambda k: f"{k},{k},1.5,{'Held' if k == 3 else 'Good'}", "'Held' in 'Quality'", None),
-    "cancelled": ("time,tag,value,status", lambda k: f"{k},T,{k},{'Cancelled' if k == 3 else 'Approved'}", "'Cancelled'", None),
+    "not yet approved": ("time,tag,value,status", lambda k: f"{k},T,{k},{'Not approved' if k == 3 else 'Approved'}", "'Not approved'", None),
     "deleted": ("time,tag,value,IsManuallyDeleted", lambda k: f"{k},T,{k},{k == 3}", "'True' in 'IsManuallyDeleted'.*'value questionable'", None),
     "an outlier": ("time,T,P,Outlier", lambda k: f"{k},{k},1.5,{'x' * (k == 3)}", "'x' in 'Outlier'", None),
     "a comment": ("time,T,P,Comment", lambda k: f"{k},{k},1.5,{'bad sample' * (k == 3)}", "'bad sample'", None),
@@ -131,6 +131,27 @@ def test_the_name_that_a_warning_gives_makes_a_status_count(read, name):
     ).groups()
     result = read(table(header.removesuffix(old) + new, row), unit=ONLY_T)
     result.assert_equals(range(8), T=[0, 1, 2, nan, 4, 5, 6, 7])
+    assert not warnings(result)
+
+
+@pytest.mark.parametrize(
+    "word", ["Rejected", "Cancelled", "CANCELED", "Void", "Invalid", "Deleted", "storniert"]
+)
+@pytest.mark.parametrize(
+    ("header", "cells"), [("time,tag,value,status", "T,{}"), ("time,T,P,status", "{},1.5")]
+)
+def test_a_result_that_the_lab_took_back_is_skipped(read, word, header, cells):
+    result = read(
+        table(header, lambda k: f"{k},{cells.format(k)},{word if k == 3 else 'Approved'}"), unit=ONLY_T
+    )
+    result.assert_equals(range(8), T=[0, 1, 2, nan, 4, 5, 6, 7])
+    assert f"has the quality '{word}'" in result.report and not warnings(result)
+
+
+def test_a_batch_that_is_complete_keeps_its_other_phases(read):
+    phases = ["Heating"] * 3 + ["Running"] * 4 + ["Complete"]
+    result = read(table("time,T,status", lambda k: f"{k},{k},{phases[k]}"), unit=ONLY_T)
+    result.assert_equals(range(8), T=range(8))
     assert not warnings(result)
 
 

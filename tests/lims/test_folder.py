@@ -60,6 +60,25 @@ def test_a_file_gives_its_result_however_it_was_saved(tmp_path, drop, content, k
     asyncio.run(main())
 
 
+@pytest.mark.parametrize("usual", ["Approved", "Validated", "OK"])
+@pytest.mark.parametrize(("header", "test"), [("time,test,result,status", "lab,"), ("time,lab,status", "")])
+def test_words_of_approval_are_no_problem(tmp_path, drop, usual, header, test):
+    statuses = [usual] * 12 + ["Released", "Authorised", "Complete"]
+    results = {(10 + 3 * k, "lab"): (900 + k) / 1000 for k in range(len(statuses))}
+    rows = [
+        f"{written(time)},{test}{value},{status}\n"
+        for ((time, _), value), status in zip(results.items(), statuses, strict=True)
+    ]
+    (drop / "a.csv").write_text(header + "\n" + "".join(rows))
+
+    async def main():
+        async with site(tmp_path, FOLDER) as ours:
+            await ours.run_until(60)
+            assert await ours.look() == results and ours.lims.problem is None
+
+    asyncio.run(main())
+
+
 @pytest.mark.parametrize("name", ["a.csv", "b.csv"])
 def test_a_held_result_does_not_count_again_in_the_next_export(tmp_path, drop, name):
     def export(start):

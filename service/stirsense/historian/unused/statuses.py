@@ -9,6 +9,7 @@ from stirsense.historian.layouts.plan import Unused
 from stirsense.historian.report import quoted
 from stirsense.historian.sheets import Row
 from stirsense.historian.values.quality import (
+    APPROVAL,
     BAD_WORD,
     MOST_CODES,
     OPC_WORD,
@@ -22,8 +23,8 @@ from stirsense.historian.vocabulary import COMMENT_WORDS, is_plain_flag, names_f
 from stirsense.wording import counted
 
 _DOUBTFUL_WORD = re.compile(
-    r"(?i)(?<![a-z])(calibrat|kalibr|maint|wartung|cancel|void|substitut|simulat|forced|delet|exclu|outlier"
-    r"|discard|comm\w* (lost|loss)|disconn|nok\b|störung)"
+    r"(?i)(?<![a-z])(calibrat|kalibr|maint|wartung|substitut|simulat|forced|exclu|outlier"
+    r"|comm\w* (lost|loss)|disconn|nok\b|störung)"
 )
 _MOST_ENTRIES = 1000
 
@@ -84,7 +85,9 @@ def _odd_entries(label: str, entries: Counter[str], is_close: bool, is_own: bool
     filled = [each for each, _ in entries.most_common() if each]
     if all(code_of(each) is not None for each in filled):
         return _odd_codes(label, filled, is_close, has_blanks=bool(entries[""]))
-    others = [each for each in filled if not says_good(each) and code_of(each) is None]
+    others = [
+        each for each in filled if not (says_good(each) or APPROVAL.fullmatch(each)) and code_of(each) is None
+    ]
     good = sum(entries[each] for each in filled if says_good(each) and each.casefold() != "normal")
     is_status = names_status(label) and COMMENT_WORDS.isdisjoint(words(label))
     if entries[""] and (is_own or is_plain_flag(label)):

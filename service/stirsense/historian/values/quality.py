@@ -13,9 +13,14 @@ from stirsense.historian.vocabulary import tidy, words
 BAD_WORD = re.compile(
     r"(?i)(?<![a-z])(bad|uncertain|questionable|suspect|invalid|doubtful|fail|fault|err|stale|timeout"
     r"|timed out|no ?data|not? ?(?:ok|good|valid|connected)|offline|out of serv|scan off|shutdown|reject"
-    r"|(?:over|under) ?range|schlecht|unsicher|ungültig|fehler|gestört|mauvais|incertain|malo|mala)"
+    r"|(?:over|under) ?range|schlecht|unsicher|ungültig|fehler|gestört|mauvais|incertain|malo|mala"
+    r"|cancel|void|delet|discard|withdrawn|storn|verworfen|annul)"
 )
 _GOOD_WORD = re.compile(r"(?i)(good|ok|valid|normal|gut|gültig|bon|buen|buon|bom|boa|goed|g$)")
+# Unlike "Good", these do not make other words bad: "Complete" may stand beside a batch's "Running".
+APPROVAL = re.compile(
+    r"(?i)approved|authori[sz]ed|released|completed?|final|accepted|verified|reviewed|reported|freigegeben"
+)
 OPC_WORD = re.compile(r"\s*(?i:good|bad|uncertain)(?![a-z])")
 _FACTORYTALK_FLAGS = {"D", "E", "S", "U"}  # disabled, error, stale, uninitialised; blank is good
 MOST_CODES = 12  # with more, a column is a measurement or free text
@@ -87,7 +92,7 @@ class QualityStyle:
         if (code := code_of(cell)) is not None:
             return self._good_code(code)
         text = tidy(cell)
-        if says_good(text):
+        if says_good(text) or APPROVAL.fullmatch(text):
             return True
         return not BAD_WORD.search(text) and not (self._says_good and text)
 
