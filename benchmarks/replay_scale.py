@@ -1,6 +1,7 @@
 """Replays 100,000 and 1,000,000 rows in each layout, and compares time and peak memory.
 
 python benchmarks/replay_scale.py [--rows 100000] [--observers ekf]
+python -m benchmarks.replay_scale --beside 83793b3   # where the processor time goes, then and now
 """
 
 import argparse
@@ -16,6 +17,32 @@ from stirsense.examples import example_text
 
 LAYOUTS = ("wide", "shuffled", "long", "three files")
 TIME_RATIO_LIMIT, MEMORY_RATIO_LIMIT = 11.0, 1.25
+
+# The first replay loads the compiled code, and the second is timed.
+TIMED_IN_PARTS = """
+import sys, time
+from stirsense import Estimator, cli
+from stirsense.historian import output, recording
+def timed(function, part):
+    def call(*arguments, **keywords):
+        before = time.process_time()
+        result = function(*arguments, **keywords)
+        parts[part] += time.process_time() - before
+        return result
+    return call
+recording._read = timed(recording._read, 0)
+Estimator.run = timed(Estimator.run, 1)
+output.EstimateWriter.write = timed(output.EstimateWriter.write, 2)
+for _ in range(2):
+    parts, start = [0.0] * 3, time.process_time()
+    try:
+        cli.main()
+    except SystemExit as end:
+        if end.code:
+            raise
+whole = time.process_time() - start
+print(*(f"{each:.2f} s" for each in (*parts, whole - sum(parts), whole)), sep=" | ")
+"""
 
 
 def write_files(folder: Path, layout: str, rows: int) -> None:
@@ -71,13 +98,35 @@ def measure(layout: str, rows: int, options: list[str]) -> tuple[float, float]:
     return seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
+def compare_parts(commit: str, layout: str, rows: int, options: list[str]) -> None:
+    from benchmarks.released import ROOT, released_source
+
+    with tempfile.TemporaryDirectory() as name, released_source(commit) as released:
+        write_files(folder := Path(name), layout, rows)
+        (folder / "plant.toml").write_text(example_text("exothermic"), encoding="utf-8")
+        arguments = ["replay", "plant.toml", *sorted(folder.glob("data*.csv")), "-o", "out.csv", *options]
+        print(f"| {rows:,} rows, {layout} | Reading | Estimator | Writing | Other | All |\n{'|---' * 6}|")
+        for title, source in ((commit, released), ("now", ROOT / "service")):
+            command = [sys.executable, "-c", TIMED_IN_PARTS, *arguments]
+            environment = os.environ | {"PYTHONPATH": str(source)}
+            done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+            if done.returncode:
+                sys.exit(done.stderr)
+            print(f"| {title} | {done.stdout.strip()} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=100_000, help="of the smaller file")
     parser.add_argument("--observers", help="default: the whole bank")
     parser.add_argument("--layout", choices=LAYOUTS, action="append", help="default: all")
+    parser.add_argument("--beside", metavar="COMMIT", help="instead, split the processor time of both")
     arguments = parser.parse_args()
     options = ["--observers", arguments.observers] if arguments.observers else []
+    if arguments.beside:
+        for layout in arguments.layout or LAYOUTS:
+            compare_parts(arguments.beside, layout, arguments.rows, options)
+        return
     measure("wide", 100, options)  # compiles
     start_up, _ = measure("wide", 100, options)
     print(f"Start-up takes {start_up:.1f} s, which is part of every time below.\n")
