@@ -104,6 +104,15 @@ def test_a_mark_for_no_value_is_no_hair_of_a_generous_range():
     assert result[-1].health["q"] == "out_of_range"
 
 
+def test_the_noise_of_a_steady_input_is_in_the_band_of_a_fast_hidden_state():
+    states = {"T": state("0.05 * (J - T)", 1.0, 0.1, 0.005), "J": state("0.5 * (u - J)", 1.0, 0.1, 0.005)}
+    result = estimator(states, {"T": {"sd": 0.05}}, inputs={"u": {}}).run(
+        np.arange(1000.0), {"u": 1 + noise(1000, 0.2), "T": 1 + noise(1000, 0.05, 1)}
+    )
+    off = (np.abs(result.values["J"] - 1) / result.sd["J"])[100:]
+    assert np.mean(off < 1.96) > 0.85 and np.mean(off > 4) < 0.005
+
+
 def test_a_forecast_does_not_take_the_inputs_that_it_holds_for_frozen():
     bank = estimator({"c": state("(q - c) / 20", 1.0, 0.1, 1e-3)}, {"c": {"sd": 0.02}}, inputs={"q": {}})
     bank.run(np.arange(300.0), {"q": 1 + noise(300, 0.01), "c": 1 + noise(300, 0.02, 1)})

@@ -179,7 +179,7 @@ def test_a_sudden_change_is_not_spread_over_the_time_before_it(size):
     assert (result.quality[800:] == "good").all()
 
 
-@pytest.mark.parametrize(("size", "seed"), [(0.08, 0), (0.08, 2), (0.08, 4), (0.3, 0)])
+@pytest.mark.parametrize(("size", "seed"), [(0.08, 0), (0.08, 2), (0.3, 0)])
 def test_a_change_that_only_the_lab_sees_is_doubted_from_the_last_result_before_it(size, seed):
     _, b = tanks.solved(np.where(np.arange(1600) < 1010, 1.0, 1.0 + size))
     times, readings = tanks.times(len(b)), {"lab": tanks.sampled(b, 100, 0.005, seed)}

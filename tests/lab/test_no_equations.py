@@ -82,6 +82,11 @@ def test_a_lost_tag_that_does_not_matter_is_named_and_leaves_it_good():
     assert (last.quality, last.as_dict()["suspects"]) == ("good", ["ambient"])
 
 
+def test_a_move_that_was_never_seen_is_not_good_though_its_tag_has_shown_no_effect():
+    last = go(unit(), **changed("ambient", slice(-10, None), 1000.0))[-2]
+    assert last.quality == "uncertain" and "a tag is far outside the values" in last.reason
+
+
 def test_a_slip_is_set_aside_and_a_step_is_believed_at_the_second_result(clean):
     row = DRAWN[70]
     slipped = go(unit(), **changed("C4", row, 10 * COLUMNS["C4"][row]))

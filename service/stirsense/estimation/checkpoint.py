@@ -129,9 +129,9 @@ class Checkpoints:
             old = Description.from_text(unpack(parts["description"])[0]["text"])
         else:
             old = upgrades.describe_old(self._unit, new, facts, split(numbers, facts["sizes"]), series)
-        learners, about = LearnerReader(parts), upgrades.with_heirs(old)
-        head = _snapshot(about, learners, facts, numbers)
-        marks = [_snapshot(about, learners, *unpack(parts[f"mark.{rows}"])) for rows, _ in facts["marks"]]
+        learners = LearnerReader(parts)
+        head = _snapshot(old, learners, facts, numbers)
+        marks = [_snapshot(old, learners, *unpack(parts[f"mark.{rows}"])) for rows, _ in facts["marks"]]
         history.rows, history.time = facts["rows"], facts["time"]
         blocks = {
             key: unpack(parts[f"rows.{key}"])[1].reshape(min(history.rows - key * BLOCK_ROWS, BLOCK_ROWS), -1)
@@ -152,7 +152,7 @@ class Checkpoints:
             done = [(row, kept) for row, each in done if (kept := each.renamed(edit.names))]
             done += [(history.rows, edit.widening)] * bool(history.rows)
 
-        carrier = Carrier(about, new, edit.names if edit else None)
+        carrier = Carrier(old, new, edit.names if edit else None)
         columns = carrier.places["column"]
         for row, action in done:
             history.actions.setdefault(row, []).append(action)

@@ -24,7 +24,7 @@ from stirsense.model.delays import Delay, delays_of
 from stirsense.model.expression import Node, Operation, evaluate, names_in
 from stirsense.persistence.parts import Draft, unpack
 from stirsense.supervision import priors
-from stirsense.supervision.channels.intake import _ABSURD, _NINES, _WORD_ENDS
+from stirsense.supervision.channels.intake import NINES, NO_VALUE, WORD_ENDS
 from stirsense.supervision.verdicts import OUTAGE, TIME
 
 _PART = "dead_time"  # of a checkpoint
@@ -116,7 +116,7 @@ class _Pipe:
 
     def _recent(self, sample: int) -> list[float]:
         values = self.values[max(sample - _RECENT_ROWS, 0) : sample + 1]
-        return [each for each in values if abs(each) < _ABSURD]
+        return [each for each in values if abs(each) < NO_VALUE]
 
     def contents(self) -> Floats:
         first = self.needed_from(0.0)
@@ -237,9 +237,9 @@ class DeadTimes:
     def _usable(self, name: str, raw: float) -> float:
         """In model units. NaN if it is none."""
         source = self._unit.inputs[name]
-        if not source.range and abs(raw) in _NINES + _WORD_ENDS:
+        if not source.range and abs(raw) in NINES + WORD_ENDS:
             return math.nan
-        value, (low, high) = raw * source.scale + source.offset, source.range or (-_ABSURD, _ABSURD)
+        value, (low, high) = raw * source.scale + source.offset, source.range or (-NO_VALUE, NO_VALUE)
         within = min(max(value, low), high)
         return within if abs(value - within) <= (0.01 * (high - low) if source.range else 0.0) else math.nan
 

@@ -16,6 +16,7 @@ from stirsense.supervision.verdicts import (
     HOLDING,
     ID_WORDS,
     LOG_LIKELIHOOD,
+    NOVEL,
     OBSERVER,
     SEQUENCE,
     TIME,
@@ -65,6 +66,7 @@ _LAPSES: dict[float, str] = {
 _WAITING = {
     UNSEEN: "waiting for the first result of {}",
     HOLDING: "{} has too few results to learn from, so the last result is held",
+    NOVEL: "a tag is far outside the values from which {} was learnt",
 }
 
 EXPLANATIONS = tuple(each.name.lower() for each in Explanation)

@@ -47,7 +47,6 @@ _RENAMED_IN_FORMAT_4 = {
     },
     "weights.host": "weights.reference",
     "weights.of_rivals": "weights.of_hypotheses",
-    "rival.slow.": "rival.proportional.",
     "rival.": "hypothesis.",
     ".anchor": ".linearised_at",
     "events.matches": "events.scores",
@@ -119,13 +118,6 @@ def as_described(new: Description, old: Description) -> Description:
     return replace(new, hypotheses=old.hypotheses) if old.hypotheses and new.hypotheses else new
 
 
-def with_heirs(old: Description) -> Description:
-    """What the hypothesis `slow` had learnt goes to the one that took its place."""
-    return replace(
-        old, hypotheses=tuple("proportional" if each == "slow" else each for each in old.hypotheses)
-    )
-
-
 def _renamed(name: str) -> str:
     for old, new in _RENAMED_IN_FORMAT_4.items():
         name = name.replace(old, new)
@@ -157,8 +149,6 @@ def from_format_1(stored: Fields, about: Description) -> Snapshot:
 def from_format_3(stored: Fields, about: Description) -> Snapshot:
     """Then, each lab had a level that was filtered from its results, and no record."""
     fields = {_renamed(name): field for name, field in stored.items()}
-    if (trails := "hypothesis.proportional.belief.trails") in fields:  # it has no lag to wear them off
-        fields[trails] = np.zeros_like(fields[trails])
     snapshot = Snapshot(about, fields, {})
     for place, name in enumerate(about.sensors):
         if "bank.lab.counts" in fields and fields["bank.lab.counts"][place]:

@@ -2,13 +2,13 @@
 
 import math
 
-from stirsense.lab.priors import ENOUGH
+from stirsense.lab.priors import ENOUGH, FARTHEST, NOVELTY
 from stirsense.native.compiler import inlined, kernel
 from stirsense.native.struct import Floats
 from stirsense.supervision import priors
-from stirsense.supervision.stacking.blend import Target
+from stirsense.supervision.stacking.blend import Target, standardised
 from stirsense.supervision.state import Step
-from stirsense.supervision.verdicts import CAUSE, HEADER, HOLDING, UNSEEN, Cause
+from stirsense.supervision.verdicts import CAUSE, HEADER, HOLDING, NOVEL, UNSEEN, Cause
 
 
 @kernel
@@ -25,9 +25,20 @@ def qualify(step: Step, out: Floats) -> None:
             out[step.far_at + i], cause = HOLDING, max(cause, Cause.CONVERGING.value)
         elif _misses_tags(step, target):
             cause = Cause.LOST_INPUT.value
+        elif _is_novel(step, target):
+            out[step.far_at + i], cause = NOVEL, max(cause, Cause.CONVERGING.value)
     for i in range(lab.count, size if unseen else 0):
         out[HEADER + i] = out[HEADER + size + i] = math.nan
     out[CAUSE] = max(out[CAUSE], float(Cause.NO_INPUT.value if unseen == lab.count else cause))
+
+
+@inlined
+def _is_novel(step: Step, target: Target) -> bool:
+    """A tag that has hardly moved shows no effect, so its small coefficient proves nothing."""
+    found = False
+    for i in range(target.feature_count):
+        found |= abs(standardised(step.tags, target, i)) > FARTHEST + NOVELTY
+    return found
 
 
 @inlined

@@ -45,11 +45,21 @@ HYPOTHESES = (
     # Equations are usually within a few per cent, and thermometers within a few times their noise.
     # Nobody knows how fast the error changes, so the speeds are spread over three decades.
     _H("steady", _LACK, -3.5, offset=0.03, wander=0.001, bias=3.0, noise=1.0),
-    _H("medium", _LACK, -4.0, offset=0.03, wander=0.025, bias=3.0, creep=1.0, noise=1.0, lag=3.0),
+    _H("slow", _LACK, -4.0, offset=0.03, wander=0.005, bias=3.0, noise=1.0, lag=15.0),
+    _H(
+        "medium",
+        _LACK,
+        -4.0,
+        offset=0.03,
+        wander=0.05,
+        is_proportional=True,
+        bias=3.0,
+        creep=1.0,
+        noise=1.0,
+        lag=3.0,
+    ),
     _H("fast", _LACK, -5.0, offset=0.1, wander=0.12, bias=3.0, noise=1.0, lag=15.0),
     _H("erratic", _LACK, -6.0, offset=0.2, wander=1.0, drift=3.0, bias=3.0, noise=1.0),
-    # An error in a feed or a rate law grows and shrinks with the flow or the rate.
-    _H("proportional", _LACK, -4.0, offset=0.03, wander=0.05, is_proportional=True, bias=3.0, noise=1.0),
     # Catalysts age and jackets foul whether or not a `drift` was declared.
     _H("ageing", _LACK, -4.0, offset=0.003, wander=0.001, drift=0.3, bias=1.0, noise=1.0),
     # A reading that lags, or is compressed, errs the same way for some twenty samples on end.

@@ -177,7 +177,7 @@ def _mix(step: Step, collapsed: bool) -> None:
         note_calm(step.adaptation, posterior)
     if weights.hypotheses:
         allow_for_changes(step.adaptation.effect, posterior.covariance)
-        find_floors(step.floors, posterior, chance_of_flaw(weights, evidence))
+        find_floors(step.floors, posterior, chance_of_flaw(weights, evidence), step.inputs.from_noise)
         allow_for_flaws(step.floors, posterior)
 
 

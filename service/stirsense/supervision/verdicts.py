@@ -13,7 +13,7 @@ ID_WORDS = 8  # numbers that spell a batch id
 # An estimate is one row too: these five, then the spans in `Layout.spans`.
 TIME, SEQUENCE, OBSERVER, CAUSE, LOG_LIKELIHOOD, HEADER = range(6)
 # The span "far" is 1 for a sampled sensor whose estimate has lost track. Without equations it may also be:
-HOLDING, UNSEEN = -1.0, -2.0  # it has had too few results, or none
+HOLDING, UNSEEN, NOVEL = -1.0, -2.0, -3.0  # it has had too few results; none; none with such tags
 
 
 class Cause(IntEnum):

@@ -102,14 +102,16 @@ def begin_again(hypothesis: Hypothesis) -> None:
 def wander(hypothesis: Hypothesis, scales: Scales, creeps: Floats, span: float) -> None:
     """Lets the offsets, the constants and the biases move for the time to the next sample."""
     belief, system = hypothesis.belief, hypothesis.belief.system
-    covariance, kept = belief.covariance, belief.vector
+    covariance, kept, fading = belief.covariance, belief.vector, belief.search
     # Offsets and biases are Ornstein-Uhlenbeck processes, which settle about zero.
     for i in range(belief.size):
         kept[i] = 1.0
     if hypothesis.is_proportional:
         _follow_terms(hypothesis, scales, kept)
     for state in range(system.states if hypothesis.wander else 0):
-        kept[system.offsets + state] *= _offset_kept(hypothesis, scales.paces[state], span)
+        speed = (hypothesis.wander / priors.LARGEST_OFFSET) ** 2 / (2.0 * priors.PACES * scales.paces[state])
+        fading[state] = math.exp(-speed * span)
+        kept[system.offsets + state] *= fading[state]
     memory = math.exp(-span / (hypothesis.bias_memory * scales.period))
     for sensor in range(system.sensors):
         kept[system.biases + sensor] = memory
@@ -118,8 +120,8 @@ def wander(hypothesis: Hypothesis, scales: Scales, creeps: Floats, span: float) 
         store(belief.mean, 0, j, part * load(belief.mean, 0, j))
         for i in range(0 if j + WIDTH > system.offsets else system.offsets, belief.size):
             store(covariance, i, j, kept[i] * part * load(covariance, i, j))
-    for state in range(system.states):
-        share = 1.0 - _offset_kept(hypothesis, scales.paces[state], span) ** 2 if hypothesis.wander else 0.0
+    for state in range(system.states if hypothesis.wander else 0):
+        share = 1.0 - fading[state] ** 2
         term = hypothesis.terms[state] if hypothesis.is_proportional else scales.terms[state]
         inflate_entry(belief, system.offsets + state, share * (priors.LARGEST_OFFSET * term) ** 2)
     for sensor in range(system.sensors):
@@ -130,11 +132,6 @@ def wander(hypothesis: Hypothesis, scales: Scales, creeps: Floats, span: float) 
     paces = span / (scales.period * max(priors.PACE * scales.settling, 1.0))
     for i in range(system.states, system.offsets):
         inflate_entry(belief, i, hypothesis.drift**2 * system.initial_variance[i] * paces / priors.PACES)
-
-
-@inlined
-def _offset_kept(hypothesis: Hypothesis, pace: float, span: float) -> float:
-    return math.exp(-span * (hypothesis.wander / priors.LARGEST_OFFSET) ** 2 / (2.0 * priors.PACES * pace))
 
 
 @inlined

@@ -24,6 +24,7 @@ class Inputs(Struct):
     members: Members
     probe: Belief  # of the augmented system: its flow gives the slopes of the states by the inputs
     column: Floats  # (state)
+    from_noise: Floats  # (state): the variance that the inputs' noise has added over the last span
 
     counts: Floats = saved("input", outlives=Outlives.RUN)
     means: Floats = saved("input", outlives=Outlives.RUN)
@@ -46,6 +47,7 @@ def new_inputs(intake: Intake, members: Members, probe: Belief) -> Inputs:
         probe=probe,
         effects=zeros(system.inputs, system.states),
         column=zeros(system.states),
+        from_noise=zeros(system.states),
     ).with_zeros(system.inputs)
 
 
@@ -118,8 +120,11 @@ def probe_inputs(inputs: Inputs, lead: Belief) -> None:
 def allow_for_inputs(inputs: Inputs, outage: bool) -> None:
     """After the prediction: inflates the members for each input's noise, and for those that are lost."""
     members, count = inputs.members, inputs.system.inputs if inputs.sample.span > 0.0 else 0
+    clear(inputs.from_noise, 1, inputs.system.states)
     for which in range(count if members.weights.hypotheses else 0):
         _take_effect(inputs, which)
+        for i in range(inputs.system.states if inputs.noises[which] > 0.0 and not inputs.probe.failed else 0):
+            inputs.from_noise[i] += inputs.noises[which] * inputs.column[i] ** 2
         for i in range(members.weights.hypotheses):
             hypothesis = members.hypotheses[i]
             inflate(hypothesis.belief, inputs.column, input_variance(hypothesis, which, inputs.noises[which]))

@@ -13,9 +13,9 @@ from stirsense.supervision.channels.repeats import Repeats, is_noisy, is_stuck, 
 from stirsense.supervision.verdicts import Health
 
 # Historians and transmitters write numbers like 1e30 to mean "no value".
-_ABSURD = 1e20
+NO_VALUE = 1e20
 # Others write a row of nines, or the end of a 16-bit word. Only a tag that was already near one means it.
-_NINES, _WORD_ENDS = (9999.0, 99999.0, 999999.0), (32767.0, 32768.0, 65535.0)
+NINES, WORD_ENDS = (9999.0, 99999.0, 999999.0), (32767.0, 32768.0, 65535.0)
 
 
 class Intake(Struct):
@@ -52,12 +52,12 @@ def plausible_range(name: str, source: Source, model: ModelDefinition) -> tuple[
         return source.range
     for state in model.states:
         if isinstance(source, SensorConfig) and model.measured[name] == state.name:
-            low, high = max(state.min, -_ABSURD), min(state.max, _ABSURD)
+            low, high = max(state.min, -NO_VALUE), min(state.max, NO_VALUE)
             below, above = (math.hypot(source.sd, source.relative_sd * each) for each in (low, high))
-            return max(low - priors.SDS_PAST_BOUND * below, -_ABSURD), min(
-                high + priors.SDS_PAST_BOUND * above, _ABSURD
+            return max(low - priors.SDS_PAST_BOUND * below, -NO_VALUE), min(
+                high + priors.SDS_PAST_BOUND * above, NO_VALUE
             )
-    return -_ABSURD, _ABSURD
+    return -NO_VALUE, NO_VALUE
 
 
 def _hair(source: Source) -> float:
@@ -107,7 +107,7 @@ def _is_marker(intake: Intake, channel: int, size: float) -> bool:
         and largest > 0.0
         and size >= max(priors.VAST, priors.VAST_FACTOR * largest)
     )
-    return vast or size in _NINES or size in _WORD_ENDS
+    return vast or size in NINES or size in WORD_ENDS
 
 
 @inlined

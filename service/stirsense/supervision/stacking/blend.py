@@ -217,13 +217,17 @@ def give_way(target: Target, mean: float, variance: float, held: float) -> float
 
 
 @inlined
+def standardised(tags: Tags, target: Target, feature: int) -> float:
+    value = tags.features[target.row + target.filters[feature], target.tags[feature]]
+    return (value - target.centres[feature]) / target.scales[feature]
+
+
+@inlined
 def _regress(tags: Tags, target: Target) -> tuple[float, float]:
     """The tags' part of the value, and the variance that is added for those that are novel or unread."""
     value = novelty = 0.0
     for i in range(target.feature_count):
-        feature = (
-            tags.features[target.row + target.filters[i], target.tags[i]] - target.centres[i]
-        ) / target.scales[i]
+        feature = standardised(tags, target, i)
         unknown = min(tags.unread_for[target.tags[i]] / target.gap, 1.0)
         if math.isnan(feature):
             feature, unknown = 0.0, 1.0

@@ -52,16 +52,18 @@ def new_floors(model: ModelDefinition, members: Members, lab: Lab) -> Floors:
 
 
 @kernel
-def find_floors(floors: Floors, posterior: Belief, flawed: float) -> None:
+def find_floors(floors: Floors, posterior: Belief, flawed: float, from_inputs: Floats) -> None:
     """For the states whose bands no lab calibrates. `flawed` is the chance that the equations are not exact.
 
     A wrong rate law is right where the plant usually runs, and off by a share of the way from there.
+    `from_inputs` is what their noise adds: a slow sensor cannot show whether a fast state follows it.
     """
     scales, lab = floors.members.scales, floors.lab
     for i in range(posterior.system.states):
         now = (posterior.mean[i] - scales.usual[i]) ** 2
         move = (1.0 - priors.PRESENT_MOVE) * scales.moves[i] + priors.PRESENT_MOVE * now
-        floors.variances[i] = min(flawed * priors.DISCREPANCY**2 * move, floors.highest[i])
+        least = max(flawed * priors.DISCREPANCY**2 * move, from_inputs[i])
+        floors.variances[i] = min(least, floors.highest[i])
     for i in range(lab.count):
         state = posterior.system.measured_state[lab.targets[i].sensor]
         if state >= 0 and lab.targets[i].count:
