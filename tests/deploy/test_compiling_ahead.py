@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-from stirsense.native import ahead
+from stirsense.native import ahead, worker
 
 
 def python(*arguments, **options):
@@ -23,7 +23,7 @@ def test_signs_of_life_are_no_part_of_the_code():
 
 def test_it_ends_once_nobody_listens_and_never_reads_its_input(tmp_path):
     (tmp_path / "slow.py").write_text("import time; time.sleep(200)")
-    with python("-m", ahead.__name__, "slow", "entry", cwd=tmp_path, stdin=subprocess.DEVNULL) as process:
+    with python("-m", worker.__name__, "slow", "entry", cwd=tmp_path, stdin=subprocess.DEVNULL) as process:
         assert process.stdout.read(1) == b"\n"
         process.stdout.close()
         assert process.wait(100) == 1
