@@ -182,6 +182,8 @@ def test_the_newest_file_counts_also_after_it_is_archived_and_a_restart(tmp_path
         (f"time,lab,reactor\n{written(10)},0.9,R1\n{written(20)},0.5,R2\n", 0, "a.csv"),
         (f"time,pH\n{written(10)},7\n", 0, "'lab'"),
     ],
+    # The texts hold the time of day, which differs between the workers that collect them.
+    ids=["value", "time", "range", "unit", "no date", "date order", "two vessels", "no column"],
 )
 def test_what_is_bad_is_named_and_the_rest_is_taken(tmp_path, drop, text, count, words):
     (drop / "a.csv").write_text(text)
