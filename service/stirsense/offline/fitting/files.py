@@ -9,7 +9,7 @@ from stirsense.encoding import STRAY_BYTES, detect_encoding
 from stirsense.errors import StirsenseError
 from stirsense.estimation.estimator import Estimator
 from stirsense.historian.options import ReadOptions
-from stirsense.historian.output import replacing
+from stirsense.historian.output import check_not_among, replacing
 from stirsense.offline.console import progress, read_aloud, say
 from stirsense.offline.fitting.fit import fit_unit
 from stirsense.offline.fitting.report import describe
@@ -27,6 +27,7 @@ def fit_files(
 ) -> None:
     text, folder = read_config_text(config_path), config_path.resolve().parent
     config = parse_config(text, str(config_path), folder)
+    check_not_among(output, [config.store.path] if config.store else [])
     name = config.unit_name(unit)
     if not config.units[name].model.has_equations:
         raise StirsenseError(

@@ -15,7 +15,7 @@ from stirsense.errors import ConfigError, StirsenseError
 from stirsense.estimation.estimate import Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.historian.options import ReadOptions
-from stirsense.historian.output import replacing
+from stirsense.historian.output import check_not_among, replacing
 from stirsense.historian.recording import Recording
 from stirsense.historian.report import quoted
 from stirsense.historian.selection import read_moment
@@ -49,6 +49,8 @@ def validate_files(
 ) -> None:
     text = read_config_text(config_path)
     config = parse_config(text, str(config_path), config_path.resolve().parent)
+    for output in filter(None, (html_path, json_path)):
+        check_not_among(output, [config.store.path] if config.store else [])
     name = config.unit_name(unit_name)
     unit = config.units[name]
     if not any(each.sampled for each in unit.sensors.values()):
