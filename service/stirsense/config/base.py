@@ -77,7 +77,10 @@ def _number_or_expression(value: object) -> float | str:
 
 
 def _from_config_folder(path: Path, info: ValidationInfo) -> Path:
-    return Path((info.context or {}).get("folder", ".")) / path.expanduser()
+    try:
+        return Path((info.context or {}).get("folder", ".")) / path.expanduser()
+    except RuntimeError:
+        raise ValueError(f"{str(path)!r:.80} starts with ~, but names no user's home folder") from None
 
 
 Number = Annotated[float, Field(strict=True)]

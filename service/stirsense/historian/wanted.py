@@ -88,7 +88,8 @@ class Wanted:
             self._node_names.setdefault(name, []).append(channel)
 
     def _match(self, label: str) -> list[Match]:
-        label = tidy(label[:1000]).lstrip("# ")
+        if (label := tidy(label[:1000])) not in self._exact:  # "#1 feed" is a name, "# time" a comment
+            label = label.lstrip("# ")
         if label in self._exact:
             return [Match(channel, EXACT) for channel in self._exact[label]]
         if channels := self._in_any_case(label) or self._node_names.get(label):
