@@ -87,6 +87,34 @@ def test_it_keeps_the_tags_and_says_why_it_left_out_the_rest(folder):
     assert score["rms"] < 0.3 * score["baselines"]["last_result"] and score["coverage"] > 0.85
 
 
+def test_results_that_were_interpolated_from_their_own_sheet_are_no_tag(folder):
+    times, results = TIMES[DRAWN[:20]] + 17, COLUMNS["C4"][DRAWN[:20]]
+    export(folder, 20 * GAP, C4=None, trend=np.interp(TIMES, times, results).round(4), analyser=TRUTH)
+    write_csv(folder / "lab.csv", {"time": times, "C4": results})
+    assert "trend a copy of the lab's own result" in run("init export.csv lab.csv --lab C4 -o plant.toml")
+    assert "analyser" in unit_in(folder)["inputs"]
+
+
+def test_a_column_worked_out_from_the_result_is_no_tag(folder):
+    results = COLUMNS["C4"][DRAWN]
+    made = {"ln": np.log(results), "inverse": 1 / results, "short": results.round(2)}
+    measured = {"analyser": TRUTH[DRAWN], "grade": 1.0 * (results > 2)}
+    write_csv(folder / "export.csv", {"time": TIMES[DRAWN], "C4": results} | made | measured)
+    run("init export.csv --lab C4 -o plant.toml")
+    assert list(unit_in(folder)["inputs"]) == list(measured)
+
+
+def test_odd_names_keep_their_own_columns(folder):
+    names = ["#1 feed", "1 feed", "a.b", "a b", "a_b_2", "<b>x</b>", "a\\b", "温度", "压力", "exp"]
+    noise = np.random.default_rng(0).normal(size=(len(names), len(TIMES)))
+    export(folder, 20 * GAP, **{name: 100 * place + noise[place] for place, name in enumerate(names)})
+    printed = run("init export.csv --lab C4 -o plant.toml")
+    assert [each["column"] for each in unit_in(folder)["inputs"].values()][3:] == names
+    assert "#1 feed -3" in printed
+    with pytest.raises(StirsenseError, match=r"store\.path.*no user's home"):
+        run("init export.csv --lab C4 -o ~plant.toml")
+
+
 def test_the_tutorials_three_commands_beat_the_baselines(folder):
     page = (Path(__file__).parents[2] / "docs/tutorial.md").read_text(encoding="utf-8")
     record, *commands = re.search(r"```sh\n(.*?)\n```", page, re.DOTALL)[1].replace('"', "").splitlines()
@@ -197,6 +225,12 @@ def test_a_store_in_use_or_with_something_learnt_is_kept_unless_told(tank, folde
     with Store(tank.store) as store:
         store.attach(estimator := Estimator.from_config(tank))
     assert (estimator.time, estimator._out_of_service) == (600, {"lab"})
+
+
+@pytest.mark.parametrize("command", ["validate -o", "validate --json", "fit -o"])
+def test_no_output_takes_the_place_of_the_store(tank, command):
+    with pytest.raises(StirsenseError, match="would destroy"):
+        run(f"{command} u.db u.toml u.csv")
 
 
 def test_what_a_warm_start_refuses(tank, folder):

@@ -49,17 +49,22 @@ def _own_flaw(survey: Survey, tag: Tag, place: int) -> str | None:
         return "text, or empty"
     if tag.low == tag.high:
         return f"constant, at {tag.low:g}"
+    times, values = survey.sample[:, 0], survey.sample[:, 1 + place]
     for name, lab in survey.labs.items():
         own, results = lab.tag(place), np.array(lab.values)
         # One that moves between results may be a fine analyser, unless it is the results interpolated.
-        latest, same = (_LATEST_COPY, _SAME) if tag.changes <= 2 * lab.count else (0, _EXACT)
-        if any(_is_copy(own[late:], results[: len(results) - late], same) for late in range(latest + 1)):
+        is_held = tag.changes <= 2 * lab.count
+        latest, same = (_LATEST_COPY, _SAME) if is_held else (0, _EXACT)
+        if (
+            any(_is_copy(own[late:], results[: len(results) - late], same) for late in range(latest + 1))
+            or _is_copy(values, np.interp(times, lab.times, results, math.nan, math.nan))
+            or (is_held and _is_worked_out_from(own, results))
+        ):
             return f"a copy of the lab's own result, {name}"
     by_chance = tag.changes * (1 - survey.rows_with_results / survey.rows)  # changes between results
     if tag.changes - tag.changes_with_results <= 0.1 * by_chance and by_chance >= 10:
         return "it changes only with the lab's results, so it would not be known before them"
-    values = survey.sample[:, 1 + place]
-    if _is_copy(values, survey.sample[:, 0]) or _is_copy(values, np.arange(len(values), dtype=float)):
+    if _is_copy(values, times) or _is_copy(values, np.arange(len(values), dtype=float)):
         return "it only counts the time or the rows"
     return None
 
@@ -78,6 +83,17 @@ def _is_copy(one: Floats, other: Floats, same: float = _SAME) -> bool:
     misses = np.abs(other - np.polynomial.Polynomial.fit(one, other, 1)(one))
     is_near = misses <= np.quantile(misses, 0.98)
     return abs(_correlation(one[is_near], other[is_near])) > same
+
+
+def _is_worked_out_from(own: Floats, results: Floats) -> bool:
+    """As a logarithm is: it puts the results in their exact order, as no measured tag does."""
+    own, results = own[~np.isnan(own)], results[~np.isnan(own)]
+    turns = np.count_nonzero(np.diff(np.diff(results) > 0))  # two trends have the same order too
+    if turns < _FEWEST_PAIRS or 2 * len(np.unique(own)) < len(np.unique(results)):  # as has a grade's number
+        return False
+    order = np.argsort(results)
+    steps, is_tie = np.diff(own[order]), np.diff(results[order]) == 0
+    return not steps[is_tie].any() and bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def _correlation(one: Floats, other: Floats) -> float:
