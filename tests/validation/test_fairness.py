@@ -9,7 +9,10 @@ from typer.testing import CliRunner
 from stirsense import Estimator, StirsenseError
 from stirsense.cli import app
 from stirsense.config import parse_config
+from stirsense.config.unit import SensorConfig
+from stirsense.offline.validation.comparing import Comparison, Sighting
 from stirsense.scoring.pls import PlsWithBias, pls
+from stirsense.scoring.scores import LabResult, Record
 from stirsense.scoring.slips import is_slip
 from tests.support.columns import CONFIG, GAP, column
 from tests.support.reactors import write_csv
@@ -105,6 +108,21 @@ def test_without_slips_the_baselines_are_those_of_a_file_that_lacks_them(validat
     assert [each["value"] for each in got["slips"]] == pytest.approx(slipped[DRAWN[[25, 26, 33]]])
     assert got["without_slips"]["baselines"] == pytest.approx(clean["baselines"]) and not clean["slips"]
     assert got["rms"] > 10 * got["without_slips"]["rms"] and "leaves out 3 likely slips" in printed
+
+
+@pytest.mark.parametrize(("model", "expected"), [(36.0, False), (3.6, True)])
+def test_a_peak_that_only_the_estimate_missed_is_no_slip(model, expected):
+    comparison, records = Comparison(SensorConfig(sd=0.1, sampled=True), 0, 100, False), []
+    for time, value in enumerate([3.5, 3.7, 3.6, 36.0, 3.6, 3.4, 3.8]):
+        record = Record("lab", time, None, LabResult(value), 3.6, 0.1, True, {})
+        records += comparison.add(Sighting(time, time, 0, record.result, min(value, model), None, record))
+    assert [*records, *comparison.finish()][3].is_slip == expected
+
+
+def test_the_report_leaves_out_a_table_that_is_switched_off_below_the_unit(validate, tmp_path):
+    validate("", "-o", "r.html", more='\n# [plant]\n# endpoint = "opc.tcp://dcs:4840"\n')
+    report = (tmp_path / "r.html").read_text()
+    assert "sd = 0.01 }</pre>" in report and "opc.tcp" not in report
 
 
 @pytest.mark.parametrize(

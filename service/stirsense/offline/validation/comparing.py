@@ -53,18 +53,20 @@ class Comparison:
 
     def _take_next(self) -> Iterator[Record]:
         now = self._waiting.popleft()
-        is_slip = self._is_slip(now)
+        while self._on_their_way and self._on_their_way[0][0] <= now.time:
+            self._learn(*heapq.heappop(self._on_their_way)[2:])
+        known = now.run, now.model, now.tags
+        clean = (self._without_slips or self._baselines).foresee(*known)
+        # Were only the estimate asked, a true peak that it alone missed would leave the verdict.
+        guesses = [guess for name, guess in clean.items() if name != "last_result"]
+        is_slip = self._is_slip(now, [*guesses, now.record.estimate] if now.record else guesses)
         if not is_slip:
             self._before.append(now)
             self._earlier.append(now.result.value)
-        while self._on_their_way and self._on_their_way[0][0] <= now.time:
-            self._learn(*heapq.heappop(self._on_their_way)[2:])
         if now.arrival < math.inf:
             heapq.heappush(self._on_their_way, (now.arrival, next(self._order), now, is_slip))
         if now.record:
-            known = now.run, now.model, now.tags
-            baselines = self._baselines.foresee(*known)
-            clean = self._without_slips.foresee(*known) if self._without_slips else baselines
+            baselines = self._baselines.foresee(*known) if self._without_slips else clean
             yield now.record._replace(baselines=baselines, is_slip=is_slip, baselines_without_slips=clean)
 
     def _learn(self, known: Sighting, is_slip: bool) -> None:
@@ -74,7 +76,7 @@ class Comparison:
             baselines.learn(known.run, known.result, known.model, known.tags, known.time >= self._newest)
         self._newest = max(self._newest, known.time)
 
-    def _is_slip(self, now: Sighting) -> bool:
+    def _is_slip(self, now: Sighting, guesses: list[float]) -> bool:
         sides = [[each for each in side if each.run == now.run] for side in (self._before, self._waiting)]
         if not any(sides):  # each batch is sampled once
             sides = [list(self._before), list(self._waiting)]
@@ -84,6 +86,6 @@ class Comparison:
         if now.result.side or not (before or after):
             return False
         value, level = now.result.value, (before or after)[-1]
-        if now.record and abs(now.record.error) < 0.5 * abs(value - level):  # the tags bear it out
+        if any(abs(each - value) < 0.5 * abs(value - level) for each in guesses):  # the tags bear it out
             return False
         return slips.is_slip(value, before, after, self._earlier, sd_together(self._sensor, level, 0.0))

@@ -1,6 +1,5 @@
 """What a change request needs to say of the model that was validated."""
 
-from itertools import dropwhile
 from typing import NamedTuple
 
 import tomlkit
@@ -36,6 +35,7 @@ def model_record(estimator: Estimator, config_text: str) -> ModelRecord:
         del document[key]
     for other in set(units := document["units"]) - {name}:
         del units[other]
-    # A comment above the unit may be such a table, switched off.
-    lines = dropwhile(lambda line: line.strip()[:1] in ("", "#"), tomlkit.dumps(document).splitlines())
-    return ModelRecord(summary, constants, "\n".join(lines).strip())
+    # A comment above or below the unit may be such a table, switched off.
+    lines = tomlkit.dumps(document).splitlines()
+    keys = [place for place, line in enumerate(lines) if line.strip()[:1] not in ("", "#")]
+    return ModelRecord(summary, constants, "\n".join(lines[keys[0] : keys[-1] + 1]).strip())
