@@ -1,13 +1,17 @@
 """The samples that history gives for an outage, without a socket."""
 
+import asyncio
 import random
 from math import inf
+from time import monotonic
 
 import pytest
 
+from stirsense.opcua.plant.catching_up import Backfill, CatchUp
 from stirsense.opcua.plant.gap import Gap, Past
 from stirsense.opcua.plant.sampling import Sample
 from stirsense.opcua.plant.signals import signals_of
+from stirsense.opcua.plant.wiring import Wiring
 from tests.live.rigs import config_of, tag, tank
 
 SENSORS = {"T1": tag("t", sd=1), "CA1": tag("a", sd=1, sampled=True, every="20s")}
@@ -85,3 +89,19 @@ def test_an_input_must_be_known_all_the_way(feed, present, is_complete):
 def test_each_result_counts_once(records, counted, times):
     samples = gap_of(results=records, counted=counted, server_start=70).all
     assert [each.time for each in samples if "CA1" in each.readings] == times
+
+
+@pytest.mark.parametrize(("age", "is_fresh"), [(1.0, True), (3600.0, False)])
+def test_a_sample_that_waited_through_a_second_outage_does_not_pass_for_new(age, is_fresh):
+    async def main():
+        wiring, backfill, delivered = Wiring(), Backfill(1e4), asyncio.Queue()
+        catch_up = CatchUp("u", wiring, backfill)
+        catch_up.time, catch_up.deliver = 0.0, delivered.put_nowait
+        catch_up.step_through = lambda _: asyncio.sleep(0)
+        backfill.historian.read = lambda *_: asyncio.sleep(0, "the connection breaks while it is read")
+        sampler = wiring.add("u", UNIT, catch_up.take, ())
+        sampler._start(100.0 + age, began := monotonic())  # the link is back, and its next sample not yet due
+        catch_up.take(Sample(100.0, {"T1": 1.0}, began - age, after_outage=True, longest_gap=lambda: 600.0))
+        assert ((await delivered.get()).received >= began) == is_fresh
+
+    asyncio.run(main())

@@ -105,7 +105,9 @@ class CatchUp:
         is_live = self._wiring.samplers[self._unit].is_running
         while self._waiting:
             sample = self._handed_on(self._waiting.popleft()[0])
-            self.deliver(sample._replace(received=monotonic()) if is_live and not self._waiting else sample)
+            # The last may have waited through a second outage, whose first sample is still to come.
+            is_new = is_live and not self._waiting and monotonic() - sample.received < sample.longest_gap()
+            self.deliver(sample._replace(received=monotonic()) if is_new else sample)
 
     async def _gains_on_the_present(self) -> bool:
         """Takes one step of the work. The newest sample is left to be delivered."""
