@@ -10,6 +10,7 @@ from stirsense.config import parse_config
 from stirsense.errors import ConfigError, ReadingRefused
 from stirsense.messages import Message
 from stirsense.runtime.inbox import Inbox
+from stirsense.store.backup import back_up
 from tests.store.tank import TANK
 from tests.support.lims import START, site
 
@@ -88,6 +89,49 @@ def test_a_result_waits_for_its_sample_and_an_old_one_is_recorded(tmp_path):
             await inbox.work_off()
             await send(b, a)
             assert a.results() == {(30, "lab"): 0.9, (1000, "lab"): 0.8} and b.results()[1000, "lab"] == 0.8
+
+    asyncio.run(main())
+
+
+def test_a_lims_result_that_one_could_only_record_is_applied_by_the_other(tmp_path):
+    async def main():
+        async with site(tmp_path, name="a.db") as a, site(tmp_path, name="late.db") as late:
+            late.estimator.step(START + 40, {})
+            for each in (a, late):
+                await each.run_until(60)
+            await late.unit.report_lab(START + 30, {"lab": 0.9}, START + 60, "lims.db", None)
+            await late.unit.add_lab(START + 50, {"lab": 0.8}, False, True, "shift B", None)
+            for source, target in ((late, a), (a, late), (late, a)):
+                await send(source, target)
+            assert a.results() == {(30, "lab"): 0.9, (50, "lab"): (0.8, "recorded")}
+            assert late.results() == {(30, "lab"): (0.9, "recorded"), (50, "lab"): (0.8, "recorded")}
+            assert len(a.events()) == len(late.events()) == 2
+
+    asyncio.run(main())
+
+
+def test_a_standby_that_starts_from_a_backup_has_learnt_what_the_other_has(tmp_path):
+    unit = """
+        [units.tank]
+        sample_period = "10s"
+        model.kind = "regression"
+        inputs.T = { column = "T" }
+        sensors.lab = { sampled = true, sd = 0.01 }
+    """
+
+    async def main():
+        async with site(tmp_path, unit=unit, name="a.db") as a:
+            await a.run_until(200)
+            for time in range(10, 200, 10):
+                await a.unit.add_lab(START + time, {"lab": 0.9 + time % 3 / 100}, False, False, None, None)
+            back_up(tmp_path / "a.db", tmp_path / "b.db")
+            async with site(tmp_path, unit=unit, name="b.db") as b:
+                for each in (a, b):
+                    await each.run_until(250)
+                await send(a, b)
+                assert b.results() == a.results()
+                assert b.unit.latest.quality == a.unit.latest.quality != "bad"
+                assert b.unit.latest.values == pytest.approx(a.unit.latest.values)
 
     asyncio.run(main())
 

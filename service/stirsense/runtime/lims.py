@@ -13,6 +13,7 @@ from stirsense.config import Config
 from stirsense.errors import ConfigError, StirsenseError
 from stirsense.estimation.estimate import iso_time
 from stirsense.runtime.slot import Slot
+from stirsense.store.ledger import BY_LIMS
 from stirsense.tasks import run_together
 from stirsense.wording import counted, duration, printable
 
@@ -180,7 +181,7 @@ class Feed:
                 if not (results[key].may_be_held and await units[name].lab_before(time, key.sensor) == value)
             }
             refusals = await units[name].report_lab(
-                time, by_sensor, as_of, f"lims.{self.name}", place or None
+                time, by_sensor, as_of, BY_LIMS + self.name, place or None
             )
             self._settled |= {key: (value, refusals.get(key.sensor)) for key, value in values.items()}
         return early + [_named(key, fetched, why) for key, (_, why) in self._settled.items() if why]

@@ -22,6 +22,7 @@ _ROWS = (
     "SELECT time, sensor, value, entered, withdrawn, confirmed IS NOT NULL, record_only IS 1 FROM checked_lab"
 )
 _JUST_AFTER = 0.001
+BY_LIMS = "lims."  # and the source's name
 
 Signature = tuple[str | None, str | None]
 Act = TypeVar("Act", ServiceChange, ResetChange)
@@ -133,7 +134,8 @@ class Ledger:
             turns += 1
         for _ in range((wanted - turns) // 2):
             self._add_withdrawn(time, sensor, value)
-        if wanted % 2 and theirs.record_only:
+        # A person may choose to record only. A LIMS cannot: its result lay beyond the partner's own past.
+        if wanted % 2 and theirs.record_only and not (theirs.by or "").startswith(BY_LIMS):
             self._lab.add(time, {sensor: value}, False, True, *signature)
         elif wanted % 2:
             why = self._enter(time, {sensor: value}, theirs.confirmed, signature)
