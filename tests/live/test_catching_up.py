@@ -1,6 +1,7 @@
 """Outages that are filled from history, and redundant servers, over real sockets."""
 
 import asyncio
+import time
 from datetime import datetime
 from itertools import pairwise
 
@@ -10,6 +11,7 @@ import tomlkit
 from plant_sim.plant import Plant
 from stirsense import Estimator
 from stirsense.config import load_config
+from stirsense.opcua.plant.analyser import STARTING
 from stirsense.opcua.plant.probe import probe_tags
 from stirsense.runtime.demo import batch_tables, train_tables
 from tests.live.rigs import Linked, config_of, plant_values, tag, tank
@@ -30,6 +32,7 @@ UNIT = tank(
 def shared_plants():
     arguments = "--units", "1", "--period", "0.1s", "--steady"
     with PlantSim(*arguments) as first, PlantSim(*arguments) as second:
+        time.sleep(STARTING)  # an earlier result would pass for the server's start value
         yield first, second
 
 
