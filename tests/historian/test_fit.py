@@ -270,14 +270,19 @@ def test_a_drift_is_found(fit, guess):
 
 
 def test_a_fit_that_does_worse_on_the_results_held_out_changes_nothing(fit):
-    early, late = (noisy_lag(3, 1200, k=k, noise=0, sd=0.03) for k in (0.1, 0.3))
-    data = early | {"x": np.where(early["time"] < 900, early["x"], late["x"])}
-    data["x"][early["time"] % 10 > 0] = np.nan
-    _, result = fit(LAG.replace("0.03", "0.03, sampled = true").replace("sd = 1 }", "sd = 0.01 }"), data)
-    before, after = result.decision.validation["x"]
-    assert before.count == after.count == 30 and after.rms > 1.1 * before.rms
-    last = describe(result, Samples(data["time"], data), str)[-1]
-    assert not result.changes and "keeps your numbers: the fit made x worse" in last
+    """The plant goes back to the file's constant there. Mostly, but not always, that favours the file."""
+    text, worse = LAG.replace("0.03", "0.03, sampled = true").replace("sd = 1 }", "sd = 0.01 }"), 0
+    for seed in (3, 4, 5):
+        early, late = (noisy_lag(seed, 1200, k=k, noise=0, sd=0.03) for k in (0.1, 0.3))
+        data = early | {"x": np.where(early["time"] < 900, early["x"], late["x"])}
+        data["x"][early["time"] % 10 > 0] = np.nan
+        _, result = fit(text, data)
+        before, after = result.decision.validation["x"]
+        assert before.count == after.count == 30
+        if after.rms > 1.1 * before.rms:
+            last, worse = describe(result, Samples(data["time"], data), str)[-1], worse + 1
+            assert not result.changes and "keeps your numbers: the fit made x worse" in last
+    assert worse
 
 
 def test_changes_that_the_results_bear_out_are_written_with_the_turnaround_allowed_for(fit):

@@ -218,7 +218,9 @@ def test_a_months_chores_lose_nothing(tmp_path):
             assert site.get("/lab") == [old, kept, second]
             assert len(site.texts("edit")) == 2 and site.texts("edit", "train2") == []
             assert site.texts("reset") == ["the unit is reset: a new catalyst"]
-            assert [len(site.texts(kind)) for kind in ("lab", "reload")] == [5, 4]
+            # What the analyser's tag held at the start may be named too. Its results are checked above.
+            entries = [each for each in site.texts("lab") if "of CB1 is not used" not in each]
+            assert (len(entries), len(site.texts("reload"))) == (5, 4), entries
             assert site.get("/units/train2")["revision"] == untouched
             rows_without_a_gap(site, "train2")
 
