@@ -25,23 +25,23 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 bench: .venv/.bench
-	$(BIN)/python benchmarks/filters.py
-	$(BIN)/python -m benchmarks.released
-	$(BIN)/python -m benchmarks.learning
-	$(BIN)/python -m benchmarks.networks
-	$(BIN)/python benchmarks/live.py
-	$(BIN)/python benchmarks/live_scale.py
-	$(BIN)/python benchmarks/catching_up.py
-	$(BIN)/python benchmarks/replay_scale.py
-	$(BIN)/python benchmarks/validate_scale.py
-	$(BIN)/python benchmarks/init_scale.py
-	$(BIN)/python -m benchmarks.fit speed
+	$(BIN)/python -m benchmarks.speed.filters
+	$(BIN)/python -m benchmarks.speed.released
+	$(BIN)/python -m benchmarks.speed.learning
+	$(BIN)/python -m benchmarks.speed.networks
+	$(BIN)/python -m benchmarks.speed.live
+	$(BIN)/python -m benchmarks.speed.live_scale
+	$(BIN)/python -m benchmarks.speed.catching_up
+	$(BIN)/python -m benchmarks.speed.replay_scale
+	$(BIN)/python -m benchmarks.speed.validate_scale
+	$(BIN)/python -m benchmarks.speed.init_scale
+	$(BIN)/python -m benchmarks.accuracy.fit speed
 
 soak: .venv/.dev
-	$(BIN)/python benchmarks/soak.py $(ARGS)
-	$(BIN)/python benchmarks/soak_pair.py
-	$(BIN)/python -m benchmarks.faults million
-	$(BIN)/python -m benchmarks.troubles
+	$(BIN)/python -m benchmarks.soak.service $(ARGS)
+	$(BIN)/python -m benchmarks.soak.pair
+	$(BIN)/python -m benchmarks.accuracy.faults million
+	$(BIN)/python -m benchmarks.accuracy.troubles
 
 constraints:
 	uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header --no-annotate \

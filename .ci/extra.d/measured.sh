@@ -3,5 +3,5 @@
 set -eu
 data=${STIRSENSE_PUBLIC_DATA:-../shared/data}
 if [ -d "$data/measured" ]; then
-    STIRSENSE_PUBLIC_DATA=$data .venv/bin/python -m pytest -q tests/core/public_data.py
+    STIRSENSE_PUBLIC_DATA=$data .venv/bin/python -m pytest -q tests/estimation/public_data.py
 fi

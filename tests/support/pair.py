@@ -11,9 +11,9 @@ import httpx
 import tomlkit
 from asyncua import Client, ua
 
-from tests.live.rigs import SIM, running_in_thread
 from tests.support.authorities import Party
 from tests.support.plant import free_port
+from tests.support.rigs import SIM, running_in_thread
 from tests.support.service import FIRST_START, Running, wait_until
 
 TOKEN = "the token of both services"
