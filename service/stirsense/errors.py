@@ -20,10 +20,10 @@ class OnlyRecordable(ReadingRefused):
     """A result that cannot be applied, but can be recorded and scored."""
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
+def suggestion(name: str, known: Iterable[str], title: str = "known") -> str:
     """The end of a message about an unknown name: the nearest known one, or else a list of them."""
-    names = list(known)
+    names = [each for each in known if each.isprintable()]  # they may come from a file or a server
     folded = {each.casefold(): each for each in names}
     if nearest := get_close_matches(name.casefold()[:100], folded, n=1):
         return f"; did you mean {folded[nearest[0]]!r}?"
-    return f"; known: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}" if names else ""
+    return f"; {title}: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}" if names else ""

@@ -63,3 +63,14 @@ def test_a_column_that_is_just_missing_is_not_blamed_on_the_layout(read, text):
     with pytest.raises(StirsenseError, match="no column or tag 'OD'") as refusal:
         read(text.replace("\t", ","), unit=by("OD"))
     assert "readings start" not in str(refusal.value)
+
+
+def test_a_hint_gives_a_column_as_the_file_spells_it(read):
+    with pytest.raises(StirsenseError, match="did you mean 'unknown OD'"):
+        read("time,unknown OD\n0,1\n1,2\n", unit=by("unknown OD2"))
+
+
+def test_a_hint_lists_no_name_that_a_terminal_would_act_on(read):
+    with pytest.raises(StirsenseError, match="--time-column: there is no column") as refusal:
+        read("\x1b[2J,OD\n2026-03-14 08:00,1\n" + "2026-03-14 08:02,2\n" * 9, unit=by("OD"), time_column="when")
+    assert "\x1b" not in str(refusal.value)

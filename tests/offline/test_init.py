@@ -249,3 +249,9 @@ def test_what_a_warm_start_refuses(tank, folder):
     (folder / "u.db").mkdir()
     with pytest.raises(StirsenseError, match="it is a folder"):
         run("replay u.toml u.csv -o out.csv --to-store")
+
+
+def test_a_time_format_that_cannot_be_used_is_refused_before_the_files_are_read(folder):
+    export(folder)
+    with pytest.raises(StirsenseError, match="--time-format: write it like"):
+        run("init export.csv --lab C4 -o plant.toml --time-format %d.%d.%Y")

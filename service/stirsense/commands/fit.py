@@ -20,8 +20,6 @@ def fit(
     options: ReadOptions,
 ) -> None:
     """Fit parameters and noise levels to recorded data."""
-    from stirsense.historian.output import check_not_among
     from stirsense.offline.fitting.files import fit_files
 
-    check_not_among(output, [config, *data])
     fit_files(config, unit, data, options, output, max_samples)

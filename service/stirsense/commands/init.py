@@ -25,8 +25,6 @@ def init(
 
     It says what each tag holds, which tags matter, and which it left out.
     """
-    from stirsense.historian.output import check_not_among
     from stirsense.offline.init.files import init_files
 
-    check_not_among(output, data)
     init_files(data, lab, without or [], options, output)

@@ -38,14 +38,11 @@ def replay(
     from stirsense.config import load_config
     from stirsense.errors import StirsenseError
     from stirsense.estimation.estimator import Estimator
-    from stirsense.historian.output import check_not_among
+    from stirsense.historian.output import check_outputs
     from stirsense.offline.replay import replay_files
 
     loaded = load_config(config)
-    kept = [config, *data, *([loaded.store.path] if loaded.store else [])]
-    check_not_among(output, kept)
-    if plot:
-        check_not_among(plot, [*kept, output])
+    check_outputs([output, plot], [config, *data], loaded)
     store = loaded.store.path if loaded.store and to_store else None
     if to_store and not store:
         raise StirsenseError(f'--to-store: {config} names no store; add [store] with a path = "plant.db"')

@@ -34,10 +34,6 @@ def validate(
     options: ReadOptions,
 ) -> None:
     """Score the estimate on lab results that it had not yet seen."""
-    from stirsense.historian.output import check_not_among
     from stirsense.offline.validation.files import validate_files
 
-    outputs = [each for each in (output, json) if each]
-    for place, each in enumerate(outputs):
-        check_not_among(each, [config, *data, *outputs[:place]])
     validate_files(config, unit, data, options, use_every, score_from, output, json)

@@ -80,13 +80,9 @@ class Config(Table):
         return wanted
 
     @model_validator(mode="after")
-    def _check_standby(self) -> Self:
+    def _check_references_to_units(self) -> Self:
         if self.standby:
             self.standby.check_units(self.units)
-        return self
-
-    @model_validator(mode="after")
-    def _check_lims(self) -> Self:
         for name, source in self.lims.items():
             if not _UNIT_NAME.fullmatch(name):
                 raise KeyProblem(f"lims.{name:.80}", "its name has up to 64 letters, digits, spaces or _-.")
@@ -143,9 +139,15 @@ def read_config_text(path: str | PathLike[str]) -> str:
 
 
 def load_config(path: str | PathLike[str]) -> Config:
-    config = parse_config(read_config_text(path), str(path), _folder_of(Path(path)))
+    return load_with_text(path)[0]
+
+
+def load_with_text(path: str | PathLike[str]) -> tuple[Config, str]:
+    """It reads the file once, since that may be a pipe."""
+    text = read_config_text(path)
+    config = parse_config(text, str(path), _folder_of(Path(path)))
     _warn_of_cut_windows(config)
-    return config
+    return config, text
 
 
 def _folder_of(path: Path) -> Path:

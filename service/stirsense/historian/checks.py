@@ -17,7 +17,7 @@ def check_options_apply(sheets: list[Extraction], options: ReadOptions) -> None:
     titles = [sheet.titles[0] for sheet in sheets if len(sheet.titles) > 1]
     for name in options.sheets:
         if name not in titles:
-            known = suggestion(name, filter(str.isprintable, titles))
+            known = suggestion(name, titles)
             raise StirsenseError(f"--sheet: no workbook has a sheet {quoted(name)} with rows in it{known}")
     if options.header_row and not any(sheet.header_line for sheet in sheets):
         raise StirsenseError(f"--header-row: row {options.header_row} names no time, input or sensor")
@@ -39,7 +39,7 @@ def check_options_apply(sheets: list[Extraction], options: ReadOptions) -> None:
 
 
 def check_columns(sheets: list[Extraction], wanted: Wanted) -> None:
-    found = {channel for sheet in sheets for series in sheet.series.values() for channel in series.channels}
+    found = {channel for sheet in sheets for channel in sheet.channels}
     missing = [
         want for k, want in enumerate(wanted.wants) if k not in found and not (want.optional and found)
     ]
@@ -60,9 +60,7 @@ def check_columns(sheets: list[Extraction], wanted: Wanted) -> None:
             kind, otherwise = ("input", "give it a `value`") if want.is_input else ("sensor", "remove it")
             is_id = want not in wanted.sources
             what, key = ("the batch id", "run.id") if is_id else (f"{kind} {want.key}", f"{kind}s.{want.key}")
-            hint = suggestion(want.column, [each for each in labels if each.isprintable()]).replace(
-                "known", "unused"
-            )
+            hint = suggestion(want.column, labels, "unused")
             problems.append(f"{names}: no column or tag {quoted(want.column)} for {what}{hint}")
         problems.append(
             f'Set {key}.column = "its name in the file", add the file that has it, or {otherwise}. '
@@ -86,7 +84,7 @@ def doubts_about_columns(sheets: list[Extraction]) -> list[str]:
                 f"its code page is not known, and was guessed to be Windows-1252; if the batch id "
                 f"{quoted(sheet.guessed_id)} is garbled, save the file as UTF-8"
             )
-        if any(each.channels for each in sheet.series.values()):
+        if sheet.channels:
             lines += [f"Warning: {sheet.report.name}: {each}" for each in doubts]
     return lines
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime, tzinfo
+from datetime import tzinfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from stirsense.historian.extraction import Block, Cells, Extraction
 from stirsense.historian.layouts.plan import TimeColumns
 from stirsense.historian.report import quoted
 from stirsense.historian.sorting import ROW, Entries, Floats
-from stirsense.historian.times.clock_changes import LocalClock
+from stirsense.historian.times.clock_changes import LocalClock, utc_offsets
 from stirsense.historian.times.stamps import Times
 from stirsense.historian.values.batch_ids import NO_BATCH, UNKNOWN, BatchIds, Codes, is_summary
 from stirsense.historian.values.numbers import without_limit_signs
@@ -50,7 +50,7 @@ def convert(
 
 
 def _judge_groupings(sheet: Extraction, block: Block, entries: Entries, rows: np.ndarray) -> None:
-    has_ids = any(sheet.wanted.id_channel in each.channels for each in sheet.series.values())
+    has_ids = sheet.wanted.id_channel in sheet.channels
     for channel in np.unique(entries.channels).tolist() if block.groupings else ():
         own, want = (entries.channels == channel) & np.isfinite(entries.times), sheet.wanted.wants[channel]
         part, is_sensor = entries.where(own), want.sampled or want.is_continuous_sensor
@@ -66,7 +66,7 @@ def _times(sheet: Extraction, block: Block, ids: BatchIds) -> Times:
         (c for c in block.columns if c.rows is None and id_channel in sheet.series[c.series].channels), None
     )
     if cells is None:
-        return style.read(block.times, block.lines, np.zeros(len(block.lines), bool))
+        return style.read(block.times, block.lines)
     times = style.read(
         block.times, block.lines, sheet.series[cells.series].ids.changes(ids.read(cells.values))
     )
@@ -82,26 +82,20 @@ def _lateness(sheet: Extraction, block: Block, times: Times, zone: tzinfo | None
     if block.reported is None:
         return None
     style = sheet.times[block.reported[0]]
-    reported = style.read(block.reported[1], block.lines, np.zeros(len(block.lines), bool))
+    reported = style.read(block.reported[1], block.lines)
     if np.isfinite(reported.seconds).any() and style.is_date != sheet.times[block.time].is_date:
         raise StirsenseError(
             f"{sheet.report.name}: --reported: {quoted(style.example)} is not written like the time of its "
             f"row, {quoted(sheet.times[block.time].example)}; give both as dates, or both as elapsed times"
         )
     lateness = reported.seconds - times.seconds
-    for row in np.flatnonzero(np.isfinite(lateness)).tolist() if zone else ():
-        lateness[row] += _offset(times, row, zone) - _offset(reported, row, zone)
+    if zone:
+        lateness += utc_offsets(times, zone) - utc_offsets(reported, zone)
     if len(early := np.flatnonzero(lateness < 0)):
         reason = f"{quoted(style.columns.label)} is before the time of its row"
         sheet.report.skip("cell", reason, block.lines[early[0]], count=len(early))
         lateness[early] = np.nan
     return lateness
-
-
-def _offset(times: Times, row: int, zone: tzinfo | None) -> float:
-    """Of a wall clock's reading from UTC."""
-    offset = datetime.fromtimestamp(times.seconds[row], UTC).replace(tzinfo=zone).utcoffset()
-    return offset.total_seconds() if offset and times.local[row] else 0.0
 
 
 def _entries(

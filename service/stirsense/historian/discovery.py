@@ -38,7 +38,7 @@ def other_labels(
                 labels[label] = None
     for want in (each for channel, each in enumerate(wanted.wants) if channel not in found):
         problems = [f"{sheet.report.name}: {sheet.problem}" for sheet in sheets if sheet.problem]
-        known = suggestion(want.column, [each for each in labels if each.isprintable()])
+        known = suggestion(want.column, labels)
         raise StirsenseError(
             "\n".join([*problems, f"--lab: there is no column {quoted(want.column)}{known}"])
         )

@@ -93,6 +93,11 @@ class Extraction:
         return [*self._tables.labels, *(" ".join(filter(None, name)) for name in self._long_names)]
 
     @property
+    def channels(self) -> set[int]:
+        """Those that it supplies, once it is settled."""
+        return {channel for series in self.series.values() for channel in series.channels}
+
+    @property
     def problem(self) -> str | None:
         return self._cause or self._tables.problem
 
@@ -141,7 +146,7 @@ class Extraction:
                 if not block:
                     continue
                 if plan.reported:
-                    reported = plan.reported, self._times(plan.reported, kept, block.lines)
+                    reported = plan.reported, self._times(plan.reported, kept)
                     block, self.has_reported = block._replace(reported=reported), True
                 yield block._replace(table=table, groupings=cells_to_judge(plan.unused, kept))
                 if time == next(iter(plan.strands)):
@@ -189,8 +194,7 @@ class Extraction:
     def _wide(
         self, time: TimeColumns, columns: list[ValueColumn], rows: list[Row]
     ) -> tuple[list[Row], Block]:
-        lines = [line for line, _ in rows]
-        block = Block(time, lines, self._times(time, rows, lines), [])
+        block = self._block(time, rows, [])
         for column in columns:
             cells = self._whole_column(column, rows)
             twin = next((each for each in block.columns if each.series == cells.series), None)
@@ -230,12 +234,11 @@ class Extraction:
                 self.report.skip("row", "tags that the unit does not use", row[0], " ".join(name))
         if not kept:
             return kept, None
-        lines = [line for line, _ in kept]
         columns = [
             self._cells(self.series[name], column, [kept[k] for k in ks], ks) for name, ks in places.items()
         ]
         columns += [self._whole_column(each, kept) for each in batch_ids]
-        return kept, Block(time, lines, self._times(time, kept, lines), columns)
+        return kept, self._block(time, kept, columns)
 
     def _look_up(self, name: _Name) -> Series | None:
         parts = (*map(tidy, name), "")  # not to be taken for a column of that name
@@ -265,10 +268,13 @@ class Extraction:
             self.qualities.setdefault(label, QualityStyle(label, whole_row)).observe(qualities[-1][1])
         return Cells(series.parts, places, values, qualities)
 
-    def _times(self, time: TimeColumns, rows: list[Row], lines: list[int]) -> RawTimes:
+    def _times(self, time: TimeColumns, rows: list[Row]) -> RawTimes:
         if time not in self.times:
             self.times[time] = TimeStyle(time, self.report, self._time_format)
-        return self.times[time].observe([cells for _, cells in rows], lines)
+        return self.times[time].observe([cells for _, cells in rows], [line for line, _ in rows])
+
+    def _block(self, time: TimeColumns, rows: list[Row], columns: list[Cells]) -> Block:
+        return Block(time, [line for line, _ in rows], self._times(time, rows), columns)
 
 
 def _values(rows: list[Row], column: ValueColumn) -> list[str]:

@@ -1,6 +1,8 @@
 """What the user may say about recorded files."""
 
 from dataclasses import dataclass
+from datetime import tzinfo
+from functools import cached_property
 
 
 @dataclass(frozen=True)
@@ -21,3 +23,9 @@ class ReadOptions:
     runs: tuple[str, ...] = ()
     row_period: float | None = None
     reported: str | None = None
+
+    @cached_property
+    def zone(self) -> tzinfo | None:
+        from stirsense.historian.times.clock_changes import find_zone  # --help does not wait for NumPy
+
+        return find_zone(self.timezone) if self.timezone else None

@@ -10,15 +10,24 @@ from typing import IO
 
 import numpy as np
 
+from stirsense.config import Config
 from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Floats, Result
 from stirsense.json_text import encode
 
 
-def check_not_among(path: Path, others: Iterable[Path]) -> None:
-    for other in others:
-        if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
-            raise StirsenseError(f"{path}: writing it would destroy {other}; choose another name")
+def check_outputs(
+    outputs: Iterable[Path | None], inputs: Iterable[Path], config: Config | None = None
+) -> None:
+    """Refuses an output that is an input, the configuration's store or another output."""
+    kept = [*inputs, *([config.store.path] if config and config.store else [])]
+    for path in filter(None, outputs):
+        for other in kept:
+            if path.resolve() == other.resolve() or (
+                path.exists() and other.exists() and path.samefile(other)
+            ):
+                raise StirsenseError(f"{path}: writing it would destroy {other}; choose another name")
+        kept.append(path)
 
 
 @contextmanager

@@ -1,10 +1,8 @@
 """Recorded files of any layout, merged by time into the samples of one unit."""
 
-import pickle
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from datetime import tzinfo
 from pathlib import Path
 from typing import IO
 
@@ -30,9 +28,9 @@ from stirsense.historian.report import quoted
 from stirsense.historian.selection import Selection, read_moment
 from stirsense.historian.sheets import open_sheets
 from stirsense.historian.sorting import ROW, Entries, Sorter
-from stirsense.historian.stash import StashedSheet
+from stirsense.historian.stash import Stash, StashedSheet
 from stirsense.historian.timeline import LEAST_UNIX_TIME, Timeline
-from stirsense.historian.times.clock_changes import find_zone, wall_clock
+from stirsense.historian.times.clock_changes import wall_clock
 from stirsense.historian.times.date_order import DateEvidence
 from stirsense.historian.times.formats import check_format
 from stirsense.historian.values.batch_ids import BatchIds
@@ -57,19 +55,29 @@ class Recording:
 
     def __init__(
         self,
+        files: list[list[StashedSheet]],
+        unit: UnitConfig,
         wanted: Wanted,
-        sheets: list[Extraction],
-        timeline: Timeline,
-        selection: Selection,
+        ids: BatchIds,
+        options: ReadOptions,
         sorter: Sorter,
-        doubts: list[str],
     ) -> None:
         self._wants = wants = wanted.sources
-        self._sheets = sheets
-        self._timeline = timeline
-        self._selection = selection
+        self._sheets = sheets = [each.sheet for file in files for each in file]
         self._sorter = sorter
-        self._doubts = doubts
+        files = [[each for each in file if each.first <= each.last] for file in files]
+        filled = [each for file in files for each in file]
+        lab_start = (
+            None if options.lab_start is None else read_moment("--lab-start", options.lab_start, options)
+        )
+        self._timeline = timeline = Timeline(files, unit, wanted, ids, lab_start)
+        for file in files:
+            are_chosen = all(each.sheet.titles[0] in options.sheets for each in file)
+            for group in [[each] for each in file] if are_chosen else [file]:
+                check_apart(group, timeline.placed)
+        self._selection = _selection(filled, options, timeline)
+        self._doubts = doubts_about_vessels(sheets) or doubts_about_merging(filled, timeline.placed)
+        self._doubts += doubts_about_columns(sheets)
         self._merger = self._new_merger()
         self._counts, self._limit_counts = np.zeros((2, len(wants)), int)
         self._firsts = np.full(len(wants), np.inf)
@@ -86,6 +94,11 @@ class Recording:
         self.longest_lateness = 0.0
         """Of any result, by --reported."""
         self._lateness_channels = list(wanted.lateness.values())
+        for sheet in filled:
+            for _, entries in timeline.placed(sheet):
+                self._add(entries)
+        self._check_has_readings(unit)
+        self._narrow_to_selection()
 
     def chunks(self) -> Iterator[Chunk]:
         """The samples in order of time."""
@@ -104,12 +117,12 @@ class Recording:
 
     def has_column(self, key: str) -> bool:
         channel = [each.key for each in self._wants].index(key)
-        return any(channel in each.channels for sheet in self._sheets for each in sheet.series.values())
+        return any(channel in sheet.channels for sheet in self._sheets)
 
     def describe_files(self) -> list[str]:
         lines = []
         for sheet in self._sheets:
-            if any(series.channels for series in sheet.series.values()):
+            if sheet.channels:
                 lines += [*sheet.report.lines(), *notes_on_columns(sheet)]
             else:
                 lines.append(
@@ -253,23 +266,15 @@ def open_recording(
 
     Inputs that were only `guessed` may be missing.
     """
-    zone = find_zone(options.timezone) if options.timezone else None
-    if options.time_format is not None:
-        check_format(options.time_format)
+    wanted, ids = Wanted(unit, options.reported is not None, guessed), BatchIds()
     with tempfile.TemporaryFile() as sorted_file:
         try:
             with tempfile.TemporaryFile() as stash_file:
-                wanted, ids = Wanted(unit, options.reported is not None), BatchIds()
-                wanted.wants = [
-                    w._replace(optional=True) if guessed and w.is_input else w for w in wanted.wants
-                ]
-                files = _read(paths, wanted, ids, options, zone, advance, stash_file)
-                recording = _merge(files, unit, wanted, ids, options, zone, Sorter(sorted_file))
+                files = _read(paths, wanted, ids, options, advance, stash_file)
+                recording = Recording(files, unit, wanted, ids, options, Sorter(sorted_file))
         except OSError as error:
             where = error.filename or f"the temporary folder {tempfile.gettempdir()} (TMPDIR sets another)"
             raise StirsenseError(f"{where}: {error.strerror or error}") from None
-        recording._check_has_readings(unit)
-        recording._narrow_to_selection()
         yield recording
 
 
@@ -278,91 +283,52 @@ def _read(
     wanted: Wanted,
     ids: BatchIds,
     options: ReadOptions,
-    zone: tzinfo | None,
     advance: Callable[[int], None],
     stash_file: IO[bytes],
 ) -> list[list[StashedSheet]]:
     """The sheets of each file."""
+    zone = options.zone  # a wrong one shows before the files are read
     with tempfile.TemporaryFile() as block_file:
         files = [
-            {sheet: _save(sheet, block_file) for sheet in sheets_of(path, wanted, options, advance)}
+            {sheet: Stash(block_file, sheet.blocks()) for sheet in sheets_of(path, wanted, options, advance)}
             for path in paths
         ]
-        _settle([sheet for file in files for sheet in file], wanted, options, zone)
-        block_file.seek(0)
-
-        def stashed(sheet: Extraction, block_count: int) -> StashedSheet:
-            blocks = (pickle.load(block_file) for _ in range(block_count))
-            return StashedSheet(sheet, convert(sheet, blocks, zone, ids), stash_file)
-
-        return [[stashed(*each) for each in file.items()] for file in files]
+        _settle([sheet for file in files for sheet in file], wanted, options)
+        return [
+            [StashedSheet(sheet, convert(sheet, file[sheet], zone, ids), stash_file) for sheet in file]
+            for file in files
+        ]
 
 
-def _merge(
-    files: list[list[StashedSheet]],
-    unit: UnitConfig,
-    wanted: Wanted,
-    ids: BatchIds,
-    options: ReadOptions,
-    zone: tzinfo | None,
-    sorter: Sorter,
-) -> Recording:
-    sheets = [each.sheet for file in files for each in file]
-    files = [[each for each in file if each.first <= each.last] for file in files]
-    filled = [each for file in files for each in file]
-    lab_start = None
-    if options.lab_start is not None:
-        lab_start = read_moment("--lab-start", options.lab_start, zone, options.date_order)
-    timeline = Timeline(files, unit, wanted, ids, lab_start)
-    for file in files:
-        are_chosen = all(each.sheet.titles[0] in options.sheets for each in file)
-        for group in [[each] for each in file] if are_chosen else [file]:
-            check_apart(group, timeline.placed)
+def _selection(sheets: list[StashedSheet], options: ReadOptions, timeline: Timeline) -> Selection:
     dated = [
         each
-        for each in filled
+        for each in sheets
         if each.last > LEAST_UNIX_TIME or any(s.is_date for s in each.sheet.times.values())
     ]
-    units = {style.unit for each in dated or filled for style in each.sheet.times.values() if style.unit}
-    selection = Selection(options, zone, bool(dated), units, timeline.run_names)
-    doubts = doubts_about_vessels(sheets) or doubts_about_merging(filled, timeline.placed)
-    recording = Recording(wanted, sheets, timeline, selection, sorter, doubts + doubts_about_columns(sheets))
-    for sheet in filled:
-        for _, entries in timeline.placed(sheet):
-            recording._add(entries)
-    return recording
+    units = {style.unit for each in dated or sheets for style in each.sheet.times.values() if style.unit}
+    return Selection(options, bool(dated), units, timeline.run_names)
 
 
 def sheets_of(
     path: Path, wanted: Wanted, options: ReadOptions, advance: Callable[[int], None]
 ) -> Iterator[Extraction]:
-    def known_cells(cells: list[str]) -> int:
-        return sum(
-            bool(
-                wanted.match(c) or names_time(c) or names_value(c) or names_tag(c) or c == options.time_column
-            )
-            for c in cells
-        )
-
     def names_wanted(cells: list[str]) -> bool:
         return any(
             wanted.match(c) or is_plain_time(c) or names_value(c) or c == options.time_column for c in cells
         )
 
+    def known_cells(cells: list[str]) -> int:
+        return sum(names_wanted([cell]) or names_time(cell) or names_tag(cell) for cell in cells)
+
+    if options.time_format is not None:
+        check_format(options.time_format)
     expected = [*(want.column for want in wanted.wants), *TIME_WORDS]
     sheets = open_sheets(path, expected, known_cells, names_wanted, advance, options)
     return (Extraction(sheet, wanted, options) for sheet in sheets)
 
 
-def _save(sheet: Extraction, file: IO[bytes]) -> int:
-    count = 0
-    for block in sheet.blocks():
-        pickle.dump(block, file, pickle.HIGHEST_PROTOCOL)
-        count += 1
-    return count
-
-
-def _settle(sheets: list[Extraction], wanted: Wanted, options: ReadOptions, zone: tzinfo | None) -> None:
+def _settle(sheets: list[Extraction], wanted: Wanted, options: ReadOptions) -> None:
     check_options_apply(sheets, options)
     for sheet in sheets:
         sheet.settle(options.decimal_mark)
@@ -380,7 +346,7 @@ def _settle(sheets: list[Extraction], wanted: Wanted, options: ReadOptions, zone
         )
         for style in sheet.times.values():
             style.settle(order, options.time_unit, options.timezone is not None)
-        if any(series.channels for series in sheet.series.values()):
-            sheet.doubts |= dict.fromkeys(sheet.other_times.doubts(sheet.report.name, order, options, zone))
+        if sheet.channels:
+            sheet.doubts |= dict.fromkeys(sheet.other_times.doubts(sheet.report.name, order, options))
             if any(style.is_local for style in sheet.times.values()):
-                sheet.doubts |= dict.fromkeys(sheet.other_times.doubts_about_zones(zone is not None))
+                sheet.doubts |= dict.fromkeys(sheet.other_times.doubts_about_zones(options.zone is not None))

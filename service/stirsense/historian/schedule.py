@@ -27,7 +27,7 @@ def find_schedule(sheets: Sequence[StashedSheet], id_channel: int) -> Schedule |
     with tempfile.TemporaryFile() as file:
         sorter = Sorter(file)
         for sheet in sheets:
-            for _, entries in sheet.pieces():
+            for _, entries in sheet.pieces:
                 if (own := entries.channels == id_channel).any():
                     sorter.add(entries.where(own))
         for window in sorter.windows():

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -18,10 +18,9 @@ from stirsense.historian.vocabulary import SECONDS_IN
 _ELAPSED = re.compile(r"\s*(-?\d+\.?\d*(?:e[+-]?\d+)?|\.\d+) ?([a-z]*)\s*")
 
 
-def read_moment(
-    option: str, text: str, zone: tzinfo | None, order: str | None, to_end: bool = False
-) -> float:
+def read_moment(option: str, text: str, options: ReadOptions, to_end: bool = False) -> float:
     """With `to_end`, a date alone stands for the end of that day."""
+    order = options.date_order
     day, ticks = split_stamp(text) or (None, 0)
     is_clear = day and day.fields and not day.unknown_zone and (order or day.dotted or not day.order_unknown)
     if not day or not is_clear or (number := day.number(order or "dmy")) is None:
@@ -32,26 +31,19 @@ def read_moment(
     clock = datetime(1970, 1, 1) + timedelta(number, microseconds=ticks)
     if day.offset is not None:
         return clock.replace(tzinfo=UTC).timestamp() - day.offset
-    return clock.replace(tzinfo=zone or UTC).timestamp()
+    return clock.replace(tzinfo=options.zone or UTC).timestamp()
 
 
 class Selection:
     """`units` are the seconds in the unit of each time column that holds numbers."""
 
-    def __init__(
-        self,
-        options: ReadOptions,
-        zone: tzinfo | None,
-        has_dates: bool,
-        units: set[float],
-        runs: Sequence[str],
-    ) -> None:
+    def __init__(self, options: ReadOptions, has_dates: bool, units: set[float], runs: Sequence[str]) -> None:
         def limit(option: str, text: str | None, default: float) -> float:
             if text is None:
                 return default
             number = _ELAPSED.fullmatch(text)
             if has_dates and not (number and not number[2] and float(number[1]) > 1e9 and len(units) == 1):
-                return read_moment(option, text, zone, options.date_order, to_end=default > 0)
+                return read_moment(option, text, options, to_end=default > 0)
             if number and (number[2] in SECONDS_IN or (not number[2] and len(units) == 1)):
                 return round(float(number[1]) * (SECONDS_IN.get(number[2]) or min(units)), 6)
             if not number and (stamp := split_stamp(text)) and not stamp[0].fields:
@@ -70,8 +62,7 @@ class Selection:
                 "--runs needs a batch id, from the column that run.id names; else use --start and --end"
             )
         for name in sorted(self._runs - {*runs}):
-            known = suggestion(name, filter(str.isprintable, runs))
-            raise StirsenseError(f"--runs: there is no run {quoted(name)}{known}")
+            raise StirsenseError(f"--runs: there is no run {quoted(name)}{suggestion(name, runs)}")
         self.is_everything = options.start is None and options.end is None and not self._runs
         self.cut_runs: dict[str, None] = {}
         """Those whose first rows are left out. Complete once `of` has been through."""

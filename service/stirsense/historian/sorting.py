@@ -42,9 +42,6 @@ class Sorter:
         self._starts: list[int] = [0]
         self._page_times: list[Floats] = []
 
-    def __len__(self) -> int:
-        return self._starts[-1] + self._waiting_count
-
     def add(self, entries: Entries) -> None:
         self._waiting.append(entries)
         self._waiting_count += len(entries.times)

@@ -77,7 +77,7 @@ class Timeline:
     def placed(self, sheet: StashedSheet) -> Iterator[tuple[int, Entries]]:
         """A ROW entry's value is the time that the file gave it."""
         skipped = self._skipped[sheet.name] = Counter()
-        for table, entries in sheet.pieces():
+        for table, entries in sheet.pieces:
             entries = self._on_the_clock(sheet, entries, skipped)
             entries = entries._replace(
                 values=np.where(entries.channels == ROW, entries.times, entries.values)
@@ -132,7 +132,7 @@ class Timeline:
         """By code, with UNKNOWN last. Infinite for a run that the export lacks."""
         starts = np.full(len(self._names) + 1, np.inf)
         for sheet in self._leaders:
-            for _, entries in sheet.pieces():
+            for _, entries in sheet.pieces:
                 ids = entries.where((entries.channels == self._wanted.id_channel) & (entries.values >= 0))
                 np.minimum.at(starts, ids.values.astype(int), ids.times)
         if self._leaders and np.isinf(starts).all():
@@ -208,7 +208,7 @@ class Timeline:
         firsts, lasts = np.full(len(self._shifts), np.inf), np.full(len(self._shifts), -np.inf)
         met: dict[int, None] = {}
         for sheet in sorted(sheets, key=lambda each: each not in self._leaders):
-            for _, entries in sheet.pieces():
+            for _, entries in sheet.pieces:
                 entries = self._on_the_clock(sheet, entries, Counter())
                 np.minimum.at(firsts, entries.runs, entries.times)
                 np.maximum.at(lasts, entries.runs, entries.times)

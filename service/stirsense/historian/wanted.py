@@ -40,7 +40,7 @@ class Match(NamedTuple):
 
 
 class Wanted:
-    def __init__(self, unit: UnitConfig, with_lateness: bool = False) -> None:
+    def __init__(self, unit: UnitConfig, with_lateness: bool = False, optional_inputs: bool = False) -> None:
         self.wants: list[Want] = []
         self._exact: dict[str, list[int]] = {}
         self._folded: dict[str, list[int]] = {}
@@ -48,7 +48,7 @@ class Wanted:
         for key, source in unit.sources.items():
             sensor = unit.sensors.get(key)
             # Lab results that are typed in through /lab are seldom in a historian.
-            optional = bool(sensor and sensor.sampled and not sensor.node and not sensor.column)
+            optional = sensor.sampled and not sensor.node and not sensor.column if sensor else optional_inputs
             sampled, delay = (sensor.sampled, sensor.fixed_delay) if sensor else (False, 0.0)
             want = Want(key, source.column or key, sensor is None, optional, sampled, delay)
             self._add(want, None if source.column else source.node)

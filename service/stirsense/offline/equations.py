@@ -7,8 +7,9 @@ from typing import Any
 
 import tomlkit
 
-from stirsense.config import UnitConfig, load_config, read_config_text
+from stirsense.config import UnitConfig
 from stirsense.config.base import KeyProblem
+from stirsense.config.loading import load_with_text
 from stirsense.errors import ConfigError
 from stirsense.model.definition import define_model, equations_of
 
@@ -17,8 +18,8 @@ _EXPANDED = ("parameters", "let", "states")
 
 def as_equations(path: Path, only: str | None) -> str:
     """A configuration that gives the same numbers."""
-    config, written = load_config(path), tomllib.loads(read_config_text(path))["units"]
-    lines = []
+    config, text = load_with_text(path)
+    written, lines = tomllib.loads(text)["units"], []
     for name in config.units if only is None else [config.unit_name(only)]:
         try:
             define_model(config.units[name])

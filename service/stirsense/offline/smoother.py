@@ -6,7 +6,6 @@ So the length of a block does not change the result.
 """
 
 import math
-import pickle
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,39 +18,10 @@ from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Floats, Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.estimation.rewinding import at_their_own_times
+from stirsense.historian.stash import Stash
 from stirsense.persistence.actions import Switch
 from stirsense.smoothing.tapped_bank import TappedBank, rows_in_a_block
 from stirsense.supervision.verdicts import SEQUENCE, TIME
-
-
-class _Pile:
-    """Last in, first out, on disk."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._top = file, -1
-
-    def put(self, item: Any) -> None:
-        below, self._top = self._top, self._file.seek(0, 2)
-        with _naming_the_folder():
-            self._file.write(pickle.dumps((below, item), pickle.HIGHEST_PROTOCOL))
-            self._file.flush()
-
-    def take_all(self) -> Iterator[Any]:
-        while self._top >= 0:
-            place = self._file.seek(self._top)
-            self._top, item = pickle.load(self._file)
-            self._file.truncate(place)
-            yield item
-
-
-@contextmanager
-def _naming_the_folder() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise StirsenseError(
-            f"--smooth cannot write its temporary files: {error.strerror}; set TMPDIR to a folder with room"
-        ) from None
 
 
 class Smoother:
@@ -60,7 +30,7 @@ class Smoother:
     def __init__(self, estimator: Estimator, blocks: IO[bytes], results: IO[bytes]) -> None:
         self._estimator, self._bank = estimator, estimator._bank
         self._block_rows = rows_in_a_block(self._bank)
-        self._blocks, self._results = _Pile(blocks), _Pile(results)
+        self._blocks, self._results = Stash[Any](blocks), Stash[Any](results)
         self._delay = max((each.delay for each in estimator.config.sensors.values()), default=0.0)
         # Samples that a delayed result may still reach, each with its label in a last column.
         self._waiting = np.empty((0, estimator._samples.width + 1))
@@ -90,16 +60,16 @@ class Smoother:
         while len(self._waiting):
             self._take_block()
         bank = TappedBank(self._bank, self._estimator.layout, self._block_rows)
-        for start, samples, labels in self._blocks.take_all():
+        for start, samples, labels in self._blocks.pop_all():
             # A delayed result that fell between two samples was given one of its own.
             own = np.isfinite(samples[:, SEQUENCE])
             estimates = bank.smooth(start, samples)[own]
             if len(estimates):
-                self._results.put((estimates, labels[own]))
+                _keep(self._results, (estimates, labels[own]))
             advance(len(estimates))
 
     def results(self) -> Iterator[tuple[Result, Floats]]:
-        for estimates, labels in self._results.take_all():
+        for estimates, labels in self._results.pop_all():
             yield Result(self._estimator.layout, estimates), labels
 
     def _take_block(self) -> None:
@@ -109,9 +79,18 @@ class Smoother:
         size = int(np.searchsorted(times, min(self._switches, default=math.inf)))
         block, self._waiting = np.split(self._waiting, [size])
         start, samples = self._bank.snapshot(), block[:, :-1].copy()
-        self._blocks.put((start, samples, block[:, -1]))
+        _keep(self._blocks, (start, samples, block[:, -1]))
         self._bank.load(start)  # as on the way back: a particle filter then draws the same numbers
         self._bank.run(samples, np.empty((1, self._estimator.layout.width)))
+
+
+def _keep(stash: Stash[Any], item: object) -> None:
+    try:
+        stash.append(item)
+    except OSError as error:
+        raise StirsenseError(
+            f"--smooth cannot write its temporary files: {error.strerror}; set TMPDIR to a folder with room"
+        ) from None
 
 
 @contextmanager

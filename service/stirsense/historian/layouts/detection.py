@@ -7,12 +7,13 @@ from itertools import pairwise
 
 from stirsense.historian.layouts.grid import CALENDAR, Grid, Kind
 from stirsense.historian.layouts.plan import Plan, TimeColumns, Unreadable, ValueColumn
-from stirsense.historian.layouts.stated import counted_rows, take_reported
 from stirsense.historian.layouts.time_columns import (
+    counted_rows,
     durations,
     find_time_columns,
     is_time_of,
     main_time,
+    take_reported,
     time_of_each,
 )
 from stirsense.historian.layouts.typed_values import fill_in_turn, typed_values, values_passed_over

@@ -127,7 +127,7 @@ class TableReader:
                     self._header_line = row[0]
                 if (
                     row[0] == self._header_line
-                    or (plan.named_by_title and untimed and self._is_title(cells))
+                    or (plan.named_by_title and untimed and not any(map(is_number, cells)))
                     or (not data and self._ends(plan, cells))
                 ):
                     self._returned.appendleft(row)
@@ -147,10 +147,6 @@ class TableReader:
             self._skip_remarks(above)
         if batch:
             yield plan, batch
-
-    @staticmethod
-    def _is_title(cells: list[str]) -> bool:
-        return not any(is_number(cell) for cell in cells)
 
     def _ends(self, plan: Plan, cells: list[str]) -> bool:
         """Tells a new header from a remark between rows."""

@@ -44,10 +44,10 @@ def find_time_columns(
 
     `ids` are the columns of the batch id, which may look like a date.
     """
-    stated = stated_columns(grid, options.time_column) if options.time_column else []
+    stated = _stated_columns(grid, options.time_column) if options.time_column else []
     if not stated and (in_parts := _in_parts(grid, taken)):
         return [in_parts]
-    found = {column: described(grid, column, grid.labels(column)[:1]) for column in stated}
+    found = {column: _described(grid, column, grid.labels(column)[:1]) for column in stated}
     numeric = [
         column for column, kind in enumerate(grid.kinds) if kind is Kind.NUMBER and column not in taken
     ]
@@ -59,9 +59,9 @@ def find_time_columns(
         is_dated = kind in CALENDAR or fits_format(grid.cells(column), options.time_format)
         is_unnamed = column == 0 and not grid.has_header
         if column not in ids and (is_dated or (column in numeric and (named or is_unnamed))):
-            found[column] = described(grid, column, named)
+            found[column] = _described(grid, column, named)
     if not found and len(rising := [each for each in numeric if _may_be_elapsed(grid, each, ids)]) == 1:
-        return [described(grid, rising[0], [])]
+        return [_described(grid, rising[0], [])]
     if len(stated) == 2 and grid.labels(stated[0]) != grid.labels(stated[1]):
         _check_clock_is_clear(grid, stated[0], stated[1], options.time_format)
         found = {stated[0]: _joined(*(found[each] for each in stated))}
@@ -99,7 +99,7 @@ def dates_among_numbers(grid: Grid, time: TimeColumns, columns: Sequence[int]) -
         return [TimeColumns(k, grid.labels(k)[0], numeric=True, seconds_per_unit=86400.0) for k in days]
     if not time.numeric or is_unix(time.column):
         return []
-    found = [described(grid, column, []) for column in filter(is_unix, columns)]
+    found = [_described(grid, column, []) for column in filter(is_unix, columns)]
     return [*found, *filter(None, [_in_parts(grid, {*range(grid.width)} - {*columns})])]
 
 
@@ -113,7 +113,7 @@ def is_when_taken(time: TimeColumns) -> bool:
     return not _WHEN_TAKEN.isdisjoint(words(time.label))
 
 
-def stated_columns(grid: Grid, text: str) -> list[int]:
+def _stated_columns(grid: Grid, text: str) -> list[int]:
     """Those of that name or number, or a date and a clock as in "Day,Hour"."""
 
     def called(name: str) -> list[int]:
@@ -128,6 +128,27 @@ def stated_columns(grid: Grid, text: str) -> list[int]:
 
     pair = [called(name) for name in text.split(",")]
     return called(text) or ([each[0] for each in pair] if len(pair) == 2 and all(pair) else [])
+
+
+def counted_rows(times: list[TimeColumns], grid: Grid, period: float | None) -> TimeColumns | None:
+    """For a table with no time. Without a header, numbers in its first column were only guessed to be one."""
+    if period is None or any(each.is_stated or grid.has_header or not each.numeric for each in times):
+        return None
+    return TimeColumns(0, "the row's number", numeric=True, seconds_per_unit=period, counts_rows=True)
+
+
+def take_reported(grid: Grid, name: str | None) -> TimeColumns | None:
+    """Also blanks that column in the grid, so that it is taken for no other."""
+    columns = _stated_columns(grid, name) if name else []
+    if len(columns) != 1:
+        return None
+    (column,) = columns
+    found = _described(grid, column, [])
+    grid.header, grid.sample = (
+        [[*row[:column], "", *row[column + 1 :]] for row in rows] for rows in (grid.header, grid.sample)
+    )
+    del grid.kinds
+    return found
 
 
 def _check_clock_is_clear(grid: Grid, date: int, clock: int, form: str | None) -> None:
@@ -152,7 +173,7 @@ def _unclear_clock(grid: Grid, date: int, clock: int) -> Unreadable:
     )
 
 
-def described(grid: Grid, column: int, named: list[str]) -> TimeColumns:
+def _described(grid: Grid, column: int, named: list[str]) -> TimeColumns:
     labels = grid.labels(column)
     label = (named or [each for each in labels if names_time(each)] or labels or [""])[-1]
     below = labels[labels.index(label) :] if label else []

@@ -1,6 +1,6 @@
 """Brings wall-clock times to UTC, through the hour that autumn repeats and the one that spring skips."""
 
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -11,6 +11,7 @@ from stirsense.errors import StirsenseError, suggestion
 from stirsense.historian.report import SheetReport
 from stirsense.historian.sorting import Entries, Floats
 from stirsense.historian.times.dates import MICROSECONDS, stated_offset
+from stirsense.historian.times.stamps import Times
 
 _QUARTER = 900  # every zone changes its clocks on a quarter of an hour
 _HOUR = 3600
@@ -37,6 +38,13 @@ def wall_clock(seconds: float) -> str:
     return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S}"
 
 
+def utc_offsets(times: Times, zone: tzinfo) -> Floats:
+    """Seconds ahead of UTC for the wall-clock times, and 0 for the others. A repeated hour is the first."""
+    offsets, local = np.zeros(len(times.seconds)), times.local & np.isfinite(times.seconds)
+    offsets[local] = _offsets(zone, times.seconds[local])[0]
+    return offsets
+
+
 class LocalClock:
     """Follows one time column. Rows of a repeated hour are held back until their order shows which are which.
 
@@ -56,7 +64,7 @@ class LocalClock:
 
     def convert(self, entries: Entries, lines: NDArray[np.int64]) -> Entries:
         self._follow(entries.times[entries.channels < 0], lines[entries.channels < 0])
-        first, second = self._offsets(entries.times)
+        first, second = _offsets(self._zone, entries.times)
         if len(skipped := np.flatnonzero(first < second)):
             raise StirsenseError(
                 f"{self._report.name}, line {lines[skipped[0]]}: clocks in {self._zone} never showed "
@@ -104,14 +112,8 @@ class LocalClock:
                 if _may_be_skipped(hour):
                     self._spring_gaps.setdefault(hour, int(lines[index]))
 
-    def _offsets(self, times: Floats) -> tuple[Floats, Floats]:
-        """Seconds ahead of UTC, the first and the second time that the clock shows these."""
-        quarters, places = np.unique(times // _QUARTER, return_inverse=True)
-        both = np.array([_quarter_offsets(self._zone, each) for each in quarters.tolist()]).reshape(-1, 2)
-        return both[places, 0], both[places, 1]
-
     def _unfold(self, entries: Entries, lines: NDArray[np.int64]) -> Entries:
-        first, second = self._offsets(entries.times)
+        first, second = _offsets(self._zone, entries.times)
         rows = entries.channels < 0
         later = self._second_pass(entries.times[rows])
         if later is not None:
@@ -181,6 +183,13 @@ def _is_copy(entries: Entries, later: NDArray[np.bool_]) -> bool:
     return all(again) if again else entries.times[~later].max() - entries.times[later].min() < _HOUR / 2
 
 
+def _offsets(zone: tzinfo | None, times: Floats) -> tuple[Floats, Floats]:
+    """Seconds ahead of UTC, the first and the second time that the clock shows these."""
+    quarters, places = np.unique(times // _QUARTER, return_inverse=True)
+    both = np.array([_quarter_offsets(zone, each) for each in quarters.tolist()]).reshape(-1, 2)
+    return both[places, 0], both[places, 1]
+
+
 @lru_cache(1024)
 def _quarter_offsets(zone: tzinfo | None, quarter: float) -> tuple[float, float]:
     moment = _EPOCH + timedelta(seconds=quarter * _QUARTER)
@@ -193,7 +202,7 @@ def _quarter_offsets(zone: tzinfo | None, quarter: float) -> tuple[float, float]
 
 def _may_be_skipped(hour: float) -> bool:
     """In Europe, North America or Australia."""
-    moment = datetime.fromtimestamp(0, UTC) + timedelta(hours=hour)
+    moment = _EPOCH + timedelta(hours=hour)
     spring = (moment.month, (moment.day - 1) // 7) in ((3, 1), (10, 0)) or (
         moment.month == 3 and moment.day >= 25
     )

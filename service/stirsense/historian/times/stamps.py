@@ -227,7 +227,7 @@ class TimeStyle:
             )
         return False
 
-    def read(self, raw: RawTimes, lines: list[int], new_runs: NDArray[np.bool_]) -> Times:
+    def read(self, raw: RawTimes, lines: list[int], new_runs: NDArray[np.bool_] | bool = False) -> Times:
         """A clock without a date may start again at each of the `new_runs`."""
         if raw.cells is not None:
             blank = np.array([not cell.strip() for cell in raw.cells])
@@ -259,7 +259,7 @@ class TimeStyle:
         return values
 
     def _past_midnight(
-        self, raw: RawTimes, lines: list[int], new_runs: NDArray[np.bool_]
+        self, raw: RawTimes, lines: list[int], new_runs: NDArray[np.bool_] | bool
     ) -> NDArray[np.int64]:
         """Times of day alone go on into the next day when they fall from evening to morning."""
         timed = np.flatnonzero(raw.days >= 0)
@@ -267,7 +267,7 @@ class TimeStyle:
         if len(timed):
             last, days = self._last_clock or (clocks[timed[0]], 0)
             steps = np.diff(clocks[timed], prepend=last)
-            restarts = new_runs[timed] & (steps < 0)
+            restarts = np.broadcast_to(new_runs, len(clocks))[timed] & (steps < 0)
             steps[restarts] = 0
             wraps = (steps < -DAY // 2) & (clocks[timed] - steps < DAY)
             if (wraps.any() or (steps > DAY * 0.9).any()) and ((steps < 0) & ~wraps).any():

@@ -1,7 +1,6 @@
 """Compares the time that is read with any other that the same rows give."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from stirsense.historian.options import ReadOptions
 from stirsense.historian.report import SheetReport, quoted
 from stirsense.historian.sheets import Row
 from stirsense.historian.sorting import Floats
+from stirsense.historian.times.clock_changes import utc_offsets
 from stirsense.historian.times.stamps import UNIT_NAMES, TimeStyle
 from stirsense.historian.vocabulary import SECONDS_IN, is_plain_time, words
 from stirsense.wording import duration
@@ -63,12 +63,12 @@ class OtherTimes:
     def instead_of(self, time: TimeColumns) -> list[str]:
         return [other.option for used, other in self._samples if used == time and not other.parts]
 
-    def doubts(self, name: str, order: str, options: ReadOptions, zone: tzinfo | None) -> Iterator[str]:
+    def doubts(self, name: str, order: str, options: ReadOptions) -> Iterator[str]:
         """Raises if another column shows the unit of the times to be wrong."""
         for (used, other), rows in self._samples.items():
-            ours = _read(used, rows, [order], options.time_unit, options.time_format, zone)
+            ours = _read(used, rows, [order], options.time_unit, options)
             # The order of day and month is settled only for the columns that are read.
-            theirs = _read(other, rows, ["dmy", "mdy"], None, options.time_format, zone)
+            theirs = _read(other, rows, ["dmy", "mdy"], None, options)
             found = [_compare(used, one, other, each) for one in ours for each in theirs]
             if found and None not in found:
                 doubt = max(filter(None, found), key=lambda each: each.stops)
@@ -89,30 +89,23 @@ def _differ(time: TimeColumns, one: list[str], other: list[str]) -> bool:
 
 
 def _read(
-    time: TimeColumns,
-    rows: list[list[str]],
-    orders: list[str],
-    unit: str | None,
-    form: str | None,
-    zone: tzinfo | None,
+    time: TimeColumns, rows: list[list[str]], orders: list[str], unit: str | None, options: ReadOptions
 ) -> list[_Column]:
     """In each of the `orders` that makes the most sense of it."""
     found, lines = [], list(range(len(rows)))
     for order in orders:
-        style = TimeStyle(time._replace(date_beside=None), SheetReport(""), form)
+        style = TimeStyle(time._replace(date_beside=None), SheetReport(""), options.time_format)
         try:
             raw = style.observe(rows, lines)
             style.numbers.mark = "," if style.numbers.proven == {","} else "."
             style.settle(order, unit, has_zone=True)
-            seconds, local, _ = style.read(raw, lines, np.zeros(len(rows), bool))
+            times = style.read(raw, lines)
         except StirsenseError:
             continue
-        known = np.isfinite(seconds)
-        for k in np.flatnonzero(known & local & (seconds > 0) & (seconds < 1e10)).tolist() if zone else ():
-            seconds[k] = datetime.fromtimestamp(seconds[k], UTC).replace(tzinfo=zone).timestamp()
+        seconds = times.seconds - utc_offsets(times, options.zone) if options.zone else times.seconds
         is_dated = style.is_date or style.is_unix
         lacks_unit = style.unit is not None and not is_dated and not style.has_stated_unit
-        found.append(_Column(seconds, is_dated, bool(local[known].any()), lacks_unit))
+        found.append(_Column(seconds, is_dated, bool(times.local[np.isfinite(seconds)].any()), lacks_unit))
     counts = [int(np.isfinite(each.seconds).sum()) for each in found]
     return [each for each, count in zip(found, counts, strict=True) if 0 < count == max(counts)]
 

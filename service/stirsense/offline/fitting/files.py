@@ -4,12 +4,13 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from stirsense.config import parse_config, read_config_text
+from stirsense.config import parse_config
+from stirsense.config.loading import load_with_text
 from stirsense.encoding import STRAY_BYTES, detect_encoding
 from stirsense.errors import StirsenseError
 from stirsense.estimation.estimator import Estimator
 from stirsense.historian.options import ReadOptions
-from stirsense.historian.output import check_not_among, replacing
+from stirsense.historian.output import check_outputs, replacing
 from stirsense.offline.console import progress, read_aloud, say
 from stirsense.offline.fitting.fit import fit_unit
 from stirsense.offline.fitting.report import describe
@@ -25,9 +26,8 @@ def fit_files(
     output: Path,
     most_samples: int,
 ) -> None:
-    text, folder = read_config_text(config_path), config_path.resolve().parent
-    config = parse_config(text, str(config_path), folder)
-    check_not_among(output, [config.store.path] if config.store else [])
+    config, text = load_with_text(config_path)
+    check_outputs([output], [config_path, *paths], config)
     name = config.unit_name(unit)
     if not config.units[name].model.has_equations:
         raise StirsenseError(
@@ -44,11 +44,10 @@ def fit_files(
         with progress("Fitting; passes through the data", None) as advance:
             fit = fit_unit(name, config.units[name], samples, advance, recording.shown)
         print("\n".join(describe(fit, samples, recording.shown)), flush=True)
-        new_text = rewrite(text, name, fit.changes)
-        file.write(_saved_like(config_path, new_text))
+        file.write(_saved_like(config_path, rewrite(text, name, fit.changes)))
     say([f"Wrote {output}"])
-    moved = parse_config(text, str(config_path), output.resolve().parent)
-    if moved.model_dump() != config.model_dump():
+    before, after = (parse_config(text, folder=each.resolve().parent) for each in (config_path, output))
+    if before.model_dump() != after.model_dump():
         say([f"Warning: the relative paths in it now start at {output.resolve().parent}"])
 
 

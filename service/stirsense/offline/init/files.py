@@ -15,7 +15,7 @@ from stirsense.config.unit import LONGEST_WINDOW, RUN, InputConfig, RunConfig, R
 from stirsense.errors import StirsenseError, suggestion
 from stirsense.historian.discovery import other_labels
 from stirsense.historian.options import ReadOptions
-from stirsense.historian.output import replacing
+from stirsense.historian.output import check_outputs, replacing
 from stirsense.historian.recording import Recording, open_recording
 from stirsense.historian.report import quoted
 from stirsense.historian.vocabulary import names_batch, tidy, without_unit
@@ -39,6 +39,7 @@ _RESULTS_TRIED = 400  # about as many as a unit remembers
 def init_files(
     paths: Sequence[Path], labs: Sequence[str], without: Sequence[str], options: ReadOptions, output: Path
 ) -> None:
+    check_outputs([output], paths)
     if output.exists():
         raise StirsenseError(f"{output}: it is there already; delete it, or choose another name")
     with ExitStack() as stack:
@@ -84,8 +85,7 @@ def _matching(pattern: str, labels: Collection[str]) -> list[str]:
     escaped = re.sub(r"[\[?]", r"[\g<0>]", pattern)
     found = [pattern] if pattern in labels else [each for each in labels if fnmatchcase(each, escaped)]
     if not found:
-        known = suggestion(pattern, filter(str.isprintable, labels))
-        raise StirsenseError(f"--without: there is no tag {quoted(pattern)}{known}")
+        raise StirsenseError(f"--without: there is no tag {quoted(pattern)}{suggestion(pattern, labels)}")
     return found
 
 

@@ -9,18 +9,18 @@ from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
 
-from stirsense.config import UnitConfig, parse_config, read_config_text
+from stirsense.config import UnitConfig
 from stirsense.config.base import parse_duration
+from stirsense.config.loading import load_with_text
 from stirsense.errors import ConfigError, StirsenseError
 from stirsense.estimation.estimate import Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.historian.options import ReadOptions
-from stirsense.historian.output import check_not_among, replacing
+from stirsense.historian.output import check_outputs, replacing
 from stirsense.historian.recording import Recording
 from stirsense.historian.report import quoted
 from stirsense.historian.selection import read_moment
 from stirsense.historian.timeline import LEAST_UNIX_TIME
-from stirsense.historian.times.clock_changes import find_zone
 from stirsense.model.definition import ignored_inputs
 from stirsense.offline.console import counting, progress, read_aloud, say
 from stirsense.offline.diagnosis import Diagnosis
@@ -47,10 +47,8 @@ def validate_files(
     html_path: Path | None,
     json_path: Path | None,
 ) -> None:
-    text = read_config_text(config_path)
-    config = parse_config(text, str(config_path), config_path.resolve().parent)
-    for output in filter(None, (html_path, json_path)):
-        check_not_among(output, [config.store.path] if config.store else [])
+    config, text = load_with_text(config_path)
+    check_outputs([html_path, json_path], [config_path, *paths], config)
     name = config.unit_name(unit_name)
     unit = config.units[name]
     if not any(each.sampled for each in unit.sensors.values()):
@@ -103,8 +101,7 @@ def _first_scored(text: str, recording: Recording, options: ReadOptions) -> floa
         if recording.is_end_to_end or recording.end < LEAST_UNIX_TIME:
             message = f"give the time since the first row, like 90min or 30d, not {quoted(text)}"
             raise StirsenseError(f"--score-from: {message}") from None
-        zone = find_zone(options.timezone) if options.timezone else None
-        time = read_moment("--score-from", text, zone, options.date_order)
+        time = read_moment("--score-from", text, options)
     if time > recording.end:
         raise StirsenseError(f"--score-from: that is after the last row, at {recording.shown(recording.end)}")
     return time
