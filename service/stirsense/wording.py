@@ -1,6 +1,6 @@
-"""Numbers, times and lists as messages spell them."""
+"""Numbers, times, lists and tables as messages spell them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 
 def counted(count: int, noun: str) -> str:
@@ -14,9 +14,13 @@ def duration(seconds: float) -> str:
     return f"{seconds / size:.3g} {unit}"
 
 
+def significant(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")
+
+
 def rounded(value: float, digits: int, sign: str = "") -> str:
     """16110, and not 1.611e+04."""
-    return f"{float(f'{value:.{digits}g}'):{sign}g}"
+    return f"{significant(value, digits):{sign}g}"
 
 
 def share(count: int, total: int) -> str:
@@ -38,3 +42,10 @@ def listed(names: Collection[str], joint: str = "and", most: int | None = None) 
 def printable(text: str) -> str:
     """A server's or a file's text, with nothing in it that a terminal would act on."""
     return "".join(each if each.isprintable() else f"\\U{ord(each):08x}" for each in text)
+
+
+def aligned(rows: Sequence[Sequence[str]], right: Collection[int] = ()) -> list[str]:
+    """A plain table in which no cell is cut or wrapped. The columns in `right` are flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    forms = [f"{'>' if place in right else '<'}{width}" for place, width in enumerate(widths)]
+    return ["  ".join(map(format, row, forms)).rstrip() for row in rows]

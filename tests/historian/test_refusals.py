@@ -72,5 +72,7 @@ def test_a_hint_gives_a_column_as_the_file_spells_it(read):
 
 def test_a_hint_lists_no_name_that_a_terminal_would_act_on(read):
     with pytest.raises(StirsenseError, match="--time-column: there is no column") as refusal:
-        read("\x1b[2J,OD\n2026-03-14 08:00,1\n" + "2026-03-14 08:02,2\n" * 9, unit=by("OD"), time_column="when")
+        read(
+            "\x1b[2J,OD\n2026-03-14 08:00,1\n" + "2026-03-14 08:02,2\n" * 9, unit=by("OD"), time_column="when"
+        )
     assert "\x1b" not in str(refusal.value)

@@ -12,25 +12,9 @@ import typer
 from stirsense.errors import StirsenseError
 from stirsense.historian.options import ReadOptions
 
-
-class TimeUnit(StrEnum):
-    ms = "ms"
-    s = "s"
-    min = "min"
-    h = "h"
-    d = "d"
-
-
-class DateOrder(StrEnum):
-    dmy = "dmy"
-    mdy = "mdy"
-    ymd = "ymd"
-
-
-class DecimalMark(StrEnum):
-    point = "point"
-    comma = "comma"
-
+TimeUnit = StrEnum("TimeUnit", ["ms", "s", "min", "h", "d"])
+DateOrder = StrEnum("DateOrder", ["dmy", "mdy", "ymd"])
+DecimalMark = StrEnum("DecimalMark", ["point", "comma"])
 
 ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration.")]
 DataArgument = Annotated[

@@ -4,11 +4,7 @@ from typing import Annotated
 
 import typer
 
-
-class LogLevel(StrEnum):
-    debug = "debug"
-    info = "info"
-    warning = "warning"
+LogLevel = StrEnum("LogLevel", ["debug", "info", "warning"])
 
 
 def serve(

@@ -170,11 +170,9 @@ class SensorConfig(Source):
     def _check_times(self) -> Self:
         if self.every == 0:
             raise KeyProblem("every", "must be longer than 0")
-        for key in ("delay", "every", "turnaround"):
-            if getattr(self, key) and not self.sampled:
+        for key in () if self.sampled else ("delay", "every", "turnaround", "held"):
+            if getattr(self, key) != SensorConfig.model_fields[key].default:
                 raise KeyProblem(key, "needs `sampled = true`")
-        if not (self.held or self.sampled):
-            raise KeyProblem("held", "needs `sampled = true`")
         return self
 
 

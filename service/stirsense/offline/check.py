@@ -16,10 +16,9 @@ from stirsense.model.uom.review import uom_warnings
 from stirsense.offline.observability.findings import examine
 from stirsense.offline.observability.operating import Setting
 from stirsense.offline.observability.report import describe
-from stirsense.offline.tables import aligned
 from stirsense.opcua.review import security_warnings
 from stirsense.store.checkpoints import foresee_restart
-from stirsense.wording import counted, listed, printable
+from stirsense.wording import aligned, counted, listed, printable, significant
 
 if TYPE_CHECKING:
     from stirsense.opcua.plant.probe import TagReport
@@ -64,7 +63,7 @@ def check_config(
             if key in given:
                 inputs[key] = Setting(given[key], "from --at")
             elif tag and tag.ok and isinstance(tag.value, float):
-                value = float(f"{tag.value * source.scale + source.offset:.3g}")
+                value = significant(tag.value * source.scale + source.offset, 3)
                 inputs[key] = Setting(value, "read from the plant")
         alike.setdefault(f"{_without_addresses(each)} {inputs}", (inputs, []))[1].append(name)
     for inputs, names in alike.values():
@@ -72,12 +71,8 @@ def check_config(
     if config.store and outlooks:
         print(f"\nAt a restart or reload with this file, from {printable(str(config.store.path))}:")
         for name, outlook in outlooks.items():
-            print(
-                textwrap.fill(
-                    printable(f"{name}: {outlook}"), 100, initial_indent="  ", subsequent_indent="    "
-                )
-            )
-
+            text = printable(f"{name}: {outlook}")
+            print(textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="    "))
     if failing := [each for each in tags.values() if not each.ok]:
         lines = [f"{config.source}: {each.key}: {printable(each.detail)}" for each in failing[:10]]
         raise StirsenseError("\n".join([f"{len(failing)} of {len(tags)} tags cannot be used", *lines]))

@@ -38,10 +38,10 @@ class Diagnosis:
         self._counts += clear.sum(axis=1)
         self._sums += np.where(clear, values, 0.0).sum(axis=1)
 
-    def lines(self) -> list[str]:
-        """None where the equations were not put to the test, as without `adaptive`."""
+    def summary(self) -> dict[str, str]:
+        """Empty where the equations were not put to the test, as without `adaptive`."""
         if not self._uoms:
-            return []
+            return {}
         weights = [
             f"{name.replace('_', ' ')} {weight:.0%}"
             for weight, name in sorted(
@@ -61,7 +61,4 @@ class Diagnosis:
         unclear = "no balance is clearly off"
         if len(names) > 1 and self._weights[Explanation.EQUATIONS_HOLD] < 0.5 * self._rows:
             unclear += f"; that of {names[self._strains.argmax()]} needed most"
-        return [
-            f"  explanation: {', '.join(weights)}",
-            f"  correction: {'; '.join(corrections) or unclear}",
-        ]
+        return {"explanation": ", ".join(weights), "correction": "; ".join(corrections) or unclear}

@@ -71,7 +71,7 @@ def replay_files(
                 *recording.describe_merge(),
                 f"Wrote {output}: {counted(tally.qualities.total(), 'row')}{', smoothed' if smooth else ''}",
                 *tally.lines(),
-                *diagnosis.lines(),
+                *(f"  {title}: {text}" for title, text in diagnosis.summary().items()),
             ]
         )
         if save:

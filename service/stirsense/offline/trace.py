@@ -31,7 +31,7 @@ class Trace:
         self._worst = np.zeros(BINS, int)
 
     def add(self, result: Result) -> None:
-        bins = self._bins(result.times)
+        bins = np.minimum((result.times - self._start) // self._width, BINS - 1).astype(int)
         used, starts, counts = np.unique(bins, return_index=True, return_counts=True)
         spans = self.layout.spans
         values, sds, readings = (result._rows[:, spans[each]] for each in ("values", "sds", "readings"))
@@ -56,9 +56,6 @@ class Trace:
             self._selections[used, index] += np.add.reduceat((result.observer == name).astype(int), starts)
         for level, quality in enumerate(QUALITIES):
             np.maximum.at(self._worst, bins[result.quality == quality], level)
-
-    def _bins(self, times: Floats) -> np.ndarray:
-        return np.minimum((times - self._start) // self._width, BINS - 1).astype(int)
 
     @property
     def times(self) -> Floats:

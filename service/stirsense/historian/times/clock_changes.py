@@ -40,7 +40,8 @@ def wall_clock(seconds: float) -> str:
 
 def utc_offsets(times: Times, zone: tzinfo) -> Floats:
     """Seconds ahead of UTC for the wall-clock times, and 0 for the others. A repeated hour is the first."""
-    offsets, local = np.zeros(len(times.seconds)), times.local & np.isfinite(times.seconds)
+    offsets = np.zeros(len(times.seconds))
+    local = times.local & (times.seconds > 0) & (times.seconds < 1e10)  # 9999-12-31 stands for "never"
     offsets[local] = _offsets(zone, times.seconds[local])[0]
     return offsets
 

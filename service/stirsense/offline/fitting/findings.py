@@ -8,6 +8,7 @@ import numpy as np
 
 from stirsense.offline.fitting.search import Optimum, Search
 from stirsense.offline.fitting.unknowns import Key, Unknown
+from stirsense.wording import significant
 
 _INDISTINCT = 0.02  # for a pair, a correlation of 0.98
 _SAYS_LITTLE = 2.0  # of log-likelihood: the 95% point of a likelihood-ratio test
@@ -27,13 +28,10 @@ class Finding(NamedTuple):
     def online_sd(self) -> float:
         """Wider than the error, since the plant will not stay as it was recorded; no wider than before."""
         before = self.unknown.guess_sd
-        if self.unknown.per_run:  # it says how much runs differ, however well their mean is known
+        # That of a `per_run` one says how much runs differ, however well their mean is known.
+        if self.unknown.per_run or not self.determined:
             return before
-        return (
-            _rounded(min(before, max(3 * self.error, self.wander, before / 5)), 2)
-            if self.determined
-            else before
-        )
+        return significant(min(before, max(3 * self.error, self.wander, before / 5)), 2)
 
 
 def findings_at(
@@ -52,7 +50,7 @@ def findings_at(
         # Enough digits for the error that it would have were the others known: k0 goes with its E.
         digits = math.ceil(math.log10(abs(value) / (own * slope) + 1)) + 1 if each.kind == "parameter" else 3
         if value != each.guess:
-            value = min(max(_rounded(value, min(max(digits, 3), 15)), each.min), each.max)
+            value = min(max(significant(value, min(max(digits, 3), 15)), each.min), each.max)
         at_limit = min(abs(point - limit) for limit in each.limits) < own / 10
         findings.append(Finding(each, value, float(error * slope), determined, bool(at_limit)))
     drifts = {each.unknown.key[:-1]: each.value for each in findings if each.unknown.kind == "drift"}
@@ -87,7 +85,3 @@ def indistinct_groups(findings: Sequence[Finding], optimum: Optimum) -> list[lis
             group.union(*(g for g in groups if g & group))
         ]
     return [[findings[k].unknown.name for k in sorted(group)] for group in groups if len(group) > 1]
-
-
-def _rounded(value: float, digits: int) -> float:
-    return float(f"{value:.{digits}g}")

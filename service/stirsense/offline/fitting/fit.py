@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -86,22 +87,16 @@ def fit_unit(
     return _Fitting(name, unit, samples, advance, spell).fit()
 
 
+@dataclass
 class _Fitting:
-    def __init__(
-        self,
-        name: str,
-        unit: UnitConfig,
-        samples: Samples,
-        advance: Callable[[int], None],
-        spell: Callable[[float], str],
-    ) -> None:
-        self._name, self._unit, self._samples, self._advance, self._spell = (
-            name,
-            unit,
-            samples,
-            advance,
-            spell,
-        )
+    _name: str
+    _unit: UnitConfig
+    _samples: Samples
+    _advance: Callable[[int], None]
+    _shown: Callable[[float], str]
+
+    def __post_init__(self) -> None:
+        unit, samples = self._unit, self._samples
         self._at_face_value, self._undefined = plain(unit, samples.below), Faults()
         first = self._first_run()
         present = _readings_taken(first, unit)
@@ -171,9 +166,13 @@ class _Fitting:
             for each in findings_at(self._unknowns, optimum, search, self._duration)
         ]
 
-    def _run(self, values: dict[Key, float], over: Samples) -> Result:
+    def _estimator(self, unit: UnitConfig, values: dict[Key, float]) -> Estimator:
+        """For one more pass through the data."""
         self._advance(1)
-        return over.given_to(Estimator(self._name, with_values(self._at_face_value, values)))
+        return Estimator(self._name, with_values(unit, values))
+
+    def _run(self, values: dict[Key, float], over: Samples) -> Result:
+        return over.given_to(self._estimator(self._at_face_value, values))
 
     def _first_run(self) -> Result:
         self._judge({})
@@ -189,9 +188,10 @@ class _Fitting:
                     f"the model cannot be computed with input {key} at {where.mean():.0%} of the samples, "
                     f"first at {time}, where it reads {value:g}; give it a `range`, or guard its term"
                 )
-        if self._undefined:
-            self._judge({})
-        return self._run({}, usable.without(self._undefined)) if self._undefined else first
+        if not self._undefined:
+            return first
+        self._judge({})
+        return self._run({}, usable.without(self._undefined))
 
     def _judge(self, values: dict[Key, float]) -> None:
         found = judge(self._name, with_values(self._unit, values), self._samples.without(self._undefined))
@@ -206,8 +206,7 @@ class _Fitting:
         samples = self._judgement.applied(self._samples).first(count)
 
         def prepare(point: Floats) -> Pass:
-            self._advance(1)
-            estimator = Estimator(self._name, with_values(self._at_face_value, self._values_at(point)))
+            estimator = self._estimator(self._at_face_value, self._values_at(point))
             return lambda: _log_likelihoods(samples.given_to(estimator))[rows[:count]]
 
         lower, upper = np.array([each.limits for each in self._unknowns]).T
@@ -240,8 +239,7 @@ class _Fitting:
         states = (each for each in self._unknowns if each.kind == "state")
         if any(values.get(each.key, 0.0) > _RAISED * each.guess for each in states):
             return False
-        self._advance(1)
-        result = self._samples.given_to(Estimator(self._name, supervised(with_values(self._unit, values))))
+        result = self._samples.given_to(self._estimator(supervised(self._unit), values))
         weights = result._rows[rows & self._is_read, result._layout.spans["explanations"]]
         return bool(weights[:, Explanation.EQUATIONS_HOLD].mean() > 0.5)
 

@@ -1,6 +1,6 @@
 """A fit in words and one table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from stirsense.offline.fitting.judgement import stretches
 from stirsense.offline.fitting.rewriting import number_text
 from stirsense.offline.fitting.samples import Mask, Samples
 from stirsense.offline.fitting.undefined import CAUSE_NAME
-from stirsense.wording import counted, listed
+from stirsense.wording import aligned, counted, listed, significant
 
 _MOST_LISTED = 20  # stretches, for each sensor and cause
 
@@ -32,18 +32,15 @@ def describe(fit: Fit, samples: Samples, spell: Callable[[float], str]) -> list[
             f"Gave less weight to {counted(int(where.sum()), 'result')} of {key} that nothing bore out"
         )
         lines.append(_times_of(samples, key, where, spell))
-    lines += ["", *_aligned(rows), ""]
-    scores = [
-        (f"{title} ({counted(count, 'sample')})", f"{before:.4g}", f"{after:.4g}", "")
+    lines += ["", *aligned(rows, right=range(1, 5)), ""]
+    scores = [("Score: log-likelihood a sample, higher is better", "before", "after")]
+    scores += [
+        (f"{title} ({counted(count, 'sample')})", f"{before:.4g}", f"{after:.4g}")
         for title, count, before, after in zip(
             ("fitted", "held out"), fit.counts, fit.before, fit.after, strict=True
         )
     ]
-    lines += [
-        *_aligned([("Score: log-likelihood a sample, higher is better", "before", "after", ""), *scores]),
-        "",
-    ]
-    lines += _validation(fit)
+    lines += [*aligned(scores, right=(1, 2)), "", *_validation(fit)]
     for group in fit.indistinct:
         lines.append(
             f"Warning: these data cannot tell {listed(group)} apart, so hidden "
@@ -62,8 +59,10 @@ def describe(fit: Fit, samples: Samples, spell: Callable[[float], str]) -> list[
                 "averaged, live readings are noisier than that: keep the old value, or export raw ones."
             )
     if fit.interrupted:
-        lines.append("Warning: stopped by Ctrl-C. These are the best values so far, and were not validated.")
-        return lines
+        return [
+            *lines,
+            "Warning: stopped by Ctrl-C. These are the best values so far, and were not validated.",
+        ]
     if fit.changes and not fit.converged:
         lines.append("Warning: the search stopped before it had settled. Run it again from the new file.")
     return [*lines, _decision(fit)]
@@ -88,7 +87,7 @@ def _validation(fit: Fit) -> list[str]:
     if not fit.decision.validation:
         absent = "It has no lab or analyser result, so nothing shows how good the hidden states are."
         return [f"Held out: {held}. {absent * bool(fit.changes and not fit.interrupted)}".rstrip(), ""]
-    rows = [("Validation", "results", "RMS error", "coverage", "good", "last result", "")]
+    rows = [("Validation", "results", "RMS error", "coverage", "good", "last result")]
     for name, (before, after) in fit.decision.validation.items():
         for title, each in (("before", before), ("after", after)):
             error, last = (
@@ -96,8 +95,8 @@ def _validation(fit: Fit) -> list[str]:
                 for rms in (each.rms, before.baselines["last_result"])
             )
             shares = f"{each.coverage:.0%}", f"{each.good:.0%}"
-            rows.append((f"{name}, {title}", str(each.count), error, *shares, last, ""))
-    return [f"Held out: {held}.", *_aligned(rows), ""]
+            rows.append((f"{name}, {title}", str(each.count), error, *shares, last))
+    return [f"Held out: {held}.", *aligned(rows, right=range(1, 6)), ""]
 
 
 def _decision(fit: Fit) -> str:
@@ -118,13 +117,5 @@ def _row(finding: Finding) -> tuple[str, ...]:
     new_sd = number_text(finding.online_sd) if unknown.kind == "parameter" else ""
     weak = "the data say little" if finding.value == unknown.guess else "roughly"
     remark = "at its limit" if finding.at_limit else "" if finding.determined else weak
-    error = number_text(float(f"{finding.error:.2g}"))
+    error = number_text(significant(finding.error, 2))
     return unknown.name, number_text(unknown.guess), number_text(finding.value), error, new_sd, remark
-
-
-def _aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([first.ljust(widths[0]), *map(str.rjust, middle, widths[1:]), last]).rstrip()
-        for first, *middle, last in rows
-    ]

@@ -8,6 +8,7 @@ import numpy as np
 from stirsense.estimation.estimate import Floats
 from stirsense.historian.report import quoted
 from stirsense.offline.init.survey import Lab, Survey, Tag
+from stirsense.wording import significant
 
 MOST_TAGS = 300
 _SAME, _EXACT = 1 - 1e-5, 1 - 1e-10  # correlations. The first leaves room for rounding
@@ -136,4 +137,4 @@ def lab_sd(lab: Lab, errors: Sequence[float] = ()) -> float:
     steps = np.abs(np.diff(lab.values))
     sizes = [np.median(steps) / math.sqrt(2), *([np.median(np.abs(errors))] if errors else [])]
     rounding = np.diff(np.unique(lab.values)).min(initial=abs(lab.values[0]) or 1.0) / math.sqrt(12)
-    return float(f"{max(1.48 * min(sizes) / math.sqrt(2), rounding):.2g}")
+    return significant(max(1.48 * min(sizes) / math.sqrt(2), rounding), 2)

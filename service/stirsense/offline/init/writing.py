@@ -12,9 +12,8 @@ from stirsense.config.base import SECONDS_PER
 from stirsense.lab.influences import Influence
 from stirsense.offline.init.choice import companions
 from stirsense.offline.init.survey import Lab, Survey, Tag
-from stirsense.offline.tables import aligned
 from stirsense.scoring.learnt import in_words, lag_in_words
-from stirsense.wording import counted, duration, printable, rounded, share
+from stirsense.wording import aligned, counted, duration, printable, rounded, share
 
 
 class Proposal(NamedTuple):
@@ -45,7 +44,9 @@ def report(proposal: Proposal) -> list[str]:
         lab = survey.labs[key]
         lines.append(f"{key}: {_about(lab)}.")
         if lab.merged:
-            lines.append(f"  {_on_merging(lab)}")
+            lines.append(
+                f"  Entries that equal the one before were merged with it: {lab.merged:,}. See `held` in the file."
+            )
         lines += _tags_that_matter(proposal, key)
         lines.append(f"  A guess at the lab's sd: {sensor.sd:g}.")
     return [*lines, "", f"A guess at the sample period: {duration(unit.sample_period)}."]
@@ -119,10 +120,6 @@ def _tags_that_matter(proposal: Proposal, key: str) -> list[str]:
     rows = [("", column(name), f"{correlation:+.2f}", duration(lag)) for name, correlation, lag in found]
     table = aligned([("", "tag that moves with it", "correlation", "lag"), *rows]) if rows else []
     return ["  At the end of the data, no tag adds clearly to what the last results say.", *table]
-
-
-def _on_merging(lab: Lab) -> str:
-    return f"Entries that equal the one before were merged with it: {lab.merged:,}. See `held` in the file."
 
 
 def _period(seconds: float) -> str:

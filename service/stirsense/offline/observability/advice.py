@@ -9,6 +9,7 @@ from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Floats
 from stirsense.offline.observability.operating import Course, Process
 from stirsense.offline.observability.spread import Spread, spreads_along
+from stirsense.wording import significant
 
 _ASSUMED_ERROR = 0.02  # of a state's size, where no sensor of the unit says what to expect
 
@@ -98,4 +99,4 @@ def _accuracy(unit: UnitConfig, process: Process, course: Course, place: int) ->
         for name, sensor in unit.sensors.items():
             if model.measured[name] == state:
                 return float(np.hypot(sensor.sd, sensor.relative_sd * size)), f"as sensor {name}"
-    return float(f"{_ASSUMED_ERROR * size:.2g}"), f"{_ASSUMED_ERROR:.0%} of its size"
+    return significant(_ASSUMED_ERROR * size, 2), f"{_ASSUMED_ERROR:.0%} of its size"

@@ -19,6 +19,7 @@ from stirsense.offline.observability.pipes import pipe_warnings
 from stirsense.offline.observability.rank import Rank, rank_at
 from stirsense.offline.observability.series import Singular
 from stirsense.offline.observability.spread import Spread, spreads_along
+from stirsense.wording import significant
 
 BARELY_SEEN = 0.8  # the share of its sd without sensors that a quantity keeps with them
 _UNRESOLVED = 0.5  # the same, for the worst combination of a group of parameters
@@ -70,8 +71,7 @@ def examine(unit: UnitConfig, known_inputs: Mapping[str, Setting], wanted: Seque
     model = process.model
     findings = Findings(model, inputs, _result_intervals(unit), find_course(process))
     findings.is_idle = model.active is not None and not evaluate(model.active, process.point(process.initial))
-    trees = (*model.rates, *model.sensors.values())
-    findings.switches = bool(model.events) or any(_has_any(tree, _SWITCHES) for tree in trees)
+    findings.switches = bool(model.events) or _uses(model, _SWITCHES)
     findings.coarse_pipes = list(pipe_warnings(unit, process, findings.course))
     _find_ranks(findings, process)
     if findings.course is not None:
@@ -134,8 +134,7 @@ def _find_ranks(findings: Findings, process: Process) -> None:
     typical = dict(zip(states, process.typical, strict=False)) | {
         each.name: each.sd for each in model.estimated
     }
-    trees = (*model.rates, *model.sensors.values())
-    has_branches = any(_has_any(tree, ("min", "max", *_SWITCHES)) for tree in trees)
+    has_branches = _uses(model, ("min", "max", *_SWITCHES))
 
     def best(candidates: Iterable[_Moment], ceiling: int | None) -> Rank | None:
         ranks = []
@@ -159,7 +158,7 @@ def _find_ranks(findings: Findings, process: Process) -> None:
         return
     findings.general = whole.of_first(len(states))
     # Rounding restores what the integrator's own rounding blurred, such as CA = CB.
-    rounded = [(at | {name: float(f"{at[name]:.4g}") for name in states}, time) for at, time in moments[1:]]
+    rounded = [(at | {name: significant(at[name], 4) for name in states}, time) for at, time in moments[1:]]
     findings.configured = best([moments[0], *rounded], findings.general.value) or findings.general
     if findings.configured.value > findings.general.value:
         findings.general = findings.configured
@@ -176,10 +175,11 @@ def _without_lags(model: ModelDefinition) -> ModelDefinition:
     return replace(model, states=states, rates=model.rates[: len(states)], sensors=model.measured)
 
 
-def _has_any(node: Node, operations: tuple[str, ...]) -> bool:
-    return isinstance(node, Operation) and (
-        node.name in operations or any(_has_any(each, operations) for each in node.operands)
-    )
+def _uses(model: ModelDefinition, operations: tuple[str, ...]) -> bool:
+    def holds(node: Node) -> bool:
+        return isinstance(node, Operation) and (node.name in operations or any(map(holds, node.operands)))
+
+    return any(map(holds, (*model.rates, *model.sensors.values())))
 
 
 def blind_groups(rank: Rank) -> list[list[str]]:

@@ -14,6 +14,7 @@ from stirsense.estimation.estimate import Floats
 from stirsense.model.definition import ModelDefinition
 from stirsense.model.expression import Node, evaluate, is_timed, names_in
 from stirsense.model.system import build_system, new_evaluation
+from stirsense.wording import significant
 
 _TRAIN_FEEDS = {"F0": 6.0, "CA0": 2.0, "CB0": 2.0, "T0": 300.0, "Tj0": 370.0}
 _DAY = 86400.0
@@ -173,7 +174,7 @@ def _steadying_inputs(unit: UnitConfig, process: Process, names: list[str]) -> d
     if fit.active_mask.any() or (np.abs(fit.x) < 1e-6 * np.abs(guess)).any() or not fit.jac.any(axis=0).all():
         return {}
     origin = "what holds `initial` steadiest"
-    return {name: Setting(float(f"{x:.4g}"), origin) for name, x in zip(names, fit.x, strict=True)}
+    return {name: Setting(significant(x, 4), origin) for name, x in zip(names, fit.x, strict=True)}
 
 
 def find_course(process: Process) -> Course | None:

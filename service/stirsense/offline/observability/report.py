@@ -6,8 +6,7 @@ from stirsense.offline.observability.advice import Advice
 from stirsense.offline.observability.findings import Doubt, Findings, blind_groups
 from stirsense.offline.observability.rank import Rank
 from stirsense.offline.observability.series import PRIME
-from stirsense.offline.tables import aligned
-from stirsense.wording import duration, listed
+from stirsense.wording import aligned, duration, listed
 
 _WORTH_MEASURING = 0.05  # the share of their sd that the wanted quantities must lose
 _MOST_CANDIDATES, _MOST_NAMED = 3, 6

@@ -24,7 +24,7 @@ _IN_BANDS = ("default", "paper", "ekf", "pf")
 def draw_all(experiment: Experiment) -> Iterator[tuple[str, bytes]]:
     """Names and contents of PNG files. A case's figures show its first run."""
     kinds: dict[str, Callable[[Experiment], Figure]] = (
-        {"bands": _bands, "errors": _error_bands, "mse": _mse_of_each_trial}
+        {"bands": _estimate_bands, "errors": _error_bands, "mse": _mse_of_each_trial}
         if experiment.name == MONTE_CARLO
         else {"estimates": _estimates, "errors": _errors, "selection": _selection}
     )
@@ -119,7 +119,7 @@ def _stacked(experiment: Experiment, name: str) -> np.ndarray:
     )
 
 
-def _bands(experiment: Experiment) -> Figure:
+def _estimate_bands(experiment: Experiment) -> Figure:
     return _band_grid(
         experiment, "Estimates", {name: _stacked(experiment, name) for name in ("truth", *_IN_BANDS)}
     )

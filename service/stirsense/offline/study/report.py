@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from stirsense.offline.study.plant import NOMINAL, PARAMETER_ERROR
 from stirsense.offline.study.published import SELECTIONS, published
 from stirsense.offline.study.results import FEWEST_RUNS, Experiment, Target, targets_of
 from stirsense.offline.study.trial import MONTE_CARLO
-from stirsense.offline.tables import aligned
+from stirsense.wording import aligned
 
 _METRICS = {"mse": "MSE", "coverage": "coverage", "l2": "L2", "linf": "L∞"}
 _SUPERVISED = ("paper", "default")
@@ -138,6 +139,6 @@ def _cell(metric: str, ours: float, theirs: float | None) -> str:
 
 
 def _goal(target: Target) -> str:
-    if target.low is None:
+    if target.low == -math.inf:
         return f"at most {target.high:g}"
-    return f"at least {target.low:g}" if target.high is None else f"{target.low:g} to {target.high:g}"
+    return f"at least {target.low:g}" if target.high == math.inf else f"{target.low:g} to {target.high:g}"

@@ -1,10 +1,11 @@
 """Averages over trials, and the targets that the default bank is held to."""
 
+import math
 from collections.abc import Iterable, Iterator
 from statistics import fmean
 from typing import NamedTuple
 
-from stirsense.offline.study.trial import MONTE_CARLO, Outcome, Score, case_of
+from stirsense.offline.study.trial import MONTE_CARLO, Outcome, Score
 
 FEWEST_RUNS = 16  # for a verdict
 
@@ -15,7 +16,7 @@ class Experiment:
     def __init__(self, outcomes: list[Outcome]) -> None:
         self.outcomes = outcomes
         self.name, self.contenders = outcomes[0].trial.experiment, outcomes[0].trial.contenders
-        self.case = case_of(self.name)
+        self.case = outcomes[0].trial.case
 
     def scores(self, contender: str) -> list[Score]:
         return [each.scores[contender] for each in self.outcomes]
@@ -48,26 +49,24 @@ def experiments_of(outcomes: Iterable[Outcome]) -> list[Experiment]:
 class Target(NamedTuple):
     quantity: str
     measured: float
-    low: float | None
-    high: float | None
+    low: float = -math.inf
+    high: float = math.inf
 
     @property
     def is_met(self) -> bool:
-        return (self.low is None or self.measured >= self.low) and (
-            self.high is None or self.measured <= self.high
-        )
+        return self.low <= self.measured <= self.high
 
 
 def targets_of(experiment: Experiment) -> Iterator[Target]:
-    def ratio(above: str, below: str, low: float | None, high: float | None) -> Target:
+    def ratio(above: str, below: str, low: float = -math.inf, high: float = math.inf) -> Target:
         value = experiment.mean(above, "mse") / experiment.mean(below, "mse")
         return Target(f"MSE, {above} / {below}", value, low, high)
 
     if experiment.name == "linear":
         return
-    yield ratio("default", "oracle", None, 1.5 if experiment.name == MONTE_CARLO else 1.1)
+    yield ratio("default", "oracle", high=1.5 if experiment.name == MONTE_CARLO else 1.1)
     if experiment.name == MONTE_CARLO:
-        yield ratio("paper", "default", 20, None)
+        yield ratio("paper", "default", low=20)
     yield Target("coverage, default", experiment.mean("default", "coverage"), 0.9, 0.99)
     if experiment.name == "case3":
-        yield ratio("qkf", "ukf", None, 1.05)
+        yield ratio("qkf", "ukf", high=1.05)

@@ -40,7 +40,7 @@ class Trial(NamedTuple):
 
     @property
     def case(self) -> Case:
-        return case_of(self.experiment)
+        return CASES["case2" if self.experiment == MONTE_CARLO else self.experiment]
 
 
 class Curves(NamedTuple):
@@ -65,10 +65,6 @@ class Outcome(NamedTuple):
     scores: dict[str, Score]
     minutes: Floats
     truth: Floats
-
-
-def case_of(experiment: str) -> Case:
-    return CASES["case2" if experiment == MONTE_CARLO else experiment]
 
 
 @cache

@@ -24,13 +24,12 @@ from stirsense.historian.timeline import LEAST_UNIX_TIME
 from stirsense.model.definition import ignored_inputs
 from stirsense.offline.console import counting, progress, read_aloud, say
 from stirsense.offline.diagnosis import Diagnosis
-from stirsense.offline.tables import aligned
 from stirsense.offline.trace import Trace
 from stirsense.offline.validation import page
 from stirsense.offline.validation.findings import Findings, comparison, figures, influences, scores_of
 from stirsense.offline.validation.model_record import model_record
 from stirsense.offline.validation.replaying import Replay
-from stirsense.wording import duration, printable
+from stirsense.wording import aligned, duration, printable
 
 _UNDIAGNOSED = (
     "No correction was estimated. That takes `adaptive` among the observers, as in the default bank."
@@ -76,7 +75,9 @@ def validate_files(
         sensors = _findings(replay, unit, recording, watch)
         say(recording.describe_merge())
         # The balances come first.
-        equations = [f"{line.strip()[0].upper()}{line.strip()[1:]}." for line in reversed(diagnosis.lines())]
+        equations = [
+            f"{title.capitalize()}: {text}." for title, text in reversed(diagnosis.summary().items())
+        ]
         equations = equations or [_UNDIAGNOSED] * unit.model.has_equations
         if json_file:
             scores = {"sensors": {key: each.as_dict() for key, each in sensors.items()}}

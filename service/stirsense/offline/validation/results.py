@@ -55,7 +55,7 @@ class ResultFinder:
         self._maker = SampleMaker(unit.model_copy(update={"sensors": unit.sensors | undelayed}), model)
         self._maker.dead_times = DeadTimes(unit, model, self._maker.columns)
         self._last_refused = dict.fromkeys(self._sensors, np.nan)
-        self.same_time = min(1e-3, unit.sample_period / 10)
+        self.same_time = self._maker.same_time
         self._switches = [*unit.in_service_tags]
         self.out_of_range: Counter[str] = Counter()
         self.out_of_service: Counter[str] = Counter()
