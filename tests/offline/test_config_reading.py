@@ -14,8 +14,8 @@ from stirsense.offline.equations import as_equations
 
 def test_equations_are_printed_from_a_pipe():
     reader, writer = os.pipe()
-    with open(reader, "rb"):
-        with open(writer, "w", encoding="utf-8") as pipe:
+    with os.fdopen(reader, "rb"):
+        with os.fdopen(writer, "w", encoding="utf-8") as pipe:
             pipe.write(example_text("case1"))
         assert 'kind = "equations"' in as_equations(Path(f"/dev/fd/{reader}"), None)
 

@@ -85,7 +85,7 @@ class Extraction:
         self._tables = TableReader(sheet, wanted, self.report, options)
         self._long_names: dict[_Name, Series | None] = {}
         self._other_columns = NumberStyle("")
-        self._nameless = 0
+        self._unnamed_rows = 0
 
     @property
     def labels(self) -> list[str]:
@@ -141,7 +141,7 @@ class Extraction:
                     f"{quoted(label)} is not read, but has numbers where {quoted(plan.unused.example)} has "
                     "none or 0; if they are readings, leave only one of the two filled in each row"
                 ] = None
-            for time, columns in plan.strands.items():
+            for time, columns in plan.by_time.items():
                 kept, block = (self._long if plan.is_long else self._wide)(time, columns, rows)
                 if not block:
                     continue
@@ -149,13 +149,13 @@ class Extraction:
                     reported = plan.reported, self._times(plan.reported, kept)
                     block, self.has_reported = block._replace(reported=reported), True
                 yield block._replace(table=table, groupings=cells_to_judge(plan.unused, kept))
-                if time == next(iter(plan.strands)):
+                if time == next(iter(plan.by_time)):
                     self.other_times.observe(plan.unused, kept)
                     self.statuses.observe(plan.unused, kept)
-        if self._nameless > max(self.report.rows / 10, 1):
+        if self._unnamed_rows > max(self.report.rows / 10, 1):
             raise StirsenseError(
-                f"{self.report.name}: {self._nameless:,} rows have a value but no tag name; write the name "
-                "on every row"
+                f"{self.report.name}: {self._unnamed_rows:,} rows have a value but no tag name; write the "
+                "name on every row"
             )
 
     def settle(self, decimal_mark: str | None) -> None:
@@ -172,13 +172,19 @@ class Extraction:
                 series.channels.append(channel)
 
     def _best_for(self, channel: int) -> list[Series]:
-        rivals = [
+        candidates = [
             (m.looseness, each) for each in self.series.values() for m in each.matches if m.channel == channel
         ]
         # A list of the tags, above the table that has a column for each, looks like one reading of each.
-        if any(each.is_column for _, each in rivals):
-            rivals = [rival for rival in rivals if rival[1].is_column or rival[1].cell_count > 1]
-        best = [each for looseness, each in rivals if looseness == min(rival[0] for rival in rivals)]
+        if any(each.is_column for _, each in candidates):
+            candidates = [
+                candidate for candidate in candidates if candidate[1].is_column or candidate[1].cell_count > 1
+            ]
+        best = [
+            each
+            for looseness, each in candidates
+            if looseness == min(candidate[0] for candidate in candidates)
+        ]
         fullest = max((each.parts for each in best), key=lambda parts: sum(map(bool, parts)), default=())
         for each in best:
             # A bad row of a tag may leave its unit blank.
@@ -197,10 +203,10 @@ class Extraction:
         block = self._block(time, rows, [])
         for column in columns:
             cells = self._whole_column(column, rows)
-            twin = next((each for each in block.columns if each.series == cells.series), None)
-            if twin is None:
+            duplicate = next((each for each in block.columns if each.series == cells.series), None)
+            if duplicate is None:
                 block.columns.append(cells)
-            elif twin.values != cells.values:
+            elif duplicate.values != cells.values:
                 raise StirsenseError(
                     f"{self.report.name}: two columns are called {quoted(column.label)}, and their values "
                     "differ; rename the one that is not meant, or add the name that stands above it, as in "
@@ -229,7 +235,7 @@ class Extraction:
             elif not "".join(name).strip():
                 if _values([row], column)[0].strip():
                     self.report.skip("row", "no tag name", row[0])
-                    self._nameless += 1
+                    self._unnamed_rows += 1
             else:
                 self.report.skip("row", "tags that the unit does not use", row[0], " ".join(name))
         if not kept:

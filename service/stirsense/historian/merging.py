@@ -24,10 +24,10 @@ class Chunk(NamedTuple):
 
 
 class Merger:
-    """No input is held past one of the `fresh_starts`."""
+    """No input is held past one of the `run_starts`."""
 
-    def __init__(self, wants: Sequence[Want], fresh_starts: Floats) -> None:
-        self._fresh_starts = fresh_starts
+    def __init__(self, wants: Sequence[Want], run_starts: Floats) -> None:
+        self._run_starts = run_starts
         self._wants = wants
         self._held = np.full(len(wants), np.nan)
         self.repeats = np.zeros(len(wants), int)
@@ -54,7 +54,7 @@ class Merger:
         bounds = np.searchsorted(entries.channels[order], np.arange(len(self._wants) + 1))
         own_times, is_row = times.copy(), entries.channels == ROW
         own_times[rows[is_row][::-1]] = entries.values[is_row][::-1]
-        fresh = np.flatnonzero(np.isin(times, self._fresh_starts))
+        fresh = np.flatnonzero(np.isin(times, self._run_starts))
         readings = {}
         for channel, want in enumerate(self._wants):
             own = order[bounds[channel] : bounds[channel + 1]]
@@ -67,7 +67,7 @@ class Merger:
         return Chunk(times, readings, len(entries.times), own_times)
 
     def _column(self, channel: int, times: Floats, rows: np.ndarray, entries: Entries) -> np.ndarray:
-        """Of several readings at one time the last counts, and any counts more than none."""
+        """Of several readings at one time, the last that is a number is kept."""
         good = np.isfinite(entries.values)
         rows, values, below = rows[good], entries.values[good], entries.below[good]
         again = rows[1:] == rows[:-1]
@@ -87,7 +87,7 @@ class Merger:
         return column
 
     def _hold(self, channel: int, column: Floats, entered: np.ndarray) -> Floats:
-        """An input with no cell at some time is a quiet tag: its last entry stands, good or bad."""
+        """Where an input has no cell, its tag did not change: its last entry is held, good or bad."""
         latest = np.full(len(column), -1)
         latest[entered] = entered
         column = np.append(column, self._held[channel])[np.maximum.accumulate(latest)]

@@ -15,7 +15,7 @@ from stirsense.historian.wanted import Want
 
 _Pieces = Callable[[StashedSheet], Iterator[tuple[int, Entries]]]
 _ROWS_A_STRETCH, _MOST_STRETCHES = 5, 1000  # with shorter ones, or more, the rows are just in no order
-_STRAGGLERS = 2  # so few readings may have been added later
+_LATE_ADDITIONS = 2  # so few readings may have been added later
 
 
 class _Series(NamedTuple):
@@ -47,9 +47,9 @@ def check_apart(sheets: Sequence[StashedSheet], pieces_of: _Pieces) -> None:
     """Tables may follow each other in time, or repeat each other. `sheets` are those of one file."""
     if sum(each.sheet.table_count for each in sheets) < 2:
         return
-    if not (clash := _first_clash(lambda: _by_table(sheets, pieces_of), fewest=0)):
+    if not (conflict := _first_conflict(lambda: _by_table(sheets, pieces_of), fewest=0)):
         return
-    one, other = clash.one, clash.other
+    one, other = conflict.one, conflict.other
     if one.sheet is other.sheet:
         raise StirsenseError(
             f"{one.sheet.name}: the tables at lines {min(one.table, other.table)} and "
@@ -67,9 +67,11 @@ def doubts_about_merging(sheets: Sequence[StashedSheet], pieces_of: _Pieces) -> 
     doubtful = [
         each for each in sheets if _is_in_stretches(each) or any(providers[k] > 1 for k in each.channels)
     ]
-    if not (clash := _first_clash(lambda: _by_stretch(_by_table(doubtful, pieces_of)), _STRAGGLERS + 1)):
+    if not (
+        conflict := _first_conflict(lambda: _by_stretch(_by_table(doubtful, pieces_of)), _LATE_ADDITIONS + 1)
+    ):
         return []
-    one, other = clash.one, clash.other
+    one, other = conflict.one, conflict.other
     if one.sheet is other.sheet:
         return [f"Warning: parts of {one.sheet.name} {_problem(one)}, and were merged; {CURE}"]
     twice = "; a result that is in both may count twice" if one.want.sampled else ""
@@ -104,7 +106,7 @@ def _by_stretch(readings: _Readings) -> _Readings:
             yield series._replace(stretch=each), entries.where(stretches == each)
 
 
-def _first_clash(readings: Callable[[], _Readings], fewest: int) -> _Overlap | None:
+def _first_conflict(readings: Callable[[], _Readings], fewest: int) -> _Overlap | None:
     """Of the overlaps in which each side has at least `fewest` readings, one where they differ."""
     spans: dict[_Series, tuple[float, float]] = {}
     for series, entries in readings():

@@ -46,7 +46,7 @@ from stirsense.historian.wanted import Wanted
 from stirsense.model.definition import define_model
 from stirsense.wording import counted, duration
 
-_NOTHING_SAID = ReadOptions()
+_NO_OPTIONS = ReadOptions()
 _SLACK = 0.05  # of the export's span: results so near its ends are not worth a warning
 
 
@@ -188,7 +188,7 @@ class Recording:
         )
 
     def _results_beyond_the_export(self) -> Iterator[str]:
-        """A lab's sheet often covers more time than the export, and the estimator is blind there."""
+        """A lab's sheet often covers more time than the export, and no other readings cover that part."""
         is_sensor = (self._counts > 0) & [each.is_continuous_sensor for each in self._wants]
         is_read = is_sensor | [each.is_input for each in self._wants]
         is_result = (self._counts > 0) & [each.sampled for each in self._wants]
@@ -258,7 +258,7 @@ class Recording:
 def open_recording(
     paths: Sequence[Path],
     unit: UnitConfig,
-    options: ReadOptions = _NOTHING_SAID,
+    options: ReadOptions = _NO_OPTIONS,
     advance: Callable[[int], None] = lambda byte_count: None,
     guessed: bool = False,
 ) -> Iterator[Recording]:

@@ -23,7 +23,7 @@ class Schedule(NamedTuple):
 
 def find_schedule(sheets: Sequence[StashedSheet], id_channel: int) -> Schedule | None:
     """None if the runs overlap, as when each counts its time from 0."""
-    spells = np.empty((0, 3))  # of one id: its first time, its last and its code
+    segments = np.empty((0, 3))  # of one id: its first time, its last and its code
     with tempfile.TemporaryFile() as file:
         sorter = Sorter(file)
         for sheet in sheets:
@@ -31,32 +31,32 @@ def find_schedule(sheets: Sequence[StashedSheet], id_channel: int) -> Schedule |
                 if (own := entries.channels == id_channel).any():
                     sorter.add(entries.where(own))
         for window in sorter.windows():
-            spells = _joined(
-                np.vstack([spells, np.column_stack([window.times, window.times, window.values])])
+            segments = _joined(
+                np.vstack([segments, np.column_stack([window.times, window.times, window.values])])
             )
-            if len(spells) > 10 * MOST_RUNS:
+            if len(segments) > 10 * MOST_RUNS:
                 return None
-    batches = _joined(spells[spells[:, 2] != NO_BATCH])
+    batches = _joined(segments[segments[:, 2] != NO_BATCH])
     if _overlap(batches, any(2 * each.labelled_rows > each.rows for each in sheets)):
         return None
     # So they do if ordering the rows by time would cut a batch that the files have in one piece.
-    if all(each.labelled_rows for each in sheets) and len(batches) > sum(each.spells for each in sheets):
+    if all(each.labelled_rows for each in sheets) and len(batches) > sum(each.segments for each in sheets):
         return None
     # Where the same id goes on after empty cells, only the record of it was lost.
-    codes = spells[:, 2]
+    codes = segments[:, 2]
     is_dropout = np.zeros(len(codes), bool)
     if any(each.labelled_rows for each in sheets):
         is_dropout[1:-1] = (codes[1:-1] == NO_BATCH) & (codes[:-2] == codes[2:])
-    spells = _joined(spells[~is_dropout])
-    return Schedule(spells[:, 0], spells[:, 2].astype(np.int32))
+    segments = _joined(segments[~is_dropout])
+    return Schedule(segments[:, 0], segments[:, 2].astype(np.int32))
 
 
-def _joined(spells: Floats) -> Floats:
-    """Neighbours with one id become one spell."""
-    if not len(spells):
-        return spells
-    changes = spells[1:, 2] != spells[:-1, 2]
-    firsts, lasts = spells[np.append(True, changes)], spells[np.append(changes, True)]
+def _joined(segments: Floats) -> Floats:
+    """Neighbours with one id become one segment."""
+    if not len(segments):
+        return segments
+    changes = segments[1:, 2] != segments[:-1, 2]
+    firsts, lasts = segments[np.append(True, changes)], segments[np.append(changes, True)]
     return np.column_stack([firsts[:, 0], lasts[:, 1], firsts[:, 2]])
 
 

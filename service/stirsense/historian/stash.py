@@ -46,7 +46,7 @@ class StashedSheet:
         self.first, self.last = np.inf, -np.inf
         self.rows = self.labelled_rows = 0
         """A labelled row has a batch id beside its readings."""
-        self.spells, last_run = 0, -1
+        self.segments, last_run = 0, -1
         """How many stretches of rows with one id it has, from top to bottom."""
         self.steps_back, last_time = 0, -np.inf
         """How many of its rows are earlier than the row above."""
@@ -57,7 +57,7 @@ class StashedSheet:
                 runs = entries.runs[entries.channels == ROW]
                 self.rows, self.labelled_rows = self.rows + len(runs), self.labelled_rows + (runs >= 0).sum()
                 named = np.append(last_run, runs[runs >= 0])
-                self.spells, last_run = self.spells + int(np.count_nonzero(np.diff(named))), named[-1]
+                self.segments, last_run = self.segments + int(np.count_nonzero(np.diff(named))), named[-1]
                 row_times = np.append(last_time, times[entries.channels == ROW])
                 self.steps_back += int(np.count_nonzero(np.diff(row_times) < 0))
                 last_time = row_times[-1]

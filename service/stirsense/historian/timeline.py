@@ -44,16 +44,16 @@ class Timeline:
         self._skipped: dict[str, Counter[str]] = {}
         self._elapsed = _elapsed_beside_dates(sheets)
         dated = [each for each in sheets if each not in self._elapsed]
-        self._leaders = self._find_leaders(dated) if any(each.has_ids for each in sheets) else []
+        self._run_sheets = self._find_run_sheets(dated) if any(each.has_ids for each in sheets) else []
         self._schedule = Schedule(np.zeros(0), np.zeros(0, np.int32))
         self._shifts = np.full(len(self._names) + 1, np.nan)
         self.is_end_to_end = False
-        if self._leaders and wanted.id_channel is not None:
-            schedule = find_schedule(self._leaders, wanted.id_channel)
+        if self._run_sheets and wanted.id_channel is not None:
+            schedule = find_schedule(self._run_sheets, wanted.id_channel)
             self._schedule, self.is_end_to_end = schedule or self._schedule, schedule is None
         self._run_starts = self._find_run_starts()
         self._export_start = min((each.first for each in dated), default=0.0)
-        self._whole_runs = {each: self._run_of_whole(each, file) for file in files for each in file}
+        self._sheet_runs = {each: self._run_of_sheet(each, file) for file in files for each in file}
         if self.is_end_to_end:
             self._lay_end_to_end(sheets)
         if lab_start is not None and not self._elapsed:
@@ -78,26 +78,28 @@ class Timeline:
         """A ROW entry's value is the time that the file gave it."""
         skipped = self._skipped[sheet.name] = Counter()
         for table, entries in sheet.pieces:
-            entries = self._on_the_clock(sheet, entries, skipped)
+            entries = self._on_common_clock(sheet, entries, skipped)
             entries = entries._replace(
                 values=np.where(entries.channels == ROW, entries.times, entries.values)
             )
             if self.is_end_to_end:
                 entries = entries._replace(times=entries.times + self._shifts[entries.runs])
-                # The run before is no part of this one's past.
+                # A delayed result may not be dated back into the run before.
                 drawn = entries.times - self._delays[entries.channels]
                 early = self._schedule.at(drawn) != entries.runs
                 entries = self._without(entries, early, "drawn before the start of", skipped)
-            elif self._leaders and sheet not in self._leaders:
-                astray = (entries.runs >= 0) & (self._schedule.at(entries.times) != entries.runs)
-                astray &= self._is_result[entries.channels] | (not sheet.has_inputs and not sheet.has_sensors)
-                entries = self._without(entries, astray, "timed outside the export's rows of", skipped)
+            elif self._run_sheets and sheet not in self._run_sheets:
+                misplaced = (entries.runs >= 0) & (self._schedule.at(entries.times) != entries.runs)
+                misplaced &= self._is_result[entries.channels] | (
+                    not sheet.has_inputs and not sheet.has_sensors
+                )
+                entries = self._without(entries, misplaced, "timed outside the export's rows of", skipped)
             if len(entries.times):
                 yield table, entries
 
     def describe(self) -> list[str]:
         lines = []
-        if self._leaders:
+        if self._run_sheets:
             names = self.run_names
             shown = ", ".join(map(quoted, names if len(names) <= 8 else [*names[:4], "...", *names[-3:]]))
             manner = "; each keeps its own times, and they are taken in this order" * self.is_end_to_end
@@ -114,7 +116,7 @@ class Timeline:
                 lines.append(f"Warning: {name}: skipped {counted(reasons.total(), 'such reading')} in all")
         return lines
 
-    def _find_leaders(self, sheets: Sequence[StashedSheet]) -> list[StashedSheet]:
+    def _find_run_sheets(self, sheets: Sequence[StashedSheet]) -> list[StashedSheet]:
         """The sheets whose ids say when runs start. A lab's say only which run a sample is from."""
 
         def rank(sheet: StashedSheet) -> int:
@@ -131,23 +133,23 @@ class Timeline:
     def _find_run_starts(self) -> Floats:
         """By code, with UNKNOWN last. Infinite for a run that the export lacks."""
         starts = np.full(len(self._names) + 1, np.inf)
-        for sheet in self._leaders:
+        for sheet in self._run_sheets:
             for _, entries in sheet.pieces:
                 ids = entries.where((entries.channels == self._wanted.id_channel) & (entries.values >= 0))
                 np.minimum.at(starts, ids.values.astype(int), ids.times)
-        if self._leaders and np.isinf(starts).all():
+        if self._run_sheets and np.isinf(starts).all():
             raise StirsenseError(
-                f"{self._leaders[0].name}: the column {quoted(self._wanted.wants[-1].column)} has no batch "
-                "id; export it again, or change run.id.column"
+                f"{self._run_sheets[0].name}: the column {quoted(self._wanted.wants[-1].column)} has no "
+                "batch id; export it again, or change run.id.column"
             )
         return starts
 
-    def _run_of_whole(self, sheet: StashedSheet, file: Sequence[StashedSheet]) -> int | None:
+    def _run_of_sheet(self, sheet: StashedSheet, file: Sequence[StashedSheet]) -> int | None:
         """For a sheet without ids whose times do not tell its run: the one in its name, or the only one."""
         counts_from_runs = sheet in self._elapsed and self._lab_start is None
         if sheet in self._elapsed:
-            sheet.sheet.report.state(f"counted from {self._zero_of_lab(sheet)}")
-        if sheet.labelled_rows or not self._leaders or not (self.is_end_to_end or counts_from_runs):
+            sheet.sheet.report.state(f"counted from {self._describe_lab_origin(sheet)}")
+        if sheet.labelled_rows or not self._run_sheets or not (self.is_end_to_end or counts_from_runs):
             return None
         known = np.flatnonzero(np.isfinite(self._run_starts)).tolist()
 
@@ -168,25 +170,27 @@ class Timeline:
         sheet.sheet.report.state(f"of run {quoted(self._names[named[0]])}")
         return named[0]
 
-    def _zero_of_lab(self, sheet: StashedSheet) -> str:
+    def _describe_lab_origin(self, sheet: StashedSheet) -> str:
         if self._lab_start is not None:
             return f"{wall_clock(self._lab_start)} UTC"
         codes = self._schedule.codes[self._schedule.codes >= 0]
-        if (self._unit.run and self._unit.run.active and not self._leaders) or len(set(codes)) < len(codes):
+        if (self._unit.run and self._unit.run.active and not self._run_sheets) or len(set(codes)) < len(
+            codes
+        ):
             raise StirsenseError(
                 f"{sheet.name}: its times count from the start of a run, and no batch id tells which; give "
                 "it dates, or give that start with --lab-start"
             )
-        if self._leaders:
+        if self._run_sheets:
             return "the first row of each run"
         return f"the export's first row, {wall_clock(self._export_start)} UTC (see --lab-start)"
 
-    def _on_the_clock(self, sheet: StashedSheet, entries: Entries, skipped: Counter[str]) -> Entries:
-        if self._leaders:
+    def _on_common_clock(self, sheet: StashedSheet, entries: Entries, skipped: Counter[str]) -> Entries:
+        if self._run_sheets:
             entries = entries.where(entries.channels != self._wanted.id_channel)
-        if (run := self._whole_runs[sheet]) is not None:
+        if (run := self._sheet_runs[sheet]) is not None:
             entries = entries._replace(runs=np.full_like(entries.runs, run))
-        counts_from_runs = bool(self._leaders) and sheet in self._elapsed and self._lab_start is None
+        counts_from_runs = bool(self._run_sheets) and sheet in self._elapsed and self._lab_start is None
         if self.is_end_to_end or counts_from_runs:
             lacking = np.isinf(self._run_starts[entries.runs])
             entries = self._without(entries, lacking, "as the export has no", skipped)
@@ -197,19 +201,19 @@ class Timeline:
         return entries._replace(times=np.round(times * 1e6) / 1e6)
 
     def _without(
-        self, entries: Entries, astray: NDArray[np.bool_], why: str, skipped: Counter[str]
+        self, entries: Entries, misplaced: NDArray[np.bool_], why: str, skipped: Counter[str]
     ) -> Entries:
-        lost = entries.runs[astray & (entries.channels != ROW) & np.isfinite(entries.values)]
+        lost = entries.runs[misplaced & (entries.channels != ROW) & np.isfinite(entries.values)]
         for code, count in Counter(lost.tolist()).items():
             skipped[f"{why} run {quoted(self._names[code])}" if code >= 0 else "without a batch id"] += count
-        return entries.where(~astray)
+        return entries.where(~misplaced)
 
     def _lay_end_to_end(self, sheets: Sequence[StashedSheet]) -> None:
         firsts, lasts = np.full(len(self._shifts), np.inf), np.full(len(self._shifts), -np.inf)
         met: dict[int, None] = {}
-        for sheet in sorted(sheets, key=lambda each: each not in self._leaders):
+        for sheet in sorted(sheets, key=lambda each: each not in self._run_sheets):
             for _, entries in sheet.pieces:
-                entries = self._on_the_clock(sheet, entries, Counter())
+                entries = self._on_common_clock(sheet, entries, Counter())
                 np.minimum.at(firsts, entries.runs, entries.times)
                 np.maximum.at(lasts, entries.runs, entries.times)
                 met |= dict.fromkeys(entries.runs[entries.channels == ROW].tolist())

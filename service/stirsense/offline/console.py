@@ -55,7 +55,7 @@ def counting(recording: Recording, advance: Callable[[int], None]) -> Iterator[C
 
 
 @contextmanager
-def read_aloud(paths: Sequence[Path], unit: UnitConfig, options: ReadOptions) -> Iterator[Recording]:
+def open_and_report(paths: Sequence[Path], unit: UnitConfig, options: ReadOptions) -> Iterator[Recording]:
     """Opens a recording, showing progress and then what was read."""
     with ExitStack() as stack:
         with progress("Reading", size_of(paths)) as advance:

@@ -21,7 +21,7 @@ class Diagnosis:
         self._weights = np.zeros(len(EXPLANATIONS))
         # Of the clear corrections, by sign and state, so that opposite ones do not cancel.
         self._counts, self._sums = np.zeros((2, 2, len(layout.states)))
-        self._strains = np.zeros(len(layout.states))  # the sums of (correction / sd)²
+        self._chi_squares = np.zeros(len(layout.states))  # the sums of (correction / sd)²
 
     def add(self, result: Result) -> None:
         spans = self._layout.spans
@@ -32,7 +32,7 @@ class Diagnosis:
         if sds.any():
             self._uoms = {name: each.uom for name, each in result[-1].corrections.items()}
         clear = np.array([values, -values]) > Z_95 * sds
-        self._strains += np.nansum((values / np.where(sds > 0, sds, np.inf)) ** 2, axis=0)
+        self._chi_squares += np.nansum((values / np.where(sds > 0, sds, np.inf)) ** 2, axis=0)
         self._rows += len(weights)
         self._weights += weights.sum(axis=0)
         self._counts += clear.sum(axis=1)
@@ -60,5 +60,5 @@ class Diagnosis:
         ]
         unclear = "no balance is clearly off"
         if len(names) > 1 and self._weights[Explanation.EQUATIONS_HOLD] < 0.5 * self._rows:
-            unclear += f"; that of {names[self._strains.argmax()]} needed most"
+            unclear += f"; that of {names[self._chi_squares.argmax()]} needed most"
         return {"explanation": ", ".join(weights), "correction": "; ".join(corrections) or unclear}

@@ -15,7 +15,7 @@ from stirsense.estimation.estimator import Estimator
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import EstimateWriter, replacing
 from stirsense.historian.recording import Recording
-from stirsense.offline.console import counting, progress, read_aloud, say
+from stirsense.offline.console import counting, open_and_report, progress, say
 from stirsense.offline.diagnosis import Diagnosis
 from stirsense.offline.smoother import Smoother, open_smoother
 from stirsense.offline.trace import Trace
@@ -50,7 +50,7 @@ def replay_files(
         picture = stack.enter_context(replacing(plot)) if plot else None
         smoother = stack.enter_context(open_smoother(estimator)) if smooth else None
         save = stack.enter_context(holding_store(store, estimator, overwrite)) if store else None
-        with replacing(output) as file, read_aloud(paths, estimator.config, options) as recording:
+        with replacing(output) as file, open_and_report(paths, estimator.config, options) as recording:
             if save and recording.end > time.time():
                 raise StirsenseError(
                     f"--to-store: the last row, {recording.shown(recording.end)}, is in the future, and the "

@@ -42,7 +42,7 @@ def agreement(scored: Sequence[Record]) -> Agreement:
 def _disagrees(scored: Sequence[Record]) -> bool:
     if len(scored) < 2:
         return False
-    # An analyser has more chances of bad luck in a year than a lab, so it needs more evidence.
+    # An analyser gives more results in a year than a lab, so it needs more evidence.
     gap = median(later.time - earlier.time for earlier, later in pairwise(scored))
     threshold = math.log(_YEARS_BETWEEN_FALSE_ALARMS * _YEAR / min(max(gap, 1.0), 86400.0))
     evidence, disagrees = 0.0, False

@@ -47,10 +47,10 @@ class PlsWithBias:
         self._due -= 1
         if not self._due:
             self._due = math.ceil(_GROWTH * len(self._past))
-            self._commission(*map(np.array, zip(*self._past, strict=True)))
+            self._fit(*map(np.array, zip(*self._past, strict=True)))
         elif model := self._model:
-            trusted = _trusted(np.array([self._past[-2][1], result]), *model.result_bounds).item(1)
-            residual = trusted - float(model.at(tags))
+            limited = _winsorised(np.array([self._past[-2][1], result]), *model.result_bounds).item(1)
+            residual = limited - float(model.at(tags))
             self._bias += (1.0 if starts_run else model.gain) * (residual - self._bias)
 
     def foresee(self, tags: Floats) -> float:
@@ -58,12 +58,12 @@ class PlsWithBias:
             return float(self._model.at(tags)) + self._bias
         return self._past[-1][1] if self._past else math.nan
 
-    def _commission(self, tags: Floats, results: Floats, starts: NDArray[np.bool_]) -> None:
+    def _fit(self, tags: Floats, results: Floats, starts: NDArray[np.bool_]) -> None:
         is_read = ~np.isnan(tags)
         usual = np.ma.median(np.ma.array(tags, mask=~is_read), axis=0).filled(0.0)
         tags = np.where(is_read, tags, usual)
         tag_bounds, result_bounds = _bounds(tags), _bounds(results)
-        cut, results, trials = tags.clip(*tag_bounds), _trusted(results, *result_bounds), []
+        cut, results, trials = tags.clip(*tag_bounds), _winsorised(results, *result_bounds), []
         for choice, columns in enumerate(self._choices):
             residuals = results[:, None] - _cross_predicted(cut[:, columns], results)
             biases = _filtered(residuals[:, :, None], _GAINS, starts)
@@ -86,13 +86,13 @@ def pls(tags: Floats, results: Floats) -> tuple[Floats, Floats]:
     centres, scales = tags.mean(axis=0), tags.std(axis=0)
     scales[scales <= 1e-9 * np.abs(centres)] = math.inf
     standard = (tags - centres) / scales
-    gram, left = standard.T @ standard, standard.T @ (results - results.mean())
-    solution, direction, least, found = np.zeros(len(left)), left, 1e-20 * (left @ left), []
+    gram, residual = standard.T @ standard, standard.T @ (results - results.mean())
+    solution, direction, least, found = np.zeros(len(residual)), residual, 1e-20 * (residual @ residual), []
     for _ in range(_MOST_COMPONENTS):
-        if (size := left @ left) > least:
+        if (size := residual @ residual) > least:
             step = size / (direction @ gram @ direction)
-            solution, left = solution + step * direction, left - step * (gram @ direction)
-            direction = left + (left @ left) / size * direction
+            solution, residual = solution + step * direction, residual - step * (gram @ direction)
+            direction = residual + (residual @ residual) / size * direction
         found.append(solution / scales)
     coefficients = np.transpose(found)
     return results.mean() - centres @ coefficients, coefficients
@@ -112,7 +112,7 @@ def _bounds(past: Floats) -> tuple[Floats, Floats]:
     return low - (high - low) / 2, high + (high - low) / 2
 
 
-def _trusted(results: Floats, low: Floats, high: Floats) -> Floats:
+def _winsorised(results: Floats, low: Floats, high: Floats) -> Floats:
     """One beyond the bounds counts only as far as the one before had gone."""
     before = np.append(low, results[:-1])
     return results.clip(np.minimum(low, before), np.maximum(high, before))

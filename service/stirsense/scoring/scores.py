@@ -57,7 +57,7 @@ def sd_together(sensor: SensorConfig, estimate: float, sd: float) -> float:
     return math.hypot(sd, sensor.sd, sensor.relative_sd * estimate)
 
 
-class Contest:
+class PairedTest:
     """A baseline's errors, and by how much each exceeds the estimate's in size."""
 
     def __init__(self) -> None:
@@ -85,9 +85,9 @@ class Contest:
         if not 0 < variance < math.inf:
             return 0.5 + 0.5 * math.copysign(variance <= 0 and mean != 0, mean)
         # Neighbouring results err alike, so they count as fewer. A short series shows too little of that.
-        likeness = (self._gain_products / self.count - mean * mean) / variance
-        likeness = min(max(likeness + (1 + 3 * likeness) / self.count, 0.0), 1.0)
-        independent = max((self.count - 1) * (1 - likeness) / (1 + likeness), 1.0)
+        autocorrelation = (self._gain_products / self.count - mean * mean) / variance
+        autocorrelation = min(max(autocorrelation + (1 + 3 * autocorrelation) / self.count, 0.0), 1.0)
+        independent = max((self.count - 1) * (1 - autocorrelation) / (1 + autocorrelation), 1.0)
         return float(stdtr(self.count - 1, mean * math.sqrt(independent / variance)))
 
 
@@ -102,7 +102,7 @@ class Score:
         self.compared_count = 0
         """Of the results that the baselines could predict too."""
         self._errors = self._squares = self._compared_squares = 0.0
-        self._contests = {name: Contest() for name in BASELINES}
+        self._paired_tests = {name: PairedTest() for name in BASELINES}
 
     def add(self, record: Record) -> None:
         error = record.error
@@ -118,7 +118,7 @@ class Score:
             self._compared_squares += error * error
         for name, guess in record.baselines.items():
             if math.isfinite(guess):
-                self._contests[name].add(record.result.error_of(guess), error, Z_95 * record.sd)
+                self._paired_tests[name].add(record.result.error_of(guess), error, Z_95 * record.sd)
 
     @property
     def rms(self) -> float | None:
@@ -147,12 +147,12 @@ class Score:
         """The RMS of each. None unless it can be had for every result that is compared."""
         return {
             name: _root_mean(each.squares, each.count) if each.count == self.compared_count else None
-            for name, each in self._contests.items()
+            for name, each in self._paired_tests.items()
         }
 
     def chance_of_lead(self, baseline: str) -> float:
         """That the estimate's mean absolute error is truly below this baseline's."""
-        return self._contests[baseline].chance_of_lead
+        return self._paired_tests[baseline].chance_of_lead
 
     def as_dict(self) -> dict[str, Any]:
         names = "count", "rms", "bias", "coverage", "good", "baselines"

@@ -9,7 +9,7 @@ from stirsense import ConfigError
 from stirsense.config import parse_config
 from stirsense.historian.options import ReadOptions
 from stirsense.offline.check import check_config
-from stirsense.offline.console import read_aloud
+from stirsense.offline.console import open_and_report
 
 TANK = """
 [units.u]
@@ -60,7 +60,7 @@ def test_a_conversion_that_cannot_be_made_is_refused(text, message):
 def read(tmp_path, capsys):
     def read(text, table):
         (tmp_path / "a.csv").write_text(table, encoding="utf-8")
-        with read_aloud([tmp_path / "a.csv"], parse_config(text).units["u"], ReadOptions()):
+        with open_and_report([tmp_path / "a.csv"], parse_config(text).units["u"], ReadOptions()):
             return [line for line in capsys.readouterr().err.splitlines() if line.startswith("Warning")]
 
     return read

@@ -99,7 +99,7 @@ def test_a_batch_is_judged_along_its_course_and_not_when_it_is_used_up():
             covariance = np.linalg.inv(np.linalg.inv(covariance) + reads.T @ reads)
             yield covariance[0, 0] ** 0.5
 
-    assert round(findings.course.duration) == 40
+    assert round(findings.trajectory.duration) == 40
     best, now = findings.advice.candidates[0], np.array([*kalman_sds({2: 0.15})])
     then = np.array([*kalman_sds({2: 0.15, 0: best.sd})])
     assert (best.state, findings.sds["a"][0]) == ("a", pytest.approx(now[-1], rel=1e-6))

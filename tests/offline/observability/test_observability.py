@@ -136,7 +136,7 @@ def test_expected_sd_is_what_the_adaptive_observer_reaches():
     parameters = "k = { value = 2, sd = 0.2, drift = 0.01 }"
     unit = equations({"a": ("3 - a - k * a", 1), "b": ("k * a - b", 2)}, ["b"], parameters)
     findings = examine(unit, {})
-    samples = round(findings.course.duration * 60)
+    samples = round(findings.trajectory.duration * 60)
     estimator = Estimator("u", unit.model_copy(update={"observers": ("adaptive",), "screening": False}))
     result = estimator.run(np.arange(samples), {"y0": np.full(samples, 2.0)})
     for name in ("a", "k"):
@@ -151,7 +151,7 @@ def test_noise_decides_what_is_barely_seen(sd, faint):
 
 def test_a_stiff_model_is_judged():
     findings = examine(equations({"a": ("1 - a", 0), "b": ("6e6 * (a - b)", 0)}, ["b"], sd=1e-4), {})
-    assert findings.course.is_steady
+    assert findings.trajectory.is_steady
     assert findings.sds["a"][0] == pytest.approx(1e-4, rel=0.05)
 
 
@@ -180,8 +180,10 @@ def test_parameters_that_only_a_transient_separates():
 def test_a_batch_is_judged_while_it_reacts():
     states = {"A": ("-k * A", 1), "B": ("k * A", 0)}
     findings = examine(equations(states, ["A", "B"], "k = { value = 0.1, sd = 0.05 }", noise=0), {})
-    assert not findings.course.is_steady
-    assert findings.course.duration == pytest.approx(30, rel=0.1)  # 95% is gone after three time constants
+    assert not findings.trajectory.is_steady
+    assert findings.trajectory.duration == pytest.approx(
+        30, rel=0.1
+    )  # 95% is gone after three time constants
     assert not findings.doubts
 
 

@@ -62,7 +62,7 @@ half_life = {{ expression = "log(2) / k2", uom = "min" }}
 
 def test_a_batch_with_phases_a_dose_and_a_lag(capsys):
     findings = examine(parse_config(PHASES).units["u"], {"charge": Setting(8, "")})
-    times, points = findings.course.times, findings.course.points[:, 0]
+    times, points = findings.trajectory.times, findings.trajectory.points[:, 0]
     for time, value in zip(times, points, strict=True):
         decayed = 8 * math.exp(-0.1 * min(time, 10) - 0.05 * max(time - 10, 0))
         assert value == pytest.approx(decayed + 3 * (time > 20) * math.exp(-0.05 * (time - 20)), rel=5e-3)

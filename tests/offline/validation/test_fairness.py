@@ -10,7 +10,7 @@ from stirsense import Estimator, StirsenseError
 from stirsense.cli import app
 from stirsense.config import parse_config
 from stirsense.config.unit import SensorConfig
-from stirsense.offline.validation.comparing import Comparison, Sighting
+from stirsense.offline.validation.comparing import Comparison, Observation
 from stirsense.scoring.pls import PlsWithBias, pls
 from stirsense.scoring.scores import LabResult, Record
 from stirsense.scoring.slips import is_slip
@@ -115,7 +115,7 @@ def test_a_peak_that_only_the_estimate_missed_is_no_slip(model, expected):
     comparison, records = Comparison(SensorConfig(sd=0.1, sampled=True), 0, 100, False), []
     for time, value in enumerate([3.5, 3.7, 3.6, 36.0, 3.6, 3.4, 3.8]):
         record = Record("lab", time, None, LabResult(value), 3.6, 0.1, True, {})
-        records += comparison.add(Sighting(time, time, 0, record.result, min(value, model), None, record))
+        records += comparison.add(Observation(time, time, 0, record.result, min(value, model), None, record))
     assert [*records, *comparison.finish()][3].is_slip == expected
 
 

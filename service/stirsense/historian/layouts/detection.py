@@ -46,8 +46,8 @@ _Found = dict[int, tuple[str, tuple[Match, ...]]]  # by column: its label, and w
 def plan_table(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: ReadOptions) -> Plan:
     reported = take_reported(grid, options.reported)
     plan = _plan(grid, wanted, titles, options)
-    if reported and plan.strands and not reported.seconds_per_unit:
-        reported = reported._replace(seconds_per_unit=next(iter(plan.strands)).seconds_per_unit)
+    if reported and plan.by_time and not reported.seconds_per_unit:
+        reported = reported._replace(seconds_per_unit=next(iter(plan.by_time)).seconds_per_unit)
     plan.reported = reported
     return plan
 
@@ -58,7 +58,7 @@ def _plan(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: ReadOpti
     ids = {column: each for column, each in found.items() if wanted.is_id(each[1])}
     # "Batch time" is not the time of the column "Batch".
     tags = {column: label for column, (label, _) in found.items() if column not in ids}
-    times = find_time_columns(grid, _values_for_sure(found), [*tags.values()], [*ids], options)
+    times = find_time_columns(grid, _certain_value_columns(found), [*tags.values()], [*ids], options)
     labels = [name or (grid.labels(column) or [""])[-1] for column, name in enumerate(names)]
     if counted := counted_rows(times, grid, options.row_period):
         times = [counted]
@@ -109,10 +109,10 @@ def _plan(grid: Grid, wanted: Wanted, titles: tuple[str, ...], options: ReadOpti
         for column, (label, matches) in sorted((found | ids).items()):
             checks = _qualities_of(grid, column, label, qualities, free, len(times), is_single)
             values = ValueColumn(column, label, matches, checks, headings=tuple(grid.labels(column)))
-            plan.strands.setdefault(time_of[column], []).append(
+            plan.by_time.setdefault(time_of[column], []).append(
                 values._replace(spares=spares * (column == value))
             )
-        if len(plan.strands) > 1:
+        if len(plan.by_time) > 1:
             plan.layout = "a time column for each tag"
     if times[0].is_stated:
         with suppress(Unreadable):
@@ -156,10 +156,10 @@ def _long_plan(
             for each in (keys, qualities, sorted(ids))
         )
         own = tuple((each, labels[each], False) for each in checks)
-        plan.strands[time] = [
+        plan.by_time[time] = [
             ValueColumn(column, labels[column], (), own, tuple(names), spares=spares * (len(values) == 1))
         ]
-        plan.strands[time] += [ValueColumn(each, *ids[each]) for each in batches[:1]]
+        plan.by_time[time] += [ValueColumn(each, *ids[each]) for each in batches[:1]]
     return plan
 
 
@@ -245,7 +245,7 @@ def _values_under(grid: Grid, column: int, label: str) -> int | None:
     return place if not beside or any(map(names_value, beside)) else None
 
 
-def _values_for_sure(found: _Found) -> set[int]:
+def _certain_value_columns(found: _Found) -> set[int]:
     """A "t" is the time, unless the sensor T has no better column and the time has another."""
     loose_t = [c for c, (label, m) in found.items() if is_plain_time(label) and m[0].looseness != EXACT]
     return found.keys() - {column for column in loose_t if column == 0 or len(loose_t) > 1}

@@ -88,7 +88,7 @@ class Unused:
 class Plan:
     layout: str
     width: int
-    strands: dict[TimeColumns, list[ValueColumn]]
+    by_time: dict[TimeColumns, list[ValueColumn]]
     """The wanted columns, by the time that they go with. In long form: the values, then any batch id."""
     labels: list[str]
     is_long: bool = False

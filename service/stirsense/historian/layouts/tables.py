@@ -29,9 +29,9 @@ class TableReader:
         self._sheet = sheet
         self._wanted = wanted
         self._report = report
-        self._returned: deque[Row] = deque()
-        self._misshapen: list[Row] = []
-        self._misshapen_count = 0
+        self._pushed_back: deque[Row] = deque()
+        self._ragged: list[Row] = []
+        self._ragged_count = 0
         self.labels: dict[str, None] = {}
         """The names of the columns seen, to suggest from."""
         self.starts: set[int] = set()
@@ -42,7 +42,7 @@ class TableReader:
     def batches(self) -> Iterator[tuple[Plan, list[Row]]]:
         plan, problem = None, None
         above: deque[Row] = deque(maxlen=_MOST_TITLE_ROWS)
-        while top := self._next_top(above, plan is None and problem is None):
+        while top := self._next_sample(above, plan is None and problem is None):
             sample, has_header = top
             grid = Grid(list(above), sample, has_header, self._sheet.separator, self._options.time_column)
             if grid.width == len(sample[0][1]) and sum(map(bool, grid.header[-1])) > 1:
@@ -61,7 +61,7 @@ class TableReader:
             if grid.unnamed is not None:
                 self._report.state(f"the header has no name for column {grid.unnamed + 1}")
             self.labels.update(dict.fromkeys(plan.labels[:1000]))
-            self._returned.extendleft(reversed(sample))
+            self._pushed_back.extendleft(reversed(sample))
             above.clear()
             yield from self._table(plan, above)
         if plan is None:
@@ -71,13 +71,13 @@ class TableReader:
         self._check_shapes()
 
     def _rows(self) -> Iterator[Row]:
-        while self._returned:
-            yield self._returned.popleft()
+        while self._pushed_back:
+            yield self._pushed_back.popleft()
         # Not `yield from`, which would close the sheet along with this generator.
         for row in self._sheet.rows:  # noqa: UP028
             yield row
 
-    def _next_top(self, above: deque[Row], at_start: bool) -> tuple[list[Row], bool] | None:
+    def _next_sample(self, above: deque[Row], at_start: bool) -> tuple[list[Row], bool] | None:
         """Adds to `above` up to the next data under a heading; returns some of that data."""
         headed = False
         sample: list[Row] = []
@@ -85,7 +85,7 @@ class TableReader:
             data = row[0] != self._header_line and holds_data(row[1], self._wanted)
             heading = row[0] == self._header_line or (not data and is_heading(row[1], self._wanted))
             if sample and heading:
-                self._returned.appendleft(row)
+                self._pushed_back.appendleft(row)
                 break
             headed = headed or heading
             if sample or (headed and data and not _is_unit_row(row[1])):
@@ -112,7 +112,7 @@ class TableReader:
         """Reads up to the next heading. Leaves the titles that come before that heading in `above`."""
         batch: list[Row] = []
         width = plan.width
-        key = next((time.column for time in plan.strands), 0)
+        key = next((time.column for time in plan.by_time), 0)
         size = min(_BATCH_CELLS // width + 1, _BATCH_ROWS)
         for row in self._rows():
             cells = row[1]
@@ -128,9 +128,9 @@ class TableReader:
                 if (
                     row[0] == self._header_line
                     or (plan.named_by_title and untimed and not any(map(is_number, cells)))
-                    or (not data and self._ends(plan, cells))
+                    or (not data and self._starts_new_table(plan, cells))
                 ):
-                    self._returned.appendleft(row)
+                    self._pushed_back.appendleft(row)
                     break
                 if not data:
                     above.append(row)
@@ -148,7 +148,7 @@ class TableReader:
         if batch:
             yield plan, batch
 
-    def _ends(self, plan: Plan, cells: list[str]) -> bool:
+    def _starts_new_table(self, plan: Plan, cells: list[str]) -> bool:
         """Tells a new header from a remark between rows."""
         filled = [cell for cell in cells if cell.strip()]
         if not is_heading(cells, self._wanted):
@@ -158,7 +158,7 @@ class TableReader:
         if plan.is_long:
             return any(map(names_time, cells)) and any(map(names_value, cells))
         named = sum(bool(self._wanted.match(cell)) for cell in filled)
-        return named > 1 or (named == 1 and len(filled) == 1 and not all(each.label for each in plan.strands))
+        return named > 1 or (named == 1 and len(filled) == 1 and not all(each.label for each in plan.by_time))
 
     def _skip_remarks(self, rows: deque[Row]) -> None:
         for line, cells in rows:
@@ -183,17 +183,17 @@ class TableReader:
             return True
         self._report.skip("row", reason, line, (self._sheet.separator or ",").join(cells))
         if line != self._sheet.unfinished_line:
-            self._misshapen = self._misshapen or [row]
-            self._misshapen_count += 1
+            self._ragged = self._ragged or [row]
+            self._ragged_count += 1
         return False
 
     def _check_shapes(self) -> None:
-        if self._misshapen_count > max(self._report.rows / 10, min(self._report.rows, 2)):
-            line, cells = self._misshapen[0]
+        if self._ragged_count > max(self._report.rows / 10, min(self._report.rows, 2)):
+            line, cells = self._ragged[0]
             raise StirsenseError(
                 f"{self._sheet.name}, line {line}: {quoted((self._sheet.separator or ',').join(cells))} does "
                 "not have one cell for each name in the header "
-                f"({counted(self._misshapen_count, 'such row')}); if the separator also stands inside "
+                f"({counted(self._ragged_count, 'such row')}); if the separator also stands inside "
                 "numbers or dates, export with semicolons or tabs; if the header is another row, give "
                 "--header-row; if each row starts with its own number, give the time's place in the row, "
                 "like --time-column 2"
@@ -204,12 +204,12 @@ def _renames(plan: Plan, cells: list[str]) -> bool:
     """Whether a row of text has the header's name for the time, and new names for all of the values."""
     names = [tidy(cell) for cell in cells]
     return (
-        bool(plan.strands)
+        bool(plan.by_time)
         and len(names) == plan.width
         and len({*names}) == plan.width
         and all(
             names[time.column] == time.label and all(names[each.column] for each in columns)
-            for time, columns in plan.strands.items()
+            for time, columns in plan.by_time.items()
         )
     )
 

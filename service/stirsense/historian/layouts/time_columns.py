@@ -339,7 +339,7 @@ def time_of_each(grid: Grid, times: list[TimeColumns], tags: dict[int, str]) -> 
             return False
         if names_time(time.label):
             return in_pairs or (is_plain_time(time.label) and len(set(grid.cells(time.column))) > 1)
-        return not _is_other(grid, time, tags)
+        return not _is_unrelated_date(grid, time, tags)
 
     groups: list[list[TimeColumns]] = []
     for time in filter(heads_a_group, general):
@@ -357,7 +357,7 @@ def time_of_each(grid: Grid, times: list[TimeColumns], tags: dict[int, str]) -> 
     return own
 
 
-def _is_other(grid: Grid, time: TimeColumns, tags: dict[int, str]) -> bool:
+def _is_unrelated_date(grid: Grid, time: TimeColumns, tags: dict[int, str]) -> bool:
     """A date under a name of its own, such as "Calibrated", and not under a tag's name or none."""
     after = time.column + 1
     beside = grid.labels(after) if after < grid.width else [""]

@@ -41,12 +41,12 @@ def find_unused(
 
     `may_be_tags` are the columns that would name each row's tag, had a title not named one for all.
     """
-    values = [each for columns in plan.strands.values() for each in columns]
+    values = [each for columns in plan.by_time.values() for each in columns]
     if not values:
         return Unused()
     read = {k for each in values for k in (each.column, *each.spares)}
     taken = read.union(
-        *(time.columns for time in (*plan.strands, *times)),
+        *(time.columns for time in (*plan.by_time, *times)),
         *(each.names for each in values),
         *([quality[0] for quality in each.qualities] for each in values),
     )
@@ -114,7 +114,7 @@ def _stem(name: str) -> str:
 def _other_times(
     grid: Grid, plan: Plan, times: list[TimeColumns], labels: list[str], rest: Sequence[int]
 ) -> list[tuple[TimeColumns, TimeColumns]]:
-    used = list(plan.strands)
+    used = list(plan.by_time)
     others = [time for time in times if not any(time.columns & each.columns for each in used)]
     if len(others) > _MOST_TIMES or used[0].counts_rows:
         return []

@@ -64,7 +64,7 @@ class LocalClock:
         self._spring_hours: set[float] = set()
 
     def convert(self, entries: Entries, lines: NDArray[np.int64]) -> Entries:
-        self._follow(entries.times[entries.channels < 0], lines[entries.channels < 0])
+        self._track_steps(entries.times[entries.channels < 0], lines[entries.channels < 0])
         first, second = _offsets(self._zone, entries.times)
         if len(skipped := np.flatnonzero(first < second)):
             raise StirsenseError(
@@ -91,10 +91,11 @@ class LocalClock:
         period = 86400 if self._zone else _HOUR
         nights = entries.times // period
         return [
-            self._unfold(entries.where(nights == each), lines[nights == each]) for each in np.unique(nights)
+            self._resolve_repeated_hour(entries.where(nights == each), lines[nights == each])
+            for each in np.unique(nights)
         ]
 
-    def _follow(self, times: Floats, lines: NDArray[np.int64]) -> None:
+    def _track_steps(self, times: Floats, lines: NDArray[np.int64]) -> None:
         if not len(times):
             return
         steps = np.diff(times, prepend=times[0] if self._last is None else self._last)
@@ -113,7 +114,7 @@ class LocalClock:
                 if _may_be_skipped(hour):
                     self._spring_gaps.setdefault(hour, int(lines[index]))
 
-    def _unfold(self, entries: Entries, lines: NDArray[np.int64]) -> Entries:
+    def _resolve_repeated_hour(self, entries: Entries, lines: NDArray[np.int64]) -> Entries:
         first, second = _offsets(self._zone, entries.times)
         rows = entries.channels < 0
         later = self._second_pass(entries.times[rows])

@@ -15,7 +15,7 @@ class DateEvidence:
     def __init__(self, styles: Sequence[TimeStyle], report: SheetReport) -> None:
         self._report = report
         self._days = {day: seen for style in styles for day, seen in style.days.items() if day.order_unknown}
-        # A date that no order explains is a slip of the pen, and says nothing.
+        # A date that no order explains is a typing error, and says nothing.
         self._days = {
             day: seen
             for day, seen in self._days.items()

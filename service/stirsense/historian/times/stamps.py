@@ -50,7 +50,7 @@ class Times(NamedTuple):
 
 
 @dataclass
-class _Sighting:
+class _FirstSeen:
     index: int
     line: int
     cell: str
@@ -65,7 +65,7 @@ class TimeStyle:
         """The stated format, unless this column turns out not to be in it."""
         self.has_stated_unit = False
         self.numbers = NumberStyle(columns.label)
-        self.days: dict[Day, _Sighting] = {}
+        self.days: dict[Day, _FirstSeen] = {}
         self.is_date = False
         self.seen = self.unread = 0
         self.first_unread = (0, "")
@@ -141,13 +141,13 @@ class TimeStyle:
                 )
             self.note_unread(line, cell)
             return _UNREADABLE, 0
-        if not (sighting := self.days.get(stamp[0])):
+        if not (first_seen := self.days.get(stamp[0])):
             if len(self.days) >= _MOST_DAYS:
                 raise StirsenseError(
                     f"{self._report.name}, line {line}: a file may have {_MOST_DAYS:,} different days"
                 )
-            sighting = self.days[stamp[0]] = _Sighting(len(self.days), line, cell)
-        return sighting.index, stamp[1]
+            first_seen = self.days[stamp[0]] = _FirstSeen(len(self.days), line, cell)
+        return first_seen.index, stamp[1]
 
     def note_unread(self, line: int, cell: str, count: int = 1) -> None:
         self.first_unread = self.first_unread if self.unread else (line, cell)
@@ -168,18 +168,18 @@ class TimeStyle:
         self.is_date = bool(numbers)
         # 25:30 may be hours since a start, but 08:30 may as well be a time of day.
         self.has_stated_unit = time_unit == "h" or not _SINCE_A_START.isdisjoint(words(self.columns.label))
-        # A source with no time to give writes the start of its calendar.
+        # A source that has no time writes its epoch, such as 1970-01-01.
         earliest = 365 if any(each and each > 365 for each in numbers.values()) else -(10**6)
         midnights, offsets = [], []
-        for day, sighting in self.days.items():
+        for day, first_seen in self.days.items():
             number = numbers.get(day) if self.is_date else 0
             midnights.append(np.nan if number is None or number < earliest else number * DAY)
             offset = self.columns.offset if day.offset is None else day.offset
             offsets.append(np.nan if offset is None else offset * MICROSECONDS)
             in_header = self.columns.unknown_zone if self.is_date and day.offset is None else ""
-            if not has_zone and (where := sighting.cell if day.unknown_zone else in_header):
+            if not has_zone and (where := first_seen.cell if day.unknown_zone else in_header):
                 raise StirsenseError(
-                    f"{self._report.name}, line {sighting.line}: the time zone in {quoted(where)} is "
+                    f"{self._report.name}, line {first_seen.line}: the time zone in {quoted(where)} is "
                     "unknown or has several meanings; name it with --timezone, like --timezone "
                     "America/Chicago"
                 )

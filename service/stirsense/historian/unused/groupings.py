@@ -47,7 +47,9 @@ class Groupings:
             groups = np.array([codes.get(names[cell], -1) for cell in cells])
             runs = np.zeros(len(groups), int) if runs is None else runs
             parts = ((runs == run) & (groups >= 0) for run in np.unique(runs)[:_MOST_SHOWN])
-            if not any(_take_turns(groups[each], times[each], values[each], is_sensor) for each in parts):
+            if not any(
+                _are_interleaved(groups[each], times[each], values[each], is_sensor) for each in parts
+            ):
                 return
         entries.update({name.casefold(): name for name in names.values() if name})
 
@@ -65,7 +67,7 @@ class Groupings:
             )
 
 
-def _take_turns(groups: np.ndarray, times: Floats, values: Floats, is_sensor: bool) -> bool:
+def _are_interleaved(groups: np.ndarray, times: Floats, values: Floats, is_sensor: bool) -> bool:
     """Whether the groups alternate, and either share their times or each have a level of their own.
 
     A phase does not alternate so, and an analyst's name says nothing of the time or the level.

@@ -83,8 +83,8 @@ class IdStyle:
         """A row without an id is of the batch above it, unless the time has started again."""
         timed = np.flatnonzero(np.isfinite(times))
         column, clock = np.append(self._above[0], codes[timed]), np.append(self._above[1], times[timed])
-        speaks = (column >= 0) | np.append(False, clock[1:] < clock[:-1])
-        column = np.maximum(column[np.maximum.accumulate(np.arange(len(column)) * speaks)], UNKNOWN)
+        is_source = (column >= 0) | np.append(False, clock[1:] < clock[:-1])
+        column = np.maximum(column[np.maximum.accumulate(np.arange(len(column)) * is_source)], UNKNOWN)
         self._above = column[-1], clock[-1]
         filled = np.full(len(codes), UNKNOWN, np.int32)
         filled[timed] = column[1:]

@@ -93,7 +93,7 @@ class NumberStyle:
         if self._forms.total() > 200 and (self.proven or not re.search("[.,]", "".join(cells))):
             return
         for cell, line in zip(without_limit_signs(cells)[0], lines, strict=True):
-            if isinstance(cell, StoredNumber) or self._nothing_new(cell):
+            if isinstance(cell, StoredNumber) or self._adds_no_evidence(cell):
                 self._forms["bare"] += 1
             elif number := _match(cell):
                 digits = number["digits"]
@@ -110,7 +110,7 @@ class NumberStyle:
     def has_numbers(self) -> bool:
         return bool(self._forms)
 
-    def _nothing_new(self, cell: str) -> bool:
+    def _adds_no_evidence(self, cell: str) -> bool:
         return cell.isdigit() or (
             cell[-4:-3] in self.doubtful and bool(_EITHER_WAY.fullmatch(cell.lstrip("-")))
         )

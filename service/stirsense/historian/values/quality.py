@@ -120,8 +120,8 @@ class QualityStyle:
         if self.whole_row:
             return None
         usual, count = codes.most_common(1)[0]
-        for full_marks in (128, 100):
-            usual = full_marks if full_marks in codes else usual
+        for best_code in (128, 100):
+            usual = best_code if best_code in codes else usual
         if usual in (128, 100) or count >= USUAL_SHARE * codes.total():
             return f"{usual} is taken as good, being the usual code", lambda code: code == usual
         return None

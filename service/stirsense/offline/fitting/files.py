@@ -11,7 +11,7 @@ from stirsense.errors import StirsenseError
 from stirsense.estimation.estimator import Estimator
 from stirsense.historian.options import ReadOptions
 from stirsense.historian.output import check_outputs, replacing
-from stirsense.offline.console import progress, read_aloud, say
+from stirsense.offline.console import open_and_report, progress, say
 from stirsense.offline.fitting.fit import fit_unit
 from stirsense.offline.fitting.report import describe
 from stirsense.offline.fitting.rewriting import rewrite
@@ -36,7 +36,7 @@ def fit_files(
         )
     Estimator.from_config(config, name, ["ekf"])  # checks the model before any data are read
     with replacing(output) as file:
-        with read_aloud(paths, config.units[name], options) as recording:
+        with open_and_report(paths, config.units[name], options) as recording:
             samples, cut_short = gather(recording, config.units[name], most_samples)
         if cut_short:
             say([f"Warning: only the first {most_samples:,} samples are used; --max-samples takes more"])

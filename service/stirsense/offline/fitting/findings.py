@@ -1,4 +1,4 @@
-"""From the top of the likelihood to the numbers that a fit proposes."""
+"""From the maximum of the likelihood to the numbers that a fit proposes."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -11,7 +11,7 @@ from stirsense.offline.fitting.unknowns import Key, Unknown
 from stirsense.wording import significant
 
 _INDISTINCT = 0.02  # for a pair, a correlation of 0.98
-_SAYS_LITTLE = 2.0  # of log-likelihood: the 95% point of a likelihood-ratio test
+_INSIGNIFICANT_LOSS = 2.0  # of log-likelihood: the 95% point of a likelihood-ratio test
 
 
 class Finding(NamedTuple):
@@ -39,7 +39,7 @@ def findings_at(
 ) -> list[Finding]:
     """Where the data say little, the first guess stands, unless the `search` shows that they rule it out."""
     findings, is_open = [], optimum.standard_errors >= 0.5
-    points = search.towards_guess(optimum.point, is_open, _SAYS_LITTLE) if search else optimum.point
+    points = search.towards_guess(optimum.point, is_open, _INSIGNIFICANT_LOSS) if search else optimum.point
     own_errors = 1 / np.sqrt(np.diag(optimum.information) + 1)
     for each, point, error, own in zip(unknowns, points, optimum.standard_errors, own_errors, strict=True):
         value, slope, determined = each.value(point), each.slope(point), bool(error < 0.5)
@@ -75,11 +75,11 @@ def indistinct_groups(findings: Sequence[Finding], optimum: Optimum) -> list[lis
     if len(chosen) < 2:
         return []
     scale = np.sqrt(sizes[chosen])
-    strengths, directions = np.linalg.eigh(
+    eigenvalues, directions = np.linalg.eigh(
         optimum.information[np.ix_(chosen, chosen)] / np.outer(scale, scale)
     )
     groups: list[set[int]] = []
-    for direction in directions.T[strengths < _INDISTINCT]:
+    for direction in directions.T[eigenvalues < _INDISTINCT]:
         group = {chosen[k] for k in np.flatnonzero(np.abs(direction) > 0.2)}
         groups = [each for each in groups if not each & group] + [
             group.union(*(g for g in groups if g & group))

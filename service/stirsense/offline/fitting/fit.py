@@ -81,10 +81,10 @@ def fit_unit(
     unit: UnitConfig,
     samples: Samples,
     advance: Callable[[int], None],
-    spell: Callable[[float], str] = str,
+    shown: Callable[[float], str] = str,
 ) -> Fit:
     """`advance` is told of each run through the samples. Ctrl-C during the search gives the best so far."""
-    return _Fitting(name, unit, samples, advance, spell).fit()
+    return _Fitting(name, unit, samples, advance, shown).fit()
 
 
 @dataclass
@@ -97,7 +97,7 @@ class _Fitting:
 
     def __post_init__(self) -> None:
         unit, samples = self._unit, self._samples
-        self._at_face_value, self._undefined = plain(unit, samples.below), Faults()
+        self._unscreened, self._undefined = plain(unit, samples.below), Faults()
         first = self._first_run()
         present = _readings_taken(first, unit)
         places = np.flatnonzero(present.any(axis=1))
@@ -117,7 +117,7 @@ class _Fitting:
         if not self._unknowns:
             raise StirsenseError("there is nothing to fit; give a parameter an `sd`, or a state some `noise`")
         self._rows, self._is_read = np.arange(len(present)), present.any(axis=1)
-        self._weights = _tempered(present, unit)
+        self._weights = _sample_weights(present, unit)
         self._duration = (samples.times[-1] - samples.times[0]) / define_model(unit).seconds_per_time_unit
 
     def fit(self) -> Fit:
@@ -134,7 +134,7 @@ class _Fitting:
         if (failed := last._rows[: self._split, CAUSE] == Cause.DIVERGED).mean() > _MOST_FAILED:
             raise StirsenseError(
                 f"the model cannot be computed at {failed.mean():.0%} of the samples, first at "
-                f"{self._spell(samples.times[failed.argmax()])}, whatever is fitted; check its equations, "
+                f"{self._shown(samples.times[failed.argmax()])}, whatever is fitted; check its equations, "
                 "its `initial` values and the inputs' units with `stirsense replay --plot`"
             )
         used = _readings_taken(last, self._unit).any(axis=1)
@@ -172,7 +172,7 @@ class _Fitting:
         return Estimator(self._name, with_values(unit, values))
 
     def _run(self, values: dict[Key, float], over: Samples) -> Result:
-        return over.given_to(self._estimator(self._at_face_value, values))
+        return over.given_to(self._estimator(self._unscreened, values))
 
     def _first_run(self) -> Result:
         self._judge({})
@@ -183,7 +183,7 @@ class _Fitting:
         self._undefined = undefined_readings(self._unit, usable, first)
         for (key, _), where in self._undefined.items():
             if where.mean() > _MOST_FAILED:
-                value, time = usable.readings[key][where.argmax()], self._spell(usable.times[where.argmax()])
+                value, time = usable.readings[key][where.argmax()], self._shown(usable.times[where.argmax()])
                 raise StirsenseError(
                     f"the model cannot be computed with input {key} at {where.mean():.0%} of the samples, "
                     f"first at {time}, where it reads {value:g}; give it a `range`, or guard its term"
@@ -206,7 +206,7 @@ class _Fitting:
         samples = self._judgement.applied(self._samples).first(count)
 
         def prepare(point: Floats) -> Pass:
-            estimator = self._estimator(self._at_face_value, self._values_at(point))
+            estimator = self._estimator(self._unscreened, self._values_at(point))
             return lambda: _log_likelihoods(samples.given_to(estimator))[rows[:count]]
 
         lower, upper = np.array([each.limits for each in self._unknowns]).T
@@ -224,7 +224,7 @@ class _Fitting:
                 np.array_equal(now[k][rows], v[rows], equal_nan=True) for k, v in earlier.readings.items()
             )
             if self._weights.min() < 1 and self._equations_hold(values, rows):
-                self._weights, is_new = np.ones(len(rows)), True  # then every reading tells the truth
+                self._weights, is_new = np.ones(len(rows)), True  # no need to down-weight any
             if not is_new:
                 break
             former, self._search = self._search, self._new_search(rows)
@@ -235,7 +235,7 @@ class _Fitting:
         return optimum
 
     def _equations_hold(self, values: dict[Key, float], rows: Mask) -> bool:
-        """As the rivals judge them, and without more `noise` than they were said to need."""
+        """As the model hypotheses judge them, and without more `noise` than they were said to need."""
         states = (each for each in self._unknowns if each.kind == "state")
         if any(values.get(each.key, 0.0) > _RAISED * each.guess for each in states):
             return False
@@ -290,7 +290,7 @@ def _scores(pairs: Pairs) -> dict[str, tuple[scores.Score, scores.Score]]:
     }
 
 
-def _tempered(present: Mask, unit: UnitConfig) -> Floats:
+def _sample_weights(present: Mask, unit: UnitConfig) -> Floats:
     """Each sample's weight. Wrong equations may follow the continuous readings best, so where there are
     results, all those readings together count only as much as the results do."""
     has_result = present[:, [each.sampled for each in unit.sensors.values()]].any(axis=1)

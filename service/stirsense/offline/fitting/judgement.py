@@ -1,7 +1,7 @@
 """Which readings a fit must not see, and which lab results count for less.
 
-A continuous reading that the estimator did not use is left out, unless hindsight clears it. A result is never
-left out for surprising the model, which may be what is wrong. Its pull is only limited (Huber's method).
+A continuous reading that the estimator did not use is left out, unless later ones confirm it. A result is
+never left out for a large residual, since the model may be wrong. Huber's method only limits its influence.
 """
 
 from typing import NamedTuple
@@ -17,9 +17,9 @@ from stirsense.supervision.verdicts import Health
 
 PLAIN_CAUSES = ("out-of-range", "frozen")
 """These hardly depend on how good the model is."""
-_LONGEST_WILD_START, _WITNESSES = 3, 5  # readings
-_APART = 3.0
-_MOST_PULL = 3.0  # standard deviations of what was expected
+_MOST_INITIAL_OUTLIERS, _READINGS_COMPARED = 3, 5  # readings
+_OUTLIER_STEPS = 3.0
+_HUBER_LIMIT = 3.0  # standard deviations of what was expected
 
 
 class Judgement(NamedTuple):
@@ -32,22 +32,22 @@ class Judgement(NamedTuple):
 
 
 def judge(name: str, unit: UnitConfig, samples: Samples) -> Judgement:
-    watchful = supervised(unit)
+    screening = supervised(unit)
     results = {key: ~np.isnan(samples.readings[key]) for key, each in unit.sensors.items() if each.sampled}
-    health, errors, sds, runs = _run(Estimator(name, watchful), samples, results)
-    faults, softened = _wild_starts(name, watchful, samples, health, runs), {}
+    health, errors, sds, runs = _run(Estimator(name, screening), samples, results)
+    faults, softened = _initial_outliers(name, screening, samples, health, runs), {}
     if faults:
         samples = samples.without(faults)
-        health, errors, sds, _ = _run(Estimator(name, watchful), samples, results)
+        health, errors, sds, _ = _run(Estimator(name, screening), samples, results)
     for (key, values), verdicts in zip(samples.readings.items(), health.T, strict=True):
         causes = {"out-of-range": verdicts == Health.OUT_OF_RANGE}
         if key in errors:
             doubted = _never_cleared(verdicts, Health.DISAGREES, errors[key]) | (verdicts == Health.DRIFTING)
-            excess = errors[key] - np.clip(errors[key], -_MOST_PULL * sds[key], _MOST_PULL * sds[key])
+            excess = errors[key] - np.clip(errors[key], -_HUBER_LIMIT * sds[key], _HUBER_LIMIT * sds[key])
             if (where := doubted & (np.abs(excess) > 0)).any():
                 softened[key] = np.where(where, values - excess / unit.sensors[key].scale, np.nan)
         else:
-            causes["frozen"] = _whole_runs(values, verdicts == Health.FROZEN)
+            causes["frozen"] = _constant_stretches(values, verdicts == Health.FROZEN)
             causes["drifting"] = verdicts == Health.DRIFTING
             causes["spiking"] = _never_cleared(verdicts, Health.SPIKE, None)
         kept = ~np.isnan(values)
@@ -58,10 +58,12 @@ def judge(name: str, unit: UnitConfig, samples: Samples) -> Judgement:
     return Judgement(faults, softened)
 
 
-def _wild_starts(name: str, unit: UnitConfig, samples: Samples, health: Floats, runs: np.ndarray) -> Faults:
+def _initial_outliers(
+    name: str, unit: UnitConfig, samples: Samples, health: Floats, runs: np.ndarray
+) -> Faults:
     """The estimator believes a run's first readings, having only a guess to hold them against.
 
-    In hindsight they are wild if they stand apart from what follows, and the model did not foretell that.
+    In hindsight they are outliers if they stand apart from what follows, and the model did not predict it.
     """
     suspects: list[tuple[str, NDArray[np.intp], float]] = []
     watched = {key: np.zeros(len(runs), bool) for key in unit.sensors}
@@ -72,7 +74,7 @@ def _wild_starts(name: str, unit: UnitConfig, samples: Samples, health: Floats, 
         verdicts = health[:, list(samples.readings).index(key)]
         taken = np.flatnonzero(~np.isnan(values) & (verdicts != Health.OUT_OF_RANGE))
         for places in np.split(taken, np.flatnonzero(runs[taken][1:] != runs[taken][:-1]) + 1):
-            count, step = _apart(values[places], sensor.sd)
+            count, step = _leading_outliers(values[places], sensor.sd)
             if count:
                 suspects.append((key, places[: count + 1], step))
                 watched[key][places[: count + 1]] = True
@@ -86,17 +88,19 @@ def _wild_starts(name: str, unit: UnitConfig, samples: Samples, health: Floats, 
     return faults
 
 
-def _apart(readings: Floats, sd: float) -> tuple[int, float]:
+def _leading_outliers(readings: Floats, sd: float) -> tuple[int, float]:
     """How many of the first lie far from the next few, for how those vary, and how far."""
-    for count in range(min(_LONGEST_WILD_START, len(readings) - _WITNESSES), 0, -1):
+    for count in range(min(_MOST_INITIAL_OUTLIERS, len(readings) - _READINGS_COMPARED), 0, -1):
         step = float(np.abs(readings[:count] - readings[count]).min())
-        if step > _APART * max(np.abs(np.diff(readings[count : count + _WITNESSES])).max(), 2 * sd):
+        if step > _OUTLIER_STEPS * max(
+            np.abs(np.diff(readings[count : count + _READINGS_COMPARED])).max(), 2 * sd
+        ):
             return count, step
     return 0, 0.0
 
 
 def supervised(unit: UnitConfig) -> UnitConfig:
-    """`adaptive` brings the rivals, so that a poor guess or inexact equations are not blamed on readings."""
+    """`adaptive` brings the model hypotheses, so that a poor guess or model is not blamed on readings."""
     # Results are at their own times already. Without its delay, only a `node` tells an analyser from a lab.
     sensors = {
         key: each.model_copy(update={"delay": 0.0, "node": each.node or key}) if each.delay else each
@@ -129,7 +133,7 @@ def _run(
     return health, errors, sds, runs
 
 
-def _whole_runs(values: Floats, marked: Mask) -> Mask:
+def _constant_stretches(values: Floats, marked: Mask) -> Mask:
     """Each run of equal readings that has a mark: it takes many of them to show that a sensor is frozen."""
     present, found = ~np.isnan(values), np.zeros(len(values), bool)
     readings = values[present]
@@ -150,8 +154,8 @@ def _never_cleared(verdicts: Floats, withheld: Health, errors: Floats | None) ->
         if verdicts[end] == Health.JUMPED and len(doubt) > 1:
             found[doubt] = False
         elif errors is not None and verdicts[end] != Health.DRIFTING:
-            borne_out = np.abs(errors[end] - errors[doubt]) < np.abs(errors[end])
-            found[doubt[borne_out]] = False
+            confirmed = np.abs(errors[end] - errors[doubt]) < np.abs(errors[end])
+            found[doubt[confirmed]] = False
     return found
 
 

@@ -15,13 +15,13 @@ from stirsense.wording import aligned, counted, listed, significant
 _MOST_LISTED = 20  # stretches, for each sensor and cause
 
 
-def describe(fit: Fit, samples: Samples, spell: Callable[[float], str]) -> list[str]:
-    """`spell` gives a time as the files have it."""
+def describe(fit: Fit, samples: Samples, shown: Callable[[float], str]) -> list[str]:
+    """`shown` gives a time as the files have it."""
     rows = [("", "before", "fitted", "standard error", "new sd", ""), *map(_row, fit.findings)]
     lines = []
     for (key, cause), count in fit.left_out.items():
         lines.append(f"Left out {counted(count, f'{cause} reading')} of {key}")
-        lines.append(_times_of(samples, key, fit.judgement.faults[key, cause], spell))
+        lines.append(_times_of(samples, key, fit.judgement.faults[key, cause], shown))
         if cause == CAUSE_NAME:
             lines.append(
                 f"  The model cannot be computed with these. Give {key} a `range`, or guard its term."
@@ -31,7 +31,7 @@ def describe(fit: Fit, samples: Samples, spell: Callable[[float], str]) -> list[
         lines.append(
             f"Gave less weight to {counted(int(where.sum()), 'result')} of {key} that nothing bore out"
         )
-        lines.append(_times_of(samples, key, where, spell))
+        lines.append(_times_of(samples, key, where, shown))
     lines += ["", *aligned(rows, right=range(1, 5)), ""]
     scores = [("Score: log-likelihood a sample, higher is better", "before", "after")]
     scores += [
@@ -68,13 +68,13 @@ def describe(fit: Fit, samples: Samples, spell: Callable[[float], str]) -> list[
     return [*lines, _decision(fit)]
 
 
-def _times_of(samples: Samples, key: str, where: Mask, spell: Callable[[float], str]) -> str:
+def _times_of(samples: Samples, key: str, where: Mask, shown: Callable[[float], str]) -> str:
     """Readings in a row are one stretch."""
     places = np.flatnonzero(~np.isnan(samples.readings[key]))
     ends, texts = stretches(where[places]), []
     for first, last in ((places[start], places[stop - 1]) for start, stop in ends[:_MOST_LISTED]):
-        more = f" to {spell(samples.times[last])}" if last > first else f" ({samples.readings[key][first]:g})"
-        texts.append(spell(samples.times[first]) + more)
+        more = f" to {shown(samples.times[last])}" if last > first else f" ({samples.readings[key][first]:g})"
+        texts.append(shown(samples.times[first]) + more)
     rest = len(ends) - len(texts)
     return f"  at {'; '.join(texts)}" + (f"; and {rest:,} more" if rest else "")
 

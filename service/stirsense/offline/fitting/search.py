@@ -18,8 +18,8 @@ from stirsense.estimation.estimate import Floats
 _MOST_STEPS = 100
 _MOST_TRIALS = 8  # of one step's length
 _REMEMBERED_STEPS = 5
-_PROBE = 0.02  # in standard errors: well above the integrator's roughness, well below the curvature
-_GAIN_THAT_MATTERS = 0.03
+_DIFFERENCE_STEP = 0.02  # in standard errors: well above the integrator's roughness, well below the curvature
+_LEAST_GAIN = 0.03
 _PRIOR_DEGREES = 4
 
 
@@ -41,7 +41,7 @@ class Optimum(NamedTuple):
 class Search:
     """The first guess is at 0, and each coordinate is in units of its prior spread.
 
-    The prior has heavy tails: it holds what the data leave open, and yields where they speak.
+    The prior has heavy tails: it fixes what the data leave open, and hardly biases what they determine.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class Search:
         for direction in directions:
             for step in (direction, -direction):
                 start = best
-                while (value := self._terms([trial := self._inside(point + step)]).sum()) > best + 1:
+                while (value := self._terms([trial := self._clipped(point + step)]).sum()) > best + 1:
                     point, best = trial, value
                 if best > start:
                     break
@@ -90,8 +90,8 @@ class Search:
             self.best = self.best._replace(information=spread.T @ spread)
             curvature = self.best.information + np.eye(len(point))
             visited.append((point, gradient))
-            start, (point, here) = here.sum(), self._climb(here, curvature, list(visited))
-            stalls = here.sum() - start < _GAIN_THAT_MATTERS
+            start, (point, here) = here.sum(), self._line_search(here, curvature, list(visited))
+            stalls = here.sum() - start < _LEAST_GAIN
             if stalls and has_stalled:
                 return Optimum(point, self.best.information, converged=True)
             has_stalled = stalls
@@ -103,27 +103,30 @@ class Search:
         probes, free = np.diag(inward / np.sqrt(np.diag(curvature))), np.ix_(inward == 0, inward == 0)
         sizes, axes = np.linalg.eigh(curvature[free])
         probes[free] = (axes / np.sqrt(np.maximum(sizes, 1.0))).T
-        ahead = self._inside(point + _PROBE * probes)
-        behind = self._inside(point - _PROBE * probes) if two_sided else point
+        ahead = self._clipped(point + _DIFFERENCE_STEP * probes)
+        behind = self._clipped(point - _DIFFERENCE_STEP * probes) if two_sided else point
         changes = self._terms(ahead) - (self._terms(behind) if two_sided else here)
         return np.asarray(np.linalg.lstsq(ahead - behind, changes, rcond=None)[0].T, np.float64)
 
-    def _climb(
+    def _line_search(
         self, here: Floats, curvature: Floats, visited: Sequence[tuple[Floats, Floats]]
     ) -> tuple[Floats, Floats]:
         """One step from the last point visited, and the terms there.
 
-        The curvature as it is does best far from the top. Corrected by the last steps, it follows a bent
-        ridge. Both are tried, side by side.
+        The BHHH step does best far from the maximum. With BFGS updates from the last steps, it follows a
+        curved ridge. Both are tried, side by side.
         """
         point, gradient = visited[-1]
         free = ~np.where(gradient > 0, point >= self._upper, point <= self._lower)
         inverse, steps = np.linalg.inv(curvature[np.ix_(free, free)]), np.zeros((2, len(point)))
-        moves, turns = np.diff(np.array(visited)[:, :, free], axis=0).transpose(1, 0, 2)
-        steps[:, free] = inverse @ gradient[free], _corrected(inverse, moves, -turns) @ gradient[free]
+        moves, gradient_changes = np.diff(np.array(visited)[:, :, free], axis=0).transpose(1, 0, 2)
+        steps[:, free] = (
+            inverse @ gradient[free],
+            _bfgs_updated(inverse, moves, -gradient_changes) @ gradient[free],
+        )
         best, best_gain = (point, here), 0.0
         for _ in range(_MOST_TRIALS):
-            trials = self._inside(point + steps)
+            trials = self._clipped(point + steps)
             terms = self._terms(trials)
             gains, slopes = terms.sum(axis=1) - here.sum(), (trials - point) @ gradient
             better = gains.argmax()
@@ -157,14 +160,14 @@ class Search:
             self._best_value, self.best = values.max(), self.best._replace(point=places[values.argmax()])
         return terms
 
-    def _inside(self, point: Floats) -> Floats:
+    def _clipped(self, point: Floats) -> Floats:
         return np.clip(point, self._lower, self._upper)
 
 
-def _corrected(inverse: Floats, moves: Floats, turns: Floats) -> Floats:
+def _bfgs_updated(inverse: Floats, moves: Floats, gradient_changes: Floats) -> Floats:
     """BFGS updates of an inverse curvature, from how the gradient fell over each move."""
-    for move, turn in zip(moves, turns, strict=True):
-        if (bend := move @ turn) > 0:
-            projection = np.eye(len(move)) - np.outer(move, turn) / bend
-            inverse = projection @ inverse @ projection.T + np.outer(move, move) / bend
+    for move, change in zip(moves, gradient_changes, strict=True):
+        if (curvature := move @ change) > 0:
+            projection = np.eye(len(move)) - np.outer(move, change) / curvature
+            inverse = projection @ inverse @ projection.T + np.outer(move, move) / curvature
     return inverse

@@ -11,7 +11,7 @@ from stirsense.offline.fitting.samples import Samples
 from stirsense.offline.validation.replaying import Replay
 from stirsense.offline.validation.verdict import FEWEST, SURE
 from stirsense.scoring.entries import score
-from stirsense.scoring.scores import Z_95, Contest, Record
+from stirsense.scoring.scores import Z_95, PairedTest, Record
 
 _WORSE = 1.1  # times the RMS error
 _FEWER = 0.1  # of the results: inside the band, or marked good
@@ -68,11 +68,11 @@ def is_gain(parts: Sequence[Pairs]) -> bool:
     """Whether some sensor's error fell in each part, and by more than chance over them all."""
     groups = [by_sensor(each) for each in parts]
     for sensor in set.intersection(*map(set, groups)):
-        contest, has_fallen = Contest(), True
+        test, has_fallen = PairedTest(), True
         for pairs in (each[sensor] for each in groups):
             has_fallen &= sum(new.error**2 - old.error**2 for old, new in pairs) < 0
             for old, new in pairs:
-                contest.add(old.error, new.error, Z_95 * old.sd)
-        if has_fallen and contest.count >= FEWEST and contest.chance_of_lead > SURE:
+                test.add(old.error, new.error, Z_95 * old.sd)
+        if has_fallen and test.count >= FEWEST and test.chance_of_lead > SURE:
             return True
     return False

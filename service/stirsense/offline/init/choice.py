@@ -59,7 +59,7 @@ def _own_flaw(survey: Survey, tag: Tag, place: int) -> str | None:
         if (
             any(_is_copy(own[late:], results[: len(results) - late], same) for late in range(latest + 1))
             or _is_copy(values, np.interp(times, lab.times, results, math.nan, math.nan))
-            or (is_held and _is_worked_out_from(own, results))
+            or (is_held and _is_monotonic_in(own, results))
         ):
             return f"a copy of the lab's own result, {name}"
     by_chance = tag.changes * (1 - survey.rows_with_results / survey.rows)  # changes between results
@@ -86,7 +86,7 @@ def _is_copy(one: Floats, other: Floats, same: float = _SAME) -> bool:
     return abs(_correlation(one[is_near], other[is_near])) > same
 
 
-def _is_worked_out_from(own: Floats, results: Floats) -> bool:
+def _is_monotonic_in(own: Floats, results: Floats) -> bool:
     """As a logarithm is: it puts the results in their exact order, as no measured tag does."""
     own, results = own[~np.isnan(own)], results[~np.isnan(own)]
     turns = np.count_nonzero(np.diff(np.diff(results) > 0))  # two trends have the same order too
@@ -105,7 +105,7 @@ def _correlation(one: Floats, other: Floats) -> float:
     return float(one @ other) / (math.sqrt(one @ one) * math.sqrt(other @ other) or math.inf)
 
 
-def companions(survey: Survey, lab: Lab, keys: Collection[str]) -> list[tuple[str, float, float]]:
+def correlated_tags(survey: Survey, lab: Lab, keys: Collection[str]) -> list[tuple[str, float, float]]:
     """The tags that move most with the results: each with its rank correlation, and the lag of that."""
     from scipy.stats import rankdata  # slow to load
 

@@ -10,7 +10,7 @@ import numpy as np
 from stirsense.config import UnitConfig
 from stirsense.config.base import SECONDS_PER
 from stirsense.lab.influences import Influence
-from stirsense.offline.init.choice import companions
+from stirsense.offline.init.choice import correlated_tags
 from stirsense.offline.init.survey import Lab, Survey, Tag
 from stirsense.scoring.learnt import in_words, lag_in_words
 from stirsense.wording import aligned, counted, duration, printable, rounded, share
@@ -44,9 +44,8 @@ def report(proposal: Proposal) -> list[str]:
         lab = survey.labs[key]
         lines.append(f"{key}: {_about(lab)}.")
         if lab.merged:
-            lines.append(
-                f"  Entries that equal the one before were merged with it: {lab.merged:,}. See `held` in the file."
-            )
+            merged = f"Entries that equal the one before were merged with it: {lab.merged:,}."
+            lines.append(f"  {merged} See `held` in the file.")
         lines += _tags_that_matter(proposal, key)
         lines.append(f"  A guess at the lab's sd: {sensor.sd:g}.")
     return [*lines, "", f"A guess at the sample period: {duration(unit.sample_period)}."]
@@ -116,7 +115,7 @@ def _tags_that_matter(proposal: Proposal, key: str) -> list[str]:
             ("", column(each.name), rounded(each.effect, 2, "+"), lag_in_words(each)) for each in influences
         ]
         return aligned([("", "tag that matters", "effect", "lag"), *rows])
-    found = companions(proposal.survey, proposal.survey.labs[key], proposal.unit.inputs)
+    found = correlated_tags(proposal.survey, proposal.survey.labs[key], proposal.unit.inputs)
     rows = [("", column(name), f"{correlation:+.2f}", duration(lag)) for name, correlation, lag in found]
     table = aligned([("", "tag that moves with it", "correlation", "lag"), *rows]) if rows else []
     return ["  At the end of the data, no tag adds clearly to what the last results say.", *table]

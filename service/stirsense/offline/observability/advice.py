@@ -7,8 +7,8 @@ import numpy as np
 
 from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Floats
-from stirsense.offline.observability.operating import Course, Process
-from stirsense.offline.observability.spread import Spread, spreads_along
+from stirsense.offline.observability.operating import Process, Trajectory
+from stirsense.offline.observability.spread import Covariances, covariances_along
 from stirsense.wording import significant
 
 _ASSUMED_ERROR = 0.02  # of a state's size, where no sensor of the unit says what to expect
@@ -29,7 +29,7 @@ class Candidate(NamedTuple):
 
 class Advice(NamedTuple):
     sds: dict[str, float]
-    """Of the wanted quantities, as the unit is. For a batch, the root mean square over its course."""
+    """Of the wanted quantities, as the unit is. For a batch, the root mean square over its trajectory."""
     interval: float
     """The seconds that are assumed between the new sensor's readings."""
     candidates: list[Candidate]
@@ -39,23 +39,23 @@ class Advice(NamedTuple):
 def advise(
     unit: UnitConfig,
     process: Process,
-    course: Course,
+    trajectory: Trajectory,
     weights: Callable[[Floats, float], Floats],
-    spreads: Sequence[Spread],
+    spreads: Sequence[Covariances],
     wanted: Sequence[str],
     interval: float,
 ) -> Advice | None:
     """`weights` and `spreads` are of the unit as it is. None if nothing that is wanted is in any doubt."""
     model = process.model
     trees = {each.name: each.tree for each in model.outputs}
-    moments = list(zip(course.points, course.times, strict=True))
+    moments = list(zip(trajectory.points, trajectory.times, strict=True))
     slopes = {
         name: np.array([process.gradient(trees.get(name, name), *each) for each in moments])
         for name in wanted
     }
 
-    # A substrate is known best at the end, when it is used up. The doubt on the way there counts too.
-    def sds_under(spreads: Sequence[Spread]) -> dict[str, float]:
+    # A substrate is known best at the end, when it is used up. The variance on the way there counts too.
+    def sds_under(spreads: Sequence[Covariances]) -> dict[str, float]:
         covariances = np.array([each.filtered for each in spreads])
         variances = {
             name: np.einsum("ki,kij,kj->k", rows, covariances, rows) for name, rows in slopes.items()
@@ -65,9 +65,9 @@ def advise(
         }
 
     # What has no noise forgets its start, and is then known without any sensor.
-    at_first = np.array([each.sd for each in model.states + model.estimated])
+    prior_sd = np.array([each.sd for each in model.states + model.estimated])
     now = sds_under(spreads)
-    now = {name: sd for name, sd in now.items() if sd > 1e-6 * np.abs(slopes[name][-1]) @ at_first}
+    now = {name: sd for name, sd in now.items() if sd > 1e-6 * np.abs(slopes[name][-1]) @ prior_sd}
     if not now:
         return None
     read = [model.measured[name] for name, each in unit.sensors.items() if not each.sampled]
@@ -75,19 +75,19 @@ def advise(
     for place, state in enumerate(model.own_states):
         if state.name in read:
             continue
-        sd, origin = _accuracy(unit, process, course, place)
-        further = np.eye(len(at_first))[place] * unit.sample_period / interval / sd**2
-        if narrowed := spreads_along(process, course, weights, further):
+        sd, origin = _accuracy(unit, process, trajectory, place)
+        information = np.eye(len(prior_sd))[place] * unit.sample_period / interval / sd**2
+        if narrowed := covariances_along(process, trajectory, weights, information):
             sds = {name: each for name, each in sds_under(narrowed).items() if name in now}
             narrowing = float(np.mean([1 - sds[name] / now[name] for name in now]))
             candidates.append(Candidate(state.name, sd, origin, sds, narrowing))
     return Advice(now, interval, sorted(candidates, key=lambda each: -round(each.narrowing, 9)))
 
 
-def _accuracy(unit: UnitConfig, process: Process, course: Course, place: int) -> tuple[float, str]:
+def _accuracy(unit: UnitConfig, process: Process, trajectory: Trajectory, place: int) -> tuple[float, str]:
     """That of a sensor of this state, or else of a state in the same unit of measure and of a like size."""
     model = process.model
-    sizes = np.abs(course.points).max(axis=0)
+    sizes = np.abs(trajectory.points).max(axis=0)
     sizes = np.where(sizes > 1e-6 * process.typical, sizes, process.typical)
     size, uom = float(sizes[place]), model.states[place].uom
     alike = [

@@ -14,16 +14,22 @@ from stirsense.estimation.estimate import Floats
 from stirsense.model.definition import ModelDefinition, define_model
 from stirsense.model.expression import Node, Operation, evaluate, names_in
 from stirsense.offline.observability.advice import Advice, advise
-from stirsense.offline.observability.operating import Course, Process, Setting, choose_inputs, find_course
+from stirsense.offline.observability.operating import (
+    Process,
+    Setting,
+    Trajectory,
+    choose_inputs,
+    find_trajectory,
+)
 from stirsense.offline.observability.pipes import pipe_warnings
 from stirsense.offline.observability.rank import Rank, rank_at
 from stirsense.offline.observability.series import Singular
-from stirsense.offline.observability.spread import Spread, spreads_along
+from stirsense.offline.observability.spread import Covariances, covariances_along
 from stirsense.wording import significant
 
 BARELY_SEEN = 0.8  # the share of its sd without sensors that a quantity keeps with them
 _UNRESOLVED = 0.5  # the same, for the worst combination of a group of parameters
-_ENTANGLED = 2.0  # how many times smaller a parameter's sd would be if the others were known
+_SD_INFLATION = 2.0  # how many times smaller a parameter's sd would be if the others were known
 _LINKED = 0.5  # the correlation of two errors that belong to one group
 _AT_RISK = 0.2  # the share of a state's variance that comes from a group
 _ANALYSER_INTERVAL = 60.0
@@ -45,7 +51,7 @@ class Findings:
     inputs: dict[str, Setting]
     intervals: dict[str, float | None]
     """The seconds that are assumed between the results of each sampled sensor. None: it is left out."""
-    course: Course | None
+    trajectory: Trajectory | None
     is_noise_judged: bool = False
     is_idle: bool = False
     """Whether `active` is false at these inputs."""
@@ -69,12 +75,12 @@ def examine(unit: UnitConfig, known_inputs: Mapping[str, Setting], wanted: Seque
     process = Process(unit, define_model(unit))
     inputs = choose_inputs(unit, process, known_inputs)
     model = process.model
-    findings = Findings(model, inputs, _result_intervals(unit), find_course(process))
+    findings = Findings(model, inputs, _result_intervals(unit), find_trajectory(process))
     findings.is_idle = model.active is not None and not evaluate(model.active, process.point(process.initial))
     findings.switches = bool(model.events) or _uses(model, _SWITCHES)
-    findings.coarse_pipes = list(pipe_warnings(unit, process, findings.course))
+    findings.coarse_pipes = list(pipe_warnings(unit, process, findings.trajectory))
     _find_ranks(findings, process)
-    if findings.course is not None:
+    if findings.trajectory is not None:
         spacing = [findings.intervals.get(name, unit.sample_period) or np.inf for name in unit.sensors]
 
         def weights(states: Floats, time: float) -> Floats:
@@ -85,14 +91,14 @@ def examine(unit: UnitConfig, known_inputs: Mapping[str, Setting], wanted: Seque
             ]
             return unit.sample_period / np.array(spacing) / variances
 
-        if spreads := spreads_along(process, findings.course, weights):
+        if spreads := covariances_along(process, findings.trajectory, weights):
             findings.is_noise_judged, spread = True, spreads[-1]
             _judge_states(findings, spreads, [name for name, each in unit.sensors.items() if each.every])
             _judge_parameters(findings, spread)
-            _judge_outputs(findings, spread, process, findings.course)
+            _judge_outputs(findings, spread, process, findings.trajectory)
             interval = max(_ANALYSER_INTERVAL, unit.sample_period)
             names = _wanted_names(findings, unit, wanted)
-            findings.advice = advise(unit, process, findings.course, weights, spreads, names, interval)
+            findings.advice = advise(unit, process, findings.trajectory, weights, spreads, names, interval)
     return findings
 
 
@@ -126,10 +132,10 @@ def _find_ranks(findings: Findings, process: Process) -> None:
     model, random = _without_lags(findings.model), np.random.default_rng(0)
     states, parameters = [each.name for each in model.states], [each.name for each in model.estimated]
     moments = [(process.point(process.initial), 0.0)]
-    if course := findings.course:
+    if trajectory := findings.trajectory:
         stride = 3 if findings.switches else 13
         moments += zip(
-            map(process.point, course.points[::stride]), course.times[::stride].tolist(), strict=True
+            map(process.point, trajectory.points[::stride]), trajectory.times[::stride].tolist(), strict=True
         )
     typical = dict(zip(states, process.typical, strict=False)) | {
         each.name: each.sd for each in model.estimated
@@ -148,13 +154,13 @@ def _find_ranks(findings: Findings, process: Process) -> None:
                 break
         return max(ranks, key=lambda each: (each.of_first(len(states)).value, each.value), default=None)
 
-    def nudged(moment: _Moment) -> _Moment:
+    def perturbed(moment: _Moment) -> _Moment:
         point, time = moment
         sizes = {name: abs(point[name]) or typical.get(name, 1.0) for name in (*typical, *model.inputs)}
         moved = {name: point[name] + size * random.uniform(1e-4, 1e-3) for name, size in sizes.items()}
         return point | moved, time + process.period / 7
 
-    if (whole := best(map(nudged, moments), None)) is None:
+    if (whole := best(map(perturbed, moments), None)) is None:
         return
     findings.general = whole.of_first(len(states))
     # Rounding restores what the integrator's own rounding blurred, such as CA = CB.
@@ -195,7 +201,7 @@ def _groups(links: np.ndarray) -> Iterator[np.ndarray]:
         yield np.flatnonzero(labels == label)
 
 
-def _judge_states(findings: Findings, spreads: list[Spread], seldom: list[str]) -> None:
+def _judge_states(findings: Findings, spreads: list[Covariances], seldom: list[str]) -> None:
     """What only the `seldom` sensors read is hidden between their results."""
     model, spread = findings.model, spreads[-1]
     # What is used up by the end of a batch is known then with or without sensors.
@@ -226,14 +232,14 @@ def _judge_states(findings: Findings, spreads: list[Spread], seldom: list[str]) 
             findings.faint_pairs.append((seen[i], seen[j]))
 
 
-def _judge_parameters(findings: Findings, spread: Spread) -> None:
+def _judge_parameters(findings: Findings, spread: Covariances) -> None:
     model, first = findings.model, len(findings.model.states)
     names = [each.name for each in model.states + model.estimated]
     sd = np.sqrt(np.abs(np.diag(spread.filtered))) + 1e-150
     correlation = spread.filtered / np.outer(sd, sd)
     among = correlation[first:, first:]
-    entangled = np.diag(np.linalg.inv(among + 1e-9 * np.eye(len(among)))) > _ENTANGLED**2
-    links = ((np.abs(among) > _LINKED) & np.outer(entangled, entangled)) | np.eye(len(among), dtype=bool)
+    collinear = np.diag(np.linalg.inv(among + 1e-9 * np.eye(len(among)))) > _SD_INFLATION**2
+    links = ((np.abs(among) > _LINKED) & np.outer(collinear, collinear)) | np.eye(len(among), dtype=bool)
 
     def at_risk(places: list[int], also: list[str]) -> list[str]:
         shared = correlation[:first, places]
@@ -255,8 +261,8 @@ def _judge_parameters(findings: Findings, spread: Spread) -> None:
             findings.doubts.append(Doubt(parameters, at_risk(places, []), is_exact=False))
 
 
-def _judge_outputs(findings: Findings, spread: Spread, process: Process, course: Course) -> None:
-    end, time = course.points[-1], course.times[-1]
+def _judge_outputs(findings: Findings, spread: Covariances, process: Process, trajectory: Trajectory) -> None:
+    end, time = trajectory.points[-1], trajectory.times[-1]
     for output in findings.model.outputs:
         slopes = process.gradient(output.tree, end, time)
         if not np.isfinite([*slopes, evaluate(output.tree, process.point(end), time)]).all():
@@ -264,12 +270,12 @@ def _judge_outputs(findings: Findings, spread: Spread, process: Process, course:
             continue
         after, before = (float(np.sqrt(abs(slopes @ each @ slopes))) for each in spread)
         findings.sds[output.name] = after, before
-        at_first = np.abs(slopes) @ [each.sd for each in process.model.states + process.model.estimated]
-        if after > BARELY_SEEN * before and before > 1e-3 * at_first:
+        prior_sd = np.abs(slopes) @ [each.sd for each in process.model.states + process.model.estimated]
+        if after > BARELY_SEEN * before and before > 1e-3 * prior_sd:
             findings.faint_states.append(output.name)
 
 
-def _least_seen(spread: Spread, places: list[int]) -> float:
+def _least_seen(spread: Covariances, places: list[int]) -> float:
     """Of the combination that the sensors narrow least, the share of its sd that stays."""
     after, before = (each[np.ix_(places, places)] for each in spread)
     sd = np.sqrt(np.diag(before))

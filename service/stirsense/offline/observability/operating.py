@@ -41,7 +41,7 @@ class Jump(NamedTuple):
     before: Floats
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     """The states at even times through `duration`, in the model's time unit. A steady one has one point."""
 
     points: Floats
@@ -177,7 +177,7 @@ def _steadying_inputs(unit: UnitConfig, process: Process, names: list[str]) -> d
     return {name: Setting(significant(x, 4), origin) for name, x in zip(names, fit.x, strict=True)}
 
 
-def find_course(process: Process) -> Course | None:
+def find_trajectory(process: Process) -> Trajectory | None:
     """The steady state that the model settles at, or else its path, as of a batch. None if it has neither."""
     day = _DAY / process.model.seconds_per_time_unit
     shortest = _FEWEST_SAMPLES * process.period
@@ -195,7 +195,7 @@ def find_course(process: Process) -> Course | None:
         decay = -np.linalg.eigvals(slopes).real.max()
         still_to_go = np.abs(process.rates(end)) / (process.typical + np.abs(end))
         if decay * times[-1] > 10 and still_to_go.max() < 1e-3 * decay:
-            return Course(end[None], max(10 / decay, shortest))
+            return Trajectory(end[None], max(10 / decay, shortest))
     within = times <= max(day, shortest)
     travelled = np.cumsum(
         np.abs(np.diff(path[within], axis=0, prepend=path[:1]) / process.typical).sum(axis=1)
@@ -204,7 +204,7 @@ def find_course(process: Process) -> Course | None:
     duration = max(duration, _STRETCHES * process.period)
     middles = (np.arange(_STRETCHES) + 0.5) * duration / _STRETCHES
     points = np.array([np.interp(middles, times, each) for each in path.T]).T
-    return Course(points, duration, tuple(each for each in jumps if each.time <= duration))
+    return Trajectory(points, duration, tuple(each for each in jumps if each.time <= duration))
 
 
 def _firings(process: Process, duration: float) -> list[tuple[float, str]]:

@@ -11,7 +11,7 @@ from stirsense.config.model import MAX_STATES
 from stirsense.config.network import MAX_POINTS
 from stirsense.estimation.estimate import Floats
 from stirsense.model.network.pipes import slopes_at
-from stirsense.offline.observability.operating import Course, Process
+from stirsense.offline.observability.operating import Process, Trajectory
 
 _TOLERANCE = 0.005  # of a change in the vessel before the pipe
 _STEPS = 200  # in the time that the pipe takes
@@ -26,13 +26,15 @@ class _Ends(NamedTuple):
     target_rate: float
 
 
-def pipe_warnings(unit: UnitConfig, process: Process, course: Course | None) -> Iterator[str]:
+def pipe_warnings(unit: UnitConfig, process: Process, trajectory: Trajectory | None) -> Iterator[str]:
     model, names = unit.model, [each.name for each in process.model.states]
     pipes = {name: each for name, each in model.streams.items() if each.volume is not None}
     if not pipes:
         return
     middle = (
-        (course.points[k := len(course.points) // 2], course.times[k]) if course else (process.initial, 0)
+        (trajectory.points[k := len(trajectory.points) // 2], trajectory.times[k])
+        if trajectory
+        else (process.initial, 0)
     )
     slopes, carried = process.rate_slopes(*middle), [*model.species, *["T"] * bool(model.heat_capacity)]
     dosed = {name for event in process.model.events.values() for name in event.changes}

@@ -47,7 +47,7 @@ def describe(findings: Findings, adapts: bool) -> Iterator[str]:
         yield from aligned([["not measured", "expected sd", "without sensors", ""], *rows])
     if findings.advice:
         yield ""
-        if findings.sds and findings.course and not findings.course.is_steady:
+        if findings.sds and findings.trajectory and not findings.trajectory.is_steady:
             yield "The sds above are at the end of the batch. Those below are means over all of it."
         yield from _advice(findings.advice, uoms)
 
@@ -133,16 +133,16 @@ def _assumptions(findings: Findings) -> Iterator[str]:
         yield f"Measured inputs are taken as {parts}. Set them with --at or read them with --connect."
     if findings.is_idle:
         yield "warning: `active` is false at these inputs; give those of a running unit with --at"
-    course = findings.course
-    if course is None or not findings.is_noise_judged:
+    trajectory = findings.trajectory
+    if trajectory is None or not findings.is_noise_judged:
         yield "warning: noise levels were not judged: the model cannot be followed from `initial`"
         return
-    span = duration(course.duration * findings.model.seconds_per_time_unit)
-    if course.is_steady:
+    span = duration(trajectory.duration * findings.model.seconds_per_time_unit)
+    if trajectory.is_steady:
         yield f"Noise levels are judged over {span} at the model's steady state."
     else:
         yield f"Noise levels are judged over the first {span} from `initial`, as for a batch."
-    played = list(dict.fromkeys(each.name for each in course.jumps))
+    played = list(dict.fromkeys(each.name for each in trajectory.jumps))
     if played:
         yield f"Events in that time: {', '.join(played)}."
     if others := [name for name in findings.model.events if name not in played]:

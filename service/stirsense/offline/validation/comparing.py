@@ -15,7 +15,7 @@ from stirsense.scoring.baselines import Baselines
 from stirsense.scoring.scores import LabResult, Record, sd_together
 
 
-class Sighting(NamedTuple):
+class Observation(NamedTuple):
     """A result, and what was known when it was drawn."""
 
     time: float
@@ -30,20 +30,20 @@ class Sighting(NamedTuple):
 
 
 class Comparison:
-    """Takes sightings in order of sampling time. A record comes out a few later, once its neighbours show."""
+    """Takes observations in order of sampling time. A record comes out once its neighbours are known."""
 
     def __init__(self, sensor: SensorConfig, lowest: float, highest: float, has_runs: bool) -> None:
         self._sensor, self._has_runs = sensor, has_runs
         self._baselines = Baselines(lowest, highest)
         self._without_slips: Baselines | None = None  # the same, until the first
-        self._waiting: deque[Sighting] = deque()
-        self._before: deque[Sighting] = deque(maxlen=slips.NEIGHBOURS)
+        self._waiting: deque[Observation] = deque()
+        self._before: deque[Observation] = deque(maxlen=slips.NEIGHBOURS)
         self._earlier: deque[float] = deque(maxlen=slips.MEMORY)
-        self._on_their_way: list[tuple[float, int, Sighting, bool]] = []  # a heap
+        self._pending: list[tuple[float, int, Observation, bool]] = []  # a heap
         self._order, self._newest = count(), -math.inf
 
-    def add(self, sighting: Sighting) -> Iterator[Record]:
-        self._waiting.append(sighting)
+    def add(self, observation: Observation) -> Iterator[Record]:
+        self._waiting.append(observation)
         if len(self._waiting) > slips.NEIGHBOURS:
             yield from self._take_next()
 
@@ -53,8 +53,8 @@ class Comparison:
 
     def _take_next(self) -> Iterator[Record]:
         now = self._waiting.popleft()
-        while self._on_their_way and self._on_their_way[0][0] <= now.time:
-            self._learn(*heapq.heappop(self._on_their_way)[2:])
+        while self._pending and self._pending[0][0] <= now.time:
+            self._learn(*heapq.heappop(self._pending)[2:])
         known = now.run, now.model, now.tags
         clean = (self._without_slips or self._baselines).foresee(*known)
         # Were only the estimate asked, a true peak that it alone missed would leave the verdict.
@@ -64,19 +64,19 @@ class Comparison:
             self._before.append(now)
             self._earlier.append(now.result.value)
         if now.arrival < math.inf:
-            heapq.heappush(self._on_their_way, (now.arrival, next(self._order), now, is_slip))
+            heapq.heappush(self._pending, (now.arrival, next(self._order), now, is_slip))
         if now.record:
             baselines = self._baselines.foresee(*known) if self._without_slips else clean
             yield now.record._replace(baselines=baselines, is_slip=is_slip, baselines_without_slips=clean)
 
-    def _learn(self, known: Sighting, is_slip: bool) -> None:
+    def _learn(self, known: Observation, is_slip: bool) -> None:
         if is_slip and not self._without_slips:
             self._without_slips = deepcopy(self._baselines)
         for baselines in filter(None, [self._baselines, None if is_slip else self._without_slips]):
             baselines.learn(known.run, known.result, known.model, known.tags, known.time >= self._newest)
         self._newest = max(self._newest, known.time)
 
-    def _is_slip(self, now: Sighting, guesses: list[float]) -> bool:
+    def _is_slip(self, now: Observation, guesses: list[float]) -> bool:
         sides = [[each for each in side if each.run == now.run] for side in (self._before, self._waiting)]
         if not any(sides):  # each batch is sampled once
             sides = [list(self._before), list(self._waiting)]

@@ -22,7 +22,7 @@ from stirsense.historian.report import quoted
 from stirsense.historian.selection import read_moment
 from stirsense.historian.timeline import LEAST_UNIX_TIME
 from stirsense.model.definition import ignored_inputs
-from stirsense.offline.console import counting, progress, read_aloud, say
+from stirsense.offline.console import counting, open_and_report, progress, say
 from stirsense.offline.diagnosis import Diagnosis
 from stirsense.offline.trace import Trace
 from stirsense.offline.validation import page
@@ -61,7 +61,7 @@ def validate_files(
         html_file, json_file = (
             each and stack.enter_context(replacing(each)) for each in (html_path, json_path)
         )
-        recording = stack.enter_context(read_aloud(paths, unit, options))
+        recording = stack.enter_context(open_and_report(paths, unit, options))
         start = -math.inf if score_from is None else _first_scored(score_from, recording, options)
         lateness = None if options.reported is None else recording.longest_lateness
         replay = Replay(name, unit, use_every, score_from=start, longest_lateness=lateness)

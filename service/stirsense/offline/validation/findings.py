@@ -17,9 +17,9 @@ from stirsense.wording import counted, listed, rounded
 MOST_POINTS = 2000
 _WORST_KEPT = _SLIPS_KEPT = 50
 _SLIPS_NAMED = 8
-_AT_ONCE = 0.05  # of the time between the last two samples: a result that follows so soon is a replicate
+_REPLICATE_GAP = 0.05  # of the time between the last two samples: a result that soon after is a replicate
 _FEW_REPLICATES = 0.1  # of the results
-_HARDLY_A_STEP = 0.25  # of the sensor's sd; of independent results, one in seven differs so little
+_SMALL_STEP = 0.25  # of the sensor's sd; of independent results, one in seven differs so little
 HEADINGS = "results", "RMS error", "bias", "coverage", "good"
 _TITLES = dict(zip(BASELINES, ("last result", "model alone", "model with bias", "regression"), strict=True))
 INFLUENCE_HEADINGS = "tag", "effect", "lag", "the equations"
@@ -153,13 +153,13 @@ class Findings:
 
     def _note_repetition(self, record: Record) -> None:
         interval = record.time - self._drawn_at
-        if not interval < _AT_ONCE * self._interval:
+        if not interval < _REPLICATE_GAP * self._interval:
             self._without_replicates.add(record)
             self._drawn_at, self._interval = record.time, interval
         if record.result.side:
             self._limits += 1
         else:
-            self._small_steps += abs(record.result.value - self._last_value) < _HARDLY_A_STEP * self.sensor.sd
+            self._small_steps += abs(record.result.value - self._last_value) < _SMALL_STEP * self.sensor.sd
             self._last_value = record.result.value
 
 

@@ -16,7 +16,7 @@ from stirsense.estimation.estimate import Estimate, Floats, Result
 from stirsense.estimation.estimator import Estimator
 from stirsense.estimation.foresight import Foresight
 from stirsense.model.definition import define_model
-from stirsense.offline.validation.comparing import Comparison, Sighting
+from stirsense.offline.validation.comparing import Comparison, Observation
 from stirsense.offline.validation.results import ANY_VALUE, Drawn, Part, ResultFinder, Samples
 from stirsense.scoring.scores import Record, sd_together
 from stirsense.supervision.verdicts import Cause
@@ -79,7 +79,7 @@ class Replay:
         }
         self._tags = {key: each for key, each in unit.sources.items() if compares and key not in sampled}
         self._last_tags = np.full(len(self._tags), math.nan)
-        self._on_their_way: list[tuple[float, int, Drawn]] = []  # a heap, by arrival
+        self._pending: list[tuple[float, int, Drawn]] = []  # a heap, by arrival
         self._order = count()
         self._counts = dict.fromkeys(self.targets, (0.0, 0))  # the run, and its results so far
         self._unscored: dict[str, Counter[str]] = {sensor: Counter() for sensor in self.targets}
@@ -99,16 +99,16 @@ class Replay:
         """Each sensor's in order of sampling time. `watch` is shown all that is published."""
         for part in self._finder.parts(samples, self._blanked):
             published: list[Floats] = []
-            for sensor, sighting in self._replay(part, published):
+            for sensor, observation in self._replay(part, published):
                 if self._comparisons:
-                    yield from self._comparisons[sensor].add(sighting)
-                elif sighting.record:
-                    yield sighting.record
+                    yield from self._comparisons[sensor].add(observation)
+                elif observation.record:
+                    yield observation.record
             watch(Result(self.estimator.layout, np.concatenate(published)))
         for comparison in self._comparisons.values():
             yield from comparison.finish()
 
-    def _replay(self, part: Part, published: list[Floats]) -> Iterator[tuple[str, Sighting]]:
+    def _replay(self, part: Part, published: list[Floats]) -> Iterator[tuple[str, Observation]]:
         stops = sorted(self._stops(part), key=lambda stop: stop[:2])
         times = np.union1d(part.times, [time for _, time, _ in stops])
         alone, tags, done = self._run_model_alone(part, times), self._held_tags(part), 0
@@ -122,8 +122,8 @@ class Replay:
 
         def deliver_until(time: float) -> None:
             """A result that is known by a row's time counts in that row's estimate."""
-            while self._on_their_way and self._on_their_way[0][0] <= time:
-                arrival, _, drawn = heapq.heappop(self._on_their_way)
+            while self._pending and self._pending[0][0] <= time:
+                arrival, _, drawn = heapq.heappop(self._pending)
                 run_to(int(np.searchsorted(part.times, arrival)))
                 self._add_late(drawn)
 
@@ -134,8 +134,8 @@ class Replay:
             model = alone[int(np.searchsorted(times, time))].values if alone else None
             present = tags[np.searchsorted(part.times, time, "right")].copy() if self._tags else None
             for _, _, drawn in group:
-                if sighting := self._take(drawn, estimate, model, present):
-                    yield drawn.sensor, sighting
+                if observation := self._take(drawn, estimate, model, present):
+                    yield drawn.sensor, observation
         deliver_until(part.times.item(-1))
         run_to(len(part.times))
 
@@ -184,7 +184,7 @@ class Replay:
 
     def _take(
         self, drawn: Drawn, estimate: Estimate, model: Floats | None, tags: Floats | None
-    ) -> Sighting | None:
+    ) -> Observation | None:
         name, unscored, place = drawn.sensor, self._unscored[drawn.sensor], self.targets[drawn.sensor]
         if estimate.cause is Cause.NOT_RUNNING:
             unscored[NOT_RUNNING] += 1
@@ -207,14 +207,14 @@ class Replay:
             is_good = estimate.quality == "good"
             record = Record(name, estimate.time, estimate.run, drawn.result, value, sd, is_good, {})
         arrival, alone = drawn.arrival if is_given else math.inf, math.nan if model is None else model[place]
-        return Sighting(estimate.time, arrival, run, drawn.result, float(alone), tags, record)
+        return Observation(estimate.time, arrival, run, drawn.result, float(alone), tags, record)
 
     def _give(self, drawn: Drawn) -> None:
         if drawn.arrival <= drawn.stamp + self._finder.same_time:
             if drawn.sensor in self._blanked:
                 drawn.column[drawn.row] = drawn.cell
         elif drawn.arrival - drawn.time <= self.estimator.config.late_window + self._finder.same_time:
-            heapq.heappush(self._on_their_way, (drawn.arrival, next(self._order), drawn))
+            heapq.heappush(self._pending, (drawn.arrival, next(self._order), drawn))
         else:
             self.too_late[drawn.sensor] += 1
             return

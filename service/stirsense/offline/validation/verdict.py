@@ -44,9 +44,9 @@ def judge(score: Score, lab_sd: float, uom: str | None = None) -> Verdict:
     def amount(value: float) -> str:
         return f"{value:.3g} {uom}" if uom else f"{value:.3g}"
 
-    rivals = {name: each for name, each in score.baselines.items() if each is not None}
-    tone, headline, named = _standing(score, rms, rivals)
-    against = listed([f"{amount(rivals[name])} for {BASELINE_WORDS[name]}" for name in named])
+    baselines = {name: each for name, each in score.baselines.items() if each is not None}
+    tone, headline, named = _ranking(score, rms, baselines)
+    against = listed([f"{amount(baselines[name])} for {BASELINE_WORDS[name]}" for name in named])
     details = [f"The RMS error is {amount(rms)}" + (f", against {against}." if named else ".")]
     if tone == "unsure" and named:
         details.append(f"Over {score.compared_count:,} results, that lead could be chance.")
@@ -66,23 +66,23 @@ def judge(score: Score, lab_sd: float, uom: str | None = None) -> Verdict:
         )
     if 2 * score.largest_error**2 > score.count * score.rms**2:
         details.append("One result makes up over half of the squared error. Check that it is not a slip.")
-    if rms < _NEAR_THE_LAB * min([lab_sd, *rivals.values()]):
+    if rms < _NEAR_THE_LAB * min([lab_sd, *baselines.values()]):
         details.append(f"The sensor's own sd is {amount(lab_sd)}, so no estimate could score much better.")
     if faults:
         headline += f", {'but' if headline.startswith('Better') else 'and'} {listed(faults)}"
     return Verdict(tone, f"{headline}.", details)
 
 
-def _standing(score: Score, rms: float, rivals: dict[str, float]) -> tuple[Tone, str, list[str]]:
+def _ranking(score: Score, rms: float, baselines: dict[str, float]) -> tuple[Tone, str, list[str]]:
     """And the baselines that decide it. A loss counts as it stands, but a win must be clear of chance."""
-    ranked = sorted(rivals, key=lambda name: rivals[name])
+    ranked = sorted(baselines, key=lambda name: baselines[name])
 
     def named(names: Sequence[str], joint: str) -> str:
-        if len(names) == len(rivals) and len(names) in _EVERY:
+        if len(names) == len(baselines) and len(names) in _EVERY:
             return f"{'all' if joint == 'and' else 'any of the'} {_EVERY[len(names)]} baselines"
         return listed([BASELINE_WORDS[name] for name in names], joint)
 
-    unbeaten = [name for name in ranked if rivals[name] <= rms]
+    unbeaten = [name for name in ranked if baselines[name] <= rms]
     if names := [name for name in unbeaten if score.chance_of_lead(name) < 1 - SURE]:
         return "bad", f"Worse than {named(names, 'and')}", names
     if unbeaten:
