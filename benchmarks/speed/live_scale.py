@@ -1,4 +1,4 @@
-"""Many units, beside the released commit: `python -m benchmarks.speed.live_scale [served] [fed] [memory]`.
+"""Many units, beside an earlier commit: `python -m benchmarks.speed.live_scale [served] [fed] [memory]`.
 
 Each unit is a train of three reactors at 1 Hz. Once a minute, all their analysers report together.
 """
@@ -20,7 +20,7 @@ import psutil
 import tomlkit
 
 from benchmarks.speed.live import free_port, get, plant, service, wait_for
-from benchmarks.speed.released import RELEASED, ROOT, released_source
+from benchmarks.speed.released import ROOT, released_source
 from plant_sim.train import Train
 from stirsense.config import parse_config
 from stirsense.estimation.estimator import Estimator
@@ -28,7 +28,7 @@ from stirsense.runtime.demo import train_tables
 
 SMALL_BANK = ["ekf", "adaptive"]
 MINUTE = 60
-FULL_WINDOW = 7200 + 900  # samples are let go an eighth of the window at a time
+FULL_WINDOW = 7200 + 900  # a unit then holds its most snapshots, since old ones go only when past the window
 
 
 def tally(port):
@@ -143,13 +143,14 @@ def main():
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--units", type=int, help="default: 400 served, 1000 fed, and 3 for the memory")
     parser.add_argument("--log", default=os.devnull, help="a file for the warnings of both services")
+    parser.add_argument("--commit", default="83793b3", help="to compare with; default: %(default)s")
     arguments = parser.parse_args()
     parts = {"served": partial(served, log=arguments.log), "fed": fed, "memory": memory}
     if unknown := set(arguments.parts) - parts.keys():
         parser.error(f"there is no part {unknown.pop()!r}")
     size = {"units": arguments.units} if arguments.units else {}
-    print(f"| | {RELEASED} | Now |\n|---|---|---|")
-    with released_source() as released:
+    print(f"| | {arguments.commit} | Now |\n|---|---|---|")
+    with released_source(arguments.commit) as released:
         for name in arguments.parts or parts:
             then, now = (parts[name](source, **size) for source in (released, ROOT / "service"))
             for title in now:

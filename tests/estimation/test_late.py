@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from stirsense import ReadingRefused
 from stirsense.estimation import estimator as estimator_module
-from stirsense.persistence.packed import Packed, State
+from stirsense.persistence.packed import Packed, PackedRows, State, triangles_of
 from tests.support.models import LinearPlant, estimator, state
 from tests.support.trains import QUICK_BANK, recorded, train_estimator
 
@@ -219,3 +219,38 @@ def test_forecast_is_the_exact_prediction_and_leaves_the_estimator_alone():
 def test_a_packed_snapshot_gives_back_every_bit():
     numbers = np.array([0.0, -0.0, np.nan, 5e-324, 0.0, -np.inf, 0.0, 0.0, 0.1, 0.0, 0.0])
     assert Packed(State(numbers, {})).unpacked().numbers.tobytes() == numbers.tobytes()
+
+
+@pytest.mark.parametrize(
+    ("upper", "lower"), [(0.5, 0.5), (np.nan, np.nan), (0.0, -0.0), (0.5, 0.0), (0.5, np.nextafter(0.5, 1))]
+)
+def test_a_packed_covariance_gives_back_every_bit_whether_or_not_it_is_symmetric(upper, lower):
+    numbers = np.array([7.0, 1.0, upper, lower, 2.0, 8.0])
+    packed = Packed(State(numbers, {}), triangles_of({"a": 1, "ekf.covariance": 4, "b": 1}))
+    assert packed.unpacked().numbers.tobytes() == numbers.tobytes()
+
+
+def test_packed_rows_give_back_every_bit():
+    rows = np.array(
+        [[0.0, np.nan, 0.0, np.nan, 3.0], [1.0, np.nan, -0.0, 2.0, 3.0], [2, np.nan, 0, np.nan, 3]]
+    )
+    for index in (0, 2, slice(None), slice(1, 9)):
+        assert PackedRows(rows)[index].tobytes() == rows[index].tobytes()
+
+
+def test_the_default_banks_snapshots_keep_each_covariance_entry_once():
+    bank = train_estimator()
+    bank.run(*recorded(0, 30).part(0, 330))
+    for mark in bank._history.marks[1:]:
+        assert len(mark.snapshot._kept) < 0.8 * np.count_nonzero(mark.snapshot.unpacked().numbers)
+
+
+def test_few_snapshots_span_the_window_and_a_young_result_has_one_nearby():
+    bank, window = decay(late_window="1h"), 3600
+    for start in range(0, 5 * window, 100):
+        bank.run(start + np.arange(100.0), {})
+        times = [each.time for each in bank._history.marks[1:] if each.is_lasting]
+        assert len(times) <= 6
+        assert bank._history.earliest == max(bank.time - window, 0)
+        assert (np.diff(times) < 1.1 * window / 4).all()
+        assert (np.diff(times[-2:]) < 1.1 * window / 8).all()

@@ -21,7 +21,7 @@ from stirsense.observers.catalog import BUILDERS
 from stirsense.observers.pf import ParticleFilter
 from stirsense.persistence.actions import Action
 from stirsense.persistence.description import Description, describe
-from stirsense.persistence.packed import Packed, State
+from stirsense.persistence.packed import Packed, State, triangles_of
 from stirsense.persistence.snapshots import Snapshot, split
 from stirsense.supervision import priors
 from stirsense.supervision import step as kernels
@@ -111,7 +111,10 @@ class Bank:
         self.learning = Learning(
             step, gaps, [layout.channels[place].name for place in step.tags.channels], unit.run is not None
         )
-        self.blank = Packed(self.snapshot())
+        self.sizes = {name: len(each.view) for name, each in self._live.items()}
+        """The name and length of each field of a snapshot."""
+        self._triangles = triangles_of(self.sizes)
+        self.blank = self.pack(self.snapshot())
         self._run, self._address = callable_from_python(kernels.run), self._step.address
 
     def _add_runs(self, unit: UnitConfig, model: ModelDefinition, supervision: list[Field]) -> None:
@@ -144,11 +147,6 @@ class Bank:
                     self._live[f"relative.{name}_{field}"] = Field(array[at : at + 1], Saved((OWN,)))
 
     @property
-    def sizes(self) -> dict[str, int]:
-        """The name and length of each stretch of a snapshot."""
-        return {name: len(each.view) for name, each in self._live.items()}
-
-    @property
     def declared(self) -> dict[str, Saved]:
         return {name: each.declared for name, each in self._live.items()}
 
@@ -167,10 +165,7 @@ class Bank:
     def apply(self, actions: Sequence[Action]) -> None:
         if actions:
             state = self.snapshot()
-            now, blank = (
-                Snapshot(self.description, split(numbers, self.sizes), learners, self.declared)
-                for numbers, learners in (state, self.blank.unpacked())
-            )
+            now, blank = self.by_name(state), self.by_name(self.blank.unpacked())
             for action in actions:
                 action.apply(now, blank)
             self.load(State(state.numbers, now.learners))
@@ -217,6 +212,13 @@ class Bank:
             np.concatenate([each.view for each in self._live.values()], dtype=np.float64),
             self.learning.learners,
         )
+
+    def pack(self, state: State) -> Packed:
+        return Packed(state, self._triangles)
+
+    def by_name(self, state: State) -> Snapshot:
+        """Its fields are views of the state's numbers."""
+        return Snapshot(self.description, split(state.numbers, self.sizes), state.learners, self.declared)
 
     def load(self, snapshot: State) -> None:
         start = 0

@@ -12,11 +12,11 @@ import numpy as np
 
 from stirsense.config import UnitConfig
 from stirsense.errors import StirsenseError
+from stirsense.estimation.bank import Bank
 from stirsense.estimation.estimate import Floats
 from stirsense.estimation.history import BLOCK_ROWS, History, Mark
 from stirsense.estimation.samples import moved_results
 from stirsense.lab.learner import Learner
-from stirsense.native.saved import Saved
 from stirsense.persistence import actions, upgrades
 from stirsense.persistence.description import Description
 from stirsense.persistence.edits import Edit, Estimates, Record
@@ -57,16 +57,10 @@ class Kept(NamedTuple):
 class Checkpoints:
     """Knows what has been saved already."""
 
-    def __init__(
-        self,
-        unit: UnitConfig,
-        description: Description,
-        sizes: dict[str, int],
-        declared: dict[str, Saved],
-        blank: Packed,
-    ) -> None:
-        self._unit, self._description, self._sizes, self._blank = unit, description, sizes, blank
-        self._declared, self._is_described = declared, False
+    def __init__(self, unit: UnitConfig, bank: Bank) -> None:
+        """It uses only what never changes of the bank, so reading needs no lock."""
+        self._unit, self._bank, self._description, self._sizes = unit, bank, bank.description, bank.sizes
+        self._is_described = False
         self._saved_rows = 0
         self._saved_marks: dict[int, Packed] = {}
         self._saved_learners: dict[Learner | bytes, str] = {}
@@ -79,7 +73,7 @@ class Checkpoints:
         self, head: Head, history: History, everything: bool
     ) -> tuple[dict[str, Draft], frozenset[str]]:
         """The quick half of saving, done while the estimator is locked. `parts.pack` is the other."""
-        anchors = {mark.rows: mark for mark in history.marks if mark.anchor}
+        marks = {mark.rows: mark for mark in history.marks if mark.is_lasting}
         facts = {
             "rows": history.rows,
             "time": history.time,
@@ -90,7 +84,7 @@ class Checkpoints:
             "actions": [
                 [row, actions.to_json(each)] for row, some in history.actions.items() for each in some
             ],
-            "marks": [[mark.rows, mark.time] for mark in anchors.values()],
+            "marks": [[mark.rows, mark.time] for mark in marks.values()],
             "blocks": list(history.blocks),
         }
         learners = LearnerWriter({} if everything else self._saved_learners)
@@ -98,16 +92,16 @@ class Checkpoints:
         drafts: dict[str, Draft] = {"head": (facts, head.snapshot.numbers)}
         if everything or not self._is_described:
             drafts["description"] = ({"text": self._description.text}, np.empty(0))
-        for rows, mark in anchors.items():
+        for rows, mark in marks.items():
             facts = {"sizes": self._sizes, "learners": learners.add(mark.snapshot.learners)}
             if everything or self._saved_marks.get(rows) is not mark.snapshot:
                 drafts[f"mark.{rows}"] = (facts, mark.snapshot.unpacked().numbers)
-        for key, block in history.blocks.items():
+        for key in history.blocks:
             if everything or key >= self._saved_rows // BLOCK_ROWS:
-                drafts[f"rows.{key}"] = ({}, block[: history.rows - key * BLOCK_ROWS])
+                drafts[f"rows.{key}"] = ({}, history.read_block(key))
         self._is_described, self._saved_rows, self._saved_learners = True, history.rows, learners.names
-        self._saved_marks = {rows: mark.snapshot for rows, mark in anchors.items()}
-        names = [*(f"mark.{rows}" for rows in anchors), *(f"rows.{key}" for key in history.blocks)]
+        self._saved_marks = {rows: mark.snapshot for rows, mark in marks.items()}
+        names = [*(f"mark.{rows}" for rows in marks), *(f"rows.{key}" for key in history.blocks)]
         return drafts | learners.drafts, frozenset(["head", "description", *names, *learners.names.values()])
 
     def read(
@@ -157,9 +151,10 @@ class Checkpoints:
         for row, action in done:
             history.actions.setdefault(row, []).append(action)
         history.late = {(time, columns[at]): value for time, at, value in facts["late"] if at in columns}
-        history.blocks = {key: self._block(each, columns, edit) for key, each in blocks.items()}
+        for key, each in blocks.items():
+            history.write_block(key, 0, self._block(each, columns, edit))
         history.marks = [
-            Mark(rows, time, Packed(self._fitted(each, carrier, edit)), anchor=True)
+            Mark(rows, time, self._bank.pack(self._fitted(each, carrier, edit)), is_lasting=True)
             for (rows, time), each in zip(facts["marks"], marks, strict=True)
         ]
         names = edit.instruments if edit else {name: name for name in old.instruments}
@@ -174,18 +169,18 @@ class Checkpoints:
     def _block(self, stored: Floats, columns: Mapping[int, int], edit: Edit | None) -> Floats:
         """A new input is taken to have stood at its guess. Older rows lack the last columns."""
         new = self._description
-        block = np.full((BLOCK_ROWS, len(labels_of(new)["column"])), math.nan)
+        block = np.full((len(stored), len(labels_of(new)["column"])), math.nan)
         for place, (name, value) in enumerate(edit.inputs.items() if edit else (), READINGS):
             block[:, place] = (value - new.instruments[name].offset) / new.instruments[name].scale
         places = [place for place in columns if place < stored.shape[1]]
-        block[: len(stored), [columns[place] for place in places]] = stored[:, places]
+        block[:, [columns[place] for place in places]] = stored[:, places]
         return block
 
     def _fitted(self, stored: Snapshot, carrier: Carrier, edit: Edit | None) -> State:
         if not edit and [(name, len(each)) for name, each in stored.fields.items()] == [*self._sizes.items()]:
             return State(np.concatenate(list(stored.fields.values())), stored.learners)
-        (numbers, learners), old, new = self._blank.unpacked(), stored.description, self._description
-        snapshot = Snapshot(new, split(numbers, self._sizes), learners, self._declared)
+        state, old, new = self._bank.blank.unpacked(), stored.description, self._description
+        snapshot = self._bank.by_name(state)
         carrier.fill(snapshot, stored)
         if edit:
             for name, (value, sd) in edit.beginners.items():
@@ -195,7 +190,7 @@ class Checkpoints:
                 if former in held and name in inputs:
                     inputs[name] = converted(held[former], old.instruments[former], new.instruments[name])
             snapshot.fields["bank.sample.inputs"][: len(inputs)] = list(inputs.values())
-        return State(numbers, snapshot.learners)
+        return State(state.numbers, snapshot.learners)
 
 
 def _snapshot(

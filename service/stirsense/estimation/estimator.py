@@ -55,9 +55,7 @@ class Estimator:
             raise ConfigError(f"units.{name}.{problem.key}: {problem}") from None
         self._samples = SampleMaker(config, self._model)
         self._history = self._new_history()
-        self._checkpoints = checkpoint.Checkpoints(
-            config, self._bank.description, self._bank.sizes, self._bank.declared, self._bank.blank
-        )
+        self._checkpoints = checkpoint.Checkpoints(config, self._bank)
         self._latest: Estimate | None = None
         self._outage = False
         self._gaps: dict[str, float] = {}
@@ -376,7 +374,7 @@ class Estimator:
         if results:
             self._apply_delayed(results, estimates[-1:], postpone)
         if self._history.mark_due:
-            self._history.mark(self._bank.snapshot())
+            self._history.mark(self._bank.pack(self._bank.snapshot()))
 
     def _apply_delayed(self, results: list[DelayedResult], estimate: Floats, postpone: bool) -> None:
         # A result about the time before the first sample has nothing to correct.
@@ -433,7 +431,7 @@ class Estimator:
                     history.replace_snapshots(snapshots | replay(self._bank, start, stretches, estimate))
                     history.late = late
                     if added:  # so that the next result is not replayed from before this one
-                        history.mark(self._bank.snapshot())
+                        history.mark(self._bank.pack(self._bank.snapshot()))
                     if self._latest is not None:
                         self._latest = Estimate(self.layout, estimate[0])
                     return

@@ -1,25 +1,27 @@
 """The recent past of one unit, kept so that a late reading can be applied at the time that it was taken.
 
 It holds every sample in the window, the late readings, the actions between samples, and snapshots of the
-bank to replay from: a few spread over the whole window, and a few recent ones for analysers with a delay.
+bank to replay from, called marks. Lasting marks span the whole window, an eighth of it apart at first and a
+quarter when older. A few recent ones serve analysers with a delay.
 """
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from stirsense.estimation.estimate import Floats
-from stirsense.persistence.actions import Action
-from stirsense.persistence.packed import Packed, State
+from stirsense.persistence.actions import Action, Withdrawal
+from stirsense.persistence.packed import Packed, PackedRows, State
 from stirsense.supervision.verdicts import OUTAGE, SEQUENCE, TIME
 
 BLOCK_ROWS = 256
 MAX_ROWS = 250_000
-_ANCHORS = 8
+_LASTING_GAP = 1 / 8  # of the window, or of MAX_ROWS
 _RECENT_MARKS = 5
 
 LateKey = tuple[float, int]
@@ -32,7 +34,8 @@ class Mark(NamedTuple):
     rows: int
     time: float
     snapshot: Packed
-    anchor: bool
+    is_lasting: bool
+    """It stays when it is no longer recent, and checkpoints hold it."""
 
 
 class Stretch(NamedTuple):
@@ -49,8 +52,9 @@ class History:
         self.width, self.window, self.spacing, self.same_time = width, window, spacing, same_time
         self.rows = 0
         self.time = -math.inf
-        self.blocks: dict[int, Floats] = {}
-        self.marks = [Mark(0, -math.inf, start, anchor=True)]
+        self.blocks: dict[int, Floats | PackedRows] = {}
+        """Of BLOCK_ROWS samples each. A full one is packed."""
+        self.marks = [Mark(0, -math.inf, start, is_lasting=True)]
         self.late: dict[LateKey, float] = {}
         self.actions: dict[int, list[Action]] = {}
         """By the count of samples before them. A snapshot at that count is without them."""
@@ -78,12 +82,22 @@ class History:
 
     def append(self, samples: Floats) -> None:
         """At most `room` of them."""
-        block, start = divmod(self.rows, BLOCK_ROWS)
-        if block not in self.blocks:
-            self.blocks[block] = np.empty((BLOCK_ROWS, self.width))
-        self.blocks[block][start : start + len(samples)] = samples
+        key, start = divmod(self.rows, BLOCK_ROWS)
+        self.write_block(key, start, samples)
         self.rows += len(samples)
         self.time = samples.item(-1, TIME)
+
+    def write_block(self, key: int, start: int, samples: Floats) -> None:
+        """From its row `start` on. At 0, it replaces any block of that key."""
+        block = self.blocks[key] if start else np.empty((BLOCK_ROWS, self.width))
+        assert not isinstance(block, PackedRows)
+        stop = start + len(samples)
+        block[start:stop] = samples
+        self.blocks[key] = PackedRows(block) if stop == BLOCK_ROWS else block
+
+    def read_block(self, key: int) -> Floats:
+        """Not to be changed."""
+        return self.blocks[key][: self.rows - key * BLOCK_ROWS]
 
     def act(self, action: Action) -> None:
         """Before the next sample."""
@@ -98,32 +112,55 @@ class History:
         start = self._row(row)[TIME] if row >= self.marks[0].rows else self.marks[0].time
         return {key: x for key, x in self.late.items() if start < key[0] < sample[TIME] and key[1] in columns}
 
-    def mark(self, snapshot: State) -> None:
+    def mark(self, snapshot: Packed) -> None:
         """Keeps the present state, and lets go of what has left the window."""
         marks = self.marks
         if marks[-1].rows == self.rows:
             return
-        anchor = next(each for each in reversed(marks) if each.anchor)
-        far = (
-            self.time - anchor.time >= self.window / _ANCHORS
-            or self.rows - anchor.rows >= MAX_ROWS / _ANCHORS
-        )
-        marks.append(Mark(self.rows, self.time, Packed(snapshot), far))
-        if self.postponed:  # their replay starts from the mark that it would have had at once
-            return
-        marks[:-_RECENT_MARKS] = [each for each in marks[:-_RECENT_MARKS] if each.anchor]
-        if not far:
-            return
-        for place in range(len(marks) - 2, 0, -1):
-            first = marks[place]
-            if first.anchor and (first.time < self.time - self.window or self.rows - first.rows > MAX_ROWS):
-                del marks[:place]
-                self.blocks = {
-                    key: each for key, each in self.blocks.items() if key >= first.rows // BLOCK_ROWS
-                }
+        lasting = [place for place, each in enumerate(marks) if each.is_lasting]
+        new = Mark(self.rows, self.time, snapshot, is_lasting=True)
+        if not self._are_apart(marks[lasting[-1]], new, _LASTING_GAP):
+            new = new._replace(is_lasting=False)
+        elif len(lasting) >= 3:
+            older, middle = lasting[-3:-1]
+            if not self._are_apart(marks[older], marks[middle], 2 * _LASTING_GAP):
+                marks[middle] = marks[middle]._replace(is_lasting=False)
+        marks.append(new)
+        if not self.postponed:  # their replay starts from the mark that it would have had at once
+            marks[:-_RECENT_MARKS] = [each for each in marks[:-_RECENT_MARKS] if each.is_lasting]
+            self._trim()
+
+    def _are_apart(self, older: Mark, newer: Mark, share: float) -> bool:
+        return newer.time - older.time >= share * self.window or newer.rows - older.rows >= share * MAX_ROWS
+
+    def _trim(self) -> None:
+        """Drops all that is older than the newest lasting mark outside the window."""
+        for place in range(len(self.marks) - 2, 0, -1):
+            first = self.marks[place]
+            is_outside = first.time < self.time - self.window or self.rows - first.rows > MAX_ROWS
+            if first.is_lasting and is_outside:
+                del self.marks[:place]
+                first_key = first.rows // BLOCK_ROWS
+                self.blocks = {key: each for key, each in self.blocks.items() if key >= first_key}
                 self.late = {key: value for key, value in self.late.items() if key[0] > first.time}
                 self.actions = {rows: each for rows, each in self.actions.items() if rows >= first.rows}
-                break
+                return
+
+    def set_back(self, seconds: float, moved: Callable[[Packed], Packed]) -> None:
+        """Makes every time earlier. `moved` does that for a snapshot."""
+        self.time -= seconds
+        for key in self.blocks:
+            samples = self.read_block(key).copy()
+            samples[:, TIME] -= seconds
+            self.write_block(key, 0, samples)
+        self.marks = [
+            each._replace(time=each.time - seconds, snapshot=moved(each.snapshot)) for each in self.marks
+        ]
+        self.late = {(time - seconds, column): value for (time, column), value in self.late.items()}
+        for done in self.actions.values():
+            for place, action in enumerate(done):
+                if isinstance(action, Withdrawal):
+                    done[place] = replace(action, time=action.time - seconds)
 
     def postpone(self, results: dict[LateKey, float]) -> None:
         """Analysers keep a rhythm. A mark just before the next result's sample shortens its replay."""
@@ -175,9 +212,10 @@ class History:
         return self.blocks[row // BLOCK_ROWS][row % BLOCK_ROWS]
 
     def _rows(self, start: int, stop: int) -> Floats:
-        first, last = start // BLOCK_ROWS, (stop - 1) // BLOCK_ROWS
-        whole = np.concatenate([self.blocks[block] for block in range(first, last + 1)])
-        return whole[start - first * BLOCK_ROWS : stop - first * BLOCK_ROWS]
+        keys = range(start // BLOCK_ROWS, (stop - 1) // BLOCK_ROWS + 1)
+        return np.concatenate(
+            [self.blocks[key][max(start - key * BLOCK_ROWS, 0) : stop - key * BLOCK_ROWS] for key in keys]
+        )
 
 
 def merged(samples: Floats, late: Mapping[LateKey, float]) -> Floats:

@@ -70,7 +70,7 @@ def replay(bank: Bank, start: State, stretches: list[Stretch], estimate: Floats)
         bank.apply(actions)
         bank.run(samples, estimate)
         if mark:
-            snapshots[mark.rows] = Packed(bank.snapshot())
+            snapshots[mark.rows] = bank.pack(bank.snapshot())
     return snapshots
 
 

@@ -1,9 +1,12 @@
-"""A bank's state, and the form in which a unit keeps more than a dozen of them."""
+"""A bank's state, and the lossless compact forms in which a unit keeps past states and samples."""
 
+import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stirsense.lab.learner import Learner
 from stirsense.lab.record import Floats
@@ -18,18 +21,68 @@ class State(NamedTuple):
     """They never change, so states share them."""
 
 
+class Triangles(NamedTuple):
+    """The places in a state's numbers of each covariance's entries (i, j) and (j, i), for i > j."""
+
+    lower: NDArray[np.intp]
+    upper: NDArray[np.intp]
+
+
+def triangles_of(sizes: Mapping[str, int]) -> Triangles:
+    """`sizes` has the name and the length of each field of a state."""
+    matrices, start = [], 0
+    for name, size in sizes.items():
+        if name.endswith(".covariance"):
+            matrices.append((start, math.isqrt(size)))
+        start += size
+    return _triangles(tuple(matrices))
+
+
+@lru_cache(maxsize=32)  # they are as large as a packed state, so units of one shape share them
+def _triangles(matrices: tuple[tuple[int, int], ...]) -> Triangles:
+    pairs = [np.empty((2, 0), np.intp)]
+    for start, side in matrices:
+        i, j = np.tril_indices(side, -1)
+        pairs.append(start + np.array([i * side + j, j * side + i]))
+    return Triangles(*np.hstack(pairs))
+
+
 class Packed:
-    """Leaves out the zeros, which are half of the numbers, and gives back every bit."""
+    """A state without its zeros, and without the lower triangles if they mirror the upper ones exactly."""
 
-    __slots__ = ("_is_kept", "_kept", "_size", "learners")
+    __slots__ = ("_is_kept", "_kept", "_mirrored", "_size", "learners")
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, triangles: Triangles | None = None) -> None:
         numbers, self.learners = state
-        is_kept = numbers.view(np.int64) != 0  # as a float, -0.0 would pass for 0
+        bits = numbers.view(np.int64)  # as floats, -0.0 would pass for 0, and NaN would differ from itself
+        is_kept, self._mirrored = bits != 0, None
+        if triangles and (bits.take(triangles.lower) == bits.take(triangles.upper)).all():
+            is_kept[triangles.lower], self._mirrored = False, triangles
         self._size, self._is_kept, self._kept = len(numbers), np.packbits(is_kept), numbers[is_kept]
 
     def unpacked(self) -> State:
         """With a new array."""
         numbers = np.zeros(self._size)
         numbers[np.unpackbits(self._is_kept, count=self._size).view(np.bool_)] = self._kept
+        if self._mirrored:
+            numbers[self._mirrored.lower] = numbers.take(self._mirrored.upper)
         return State(numbers, self.learners)
+
+
+class PackedRows:
+    """Samples, with each constant column stored once. Most are constant: flags, and sensors seldom read."""
+
+    __slots__ = ("_columns", "_first", "_values")
+
+    def __init__(self, rows: Floats) -> None:
+        bits = rows.view(np.int64)
+        self._first, self._columns = rows[0].copy(), np.flatnonzero((bits != bits[0]).any(axis=0))
+        self._values = rows.take(self._columns, axis=1)
+
+    def __getitem__(self, index: int | slice) -> Floats:
+        """A new array."""
+        values = self._values[index]
+        rows = np.empty(values.shape[:-1] + self._first.shape)
+        rows[...] = self._first
+        rows[..., self._columns] = values
+        return rows
