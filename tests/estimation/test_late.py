@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stirsense import ReadingRefused
+from stirsense import ReadingRefused, StirsenseError
 from stirsense.estimation import estimator as estimator_module
 from stirsense.persistence.packed import Packed, PackedRows, State, triangles_of
 from tests.support.models import LinearPlant, estimator, state
@@ -254,3 +254,13 @@ def test_few_snapshots_span_the_window_and_a_young_result_has_one_nearby():
         assert bank._history.earliest == max(bank.time - window, 0)
         assert (np.diff(times) < 1.1 * window / 4).all()
         assert (np.diff(times[-2:]) < 1.1 * window / 8).all()
+
+
+@pytest.mark.parametrize("name", ["T1", "lab"])
+def test_a_number_too_large_for_a_float_is_refused_by_run_as_by_step(name):
+    bank = train_estimator(QUICK_BANK)
+    assert name in bank.config.sensors
+    with pytest.raises(StirsenseError, match="number"):
+        bank.step(0.0, {name: 10**400})
+    with pytest.raises(StirsenseError, match="number"):
+        bank.run([0.0], {name: [10**400]})

@@ -98,3 +98,12 @@ def test_an_outage_does_not_clear_the_doubt_about_a_change_that_is_not_yet_prove
     before = bank.run(*run.part(0, 2900))[-1]
     bank._mark_outage()
     assert bank.run(*run.part(2900, 2902))[-1].states["CB1"].sd > 0.98 * before.states["CB1"].sd
+
+
+def test_the_save_after_a_restore_has_every_part():
+    """The parts that were saved before the restore describe another history."""
+    run, first, second = recorded(0, 30), train_estimator(QUICK_BANK), train_estimator(QUICK_BANK)
+    saved_in_turns(second, run, [1000])
+    second._restore(saved_in_turns(first, run, [600]))
+    changed, current = second._save()
+    assert changed.keys() == current

@@ -60,18 +60,15 @@ class Checkpoints:
     def __init__(self, unit: UnitConfig, bank: Bank) -> None:
         """It uses only what never changes of the bank, so reading needs no lock."""
         self._unit, self._bank, self._description, self._sizes = unit, bank, bank.description, bank.sizes
-        self._is_described = False
-        self._saved_rows = 0
+        self.forget_saved()
+
+    def forget_saved(self) -> None:
+        """The next draft has every part. For when the history has been rewritten or replaced."""
+        self._is_described, self._saved_rows = False, 0
         self._saved_marks: dict[int, Packed] = {}
         self._saved_learners: dict[Learner | bytes, str] = {}
 
-    def forget_rows(self) -> None:
-        """They have changed, and must all be saved again."""
-        self._saved_rows = 0
-
-    def draft(
-        self, head: Head, history: History, everything: bool
-    ) -> tuple[dict[str, Draft], frozenset[str]]:
+    def draft(self, head: Head, history: History) -> tuple[dict[str, Draft], frozenset[str]]:
         """The quick half of saving, done while the estimator is locked. `parts.pack` is the other."""
         marks = {mark.rows: mark for mark in history.marks if mark.is_lasting}
         facts = {
@@ -87,17 +84,17 @@ class Checkpoints:
             "marks": [[mark.rows, mark.time] for mark in marks.values()],
             "blocks": list(history.blocks),
         }
-        learners = LearnerWriter({} if everything else self._saved_learners)
+        learners = LearnerWriter(self._saved_learners)
         facts |= {"sizes": self._sizes, "learners": learners.add(head.snapshot.learners)}
         drafts: dict[str, Draft] = {"head": (facts, head.snapshot.numbers)}
-        if everything or not self._is_described:
+        if not self._is_described:
             drafts["description"] = ({"text": self._description.text}, np.empty(0))
         for rows, mark in marks.items():
             facts = {"sizes": self._sizes, "learners": learners.add(mark.snapshot.learners)}
-            if everything or self._saved_marks.get(rows) is not mark.snapshot:
+            if self._saved_marks.get(rows) is not mark.snapshot:
                 drafts[f"mark.{rows}"] = (facts, mark.snapshot.unpacked().numbers)
         for key in history.blocks:
-            if everything or key >= self._saved_rows // BLOCK_ROWS:
+            if key >= self._saved_rows // BLOCK_ROWS:
                 drafts[f"rows.{key}"] = ({}, history.read_block(key))
         self._is_described, self._saved_rows, self._saved_learners = True, history.rows, learners.names
         self._saved_marks = {rows: mark.snapshot for rows, mark in marks.items()}

@@ -253,7 +253,7 @@ class Estimator:
             self._bring_latest_up_to_date()
             set_back(self._bank, self._history, seconds)
             self._samples.set_back(seconds)
-            self._checkpoints.forget_rows()
+            self._checkpoints.forget_saved()
             self._latest = self._latest and self._latest._earlier(seconds)
 
     def _expect_gaps(self, gaps: Mapping[str, float]) -> None:
@@ -294,7 +294,9 @@ class Estimator:
             self._bring_latest_up_to_date()  # `held` says that those results have been counted
             service = self._samples.service
             head = checkpoint.Head(self._bank.snapshot(), self._samples.held, service.by_hand, service.barred)
-            drafts, current = self._checkpoints.draft(head, self._history, everything)
+            if everything:
+                self._checkpoints.forget_saved()
+            drafts, current = self._checkpoints.draft(head, self._history)
             drafts |= self._samples.dead_times.save()
         return checkpoint.SavedParts(
             {name: pack(each) for name, each in drafts.items()}, current.union(drafts)
@@ -315,6 +317,7 @@ class Estimator:
             self._history, self._samples.held, self._gaps = history, head.held, {}
             service.by_hand, service.barred = head.by_hand, head.barred
             self._samples.dead_times = dead_times
+            self._checkpoints.forget_saved()
             self._mark_outage()
         return kept
 

@@ -155,7 +155,7 @@ class SampleMaker:
         column, times = self._numbers[name], rows[:, TIME]
         try:
             numbers = np.asarray(values, dtype=np.float64)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             if name not in self._sampled:
                 raise StirsenseError(f"the readings of {name} are not all numbers") from None
         else:
