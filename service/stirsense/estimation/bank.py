@@ -72,7 +72,7 @@ class Bank:
     """Not thread-safe: a thread that replays history builds one of its own."""
 
     def __init__(self, unit: UnitConfig, model: ModelDefinition, layout: Layout, seed: int) -> None:
-        begin_compiling(kernels.run)  # as long as all the rest together
+        begin_compiling(kernels.run)  # it takes as long to compile as all the rest together
         system, augmented = build_system(unit, model), build_system(unit, model, augmented=True)
         # A held value may lie anywhere within its deadband.
         for each in (system, augmented):
@@ -105,7 +105,7 @@ class Bank:
             self._keep_sensor_variances(unit)
         self._sample = np.empty((1, sample_width(unit)))
         self._estimate = np.empty((1, layout.width))
-        self._single = False
+        self._points_at_own_rows = False
         self._unit, self._model = unit, model
         gaps = {name: unit.sensors[name].every for name in layout.sampled if hypotheses}
         self.learning = Learning(
@@ -117,9 +117,9 @@ class Bank:
         self.blank = self.pack(self.snapshot())
         self._run, self._address = callable_from_python(kernels.run), self._step.address
 
-    def _add_runs(self, unit: UnitConfig, model: ModelDefinition, supervision: list[Field]) -> None:
+    def _add_runs(self, unit: UnitConfig, model: ModelDefinition, carried: list[Field]) -> None:
         step, events = self._step, new_events(self._step, model)
-        runs = self._runs = new_runs(unit, model, events, new_carryover(supervision))
+        runs = self._runs = new_runs(unit, model, events, new_carryover(carried))
         step.runs, step.watch_runs = runs.address, address_of(watch_runs)
         step.review_runs = address_of(review_runs)
         if model.events:
@@ -134,17 +134,18 @@ class Bank:
                 self._live[f"start.{name}.{field}"] = Field(view, Saved(("state",), outlives))
 
     def _keep_sensor_variances(self, unit: UnitConfig) -> None:
-        """Those that follow the value are used before the next sample sets them again."""
+        """Saves those that depend on the value, since they are read before the next sample sets them."""
         system, augmented = self._step.system, self._step.instruments.augmented
         for place, (name, sensor) in enumerate(unit.sensors.items()):
-            if sensor.relative_sd:
-                for field, array, at in (
-                    ("plain", system.sensor_variance, place),
-                    ("augmented", augmented.sensor_variance, place),
-                    ("lower", augmented.lower, augmented.biases + place),
-                    ("upper", augmented.upper, augmented.biases + place),
-                ):
-                    self._live[f"relative.{name}_{field}"] = Field(array[at : at + 1], Saved((OWN,)))
+            if not sensor.relative_sd:
+                continue
+            for field, array, at in (
+                ("plain", system.sensor_variance, place),
+                ("augmented", augmented.sensor_variance, place),
+                ("lower", augmented.lower, augmented.biases + place),
+                ("upper", augmented.upper, augmented.biases + place),
+            ):
+                self._live[f"relative.{name}_{field}"] = Field(array[at : at + 1], Saved((OWN,)))
 
     @property
     def declared(self) -> dict[str, Saved]:
@@ -174,9 +175,9 @@ class Bank:
         """Writes an estimate for each sample, or only the last one if there is room for just one."""
         step, single = self._step, len(samples) == 1
         # Pointing the kernel at new arrays costs more than copying one row in and out.
-        if not (single and self._single):
+        if not (single and self._points_at_own_rows):
             step.samples, step.estimates = (self._sample, self._estimate) if single else (samples, estimates)
-            self._single = single
+            self._points_at_own_rows = single
             step.sample_count, step.keep_all = len(samples), len(estimates) == len(samples)
         if single:
             self._sample[:] = samples

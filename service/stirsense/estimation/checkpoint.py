@@ -19,7 +19,7 @@ from stirsense.estimation.samples import moved_results
 from stirsense.lab.learner import Learner
 from stirsense.persistence import actions, upgrades
 from stirsense.persistence.description import Description
-from stirsense.persistence.edits import Edit, Estimates, Record
+from stirsense.persistence.edits import Context, Edit, Estimates
 from stirsense.persistence.effects import converted
 from stirsense.persistence.packed import Packed, State
 from stirsense.persistence.parts import Draft, LearnerReader, LearnerWriter, unpack
@@ -36,7 +36,7 @@ class SavedParts(NamedTuple):
 
 
 class Head(NamedTuple):
-    """The present, beside the history."""
+    """The present state: all of a checkpoint but the history."""
 
     snapshot: State
     held: dict[int, float]
@@ -118,8 +118,10 @@ class Checkpoints:
         new, (facts, numbers) = self._description, unpack(parts["head"])
         if facts["format"] >= _DESCRIBED:
             old = Description.from_text(unpack(parts["description"])[0]["text"])
+            is_edited = upgrades.differs(old, new)
         else:
             old = upgrades.describe_old(self._unit, new, facts, split(numbers, facts["sizes"]), series)
+            is_edited = upgrades.is_edited(old, new)
         learners = LearnerReader(parts)
         head = _snapshot(old, learners, facts, numbers)
         marks = [_snapshot(old, learners, *unpack(parts[f"mark.{rows}"])) for rows, _ in facts["marks"]]
@@ -130,18 +132,19 @@ class Checkpoints:
         }
         done = [(row, actions.from_json(each)) for row, each in facts.get("actions", ())]
         edit = None
-        if upgrades.differs(old, new) if facts["format"] >= _DESCRIBED else upgrades.is_edited(old, new):
+        if is_edited:
             period, readings = self._unit.sample_period, _last_readings(old, blocks, facts["late"])
-            record = Record(
+            context = Context(
                 period,
                 history.rows * period,
                 readings,
                 _trends(marks, head),
                 _recalled(done, upgrades.as_described(new, old)),
             )
-            edit = Edit(head, new, record)
+            edit = Edit(head, new, context)
             done = [(row, kept) for row, each in done if (kept := each.renamed(edit.names))]
-            done += [(history.rows, edit.widening)] * bool(history.rows)
+            if history.rows:
+                done.append((history.rows, edit.widening))
 
         carrier = Carrier(old, new, edit.names if edit else None)
         columns = carrier.places["column"]
@@ -180,7 +183,7 @@ class Checkpoints:
         snapshot = self._bank.by_name(state)
         carrier.fill(snapshot, stored)
         if edit:
-            for name, (value, sd) in edit.beginners.items():
+            for name, (value, sd) in edit.new_entries.items():
                 snapshot.start_afresh(name, value, sd)
             held, inputs = stored.by_name("bank.sample.inputs", old.inputs), dict(edit.inputs)
             for former, name in edit.instruments.items():

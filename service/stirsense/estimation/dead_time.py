@@ -58,7 +58,7 @@ class _Pipe:
             numbers.append(number)
 
     def entered(self, time: float, known: int) -> float:
-        """Of what leaves at `time`, by the first `known` samples. -inf if it was before them all."""
+        """When what leaves at `time` went in, by the first `known` samples. -inf if before them all."""
         time -= self.delay.fixed
         if self.is_fixed:
             return time
@@ -86,7 +86,7 @@ class _Pipe:
     def sample_leaving(self, time: float, known: int) -> int:
         return bisect_right(self.times, self.entered_at_most(time, known), hi=known) - 1
 
-    def turns(self, start: float, end: float, known: int) -> dict[float, int]:
+    def exits(self, start: float, end: float, known: int) -> dict[float, int]:
         """The samples that come out in this span, by when each starts to. Empty if the first is yet to."""
         margin = _SAME_TIME * (end - start)
         first, last = self.sample_leaving(start + margin, known), self.sample_leaving(end - margin, known)
@@ -94,18 +94,18 @@ class _Pipe:
         later = {self.leaves(sample, known): sample for sample in range(first + 1, last + 1) if sample}
         return {start: max(first, 0)} | later if last >= 0 else {}
 
-    def steps(self, turns: Mapping[float, int]) -> list[float]:
-        """The times of the turns that change the input by far more than is usual."""
-        values, samples = self.values, [*turns.values()]
+    def steps(self, exits: Mapping[float, int]) -> list[float]:
+        """The times of the exits that change the input by far more than is usual."""
+        values, samples = self.values, [*exits.values()]
         changes = [abs(values[after] - values[before]) for before, after in pairwise(samples)]
         if not any(changes) or any(map(math.isnan, changes)):
             return []
         usual = sorted(abs(after - before) for before, after in pairwise(self._recent(samples[0])))
         least = _STEP * usual[3 * len(usual) // 4] if usual else 0.0
-        return [time for time, change in zip([*turns][1:], changes, strict=True) if change > least]
+        return [time for time, change in zip([*exits][1:], changes, strict=True) if change > least]
 
     def is_spike(self, sample: int, known: int) -> bool:
-        """Whether the supervisor may take it for one."""
+        """Whether the supervisor may take that sample's reading for a spike."""
         if not (0 < sample < known - 1 and (recent := self._recent(sample - 1))):
             return False
         before, value, after = self.values[sample - 1 : sample + 2]
@@ -203,15 +203,15 @@ class DeadTimes:
         known = bisect_right(times, time)
         gaps = (times[k] - times[k - 1] for k in range(max(known - 2, 1), known))
         span = min(gaps, default=self._unit.sample_period)
-        turns, middle = pipe.turns(time, time + span, known), pipe.sample_leaving(time + span / 2, known)
+        exits, middle = pipe.exits(time, time + span, known), pipe.sample_leaving(time + span / 2, known)
         if middle < 0:  # the pipe is taken to have been full of the first reading
             return _first_reading([*values[: min(known, _SPARE_ROWS)], values[known - 1]])
-        steps = pipe.steps(turns) if name in self._stepping else []
-        edges = [each for each in turns if not steps or each < steps[0]]
-        readings = [values[turns[each]] for each in edges]
-        if len(turns) > 1 and (len(edges) == 1 or self._can_mix(name, readings)):
+        steps = pipe.steps(exits) if name in self._stepping else []
+        edges = [each for each in exits if not steps or each < steps[0]]
+        readings = [values[exits[each]] for each in edges]
+        if len(exits) > 1 and (len(edges) == 1 or self._can_mix(name, readings)):
             end = steps[0] if steps else time + span
-            pipe.taken, parts = times[turns[time]], zip(pairwise([*edges, end]), readings, strict=True)
+            pipe.taken, parts = times[exits[time]], zip(pairwise([*edges, end]), readings, strict=True)
             excess = sum((right - left) * (value - readings[0]) for (left, right), value in parts)
             return readings[0] + excess / (end - time) if edges[1:] else readings[0]
         # A tag that is read seldom has blanks between its readings, and none of those may be passed over.
@@ -223,12 +223,12 @@ class DeadTimes:
         pipe = self._pipes[name]
         if not (known := bisect_left(pipe.times, time)):
             return []
-        turns = pipe.turns(pipe.times[known - 1], time, known)
-        steps, samples = pipe.steps(turns), [*turns.values()]
+        exits = pipe.exits(pipe.times[known - 1], time, known)
+        steps, samples = pipe.steps(exits), [*exits.values()]
         # A spike waits for the next sample, since it is recognised only if it lasts for one.
         if steps and any(pipe.is_spike(each, known + 1) for each in (samples[0], samples[-1])):
             return []
-        return [(each, self._columns[name], pipe.values[turns[each]]) for each in steps]
+        return [(each, self._columns[name], pipe.values[exits[each]]) for each in steps]
 
     def _can_mix(self, name: str, readings: list[float]) -> bool:
         """A mean must not hide a faulty reading, or leave a switch half open."""
@@ -282,7 +282,7 @@ class DeadTimes:
 def due(
     steps: list[Arrival], start: float = -math.inf, end: float = math.inf
 ) -> dict[tuple[float, int], float]:
-    """Those of this span, as late readings."""
+    """The steps in this span, as late readings."""
     first, stop = (bisect_left(steps, (each,)) for each in (start, end))
     return {(time, column): value for time, column, value in steps[first:stop]}
 

@@ -32,7 +32,7 @@ from stirsense.supervision.verdicts import (
 Floats = NDArray[np.float64]
 
 
-_COMPLAINTS = {
+_HEALTH_TEXTS = {
     Health.MISSING: "has no reading",
     Health.OUT_OF_RANGE: "is out of range",
     Health.SPIKE: "spiked and is ignored",
@@ -203,7 +203,7 @@ class Estimate:
         for channel, health in self._health() if self.cause is not Cause.NOT_RUNNING else ():
             if health:
                 parts.append(
-                    f"{'input' if channel.is_input else 'sensor'} {channel.name} {_COMPLAINTS[health]}"
+                    f"{'input' if channel.is_input else 'sensor'} {channel.name} {_HEALTH_TEXTS[health]}"
                 )
         # Only a row from before an edit can have lost the name.
         return "; ".join(filter(None, parts)) or "a sensor that has since been removed was suspect"
@@ -241,12 +241,9 @@ class Estimate:
     @property
     def events(self) -> list[str]:
         """Those that fired at this sample."""
-        names = self._layout.events
-        return (
-            [name for name, fired in zip(names, self._span("events"), strict=True) if fired > 0]
-            if names
-            else []
-        )
+        if not (names := self._layout.events):
+            return []
+        return [name for name, fired in zip(names, self._span("events"), strict=True) if fired > 0]
 
     @property
     def readings(self) -> dict[str, float]:
@@ -276,10 +273,8 @@ class Estimate:
     @property
     def corrections(self) -> dict[str, Value]:
         """For each state, what had to be added to its `rate`."""
-        layout, columns = (
-            self._layout,
-            (self._span(name).tolist() for name in ("corrections", "correction_sds")),
-        )
+        layout = self._layout
+        columns = (self._span(name).tolist() for name in ("corrections", "correction_sds"))
         return {
             each.name: Value(value, sd, _rate_uom(each.uom, layout.time_unit))
             for each, value, sd in zip(layout.states, *columns, strict=True)
@@ -328,8 +323,8 @@ class Estimate:
         lapse = _LAPSES.get(self._span("lapse").item()) if "lapse" in self._layout.spans else None
         if lapse and cause in (Cause.CONVERGING, Cause.LOST_INPUT, Cause.NO_INPUT):
             headline = None
-        states = list(zip(self._layout.sampled, self._span("far").tolist(), strict=True))
-        waiting = [_WAITING[state].format(name) for name, state in states if state in _WAITING]
+        statuses = list(zip(self._layout.sampled, self._span("far").tolist(), strict=True))
+        waiting = [_WAITING[status].format(name) for name, status in statuses if status in _WAITING]
         if waiting and cause in (Cause.CONVERGING, Cause.NO_INPUT):
             headline = None
         outputs = self.outputs if Cause.IMPRECISE <= cause < Cause.NO_INPUT else {}
@@ -338,8 +333,8 @@ class Estimate:
         ]
         far = [
             f"the estimate of {name} has lost track, or is far outside all of its results"
-            for name, state in states
-            if state > 0
+            for name, status in statuses
+            if status > 0
         ]
         if outputs and cause is Cause.IMPRECISE:
             headline = "a standard deviation is above its `max_sd`"
@@ -364,7 +359,7 @@ def _rate_uom(uom: str | None, time_unit: str) -> str:
 
 
 def degrade(estimate: Estimate, cause: Cause, reason: str) -> Estimate:
-    """The same numbers, marked down for a cause that only the service can see. A worse cause stays."""
+    """The same numbers, downgraded for a cause that only the service can see. A worse cause stays."""
     # With the link down, nobody knows whether the unit is still at rest.
     if cause < estimate.cause and not (estimate.cause is Cause.NOT_RUNNING and cause.quality == "bad"):
         return estimate
@@ -432,7 +427,7 @@ class Expectation(NamedTuple):
     expected: dict[str, Value]
     """The sd is that of the estimate and the sensor together."""
     surprising: tuple[str, ...]
-    """The sensors whose result is set aside until it is confirmed, or a second one bears it out."""
+    """The sensors whose result is set aside until it is confirmed, or a second one agrees with it."""
 
 
 class Forecast(NamedTuple):

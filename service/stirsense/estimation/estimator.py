@@ -34,7 +34,7 @@ from stirsense.supervision.verdicts import CAUSE, OUTAGE, READINGS, SEQUENCE, TI
 MAX_HORIZON = 7 * 86400.0
 MAX_FORECAST_POINTS = 1000
 _USUAL_STEPS, _MOST_STEPS = 300, 3000  # of a forecast
-_CATCH_UPS = 5
+_CATCH_UPS = 5  # replays for one late reading, of which the last holds the samples up
 
 
 class Estimator:
@@ -59,7 +59,7 @@ class Estimator:
         self._latest: Estimate | None = None
         self._outage = False
         self._gaps: dict[str, float] = {}
-        self._disturbed = math.inf  # the earliest time that a delayed result has changed
+        self._changed_since = math.inf  # the earliest time that a delayed result has changed
         self._lock, self._late_lock = Lock(), Lock()
 
     @classmethod
@@ -123,7 +123,9 @@ class Estimator:
         rows = self._samples.many(seconds.astype(np.float64), readings)
         with self._lock:
             before = np.concatenate([[self._history.time], rows[:, TIME]])[:-1]
-            for place in np.flatnonzero(~((before < rows[:, TIME]) & np.isfinite(rows[:, TIME])))[:1]:
+            is_in_order = (before < rows[:, TIME]) & np.isfinite(rows[:, TIME])
+            if not is_in_order.all():
+                place = is_in_order.argmin()
                 raise _out_of_order(rows[place, TIME], before[place])
             rows[:, SEQUENCE] = self._history.rows + 1 + np.arange(len(rows))
             result = Result(self.layout, self._take(rows, postpone=False))
@@ -162,10 +164,8 @@ class Estimator:
         if not 0 < horizon <= MAX_HORIZON or not 1 <= points <= MAX_FORECAST_POINTS:
             raise StirsenseError(f"a forecast looks up to a week ahead, in 1 to {MAX_FORECAST_POINTS} points")
         # One Euler step would not reach from one point to the next.
-        layout, bank = (
-            self.layout,
-            Bank(self.config, replace(self._model, euler=False), self.layout, self._seed),
-        )
+        layout = self.layout
+        bank = Bank(self.config, replace(self._model, euler=False), layout, self._seed)
         with self._lock:
             if self._latest is not None and self._latest.cause is Cause.NOT_RUNNING:
                 raise StirsenseError("there is no estimate to forecast from: the unit is not running")
@@ -185,7 +185,7 @@ class Estimator:
         result = Result(layout, rows[stride - 1 :: stride])
         return Forecast(times[stride - 1 :: stride], result.values, result.sd)
 
-    # The service's own.
+    # For the service and the commands. None of the rest is public.
 
     def _step(self, time: float, readings: Mapping[str, float | str | None], postpone: bool) -> Estimate:
         """To `postpone` leaves the replay for a delayed result to `_catch_up`."""
@@ -281,7 +281,7 @@ class Estimator:
             self._history.act(Reset(keep_parameters))
 
     def _disown(self, time: float, sensors: Sequence[str]) -> None:
-        """For results that `withdraw_late` can no longer reach. From the next sample on."""
+        """Withdraws results that are too old for `withdraw_late`, from the next sample on."""
         with self._lock:
             for name in sensors:
                 self._history.act(Withdrawal(name, time, self._samples.same_time))
@@ -327,9 +327,8 @@ class Estimator:
     def _new_history(self) -> History:
         delay = max((each.delay for each in self.config.sensors.values()), default=0.0)
         # The recent marks should reach a little further back than the longest delay.
-        spacing = (
-            min(max(math.ceil(delay / self.config.sample_period / 3), 8), BLOCK_ROWS) if delay else BLOCK_ROWS
-        )
+        spacing = math.ceil(delay / self.config.sample_period / 3) if delay else BLOCK_ROWS
+        spacing = min(max(spacing, 8), BLOCK_ROWS)
         return History(
             self._samples.width, self.config.late_window, spacing, self._samples.same_time, self._bank.blank
         )
@@ -397,13 +396,13 @@ class Estimator:
             readings[column - READINGS] = value * source.scale + source.offset
 
     def _replay_postponed(self, estimate: Floats) -> None:
-        """One replay for them all would draw the particles anew at fewer marks, and give other numbers."""
+        """One at a time. A single replay would draw the particles anew at fewer marks, and so differ."""
         history = self._history
         while history.postponed:
             late = history.postponed.pop(0)
             history.late |= late
             since, _ = min(late)
-            self._disturbed = min(self._disturbed, since)
+            self._changed_since = min(self._changed_since, since)
             mark, stretches = history.since(since, history.late)
             history.replace_snapshots(replay(self._bank, mark.snapshot.unpacked(), stretches, estimate))
 
@@ -419,17 +418,14 @@ class Estimator:
         spare: Bank | None = None  # it takes as long to build as 80 samples take to replay
         estimate = np.empty((1, self.layout.width))
         snapshots: dict[int, Packed] = {}
-        self._disturbed = math.inf
+        self._changed_since = math.inf
         for attempt in range(_CATCH_UPS):
             with self._lock:
                 history = self._history
                 late = {key: value for key, value in (history.late | added).items() if key not in removed}
-                mark, stretches = history.since(min(since, self._disturbed), late)
-                start, since, self._disturbed = (
-                    snapshots.get(mark.rows, mark.snapshot).unpacked(),
-                    history.time,
-                    math.inf,
-                )
+                mark, stretches = history.since(min(since, self._changed_since), late)
+                start = snapshots.get(mark.rows, mark.snapshot).unpacked()
+                since, self._changed_since = history.time, math.inf
                 if history.rows - mark.rows <= BLOCK_ROWS or attempt == _CATCH_UPS - 1:
                     history.replace_snapshots(snapshots | replay(self._bank, start, stretches, estimate))
                     history.late = late

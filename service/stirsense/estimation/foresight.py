@@ -33,8 +33,12 @@ class Foresight:
         sampled = [name for name, each in estimator.config.sensors.items() if each.sampled]
         published = {each.tree: each.name for each in model.outputs}
         self._trees = {name: published.get(model.measured[name], model.measured[name]) for name in sampled}
-        self._columns = [*samples.limits.keys(), *samples.limits.values(), *samples.confirmations.values()]
-        self._inputs = range(READINGS, READINGS + len(model.inputs))
+        self._result_columns = [
+            *samples.limits.keys(),
+            *samples.limits.values(),
+            *samples.confirmations.values(),
+        ]
+        self._input_columns = range(READINGS, READINGS + len(model.inputs))
         self._spare: Bank | None = None
         self._lock = Lock()
 
@@ -66,12 +70,12 @@ class Foresight:
         with estimator._lock:
             time, sample = place_in_window(estimator._history, time)
             if before is None or sample is None:
-                blanks = {(time, column): math.nan for column in self._columns}
+                blanks = {(time, column): math.nan for column in self._result_columns}
                 before, stretches = estimator._history.until(time, estimator._history.late | blanks)
             else:
-                steps = estimator._history.late_before(sample, self._inputs)
+                steps = estimator._history.late_before(sample, self._input_columns)
                 rows = merged(np.array([sample]), steps)
-                rows[-1, self._columns] = math.nan
+                rows[-1, self._result_columns] = math.nan
                 stretches = [Stretch(rows, None, estimator._history.actions_before(sample))]
         with self._lock:
             bank, estimate = self._replayed(before, stretches, is_routine)
@@ -83,7 +87,7 @@ class Foresight:
         """What `step` would publish for this next sample, were it without results. It changes nothing."""
         samples = self._estimator._samples
         sample = samples.one(time, readings)
-        sample[0, self._columns] = math.nan
+        sample[0, self._result_columns] = math.nan
         switches = deepcopy(samples.service).follow(sample).switches.get(0, ())
         dead_times = samples.dead_times.copy()
         dead_times.follow(sample)

@@ -163,7 +163,7 @@ class History:
                     done[place] = replace(action, time=action.time - seconds)
 
     def postpone(self, results: dict[LateKey, float]) -> None:
-        """Analysers keep a rhythm. A mark just before the next result's sample shortens its replay."""
+        """Analysers are periodic. A mark just before the next result's sample shortens its replay."""
         self.postponed.append(results)
         row = self._first_row_from(min(results)[0])
         expected, self._last_result = 2 * row - self._last_result, row

@@ -13,7 +13,7 @@ from stirsense.supervision.verdicts import Health
 
 
 class Service(NamedTuple):
-    """Over some rows."""
+    """Which sensors are not read, over some rows."""
 
     unread: dict[str, NDArray[np.bool_]]
     switches: dict[int, list[Switch]]
@@ -28,14 +28,14 @@ class ServiceWatch:
         tags = {name: each.in_service for name, each in unit.sensors.items() if each.in_service}
         self._columns = {name: first_column + place for place, name in enumerate(tags)}
         self._inverted = {name for name, tag in tags.items() if tag.inverted}
-        self._told = dict.fromkeys(tags, Health.OK.value)  # by each tag's last reading
+        self._last_health = dict.fromkeys(tags, Health.OK.value)  # by each tag's last reading
         self.barred: dict[str, int] = {}  # the Health of each sensor that is not being read
         self.by_hand: frozenset[str] = frozenset()
         self.is_live = False
         """Then a tag is in every sample unless it is lost. In a recording, a blank holds the last value."""
 
     def set_by_hand(self, sensor: str, in_service: bool) -> Switch | None:
-        """A return is left to the next sample, whose tag has a say in it."""
+        """A return to service is left to the next sample, since its tag may still forbid it."""
         self.by_hand = self.by_hand - {sensor} if in_service else self.by_hand | {sensor}
         if in_service or self.barred.get(sensor) == Health.OUT_OF_SERVICE:
             return None
@@ -59,11 +59,11 @@ class ServiceWatch:
 
     def _by_tag(self, name: str, rows: Floats) -> NDArray[np.int64]:
         raw = rows[:, self._columns[name]]
-        is_told = np.abs(raw) < math.inf
+        is_read = np.abs(raw) < math.inf
         health = np.where((raw != 0) == (name in self._inverted), Health.OUT_OF_SERVICE, Health.OK)
         if self.is_live:
-            return np.where(is_told, health, Health.SERVICE_UNKNOWN)
-        last_told = np.maximum.accumulate(np.where(is_told, np.arange(len(raw)), -1))
-        health = np.where(last_told >= 0, health[last_told], self._told[name])
-        self._told[name] = health.item(-1)
+            return np.where(is_read, health, Health.SERVICE_UNKNOWN)
+        last_read = np.maximum.accumulate(np.where(is_read, np.arange(len(raw)), -1))
+        health = np.where(last_read >= 0, health[last_read], self._last_health[name])
+        self._last_health[name] = health.item(-1)
         return health

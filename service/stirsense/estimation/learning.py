@@ -8,7 +8,7 @@ import numpy as np
 from stirsense.lab import priors
 from stirsense.lab.censoring import value_below
 from stirsense.lab.influences import Influence, influences_of
-from stirsense.lab.learner import Blend, Foretold, Learner
+from stirsense.lab.learner import Blend, Learner, Prediction
 from stirsense.lab.record import FILTERS, Record, Result
 from stirsense.persistence.packed import Learners
 from stirsense.supervision.stacking.blend import NOTHING, RUN_REVIEW, Target
@@ -83,17 +83,17 @@ class Learning:
             is_limit=is_limit,
         )
         features = lab.tags.features[target.row : target.row + FILTERS, : lab.tags.count]
-        foretold = Foretold(features, target.terms[:3], target.foretold_mean, target.foretold_variance)
-        if lab.lacks_equations:  # none gave the start, foretold the result or followed it
+        prediction = Prediction(features, target.terms[:3], target.foretold_mean, target.foretold_variance)
+        if lab.lacks_equations:  # so no start, prediction or correction came from them
             result = result._replace(start=math.nan, left=math.inf)
-            foretold = foretold._replace(variance=math.inf)
+            prediction = prediction._replace(variance=math.inf)
             if target.count < priors.ENOUGH:  # too few to call any a surprise
                 result = result._replace(variance=max(result.variance, (value - target.value) ** 2))
         lab.last[sensor], lab.ages[sensor], lab.dosed[sensor] = value, 0.0, 0.0
         lab.counts[sensor] += 1
         if step.inputs.unknown_for[: step.system.inputs].any():
             return self.learners[name]  # it would judge the equations without an input that they need
-        return self.learners[name].learn(result, foretold)
+        return self.learners[name].learn(result, prediction)
 
     def _apply(self, name: str) -> None:
         learner, target, tags = self.learners[name], self._targets[name], self._lab.tags

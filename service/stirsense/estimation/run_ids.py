@@ -29,9 +29,9 @@ def id_text(value: object) -> str | None:
         return _shortened(str(int(value)))
     if isinstance(value, Real):
         number = float(value)
-        return (
-            (id_text(int(number)) if number.is_integer() else repr(number)) if math.isfinite(number) else None
-        )
+        if not math.isfinite(number):
+            return None
+        return id_text(int(number)) if number.is_integer() else repr(number)
     if value is not None:
         raise StirsenseError(f"the reading of run is neither text nor a number: {value!r:.40}")
     return None

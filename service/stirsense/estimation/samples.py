@@ -24,6 +24,7 @@ DelayedResult = tuple[float, int, float]
 Delayed = dict[int, list[DelayedResult]]
 """By the row that brought them."""
 
+_NOT_A_NUMBER = (TypeError, ValueError, OverflowError)  # as `float` raises them
 _HOLD_MEMORY = 2  # a column seen to hold one result is taken to hold the next too, even across a gap
 
 
@@ -132,8 +133,8 @@ class SampleMaker:
             elif value is not None:
                 try:
                     row[columns[name]] = float(value)
-                except (TypeError, ValueError, OverflowError):
-                    row[columns[name]], row[self.limits[columns[name]]] = self._limit(name, value), 1.0
+                except _NOT_A_NUMBER:
+                    self._put_limit(row, name, value)
         return np.array([row])
 
     def many(self, times: Floats, readings: Mapping[str, ArrayLike]) -> Floats:
@@ -155,7 +156,7 @@ class SampleMaker:
         column, times = self._numbers[name], rows[:, TIME]
         try:
             numbers = np.asarray(values, dtype=np.float64)
-        except (TypeError, ValueError, OverflowError):
+        except _NOT_A_NUMBER:
             if name not in self._sampled:
                 raise StirsenseError(f"the readings of {name} are not all numbers") from None
         else:
@@ -164,14 +165,18 @@ class SampleMaker:
         for row, value in zip(rows, _one_each(name, np.asarray(values, dtype=object), times), strict=True):
             try:
                 row[column] = math.nan if value is None else float(value)
-            except (TypeError, ValueError, OverflowError):
-                row[column], row[self.limits[column]] = self._limit(name, value), 1.0
+            except _NOT_A_NUMBER:
+                self._put_limit(row, name, value)
+
+    def _put_limit(self, row: list[float] | Floats, name: str, value: object) -> None:
+        limit, column = self._limit(name, value), self.columns[name]
+        row[column], row[self.limits[column]] = limit, 1.0
 
     def _limit(self, name: str, value: object) -> float:
         """Of a reading that is not a plain number."""
         try:
             limit, _ = parse_result(value)
-        except (TypeError, ValueError, OverflowError):
+        except _NOT_A_NUMBER:
             raise StirsenseError(f"the reading of {name} is not a number: {value!r:.40}") from None
         if name not in self._sampled:
             raise StirsenseError(
@@ -241,7 +246,7 @@ class SampleMaker:
         """As `parse_result`."""
         try:
             number, is_limit = parse_result(value)
-        except (TypeError, ValueError, OverflowError):
+        except _NOT_A_NUMBER:
             raise ReadingRefused(f"{name} is not a number: {value!r:.40}") from None
         if is_limit and name not in self._sampled:
             raise ReadingRefused(f"{name} is a limit, {value!r:.40}, which needs `sampled = true`")

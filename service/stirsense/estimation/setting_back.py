@@ -6,7 +6,6 @@ from stirsense.estimation.bank import Bank
 from stirsense.estimation.history import History
 from stirsense.lab.learner import Learner
 from stirsense.persistence.packed import State
-from stirsense.persistence.snapshots import split
 
 _TIMES = ("bank.time", "bank.began", "runs.ended")  # the saved fields that are no durations
 
@@ -17,7 +16,7 @@ def set_back(bank: Bank, history: History, seconds: float) -> None:
         return learner.set_back(seconds)
 
     def moved(state: State) -> State:
-        fields = split(state.numbers, bank.sizes)
+        fields = bank.by_name(state).fields
         for name in fields.keys() & _TIMES:
             fields[name] -= seconds
         return State(state.numbers, {name: earlier(each) for name, each in state.learners.items()})

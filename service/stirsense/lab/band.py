@@ -31,7 +31,7 @@ class Band(NamedTuple):
     usual: Floats = np.zeros(3)
     """The recent size of each term, in the lab's variances."""
     heavy: Floats = np.zeros(1)
-    """The evidence for the heavier tails, as log-odds. They show seldom, so it fades slowly."""
+    """The evidence for the heavier tails, as log-log_weights. They show seldom, so it fades slowly."""
 
     def learn(self, terms: Floats, squared_error: float) -> Self:
         """Both count in the lab's variances."""
@@ -58,6 +58,6 @@ class Band(NamedTuple):
 
     def _weights(self) -> Floats:
         """Each row sums to 1."""
-        odds = self.scores + _PRIOR
-        weights = np.exp(odds - odds.max(axis=1, keepdims=True))
+        log_weights = self.scores + _PRIOR
+        weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)

@@ -16,10 +16,10 @@ def value_below(limit: float, side: float, forecast: float, variance: float, rec
     from scipy.special import erfcx  # few units need it
 
     sd = side * math.sqrt(_usual_variance(record) if record.chunks else variance)
-    room = (limit - forecast) / sd
-    if room > priors.IDLE_LIMIT:
+    margin = (limit - forecast) / sd
+    if margin > priors.IDLE_LIMIT:
         return None
-    return forecast - sd * math.sqrt(2.0 / math.pi) / float(erfcx(-room / math.sqrt(2.0)))
+    return forecast - sd * math.sqrt(2.0 / math.pi) / float(erfcx(-margin / math.sqrt(2.0)))
 
 
 def _usual_variance(record: Record) -> float:

@@ -1,4 +1,4 @@
-"""Weighs one sensor's predictors by how each foretold results that it had not seen.
+"""Weighs one sensor's predictors by how well each predicted results that it had not seen.
 
 They are the equations, the last result, and the regressions.
 """
@@ -13,7 +13,7 @@ import numpy as np
 
 from stirsense.lab import priors
 from stirsense.lab.band import Band
-from stirsense.lab.record import Floats, Record, Result, discount, surprise
+from stirsense.lab.record import Floats, Record, Result, discount, normalised_error
 from stirsense.lab.regression import SHAPE, Regressions, fit
 from stirsense.lab.trust import Agreement, Limits, limits_of
 
@@ -21,18 +21,17 @@ EQUATIONS, HELD, REGRESSIONS = 0, 1, slice(2, None)
 _COUNT = 2 + math.prod(SHAPE)
 PRIOR = np.full(_COUNT, 0.8 * (1.0 - priors.EQUATIONS_WEIGHT) / (_COUNT - 2))
 PRIOR[[EQUATIONS, HELD]] = priors.EQUATIONS_WEIGHT, 0.2 * (1.0 - priors.EQUATIONS_WEIGHT)
-EARLIER = ("before_run", "before_jump")
 _NONE = np.zeros(0)
 
 
-class Foretold(NamedTuple):
+class Prediction(NamedTuple):
     """What else the bank knew just before a result."""
 
     features: Floats
     terms: Floats
     """Of the band."""
     mean: float
-    """This and the next are the equations', before they gave way."""
+    """This and the next are the equations' own, before they were limited by the record."""
     variance: float
 
 
@@ -70,38 +69,39 @@ class Learner:
     before_jump: "Learner | None" = None
     """As it was before a surprising result outside the lab's range, for `priors.PROBATION` results more."""
 
-    def learn(self, result: Result, foretold: Foretold) -> "Learner":
+    def learn(self, result: Result, prediction: Prediction) -> "Learner":
         before, last = self.before_jump, self.record.newest
         if before and last and (old := before.record.newest) and not math.isnan(result.held):
-            if not _bears_out(result, last._replace(forecast=old.value)):
+            if not _confirms(result, last._replace(forecast=old.value)):
                 return before  # they were slips, and they spoilt this result's forecast too
             before = before if self.agreement.results - before.agreement.results <= priors.PROBATION else None
         elif (
-            surprise(result) > priors.SURPRISING and not self.limits.least <= result.value <= self.limits.most
+            normalised_error(result) > priors.SURPRISING
+            and not self.limits.least <= result.value <= self.limits.most
         ):
             before, result = replace(self, before_jump=None), result._replace(is_jump=1.0)
         else:
             before = None
-        return self._learn(result, foretold, before)
+        return self._learn(result, prediction, before)
 
-    def _learn(self, result: Result, foretold: Foretold, before_jump: "Learner | None") -> Self:
+    def _learn(self, result: Result, prediction: Prediction, before_jump: "Learner | None") -> Self:
         record, last = self.record, self.record.newest
         if not last:  # it shows only how good the first guess was, which may be by any amount
             result = result._replace(equations=result.value, jump=0.0)
-        if last and surprise(last) > priors.DOUBTFUL and not _bears_out(result, last):
+        if last and normalised_error(last) > priors.DOUBTFUL and not _confirms(result, last):
             record = record.with_slip(last.time)
         is_stale = record is not self.record or self.unfitted + 1 >= priors.REFIT * self.limits.count
         errors, scored, regressions, band = self.errors, self.scored, self.regressions, self.band
         if regressions:
-            predicted = regressions.predict(result, foretold.features, self.limits.gap)
+            predicted = regressions.predict(result, prediction.features, self.limits.gap)
             kept = 1.0 - 1.0 / priors.WEIGHT_MEMORY
             errors, scored = kept * errors + self._squared_errors(result, predicted), kept * scored + 1.0
             regressions = regressions.learn(result, predicted, self.limits.gap)
         if last and not result.is_limit:
             band = band.learn(
-                foretold.terms / result.noise, (result.value - result.forecast) ** 2 / result.noise
+                prediction.terms / result.noise, (result.value - result.forecast) ** 2 / result.noise
             )
-        agreement = self.agreement.learn(result, foretold.mean, foretold.variance)
+        agreement = self.agreement.learn(result, prediction.mean, prediction.variance)
         if result.is_limit:
             agreement = agreement._replace(misfit=max(agreement.misfit, self.agreement.misfit))
         before_run = self.before_run if self.agreement.run_count < priors.RECENT else None
@@ -109,7 +109,7 @@ class Learner:
             before_run = replace(self, before_run=None, before_jump=None)
         learner = replace(
             self,
-            record=record.with_result(result, foretold.features),
+            record=record.with_result(result, prediction.features),
             errors=errors,
             scored=scored,
             regressions=regressions,
@@ -140,10 +140,10 @@ class Learner:
         return self._change(lambda each: replace(each, record=each.record.set_back(seconds)))
 
     def without_doubtful(self) -> "Learner":
-        """Without the last results, if they were a surprise which others have not borne out yet."""
+        """Without the last results, if they were a surprise which others have not confirmed yet."""
         last = self.record.newest
         return self.before_jump or (
-            self.without(last.time) if last and surprise(last) > priors.DOUBTFUL else self
+            self.without(last.time) if last and normalised_error(last) > priors.DOUBTFUL else self
         )
 
     def with_tags(self, places: list[int]) -> Self:
@@ -161,13 +161,18 @@ class Learner:
         return replace(self, errors=errors)
 
     def _change(self, change: Callable[[Any], Any]) -> Self:
-        """Also the earlier learners to which it may go back."""
-        earlier = {name: each and each._change(change) for name in EARLIER for each in [getattr(self, name)]}
+        """Applies it to the `earlier` learners too."""
+        earlier: dict[str, Any] = {name: each._change(change) for name, each in self.earlier.items()}
         return change(replace(self, **earlier))
 
     @property
+    def earlier(self) -> dict[str, "Learner"]:
+        """Those to which it may go back, by field."""
+        return {name: each for name in ("before_run", "before_jump") if (each := getattr(self, name))}
+
+    @property
     def is_unproven(self) -> bool:
-        """The last result has jumped further than any value might have, and no other has borne it out."""
+        """The last result has jumped further than any value might have, and no other has confirmed it."""
         if not (self.before_jump and (last := self.record.newest) and last.is_jump):
             return False
         low, high = self.before_jump.limits._replace(reach=1.0).bounds
@@ -186,9 +191,9 @@ class Learner:
         if not (fitted := self.regressions):
             return Blend()
         least = self.errors.min() + 1e-300
-        odds = np.log(PRIOR) - priors.SHARPNESS * self.scored * np.log((self.errors + 1e-300) / least)
-        odds[EQUATIONS] += priors.HEAD_START * max(1.0 - self.agreement.need, self.limits.trust)
-        weights = np.exp(odds - odds.max()) + 1e-300
+        log_weights = np.log(PRIOR) - priors.SHARPNESS * self.scored * np.log((self.errors + 1e-300) / least)
+        log_weights[EQUATIONS] += priors.HEAD_START * max(1.0 - self.agreement.need, self.limits.trust)
+        weights = np.exp(log_weights - log_weights.max()) + 1e-300
         others = weights[HELD:].sum()
         weight = others / (others + weights[EQUATIONS])
         shares = weights[REGRESSIONS].reshape(SHAPE) / others
@@ -218,11 +223,11 @@ class Learner:
         is_needed = (self.agreement.need > 0 or self.blend.weight > 0.05) and self.agreement.results > 1
         regressions = fit(self.record.columns(), self.limits.gap) if is_needed else None
         learner = replace(self, regressions=regressions, unfitted=0.0)
-        learner.__dict__["limits"] = self.limits
+        learner.__dict__["limits"] = self.limits  # they are the same, so the cached property is filled
         return learner
 
 
-def _bears_out(result: Result, doubtful: Result) -> bool:
-    """Whether it lies nearer to the doubtful result than to what was foretold of that."""
+def _confirms(result: Result, doubtful: Result) -> bool:
+    """Whether it lies nearer to the doubtful result than to the forecast of that."""
     value = result.value - result.dosed
     return math.isnan(result.held) or abs(value - doubtful.value) < abs(value - doubtful.forecast)

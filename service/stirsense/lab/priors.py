@@ -39,7 +39,7 @@ SURPRISING = 5.0
 # further as their squared errors are below this share of those of the last result.
 SKILL = 0.25
 FEW = 10.0  # results, at which their range is taken to be half of the plant's
-TRIED = 0.1  # of the range of what they have foretold. So far beyond it, the record has half of its weight
+TRIED = 0.1  # of the range of their predictions. So far beyond it, the record has half of its weight
 PROBATION = 3  # results, for which equations are not trusted after a surprising one
 
 BAND_MEMORY = 30.0

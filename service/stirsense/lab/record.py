@@ -31,7 +31,7 @@ class Result(NamedTuple):
     dosed: float
     """What those doses added."""
     equations: float
-    """What they foretold, once they had given way to the record."""
+    """Their prediction, after it was limited by the record."""
     jump: float
     """How far this result then moved them."""
     forecast: float
@@ -44,8 +44,9 @@ class Result(NamedTuple):
     is_jump: float = 0.0
     """It was surprising, and outside the range of those before."""
     is_limit: float = 0.0
-    """The value is only what is to be expected below a limit, so it bears nothing out."""
+    """The value is only what is to be expected below a limit, so it confirms nothing."""
     is_slip: float = 0.0
+    """An outlier or a withdrawn result. It keeps its place, and is not learnt from."""
 
 
 _HEAD = len(Result._fields)
@@ -72,14 +73,14 @@ class Columns(NamedTuple):
     features: Floats
 
 
-def surprise(of: Result | Columns) -> Any:
+def normalised_error(of: Result | Columns) -> Any:
     """A result's distance from its forecast, in standard deviations."""
     return np.abs(of.value - of.forecast) / np.sqrt(of.variance)
 
 
 def discount(of: Result | Columns) -> Any:
     """What a result's squared error is divided by, so that none counts for more than a doubtful one."""
-    return np.maximum(surprise(of) / priors.DOUBTFUL, 1.0) ** 2
+    return np.maximum(normalised_error(of) / priors.DOUBTFUL, 1.0) ** 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,7 +111,7 @@ class Record:
         return Record(self.tags, (*chunks, row)[-(priors.RECORD // _CHUNK) :])
 
     def with_slip(self, time: float, within: float = 0.0) -> "Record":
-        """The result of that time keeps its place, and teaches nothing."""
+        """Marks the result of that time as a slip."""
         chunks = []
         for chunk in self.chunks:
             rows = self._rows(chunk)

@@ -17,7 +17,7 @@ from stirsense.lab.record import Columns, Floats, Result, discount
 # The regressions are arranged as (bias model, tag variance, slope). The slopes are 0, 1 and a learnt one.
 _MEMORIES, _NOISES = np.array([(m, n) for m in priors.BIAS_MEMORIES for n in priors.NOISES]).T
 SHAPE = (len(_MEMORIES), len(priors.TAG_VARIANCES), 3)
-_NONE = 1e-12  # as a variance
+_TINY = 1e-12  # as a variance
 _ONE, _EQUATIONS, _VALUE = 0, -2, -1  # columns. The features lie between
 
 
@@ -60,7 +60,7 @@ def fit(record: Columns, gap: float) -> Regressions:
     weights = np.exp(np.arange(1 - count, 1) / priors.FIT_MEMORY) * is_used
     weights /= discount(record)
     places, centres, scales, features = _screen(record, weights)
-    level = float(np.average(record.value, weights=weights + _NONE))  # to keep the digits
+    level = float(np.average(record.value, weights=weights + _TINY))  # to keep the digits
     # The results before each jump get an intercept of their own.
     jumps = np.flatnonzero(record.is_jump[1:] * is_used[1:])[-priors.JUMPS :] + 1
     levels = np.arange(count)[:, None] < np.append(jumps, count)
@@ -111,14 +111,14 @@ def _screen(record: Columns, weights: Floats) -> tuple[Floats, Floats, Floats, F
 
 def _strongest(columns: Floats) -> list[int]:
     """By matching pursuit, so that a tag is not crowded out by many copies of a stronger one."""
-    features = columns[:, :_EQUATIONS] / np.sqrt((columns[:, :_EQUATIONS] ** 2).sum(axis=0) + _NONE)
-    matches = columns[:, _VALUE] @ features
+    features = columns[:, :_EQUATIONS] / np.sqrt((columns[:, :_EQUATIONS] ** 2).sum(axis=0) + _TINY)
+    correlations = columns[:, _VALUE] @ features
     chosen: list[int] = []
     for _ in range(priors.FEATURES):
-        sizes = np.abs(matches)
+        sizes = np.abs(correlations)
         sizes[chosen] = -1.0
         chosen.append(best := int(sizes.argmax()))
-        matches -= 0.5 * matches[best] * (features[:, best] @ features)
+        correlations -= 0.5 * correlations[best] * (features[:, best] @ features)
     return sorted(chosen)
 
 
@@ -127,23 +127,24 @@ def _filter(columns: Floats, record: Columns, gap: float) -> tuple[Floats, Float
     kept, is_used = _retained(record.age, record.held, gap), record.is_slip == 0
     before, variances = np.empty(kept.shape), np.empty(len(_NOISES))
     for model, noise in enumerate(_NOISES.tolist()):
-        variance, priors_ = 1.0, []
+        variance, predicted = 1.0, []
         for square, used in zip((kept[:, model] ** 2).tolist(), is_used.tolist(), strict=True):
-            priors_.append(variance := 1.0 - square * (1.0 - variance))
+            predicted.append(variance := 1.0 - square * (1.0 - variance))
             variance *= noise / (variance + noise) if used else 1.0
-        before[:, model], variances[model] = priors_, variance
+        before[:, model], variances[model] = predicted, variance
     precisions = 1.0 / (before + _NOISES)
     gains = before * precisions * is_used[:, None]
 
-    # A dose moves the equations and the results alike. What a result does to the equations is no news.
-    news = columns.copy()
-    news[:, _EQUATIONS:] -= record.dosed[:, None]
-    states = gains[:, :, None] * news[:, None, :]
+    # A dose moves the equations and the results alike. Neither that, nor what a result does to the
+    # equations, is an innovation.
+    undosed = columns.copy()
+    undosed[:, _EQUATIONS:] -= record.dosed[:, None]
+    states = gains[:, :, None] * undosed[:, None, :]
     states[:, :, _EQUATIONS:] += record.dosed[:, None, None]
     states[:, :, _EQUATIONS] += (record.jump * is_used)[:, None]
     for state, last, share in zip(states[1:], states, (kept * (1.0 - gains))[1:, :, None], strict=False):
         state += share * last
-    innovations = np.repeat(news[:, None, :], len(_NOISES), axis=1)
+    innovations = np.repeat(undosed[:, None, :], len(_NOISES), axis=1)
     innovations[1:] -= kept[1:, :, None] * states[:-1]
     return innovations, precisions, states[-1], variances
 
@@ -151,15 +152,14 @@ def _filter(columns: Floats, record: Columns, gap: float) -> tuple[Floats, Float
 def _solve(gram: Floats, count: int, intercepts: int) -> Floats:
     """The results and the equations are each regressed on the rest. Any slope is a combination of the two."""
     size = gram.shape[-1] - 2
-    ridges = np.full((len(priors.TAG_VARIANCES), size), _NONE)
-    ridges[:, intercepts:] = (size - intercepts) / (np.array(priors.TAG_VARIANCES)[:, None] + _NONE)
+    ridges = np.full((len(priors.TAG_VARIANCES), size), _TINY)
+    ridges[:, intercepts:] = (size - intercepts) / (np.array(priors.TAG_VARIANCES)[:, None] + _TINY)
     crossed = gram[:, None, :size, size:]
     solved = np.linalg.solve(gram[:, None, :size, :size] + ridges[:, :, None] * np.eye(size), crossed)
     left = gram[:, None, size:, size:] - crossed.swapaxes(-1, -2) @ solved
     guess, sd = priors.SLOPE
     prior = np.maximum(left[..., 1, 1], 0.0) / (count * sd * sd) + 1e-300
     learnt = (left[..., 0, 1] + prior * guess) / (np.maximum(left[..., 0, 0], 0.0) + prior)
-    slopes = np.stack([np.zeros_like(learnt), np.ones_like(learnt), learnt.clip(0.0, 1.5)], axis=-1)[
-        ..., None
-    ]
+    slopes = np.stack([np.zeros_like(learnt), np.ones_like(learnt), learnt.clip(0.0, 1.5)], axis=-1)
+    slopes = slopes[..., None]
     return np.concatenate([solved[:, :, None, :, 1] - slopes * solved[:, :, None, :, 0], slopes], axis=-1)

@@ -38,7 +38,7 @@ def from_json(facts: dict[str, Any], record: Record, earlier: dict[str, Any]) ->
 
 
 def from_level(level: Result, agreement: Agreement, share: float, terms: Floats) -> Learner:
-    """`level` stands for the results so far. Those were best foretold by this `share` of it, and the
+    """`level` stands for the results so far. Those were best predicted by this `share` of it, and the
     equations for the rest. Its `variance` is the mean square of what was then left.
 
     `terms` are the usual ones of the band.

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from stirsense.lab import priors
-from stirsense.lab.record import Columns, Result, discount, surprise
+from stirsense.lab.record import Columns, Result, discount, normalised_error
 
 _MOST_MISFIT = 4.0  # a squared error of 2 sd
 _FIRST = 4.0  # results that the first guess is worth: that the equations hold
 
 
 class Agreement(NamedTuple):
-    """Of the recent results."""
+    """How well the recent results agree with the equations. Checkpoints hold these fields by name."""
 
     results: float = 0.0
     misfit: float = 0.9
@@ -24,33 +24,31 @@ class Agreement(NamedTuple):
     run_misfit: float = 0.0
     """The sum of the equations' squared errors in this run, each in their own variance."""
     own_variance: float = 0.0
-    """The most that the equations have lately claimed just before a result."""
+    """The largest variance that the equations have lately had just before a result."""
 
     def learn(self, result: Result, mean: float, variance: float) -> "Agreement":
-        """With the mean and the variance that the equations gave it, before they gave way."""
-        goes_on, most = not math.isnan(result.held), priors.SURPRISING**2
+        """With the mean and the variance that the equations gave it, before the record limited them."""
+        in_same_run, most = not math.isnan(result.held), priors.SURPRISING**2
         own = (result.value - mean) * (result.value - mean) / (variance + result.noise)
-        misfit, scatter = self.misfit, self.scatter
+        misfit, scatter, own_variance = self.misfit, self.scatter, self.own_variance
         share = max(1.0 / (self.results + _FIRST), 1.0 / priors.RECENT)
-        if goes_on:
-            scatter += share * (
-                min((result.value - result.held) ** 2 / result.noise, 2 * _MOST_MISFIT) - scatter
-            )
+        if in_same_run:
+            change = (result.value - result.held) ** 2 / result.noise
+            scatter += share * (min(change, 2 * _MOST_MISFIT) - scatter)
         if self.results:  # the first result shows only how good the first guess was
             noise = result.noise * min(scatter + 1e-9, 1.0)  # the lab may be better than is declared
             misfit += share * (min((result.value - result.equations) ** 2 / noise, _MOST_MISFIT) - misfit)
-        misfit = _MOST_MISFIT if variance == math.inf else misfit  # as for a unit without equations
-        run = goes_on * self.run_count + 1.0, goes_on * self.run_misfit + (own if own < most else most)
-        claimed = (
-            max(variance, self.own_variance**0.9 * variance**0.1)
-            if variance < math.inf
-            else self.own_variance
-        )
-        return Agreement(self.results + 1.0, misfit, scatter, *run, claimed)
+        if variance == math.inf:  # as for a unit without equations
+            misfit = _MOST_MISFIT
+        if variance < math.inf:
+            own_variance = max(variance, own_variance**0.9 * variance**0.1)
+        run_count = in_same_run * self.run_count + 1.0
+        run_misfit = in_same_run * self.run_misfit + (own if own < most else most)
+        return Agreement(self.results + 1.0, misfit, scatter, run_count, run_misfit, own_variance)
 
     @property
     def need(self) -> float:
-        """Of anything but the equations, from 0 to 1."""
+        """How much the other predictors are needed beside the equations, from 0 to 1."""
         none, full = priors.MISFIT
         return min(max((self.misfit - none) / (full - none), 0.0), 1.0)
 
@@ -60,8 +58,11 @@ class Agreement(NamedTuple):
 
 
 class Limits(NamedTuple):
+    """A summary of the record. Each field is copied to the field of that name in the step's `Target`."""
+
     count: int = 0  # type: ignore[assignment]
     gap: float = math.inf
+    """The median time between recent results."""
     centre: float = 0.0
     spread: float = math.inf
     """The variance of the results."""
@@ -74,10 +75,10 @@ class Limits(NamedTuple):
     reach: float = math.inf
     """In widths, as in `priors.SKILL`. Infinite for equations that miss only by the lab's noise."""
     trust: float = 0.0
-    """That they have earned by it, from 0 to 1."""
+    """In the equations, from 0 to 1. It grows with `reach` and `count`."""
     tried_from: float = -math.inf
     tried_to: float = math.inf
-    """The range of what the equations foretold."""
+    """The range of the equations' predictions."""
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -90,7 +91,7 @@ def limits_of(record: Columns, need: float) -> Limits:
     if not (count := len(record.value)):
         return Limits()
     values = np.sort(np.where(record.is_slip, record.forecast, record.value))
-    ages = np.sort(record.age[-int(2 * priors.RECENT) :][count > 1 :])
+    ages = np.sort(record.age[-int(2 * priors.RECENT) :][count > 1 :])  # the first is no gap
     seen = np.append(values, record.start)
     least, most = float(np.nanmin(seen)), float(np.nanmax(seen))
     centre, noise, few = values.item(count // 2), record.noise.item(-1), 1.0 + priors.FEW / count
@@ -115,7 +116,7 @@ def limits_of(record: Columns, need: float) -> Limits:
 def _reach(record: Columns, need: float) -> float:
     recent = slice(-priors.PROBATION, None)
     left = np.abs(record.left[recent]) / np.sqrt(record.noise[recent])
-    if not max(surprise(record)[recent].max(), left.max()) <= priors.SURPRISING:
+    if not max(normalised_error(record)[recent].max(), left.max()) <= priors.SURPRISING:
         return 1.0  # a result may have misled the filters, or they could not follow it
     before = np.where(record.held == record.held, record.held, record.start)
     is_scored = (before == before) & (record.is_slip == 0)

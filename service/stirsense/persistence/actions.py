@@ -1,4 +1,7 @@
-"""What is done to a bank from outside, between two samples. A rewind does each again at its place."""
+"""What is done to a bank from outside, between two samples. A rewind does each again at its place.
+
+Checkpoints hold the names of these classes and of their fields.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -8,7 +11,7 @@ from typing import Any, Self, get_args
 import numpy as np
 
 from stirsense.lab.priors import DOUBTFUL, SURPRISING
-from stirsense.lab.record import surprise
+from stirsense.lab.record import normalised_error
 from stirsense.native.saved import Outlives
 from stirsense.native.struct import padded
 from stirsense.persistence.snapshots import Moments, Snapshot, labels_of
@@ -28,7 +31,7 @@ class Switch:
         place = list(snapshot.description.instruments).index(self.sensor)
         is_followed = snapshot.by_name("bank.sensors.followed", snapshot.description.sensors)[self.sensor]
         if is_followed and self.health == Health.OUT_OF_SERVICE:
-            # The states have gone after its jump, and only its health, which now ends, has said so.
+            # The states followed its jump, and its health, which is cleared now, was the only warning.
             Reset(keep_parameters=True).apply(snapshot, blank)
         if Health.OUT_OF_SERVICE in (barred[place], self.health):
             _forget(snapshot, blank, ("sensor", self.sensor), Outlives.SERVICE)
@@ -53,8 +56,7 @@ class Pace:
             usual[place] = max(usual[place], self.gaps.get(name, 1.0))
 
     def renamed(self, names: Mapping[str, str]) -> Self:
-        gaps = {names[key]: gap for name, gap in self.gaps.items() if (key := f"sensor.{name}") in names}
-        return replace(self, gaps=gaps)
+        return replace(self, gaps=_renamed(self.gaps, "sensor", names))
 
 
 @dataclass(frozen=True)
@@ -80,10 +82,8 @@ class Reset:
             # The run goes on, so its states are no longer where it began.
             age = snapshot.number("bank.time") - snapshot.number("bank.began")
             age = math.inf if snapshot.number("runs.lapses.matters") else age
-            fields["runs.due"][:], fields["runs.blind_for"][:] = (
-                1,
-                max(age, snapshot.number("runs.blind_for")),
-            )
+            fields["runs.due"][:] = 1
+            fields["runs.blind_for"][:] = max(age, snapshot.number("runs.blind_for"))
 
     def renamed(self, names: Mapping[str, str]) -> Self:
         return self
@@ -91,7 +91,7 @@ class Reset:
 
 @dataclass(frozen=True)
 class Widening:
-    """What an edit of the configuration leaves in doubt. Sizes are in the model's units."""
+    """The uncertainty that an edit of the configuration adds. Sizes are in the model's units."""
 
     sds: dict[str, float] = field(default_factory=dict)
     """To add to states and estimated constants."""
@@ -103,9 +103,9 @@ class Widening:
     renewed: tuple[str, ...] = ()
     """The inputs and sensors that are no longer the instruments that they were."""
     unsettles: bool = False
-    """The equations have changed by enough that they must earn their trust again."""
+    """The equations have changed by enough that they must converge and be scored again."""
     restarts: bool = False
-    """So much has changed that the explanations start again, from what they agree on."""
+    """So much has changed that the hypotheses start again, from their pooled belief."""
     hides_a_start: bool = False
     """Runs are told apart in another way, so the next to be seen may have begun earlier."""
     before: str = ""
@@ -138,26 +138,23 @@ class Widening:
             for scores in (fields[f"bank.weights.{name}"] for name in ("fits", "calm_fits", "labs")):
                 np.maximum(scores, scores[priors.DECLARED], out=scores)
         if about.has_runs:
-            self._doubt_the_run(snapshot)
+            self._mark_run_uncertain(snapshot)
 
     def renamed(self, names: Mapping[str, str]) -> Self:
-        def going_on(kind: str, table: Mapping[str, Any]) -> dict[str, Any]:
-            return {names[key]: each for name, each in table.items() if (key := f"{kind}.{name}") in names}
-
         renewed = dict.fromkeys(self.renewed)
         return replace(
             self,
-            sds=going_on("entry", self.sds),
-            offsets=going_on("entry", self.offsets),
-            fresh=going_on("entry", self.fresh),
-            biases=going_on("sensor", self.biases),
-            renewed=(*going_on("input", renewed), *going_on("sensor", renewed)),
+            sds=_renamed(self.sds, "entry", names),
+            offsets=_renamed(self.offsets, "entry", names),
+            fresh=_renamed(self.fresh, "entry", names),
+            biases=_renamed(self.biases, "sensor", names),
+            renewed=(*_renamed(renewed, "input", names), *_renamed(renewed, "sensor", names)),
         )
 
     def _widen(self, snapshot: Snapshot) -> None:
         about = snapshot.description
         for place, name in enumerate(about.variables):
-            for _, (mean, covariance) in snapshot.holders(place) if name in self.sds else ():
+            for _, (mean, covariance) in snapshot.beliefs_with(place) if name in self.sds else ():
                 sd = self.sds[name]
                 covariance[place, place] += (
                     min(sd * math.exp(-mean[place]), 5.0) if name in about.logarithms else sd
@@ -165,11 +162,11 @@ class Widening:
         sds = [self.offsets.get(each.name, 0.0) for each in about.model.states]
         sds += [self.biases.get(name, 0.0) for name in about.sensors]
         for place, sd in enumerate(sds, len(about.variables)):
-            for _, (_, covariance) in snapshot.holders(place) if sd else ():
+            for _, (_, covariance) in snapshot.beliefs_with(place) if sd else ():
                 if covariance[place, place]:  # or this hypothesis does not allow for one
                     covariance[place, place] += sd * sd
 
-    def _doubt_the_run(self, snapshot: Snapshot) -> None:
+    def _mark_run_uncertain(self, snapshot: Snapshot) -> None:
         """A state that is lost in mid-run is traced like one whose start was not seen."""
         fields, states = snapshot.fields, snapshot.description.model.own_states
         errors = fields["runs.lapses.errors"].reshape(math.isqrt(len(fields["runs.lapses.errors"])), -1)
@@ -193,8 +190,8 @@ class Withdrawal:
     def apply(self, snapshot: Snapshot, blank: Snapshot) -> None:
         if learner := snapshot.learners.get(self.sensor):
             record = learner.record.columns()
-            if (surprise(record) > SURPRISING)[np.abs(record.time - self.time) <= self.within].any():
-                _forget_wild_constants(snapshot, blank)
+            if (normalised_error(record) > SURPRISING)[np.abs(record.time - self.time) <= self.within].any():
+                _reset_far_constants(snapshot, blank)
             snapshot.learners[self.sensor] = learner.without(self.time, self.within)
             if (newest := learner.record.newest) and abs(newest.time - self.time) <= self.within:
                 place = snapshot.description.sensors.index(self.sensor)
@@ -218,6 +215,11 @@ def from_json(stored: Mapping[str, Any]) -> Action:
     return _KINDS[stored["kind"]](**stored["facts"])
 
 
+def _renamed(table: Mapping[str, Any], kind: str, names: Mapping[str, str]) -> dict[str, Any]:
+    """Without the keys that an edit has removed. `names` as for `labels_of`."""
+    return {names[key]: each for name, each in table.items() if (key := f"{kind}.{name}") in names}
+
+
 def _restart(
     snapshot: Snapshot, blank: Snapshot, first: Moments, event: Outlives, beliefs: Collection[str]
 ) -> None:
@@ -236,7 +238,7 @@ def _restart(
 
 
 def _forget(snapshot: Snapshot, blank: Snapshot, label: tuple[str, str], event: Outlives) -> None:
-    """What the fields that do not outlive the event hold of one input or sensor."""
+    """Resets one input's or sensor's place in each field that does not outlive the event."""
     labels = labels_of(snapshot.description)
     places = {
         axis: [labels[axis].index(label)] for axis in (label[0], "channel", "tag") if label in labels[axis]
@@ -251,7 +253,7 @@ def _forget(snapshot: Snapshot, blank: Snapshot, label: tuple[str, str], event: 
                 now[places[axis]] = first[places[axis]]
 
 
-def _forget_wild_constants(snapshot: Snapshot, blank: Snapshot) -> None:
+def _reset_far_constants(snapshot: Snapshot, blank: Snapshot) -> None:
     first, now = blank.pooled(), snapshot.pooled()
     for place in range(len(snapshot.description.model.states), len(first.mean)):
         value, variance = first.mean[place], first.covariance[place, place]

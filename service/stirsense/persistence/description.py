@@ -67,6 +67,10 @@ class Description:
         return [name for name, each in self.instruments.items() if not each.is_input]
 
     @cached_property
+    def sampled(self) -> list[str]:
+        return [name for name, each in self.instruments.items() if each.sampled]
+
+    @cached_property
     def text(self) -> str:
         model = self.model
         return json.dumps(

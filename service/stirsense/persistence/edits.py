@@ -19,6 +19,7 @@ from stirsense.persistence.effects import (
     converted,
     effects_of,
     forgets_its_start,
+    sensitivities,
 )
 from stirsense.persistence.renames import match_instruments
 from stirsense.persistence.snapshots import Snapshot
@@ -29,12 +30,12 @@ Estimates = dict[str, tuple[float, float]]
 """Values, each with its sd."""
 
 _POINTS = 12
-_CAUTION = 2.0  # an effect is found to first order, and as a mean over the points
+_SAFETY_FACTOR = 2.0  # an effect is found to first order, and as a mean over the points
 _FAR = 3.0  # standard deviations
 _MOST_NAMES = 8  # in a sentence
 
 
-class Record(NamedTuple):
+class Context(NamedTuple):
     """What a checkpoint says beside its newest snapshot. Names are the old ones, and times are seconds."""
 
     period: float
@@ -50,16 +51,16 @@ class Record(NamedTuple):
 class Edit:
     """From the newest snapshot under the old description."""
 
-    def __init__(self, head: Snapshot, new: Description, record: Record) -> None:
+    def __init__(self, head: Snapshot, new: Description, context: Context) -> None:
         self._head, self._old, self._new = head, head.description, new
-        self._record, self._known = record, head.estimates()
+        self._context, self._known = context, head.estimates()
         self._in_run = self._old.has_runs and new.has_runs and bool(head.number("bank.started"))
-        self._age = head.number("bank.time") - head.number("bank.began") if self._in_run else record.age
+        self._age = head.number("bank.time") - head.number("bank.began") if self._in_run else context.age
         self.instruments = match_instruments(self._old, new)
         """The new name of each input and sensor that goes on."""
         self._former = {name: former for former, name in self.instruments.items()}
         self._readings = {
-            self.instruments[key]: raw for key, raw in record.readings.items() if key in self.instruments
+            self.instruments[key]: raw for key, raw in context.readings.items() if key in self.instruments
         }
         self._held = head.by_name("bank.sample.inputs", self._old.inputs)
         self._fixed = {each.name: each.value for each in self._old.model.constants}
@@ -69,7 +70,7 @@ class Edit:
         self._learns = bool({"adaptive", "mhe"} & {*new.observers})
 
         doubts = {name: self._doubt(name) for name in self._declared}
-        self.beginners = {
+        self.new_entries = {
             name: self._first_guess(name) for name, doubt in doubts.items() if doubt == math.inf
         }
         """The states and constants that are new, or no longer mean what they did."""
@@ -87,7 +88,7 @@ class Edit:
         model = self._new.model
         published = {each.name for each in model.own_states + model.estimated * self._learns}
         fresh = [name for name in self._declared if name in published & widening.fresh.keys()]
-        recalled = [name for name in fresh if name in self._record.recalled]
+        recalled = [name for name in fresh if name in self._context.recalled]
         lost = [name for name in fresh if name in known and name not in recalled]
         kept = [name for name in self._doubts if not self._declared[name].is_added]
         wider = [name for name in kept if widening.sds.get(name, 0.0) > _FAR * known[name][1]]
@@ -152,7 +153,7 @@ class Edit:
             return math.inf
         if self._is_state(name):
             return self._doubt_of_state(was, now, value)
-        # An estimate that leant on a bound was not free to find its place.
+        # An estimate at a bound that has now been relaxed was held there by it.
         was_held = (now.min < was.min > value - 2 * sd) or (now.max > was.max < value + 2 * sd)
         is_ruled_out = (now.sd < was.sd or old.is_guess) and self._distance(name) > _FAR * self._width(name)
         doubt = min(abs(now.value - was.value), abs(now.value - value))
@@ -200,7 +201,7 @@ class Edit:
         moves = [evaluate(rate, each) * self._age / model.seconds_per_time_unit for each in (values, present)]
         return now.value, max(now.sd, abs(now.value), *(abs(each) for each in moves if abs(each) < 1e50))
 
-    def _second_guess(self, name: str) -> tuple[float, float]:
+    def _guess_in_batch(self, name: str) -> tuple[float, float]:
         """A batch has left its start behind, so a lost state is where its sensor says, or where it was."""
         new, now, value = self._new, self._declared[name], self._known[name][0]
         for sensor in new.sensors:
@@ -222,20 +223,20 @@ class Edit:
         past = self._past()
         effects = effects_of(old, new, past, self._points(past))
         is_continuous = not self._in_run and forgets_its_start(new, past, self._as_declared())
-        sds, fresh = {}, dict(self.beginners)
+        sds, fresh = {}, dict(self.new_entries)
         for name, doubt in self._doubts.items():
             now, (value, _) = self._declared[name], known[name]
-            sd = max(_CAUTION * effects.entries.get(name, 0.0), abs(doubt))
-            sd = math.inf if name in effects.overturned else sd
+            sd = max(_SAFETY_FACTOR * effects.entries.get(name, 0.0), abs(doubt))
+            sd = math.inf if name in effects.invalidated else sd
             reach = math.hypot(self._width(name), self._distance(name))  # of the declared start
             if not self._is_state(name):
                 sds[name] = max(sd, 0.5 * self._width(name) * old.is_guess)
                 fresh |= {name: (now.value, now.sd)} if sd > reach else {}
             elif sd > max(reach, LINEAR * abs(value), LINEAR * abs(now.value)):
-                fresh[name] = (now.value, now.sd) if is_continuous else self._second_guess(name)
+                fresh[name] = (now.value, now.sd) if is_continuous else self._guess_in_batch(name)
             else:
                 sds[name] = sd
-        fresh |= {name: each for name, each in self._record.recalled.items() if name in fresh}
+        fresh |= {name: each for name, each in self._context.recalled.items() if name in fresh}
         sds = {name: sd for name, sd in sds.items() if sd and name not in fresh}
         renewed = self._renewed(effects)
         self._follow_lags(sds, fresh, renewed)
@@ -244,11 +245,11 @@ class Edit:
         return Widening(
             sds=sds,
             offsets={
-                name: seconds * min(_CAUTION * error, past.terms.get(name, 0.0))
+                name: seconds * min(_SAFETY_FACTOR * error, past.terms.get(name, 0.0))
                 for name, error in effects.rates.items()
                 if error
             },
-            biases={name: _CAUTION * error for name, error in effects.readings.items() if error},
+            biases={name: _SAFETY_FACTOR * error for name, error in effects.readings.items() if error},
             fresh=fresh,
             renewed=renewed,
             unsettles=any(sds[name] > _FAR * known[name][1] for name in sds.keys() & known.keys()),
@@ -262,7 +263,7 @@ class Edit:
 
     def _past(self) -> Past:
         head, old, new = self._head, self._old, self._new
-        seconds, period = old.model.seconds_per_time_unit, self._record.period
+        seconds, period = old.model.seconds_per_time_unit, self._context.period
         age = head.number("runs.longest") if old.has_runs and not self._in_run else 0.0
         duration = max(age or self._age, period)
         arrivals = head.by_name("bank.intake.arrivals", old.instruments)
@@ -272,14 +273,14 @@ class Edit:
             for name in new.sensors
         }
         states = {name: doubt for name, doubt in self._doubts.items() if self._is_state(name)}
-        # A state gives way freely. The width only keeps the problem well posed.
+        # A state has a flat prior. The width only keeps the problem well posed.
         widths = {}
         for name in states:
             declared = self._declared[name]
             widths[name] = 10 * (max(abs(self._known[name][0]), abs(declared.value), declared.sd) or 1.0)
         for name in self._declared:
             if name not in states and (self._learns or self._is_state(name)):
-                widths[name] = self.beginners[name][1] if name in self.beginners else self._width(name)
+                widths[name] = self.new_entries[name][1] if name in self.new_entries else self._width(name)
         watched = head.number("runs.events.watched_for") * seconds or math.inf
         return Past(
             duration=duration,
@@ -287,7 +288,7 @@ class Edit:
             sensors={name: self._former[name] for name, count in counts.items() if count},
             counts={name: min(count, duration / period) for name, count in counts.items()},
             readings=self._readings,
-            trends=self._record.trends,
+            trends=self._context.trends,
             states=states,
             priors=widths,
             terms={
@@ -339,7 +340,7 @@ class Edit:
         for name, each in self._declared.items():
             if self._learns or self._is_state(name):
                 doubt = 0.0 if self._is_state(name) else self._doubts.get(name, 0.0)
-                value, sd = self.beginners.get(name) or (before[name], doubt)
+                value, sd = self.new_entries.get(name) or (before[name], doubt)
                 step = sd * side()
                 value = (
                     value * math.exp(min(step / abs(value), 5.0)) if name in new.logarithms else value + step
@@ -378,13 +379,10 @@ class Edit:
                 name: math.hypot(sds.get(name, 0.0), estimates[name][1] * is_fresh)
                 for name in used & estimates.keys()
             }
-            moves = [
-                evaluate(tree, values | {name: values[name] + sd}) - value for name, sd in doubts.items()
-            ]
-            sd = math.hypot(*np.nan_to_num(moves))
+            sd = math.hypot(*np.nan_to_num(sensitivities(tree, values, doubts)))
             if is_fresh:
                 sd = math.hypot(sd, _FAR * self._new.instruments[sensor].sd)
                 fresh[lag] = (value if math.isfinite(value) else 0.0, sd)
-                self.beginners |= {} if lag in going_on else {lag: fresh[lag]}
+                self.new_entries |= {} if lag in going_on else {lag: fresh[lag]}
             elif sd:
                 sds[lag] = sd

@@ -1,9 +1,9 @@
 """How far an edit of the equations could have moved the estimate, had it been there all along.
 
 The old and the new equations are evaluated at the estimate, and at points where the plant has been. Their
-difference is an error that the filter has lived with. A linear least-squares problem says where it has
+difference is an error that the filter has been running with. A linear least-squares problem says where it has
 gone: into the states that nothing measures, into the constants, or into the corrections of the rates.
-That holds for a small difference. A gross one overturns all that it bears on.
+That holds for a small difference. A gross one invalidates all that it bears on.
 """
 
 import math
@@ -20,7 +20,7 @@ from stirsense.supervision import priors
 
 Values = dict[str, float]
 
-LINEAR = 0.25  # the share of a quantity by which it may be off, and slopes still serve
+LINEAR = 0.25  # the share of a quantity by which it may be off, and a linearisation still holds
 
 
 class Point(NamedTuple):
@@ -51,7 +51,7 @@ class Past:
     states: dict[str, float]
     """Those that go on, each with the amount by which its start has moved."""
     priors: Values
-    """For those, and for all else that is estimated: how far it could give way."""
+    """For those, and for all else that is estimated: the sd of its prior."""
     terms: Values
     """The size of what each rate may lack."""
     firings: Values
@@ -70,7 +70,8 @@ class Effects(NamedTuple):
     """The error in each sensor's expected reading."""
     share: float
     """The largest of those errors, as a share of its rate or reading."""
-    overturned: set[str]
+    invalidated: set[str]
+    """The states and constants whose estimates a gross error has made useless."""
 
 
 def effects_of(old: Description, new: Description, past: Past, points: Sequence[Point]) -> Effects:
@@ -82,10 +83,10 @@ def effects_of(old: Description, new: Description, past: Past, points: Sequence[
     rows: list[tuple[Floats, ...]] = []
     for point in points:
         plain, error = (_errors(old, new, past, point, after) for after in (point.after, point.doubted))
-        is_sound = np.abs(plain) + np.abs(error) < 1e100
-        if rows and not is_sound.all():
+        is_finite = np.abs(plain) + np.abs(error) < 1e100
+        if rows and not is_finite.all():
             continue  # not a condition that the plant can be in
-        is_gross |= ~is_sound
+        is_gross |= ~is_finite
         plain, error = np.where(is_gross, 0.0, (plain, error))
         shift, sizes = np.zeros(len(unknowns)), np.zeros(len(trees))
         if error.any() or plain.any():
@@ -103,7 +104,7 @@ def effects_of(old: Description, new: Description, past: Past, points: Sequence[
         dict(zip(past.states, error[:count].tolist(), strict=True)),
         dict(zip(past.sensors, error[count:].tolist(), strict=True)),
         float(np.max(plain / (sizes + 1e-300), initial=0.0)),
-        _overturned(past, trees, is_gross.tolist()),
+        _invalidated(past, trees, is_gross.tolist()),
     )
 
 
@@ -114,7 +115,7 @@ def forgets_its_start(new: Description, past: Past, start: Values) -> bool:
     return bool((np.linalg.eigvals(slopes[:, : len(past.states)]).real * past.duration < -1).all())
 
 
-def _overturned(past: Past, trees: Sequence[Node], is_gross: Sequence[bool]) -> set[str]:
+def _invalidated(past: Past, trees: Sequence[Node], is_gross: Sequence[bool]) -> set[str]:
     """A wrong rate misleads the states after it. A sensor that sees one misleads all that it bears on."""
     count, uses = len(past.states), [past.priors.keys() & set(names_in(tree)) for tree in trees]
     causes = dict(zip(past.states, uses, strict=False))
@@ -164,7 +165,7 @@ def _rates(about: Description, values: Values, run_time: float) -> Values:
 def _rate_errors(old: Description, new: Description, past: Past, point: Point) -> list[float]:
     before, after = _rates(old, point.before, point.run_time), _rates(new, point.after, point.run_time)
     for name in past.states if old.is_guess else ():
-        low, high = sorted((0.0, 2 * past.trends.get(name, 0.0)))  # it may be slowing down, or gathering pace
+        low, high = sorted((0.0, 2 * past.trends.get(name, 0.0)))  # it may be slowing down, or speeding up
         before[name] = min(max(after[name], low), high)
     errors = {name: after[name] - before[name] + moved / past.duration for name, moved in past.states.items()}
     for name in dict.fromkeys([*old.model.events, *new.model.events]):
@@ -174,12 +175,11 @@ def _rate_errors(old: Description, new: Description, past: Past, point: Point) -
         ]
         events = [about.model.events.get(name) for about in (old, new)]
         is_same = events[0] and events[1] and events[0].when == events[1].when
-        often = past.firings.get(name, 0.0)
-        for state in errors.keys() & (jumps[0] | jumps[1]) if often or not is_same else ():
+        frequency = past.firings.get(name, 0.0)
+        for state in errors.keys() & (jumps[0] | jumps[1]) if frequency or not is_same else ():
             was, now = (each.get(state, 0.0) for each in jumps)
-            errors[state] += (now - was if is_same else max(was, now, key=abs)) * max(
-                often, 1 / past.duration
-            )
+            change = now - was if is_same else max(was, now, key=abs)
+            errors[state] += change * max(frequency, 1 / past.duration)
     return list(errors.values())
 
 
@@ -199,6 +199,12 @@ def _reading_errors(old: Description, new: Description, past: Past, point: Point
             reading = converted(_at(old, old.model.measured[former], point.before, point.run_time), was, now)
         errors.append(_at(new, new.model.measured[name], point.after, point.run_time) - reading)
     return errors
+
+
+def sensitivities(tree: Node, values: Values, sds: Values) -> list[float]:
+    """How far the tree moves as each name in `sds` is raised by its sd."""
+    centre = evaluate(tree, values)
+    return [evaluate(tree, values | {name: values[name] + sd}) - centre for name, sd in sds.items()]
 
 
 def converted(value: float, was: Instrument, now: Instrument) -> float:

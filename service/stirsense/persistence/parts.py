@@ -10,7 +10,7 @@ import numpy as np
 
 from stirsense.errors import StirsenseError
 from stirsense.lab import storage
-from stirsense.lab.learner import EARLIER, Learner
+from stirsense.lab.learner import Learner
 from stirsense.lab.record import Floats, Record
 from stirsense.persistence.packed import Learners
 
@@ -50,7 +50,7 @@ class LearnerWriter:
     def _add_learner(self, learner: Learner) -> str:
         if learner not in self.names:
             chunks = [self._add_chunk(each) for each in learner.record.chunks]
-            earlier = self.add({key: each for key in EARLIER if (each := getattr(learner, key))})
+            earlier = self.add(learner.earlier)
             if not (name := self._saved.get(learner)):
                 facts = storage.to_json(learner)
                 facts |= {"tags": learner.record.tags, "chunks": chunks, "earlier": earlier}

@@ -6,7 +6,7 @@ from stirsense.persistence.description import Description
 
 
 def match_instruments(old: Description, new: Description) -> dict[str, str]:
-    """New names by old ones. It tries one sign after another, wherever just one of each bears it."""
+    """New names by old ones. It tries one key after another, and pairs those that alone have its value."""
 
     def tag(about: Description, name: str) -> Hashable:
         each = about.instruments[name]
@@ -21,14 +21,14 @@ def match_instruments(old: Description, new: Description) -> dict[str, str]:
     def tag_and_quantity(about: Description, name: str) -> Hashable:
         return tag(about, name) and quantity(about, name) and (tag(about, name), quantity(about, name))
 
-    signs: tuple[Callable[[Description, str], Hashable], ...]
-    signs = (tag_and_quantity, lambda _, name: name, tag, column, quantity)
+    keys: tuple[Callable[[Description, str], Hashable], ...]
+    keys = (tag_and_quantity, lambda _, name: name, tag, column, quantity)
     matched: dict[str, str] = {}
-    for sign in signs:
-        bearers: dict[Hashable, tuple[list[str], list[str]]] = {}
+    for key in keys:
+        groups: dict[Hashable, tuple[list[str], list[str]]] = {}
         for side, (about, taken) in enumerate(((old, matched.keys()), (new, {*matched.values()}))):
             for name, each in about.instruments.items():
-                if name not in taken and (key := sign(about, name)):
-                    bearers.setdefault((each.is_input, key), ([], []))[side].append(name)
-        matched |= {was[0]: now[0] for was, now in bearers.values() if len(was) == len(now) == 1}
+                if name not in taken and (value := key(about, name)):
+                    groups.setdefault((each.is_input, value), ([], []))[side].append(name)
+        matched |= {was[0]: now[0] for was, now in groups.values() if len(was) == len(now) == 1}
     return matched

@@ -18,11 +18,15 @@ from stirsense.persistence.packed import Learners
 from stirsense.supervision.verdicts import ID_WORDS
 
 Fields = dict[str, Floats]
-"""Flat stretches of a snapshot, by dotted name."""
+"""Flat slices of a snapshot, by dotted name."""
 Labels = dict[str, Sequence[Hashable]]
 """By axis."""
 
-_LEARNERS = ("adaptive", "adaptive.belief", "mhe.belief")  # the second in format 1
+_WITH_CONSTANTS = (
+    "adaptive",
+    "adaptive.belief",
+    "mhe.belief",
+)  # beliefs that estimate them. The second is of format 1
 
 
 class Moments(NamedTuple):
@@ -59,18 +63,18 @@ class Snapshot:
         states, size = len(about.model.states), len(about.variables)
         if name.startswith("hypothesis.") or (name == "posterior" and about.hypotheses):
             size += states + len(about.instruments)
-        elif name not in (*_LEARNERS, "posterior", "runs.starts.belief"):
+        elif name not in (*_WITH_CONSTANTS, "posterior", "runs.starts.belief"):
             size = states
         return Moments(mean[:size], self.fields[f"{name}.covariance"].reshape(len(mean), -1)[:size, :size])
 
     def pooled(self) -> Moments:
-        """The states, and the constants if any filter learns them, by the weights of the explanations."""
+        """The states, and the constants if any filter learns them, by the weights of the hypotheses."""
         about, beliefs = self.description, self.beliefs
         shares = self.by_name("bank.weights.of_hypotheses", about.hypotheses)
         weights = {f"hypothesis.{name}.belief": share for name, share in shares.items() if share > 0}
         if not weights:
             selected = about.observers[int(self.number("bank.selection.selected"))]
-            choices = (*_LEARNERS, selected, f"{selected}.belief", *beliefs)
+            choices = (*_WITH_CONSTANTS, selected, f"{selected}.belief", *beliefs)
             weights = {next(name for name in choices if name in beliefs): 1.0}
         size, total = len(about.variables), sum(weights.values())
         parts = [(share / total, self.belief(name)) for name, share in weights.items()]
@@ -84,11 +88,11 @@ class Snapshot:
 
     def estimates(self) -> dict[str, tuple[float, float]]:
         """The value and the sd of each entry that is pooled."""
-        mean, covariance = _translated(self.pooled(), self.description, ())
+        mean, covariance = _reparameterised(self.pooled(), self.description, ())
         pairs = zip(mean.tolist(), np.sqrt(np.abs(np.diag(covariance))).tolist(), strict=True)
         return dict(zip(self.description.variables, pairs, strict=False))
 
-    def holders(self, place: int) -> Iterator[tuple[str, Moments]]:
+    def beliefs_with(self, place: int) -> Iterator[tuple[str, Moments]]:
         """Each belief that has this entry. A filter that keeps more than its belief starts again from it."""
         for name in self.beliefs:
             if place < len((belief := self.belief(name)).mean):
@@ -96,7 +100,7 @@ class Snapshot:
                 yield name, belief
 
     def replace_entry(self, place: int, value: float, variance: float) -> None:
-        for name, (mean, covariance) in self.holders(place):
+        for name, (mean, covariance) in self.beliefs_with(place):
             covariance[place, :] = covariance[:, place] = 0.0
             mean[place] = self.fields[f"{name}.linearised_at"][place] = value
             covariance[place, place] = variance
@@ -136,14 +140,8 @@ def labels_of(about: Description, names: Mapping[str, str] | None = None) -> Lab
         for (_, name), each in zip(entries, model.states, strict=False)
     ]
     everything = [*entries, *offsets, *sensors, *inputs]
-    sampled = [
-        label for label, name in zip(sensors, about.sensors, strict=True) if about.instruments[name].sampled
-    ]
-    tagged = [
-        label
-        for label, name in zip(sensors, about.sensors, strict=True)
-        if about.instruments[name].has_service_tag
-    ]
+    sampled = called("sensor", about.sampled)
+    tagged = called("sensor", [name for name in about.sensors if about.instruments[name].has_service_tag])
     ignored = called("input", list(about.instruments)[len(inputs) + len(sensors) :])
     channels = [*inputs, *sensors, *ignored]
     words = range(ID_WORDS * about.has_id)
@@ -204,7 +202,7 @@ class Carrier:
         source = {name: each for name, each in stored.fields.items() if not name.startswith(outdated)}
         for name in fields.keys() & source.keys():
             axes, _, is_timed = blank.declared[name]
-            if set(axes) != {"entry"} and not (is_timed and is_retimed):  # beliefs follow
+            if set(axes) != {"entry"} and not (is_timed and is_retimed):  # beliefs are carried below
                 self._carry(fields[name], source[name], axes)
         self._carry_learners(blank, stored)
         pooled = stored.pooled()
@@ -217,7 +215,7 @@ class Carrier:
         if not self._is_alike:
             blank.begin_hypotheses()
         if len(self.places["offset"]) < len(new.model.states):
-            fields["bank.scales.counted"][:] = 0  # so they are gauged before they are used
+            fields["bank.scales.counted"][:] = 0  # so they are measured again before they are used
         reference = int(stored.number("bank.weights.reference"))
         fields["bank.weights.reference"][:] = self.places["hypothesis"].get(reference, 0)
         if "runs.running" in fields and "runs.running" not in source and fields["bank.started"].item():
@@ -231,21 +229,18 @@ class Carrier:
             if len(field) == len(stored) and (OWN not in axes or self._is_alike):
                 field[:] = stored
         elif len(axes) == 1:
-            before, after = self._both(axes[0], len(stored), len(field))
+            before, after = self._place_pairs(axes[0], len(stored), len(field))
             field[after] = stored[before]
         else:
             was, now = (
                 each.reshape(-1, padded(len(labels[axes[1]])))
                 for each, labels in ((stored, self._before), (field, self._after))
             )
-            rows, columns = self._both(axes[0]), self._both(axes[1])
+            rows, columns = self._place_pairs(axes[0]), self._place_pairs(axes[1])
             now[np.ix_(rows[1], columns[1])] = was[np.ix_(rows[0], columns[0])]
 
     def _carry_learners(self, blank: Snapshot, stored: Snapshot) -> None:
-        old, new = (
-            [name for name, each in about.instruments.items() if each.sampled]
-            for about in (self._old, self._new)
-        )
+        old, new = self._old.sampled, self._new.sampled
         former = {after: before for before, after in self.places["tag"].items()}
         for before, after in self.places["lab"].items():
             if (learner := stored.learners.get(old[before])) and (fresh := blank.learners.get(new[after])):
@@ -259,8 +254,8 @@ class Carrier:
     ) -> None:
         mean, covariance = blank.belief(name)
         for source in (pooled, own) if own else (pooled,):
-            before, after = self._both("entry", len(source.mean), len(mean))
-            moments = _translated(source, self._old, self._new.logarithms)
+            before, after = self._place_pairs("entry", len(source.mean), len(mean))
+            moments = _reparameterised(source, self._old, self._new.logarithms)
             covariance[after, :] = covariance[:, after] = 0.0
             mean[after] = moments.mean[before]
             covariance[np.ix_(after, after)] = moments.covariance[np.ix_(before, before)]
@@ -271,14 +266,15 @@ class Carrier:
         if not self._is_alike:
             blank.fields[f"{name}.restarted"][:] = 1
 
-    def _both(
+    def _place_pairs(
         self, axis: str, old_size: float = math.inf, new_size: float = math.inf
     ) -> tuple[list[int], list[int]]:
+        """The old places that go on, and their new ones."""
         places = {old: new for old, new in self.places[axis].items() if old < old_size and new < new_size}
         return list(places), list(places.values())
 
 
-def _translated(moments: Moments, about: Description, logarithms: Collection[str]) -> Moments:
+def _reparameterised(moments: Moments, about: Description, logarithms: Collection[str]) -> Moments:
     """A copy in which just these entries are logarithms."""
     mean, slopes = moments.mean.copy(), np.ones(len(moments.mean))
     for place, (name, each) in zip(range(len(mean)), about.variables.items(), strict=False):

@@ -1,4 +1,4 @@
-"""Reads the checkpoints of earlier releases. Before format 3 they bear a fingerprint, and no description."""
+"""Reads the checkpoints of earlier releases. Before format 3 they have a fingerprint, and no description."""
 
 import hashlib
 import json
@@ -16,8 +16,9 @@ from stirsense.lab.record import Result
 from stirsense.lab.storage import from_level
 from stirsense.lab.trust import Agreement
 from stirsense.model.definition import ModelDefinition, Variable, define_model
-from stirsense.model.expression import Node, evaluate
+from stirsense.model.expression import Node
 from stirsense.persistence.description import Description, Instrument, describe
+from stirsense.persistence.effects import sensitivities
 from stirsense.persistence.snapshots import Fields, Snapshot
 
 _RENAMED_IN_FORMAT_2 = {
@@ -85,9 +86,9 @@ def describe_old(
     names, today = series["readings"], list(unit.sources)
     sensors = {}
     for place, name in enumerate(names):
-        heir = name if name in today or place >= len(today) or today[place] in names else today[place]
-        if sensor := unit.sensors.get(heir):
-            sensors[name] = sensor.model_copy(update={"measures": sensor.measures or heir, "lag": None})
+        successor = name if name in today or place >= len(today) or today[place] in names else today[place]
+        if sensor := unit.sensors.get(successor):
+            sensors[name] = sensor.model_copy(update={"measures": sensor.measures or successor, "lag": None})
     unit, observers = unit.model_copy(update={"sensors": sensors, "write": {}}), tuple(series["observers"])
     old = _with_every_input(describe(unit, define_model(unit), observers), unit)
     old = replace(old, logarithms=new.logarithms)
@@ -97,12 +98,12 @@ def describe_old(
 
 
 def is_edited(old: Description, new: Description) -> bool:
-    """Of what `describe_old` gives."""
+    """For an `old` that `describe_old` gave."""
     return old.is_guess or old.instruments != new.instruments or old.model.states != new.model.states
 
 
 def differs(old: Description, new: Description) -> bool:
-    """Of two stored descriptions. Before format 4, the model had also the inputs that no expression uses."""
+    """For a stored `old`. Before format 4, the model had also the inputs that no expression uses."""
     new = as_described(new, old)
     if old.digest == new.digest or old.model.inputs.keys() <= new.model.inputs.keys():
         return old.digest != new.digest
@@ -114,7 +115,7 @@ def differs(old: Description, new: Description) -> bool:
 
 
 def as_described(new: Description, old: Description) -> Description:
-    """By the release that wrote the old one. That it had other hypotheses is no edit."""
+    """`new` with the hypotheses of the release that wrote `old`, since a change in those is no edit."""
     return replace(new, hypotheses=old.hypotheses) if old.hypotheses and new.hypotheses else new
 
 
@@ -125,7 +126,7 @@ def _renamed(name: str) -> str:
 
 
 def from_format_1(stored: Fields, about: Description) -> Snapshot:
-    """Then, an input that could not change its sign was estimated as a logarithm."""
+    """In that format, an input that could not change its sign was estimated as a logarithm."""
     fields = {_renamed(_RENAMED_IN_FORMAT_2.get(name, name)): field.copy() for name, field in stored.items()}
     fields = {name: field for name, field in fields.items() if not name.startswith("bank.sceptic.")}
     snapshot = Snapshot(about, fields, {})
@@ -147,7 +148,7 @@ def from_format_1(stored: Fields, about: Description) -> Snapshot:
 
 
 def from_format_3(stored: Fields, about: Description) -> Snapshot:
-    """Then, each lab had a level that was filtered from its results, and no record."""
+    """In that format, each lab had a level that was filtered from its results, and no record."""
     fields = {_renamed(name): field for name, field in stored.items()}
     snapshot = Snapshot(about, fields, {})
     for place, name in enumerate(about.sensors):
@@ -158,7 +159,7 @@ def from_format_3(stored: Fields, about: Description) -> Snapshot:
 
 def _learner_of_level(snapshot: Snapshot, name: str, place: int) -> Learner:
     about, fields = snapshot.description, snapshot.fields
-    count, level, age, gap, moves, matches, energies, misfit = (
+    count, level, age, gap, moves, score, information, misfit = (
         fields[f"bank.lab.{each}"].item(place)
         for each in ("counts", "levels", "ages", "gaps", "moves", "matches", "energies", "misfits")
     )
@@ -168,7 +169,7 @@ def _learner_of_level(snapshot: Snapshot, name: str, place: int) -> Learner:
         results, misfits = (fields[f"runs.lessons.{each}"].item(place) for each in ("results", "misfits"))
         agreement = agreement._replace(run_count=results, run_misfit=misfits)
 
-    share = min(max(matches / (energies + 1.0), 0.0), 1.0)
+    share = min(max(score / (information + 1.0), 0.0), 1.0)
     weight, own = agreement.need * share, _variance_of(snapshot, about.model.measured[name])
     excess = fields["bank.sensors.discrepancy.excesses"].item(place)
     left = (1.0 - weight) * own + (1.0 - weight) ** 2 * max(excess, 0.0)
@@ -191,13 +192,12 @@ def _learner_of_level(snapshot: Snapshot, name: str, place: int) -> Learner:
 
 
 def _variance_of(snapshot: Snapshot, tree: Node) -> float:
-    """That the equations give it, with the correlations left out. 0 if it cannot be computed."""
+    """By the equations, with the correlations left out. 0 if it cannot be computed."""
     about, estimates = snapshot.description, snapshot.estimates()
     values = {each.name: each.value for each in about.model.constants}
     values |= snapshot.by_name("bank.sample.inputs", about.inputs)
     values |= {name: value for name, (value, _) in estimates.items()}
-    centre = evaluate(tree, values)
-    moves = [evaluate(tree, values | {name: value + sd}) - centre for name, (value, sd) in estimates.items()]
+    moves = sensitivities(tree, values, {name: sd for name, (_, sd) in estimates.items()})
     return sum(each * each for each in moves if math.isfinite(each))
 
 

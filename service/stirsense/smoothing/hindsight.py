@@ -1,4 +1,4 @@
-"""Goes back through a recorded block, and publishes each sample again from the smoothed members.
+"""The backward pass: publishes each sample of a recorded block again, from the smoothed members.
 
 Nothing is carried back across the start of a run, a restart, a sudden change, or a sample that the bank could
 not account for. The filters are not a model of those, so they would spread them over the time before.
@@ -22,7 +22,7 @@ from stirsense.smoothing.tape import (
     TARGET_NOTES,
     VARIANCE,
     Tape,
-    doubts_at,
+    extra_covariance_at,
     restore,
 )
 from stirsense.smoothing.taps import (
@@ -30,10 +30,10 @@ from stirsense.smoothing.taps import (
     LINKED,
     REPLACED,
     WEIGHT,
-    doubt_the_future,
-    forget_the_future,
-    marks,
-    recall,
+    clear_smoothing,
+    discount_smoothing,
+    flags,
+    load_smoothed,
     step_back,
 )
 from stirsense.supervision import priors
@@ -49,7 +49,7 @@ _BAND = 2.0  # standard deviations
 
 
 class Hindsight(Struct):
-    """What the samples after the one in hand have to say. The taps hold the rest."""
+    """What is carried back from the samples after the one in hand. The taps hold the rest."""
 
     tape: Tape
     quantities: int  # that are published
@@ -79,24 +79,24 @@ def new_hindsight(tape: Tape, quantities: int) -> Hindsight:
     )
 
 
-def look_back(hindsight: Hindsight) -> None:
-    """It leaves the bank in disorder, to be loaded anew."""
+def backward_pass(hindsight: Hindsight) -> None:
+    """It overwrites the bank's state, which must be loaded again afterwards."""
     tape, weights = hindsight.tape, hindsight.tape.step.weights
     mixes, weights.mixes = weights.mixes, 1
     for row in range(tape.count - 1, -1, -1):
         restore(tape, row)
-        _revisit(hindsight, row, view_from(tape.estimates, row, 0), view_from(tape.notes, row, 0))
+        _smooth_sample(hindsight, row, view_from(tape.estimates, row, 0), view_from(tape.notes, row, 0))
     weights.mixes = mixes
 
 
 @inlined
-def _revisit(hindsight: Hindsight, row: int, estimate: Floats, notes: Floats) -> None:
+def _smooth_sample(hindsight: Hindsight, row: int, estimate: Floats, notes: Floats) -> None:
     tape = hindsight.tape
     for i in range(tape.tap_count):
         tape.taps[i].row = row
-    stands = _follow_changes(hindsight, row, estimate, notes[ONSET])
+    keeps_filtered = _follow_changes(hindsight, row, estimate, notes[ONSET])
     is_lost = estimate[CAUSE] >= Cause.UNEXPLAINED.value or notes[LAPSED] > 0.0
-    if is_lost or stands or _weight_with(tape, CORRECTED) < 0.5:
+    if is_lost or keeps_filtered or _weight_with(tape, CORRECTED) < 0.5:
         hindsight.is_linked = 0
         return
     _weigh(hindsight, notes)
@@ -106,10 +106,10 @@ def _revisit(hindsight: Hindsight, row: int, estimate: Floats, notes: Floats) ->
     hindsight.is_linked = _weight_with(tape, LINKED) > 0.5
     for i in range(tape.tap_count):
         tap = tape.taps[i]
-        if marks(tap)[LINKED] and marks(tap)[CORRECTED]:
+        if flags(tap)[LINKED] and flags(tap)[CORRECTED]:
             step_back(tap)
         else:
-            forget_the_future(tap)
+            clear_smoothing(tap)
 
 
 @inlined
@@ -134,30 +134,30 @@ def _follow_changes(hindsight: Hindsight, row: int, estimate: Floats, onset: flo
 
 
 @kernel
-def _weight_with(tape: Tape, mark: int) -> float:
+def _weight_with(tape: Tape, flag: int) -> float:
     total = 0.0
     for i in range(tape.tap_count):
-        total += marks(tape.taps[i])[WEIGHT] * marks(tape.taps[i])[mark]
+        total += flags(tape.taps[i])[WEIGHT] * flags(tape.taps[i])[flag]
     return total
 
 
 @inlined
 def _weigh(hindsight: Hindsight, notes: Floats) -> None:
-    """An explanation that was refuted soon after would be smoothed with the very readings that refute it."""
+    """A hypothesis that was refuted soon after would be smoothed with the very readings that refute it."""
     tape = hindsight.tape
     share = min(1.0 / _SAMPLES_AHEAD + (hindsight.results - notes[RESULTS]) / _RESULTS_AHEAD, 1.0)
     share, hindsight.results = share if hindsight.is_linked else 1.0, notes[RESULTS]
     for i in range(tape.tap_count):
         tap = tape.taps[i]
-        later, tap.weight = tap.weight, tap.weight + share * (marks(tap)[WEIGHT] - tap.weight)
+        later, tap.weight = tap.weight, tap.weight + share * (flags(tap)[WEIGHT] - tap.weight)
         if tap.weight > later:
-            doubt_the_future(tap, later / tap.weight)  # the rest of its weight ends here
+            discount_smoothing(tap, later / tap.weight)  # the rest of its weight ends here
         if tap.member >= tape.step.selection.count:
             # A hypothesis only mimics the flaw. Its offsets at other operating points say little here.
-            doubt_the_future(tap, 1.0 - share)
-        if not hindsight.is_linked or marks(tap)[REPLACED] or not marks(tap)[CORRECTED]:
-            tap.weight = marks(tap)[WEIGHT]
-            forget_the_future(tap)
+            discount_smoothing(tap, 1.0 - share)
+        if not hindsight.is_linked or flags(tap)[REPLACED] or not flags(tap)[CORRECTED]:
+            tap.weight = flags(tap)[WEIGHT]
+            clear_smoothing(tap)
 
 
 @inlined
@@ -171,14 +171,14 @@ def _combine(hindsight: Hindsight, row: int) -> None:
         total += tape.taps[i].weight
     for i in range(tape.tap_count):
         tap = tape.taps[i]
-        if marks(tap)[CORRECTED]:
-            recall(tap)
+        if flags(tap)[CORRECTED]:
+            load_smoothed(tap)
             weights.of_members[tap.member] = tap.weight / total
             selection.standing[tap.member] = Standing.ACTIVE.value
             if weights.of_members[tap.member] >= weights.of_members[selection.selected]:
                 selection.selected = tap.member
     mix_members(posterior, weights)
-    add_scaled(1.0, doubts_at(tape, row), posterior.covariance, posterior.size, posterior.size)
+    add_scaled(1.0, extra_covariance_at(tape, row), posterior.covariance, posterior.size, posterior.size)
     if weights.hypotheses:
         allow_for_flaws(step.floors, posterior)
 

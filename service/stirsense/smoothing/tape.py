@@ -1,4 +1,4 @@
-"""Runs the bank through a block of samples, and keeps what the way back needs."""
+"""The forward pass: runs the bank through a block of samples, and records what the backward pass needs."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from stirsense.smoothing.taps import (
     WEIGHT,
     Tap,
     close_sample,
-    marks,
+    flags,
     moved_by,
     note_events,
     open_sample,
@@ -30,7 +30,7 @@ from stirsense.supervision.state import Step
 RUN_TIME, ONSET, LAPSED, RESULTS, KEPT = range(5)
 # What is noted of each lab target at each sample.
 SHARE, OTHERS, VARIANCE, OWN, OWN_PART, MOVE, TARGET_NOTES = range(7)
-_PLAUSIBLE = -2.0  # the odds of an onset against the likeliest one
+_PLAUSIBLE = -2.0  # the log-odds of an onset against the likeliest one
 
 
 class Kept(Struct):
@@ -45,7 +45,7 @@ class Tape(Struct):
     run: int  # the address of the bank's own entry point
     taps: tuple[Tap, ...]
     tap_count: int
-    stand_ins: Ints  # (member): the tap that answers for it
+    stand_ins: Ints  # (member): the tap that is smoothed in its place
     events: Events
     take_events: int
 
@@ -61,10 +61,10 @@ class Tape(Struct):
     notes: Floats  # (row, note)
     blends: Floats  # (row, target and note)
     jumps: Floats  # (row, state): how far supervision moved it after the correction
-    height: int  # of one matrix of
-    doubts: Floats  # what is added to each sample's covariance, and no later reading takes away
+    height: int  # of one sample's matrix in `extra_covariances`
+    extra_covariances: Floats  # added to each sample's covariance. Smoothing does not reduce it
     spare: Belief
-    set_aside: Ints  # (sensor): its last result was, before the sample in hand
+    set_aside: Ints  # (sensor): whether its last result was set aside, before the sample in hand
 
 
 def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int], rows: int) -> Tape:
@@ -90,7 +90,7 @@ def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int]
         blends=zeros(rows, TARGET_NOTES * step.lab.count),
         jumps=zeros(rows, step.system.states),
         height=padded(posterior.size),
-        doubts=zeros(rows * padded(posterior.size), posterior.size),
+        extra_covariances=zeros(rows * padded(posterior.size), posterior.size),
         set_aside=ints([0] * step.system.sensors),
         spare=new_belief(posterior.system, step.sample, posterior.size, room=posterior),
     )
@@ -112,13 +112,13 @@ def record(tape: Tape) -> None:
         if step.lab.due:
             return
         tape.row += 1
-        gave_way = _gave_way(tape)
+        took_surprise = _took_second_surprise(tape)
         for i in range(tape.estimate_width):
             tape.estimates[row, i] = step.estimates[0, i]
         for i in range(tape.tap_count):
-            close_sample(tape.taps[i], is_active(step.selection, tape.taps[i].member), gave_way)
+            close_sample(tape.taps[i], is_active(step.selection, tape.taps[i].member), took_surprise)
         _take_notes(tape, row)
-        _hand_over(tape, doubts_at(tape, row), view_from(tape.jumps, row, 0))
+        _weigh_stand_ins(tape, extra_covariance_at(tape, row), view_from(tape.jumps, row, 0))
 
 
 def take_events(tape: Tape) -> None:
@@ -131,8 +131,8 @@ def take_events(tape: Tape) -> None:
 
 
 @inlined
-def doubts_at(tape: Tape, row: int) -> Floats:
-    return view_from(tape.doubts, row * tape.height, 0)
+def extra_covariance_at(tape: Tape, row: int) -> Floats:
+    return view_from(tape.extra_covariances, row * tape.height, 0)
 
 
 @inlined
@@ -164,7 +164,7 @@ def _take_notes(tape: Tape, row: int) -> None:
     clear(tape.spare.covariance, size, size)
     if step.weights.hypotheses:
         allow_for_changes(step.adaptation.effect, tape.spare.covariance)
-    copy(tape.spare.covariance, doubts_at(tape, row), size, size)
+    copy(tape.spare.covariance, extra_covariance_at(tape, row), size, size)
 
 
 @inlined
@@ -175,8 +175,8 @@ def _is_set_aside(step: Step, sensor: int) -> bool:
 
 
 @inlined
-def _gave_way(tape: Tape) -> bool:
-    """To a second surprising result, which shows that the plant had changed before the first."""
+def _took_second_surprise(tape: Tape) -> bool:
+    """Such a second result in a row shows that the plant had changed before the first."""
     gate, found = tape.step.gate, False
     for sensor in range(tape.step.system.sensors):
         miss = (tape.step.sample.readings[sensor] - gate.expected[sensor]) ** 2
@@ -209,14 +209,15 @@ def _oldest_onset(test: ChangeTest) -> float:
 
 
 @inlined
-def _hand_over(tape: Tape, doubts: Floats, jumps: Floats) -> None:
-    """Gives each member's weight to its stand-in. Where the two disagree, that doubt stays."""
+def _weigh_stand_ins(tape: Tape, covariance: Floats, jumps: Floats) -> None:
+    """Gives each member's weight to its stand-in. Their squared difference is added to the variance."""
     step = tape.step
     clear(jumps, 1, step.system.states)
     for member in range(step.weights.members):
         tap, weight = tape.taps[tape.stand_ins[member]], step.weights.of_members[member]
-        if weight > 0.0 and marks(tap)[CORRECTED] and is_active(step.selection, member):
-            marks(tap)[WEIGHT] += weight
+        if weight > 0.0 and flags(tap)[CORRECTED] and is_active(step.selection, member):
+            flags(tap)[WEIGHT] += weight
+            mean = step.selection.beliefs[member].mean
             for i in range(step.system.states):
                 jumps[i] += weight * moved_by(tap, i)
-                doubts[i, i] += weight * (step.selection.beliefs[member].mean[i] - tap.belief.mean[i]) ** 2
+                covariance[i, i] += weight * (mean[i] - tap.belief.mean[i]) ** 2

@@ -16,13 +16,13 @@ from stirsense.native.compiler import address_of, load_or_compile
 from stirsense.native.struct import Struct
 from stirsense.persistence.packed import State
 from stirsense.smoothing import taps
-from stirsense.smoothing.hindsight import look_back, new_hindsight
+from stirsense.smoothing.hindsight import backward_pass, new_hindsight
 from stirsense.smoothing.tape import new_tape, record, take_events
 from stirsense.supervision import step as kernels
 
 _TAPE_BYTES = 64 * 2**20
 _FEWEST_ROWS, _MOST_ROWS = 8, 1024  # in a block
-_ENTRY_POINTS = (taps.predict, taps.correct, take_events, record, look_back)
+_ENTRY_POINTS = (taps.predict, taps.correct, take_events, record, backward_pass)
 
 
 def find_stand_ins(bank: Bank) -> list[int]:
@@ -57,10 +57,8 @@ class TappedBank:
             own = step.members.structs[member], step.members.predicts[member], step.members.corrects[member]
             tapped.append(taps.new_tap(member, step.selection.beliefs[member], own, rows))
             step.members.structs[member] = tapped[-1].address
-            step.members.predicts[member], step.members.corrects[member] = (
-                addresses[taps.predict],
-                addresses[taps.correct],
-            )
+            step.members.predicts[member] = addresses[taps.predict]
+            step.members.corrects[member] = addresses[taps.correct]
         tape = new_tape(step, address_of(kernels.run), tapped, list(map(members.index, stand_ins)), rows)
         if step.events:
             tape.events, tape.take_events = bank._runs.events, step.take_events
@@ -79,7 +77,7 @@ class TappedBank:
         _call(record, tape)
         while self._bank.learning.do_what_is_due():
             _call(record, tape)
-        _call(look_back, self._hindsight)
+        _call(backward_pass, self._hindsight)
         return tape.estimates
 
 

@@ -1,4 +1,4 @@
-"""Listens to one extended Kalman filter of the bank, and takes it back through time.
+"""A tap records one extended Kalman filter of the bank in the forward pass, and smooths it backwards.
 
     G = Cov(x, next x⁻) (next P⁻)⁻¹    xˢ = x + G (next xˢ - next x⁻)    Pˢ = P + G (next Pˢ - next P⁻) Gᵀ
 
@@ -25,17 +25,19 @@ from stirsense.numerics.linalg import (
 from stirsense.numerics.sparse import propagate
 
 # What is kept of a sample: three matrices, and three vectors.
-_GAIN, _COVARIANCE, _NARROWING = range(3)
-_MEAN, _MOVE, _MARKS = range(3)
-LINKED, CORRECTED, REPLACED, WEIGHT = range(4)  # its marks
+_GAIN, _COVARIANCE, _COVARIANCE_CHANGE = range(3)
+_MEAN, _MOVE, _FLAGS = range(3)
+# Its flags: it was predicted from the sample before, it was corrected, and supervision then changed it.
+# The last is the member's weight.
+LINKED, CORRECTED, REPLACED, WEIGHT = range(4)
 
 
 class Tap(Struct):
-    """Stands in the bank in the member's place."""
+    """The bank calls it in the member's place, and it calls the member."""
 
     member: int
     belief: Belief
-    struct: int  # the addresses that it stands in for
+    struct: int  # this and the next two are the member's addresses
     predict: int
     correct: int
 
@@ -47,7 +49,7 @@ class Tap(Struct):
     cross: Floats  # (size, size): the covariance of the belief now with the belief at the last sample
     spare: Belief
     root: Floats
-    # What later samples add to the mean and the covariance of the one in hand, and its weight in hindsight.
+    # What later samples add to the mean and the covariance of the one in hand, and its smoothed weight.
     shift: Floats
     change: Floats
     weight: float
@@ -83,15 +85,15 @@ def _vector(tap: Tap, which: int) -> Floats:
 
 
 @inlined
-def marks(tap: Tap) -> Floats:
-    return _vector(tap, _MARKS)
+def flags(tap: Tap) -> Floats:
+    return _vector(tap, _FLAGS)
 
 
 @kernel
 def open_sample(tap: Tap, row: int) -> None:
     belief = tap.belief
     tap.row = row
-    clear(marks(tap), 1, WEIGHT + 1)
+    clear(flags(tap), 1, WEIGHT + 1)
     copy(belief.mean, tap.spare.mean, 1, belief.size)
     copy(belief.covariance, tap.cross, belief.size, belief.size)
 
@@ -110,7 +112,7 @@ def predict(tap: Tap) -> None:
         free = variances[i] + belief.flow.noise[i, i]
         if belief.covariance[i, i] < free:  # it was held at its cap
             _scale_row(tap.cross, i, math.sqrt(belief.covariance[i, i] / free), size)
-    marks(tap)[LINKED] = 1.0
+    flags(tap)[LINKED] = 1.0
 
 
 @kernel
@@ -126,29 +128,29 @@ def note_events(tap: Tap, maps: Maps, firing: Floats, count: int) -> None:
 
 def correct(tap: Tap) -> None:
     belief, size = tap.belief, tap.belief.size
-    move, narrowing = _vector(tap, _MOVE), _matrix(tap, _NARROWING)
-    if marks(tap)[LINKED]:
+    move, covariance_change = _vector(tap, _MOVE), _matrix(tap, _COVARIANCE_CHANGE)
+    if flags(tap)[LINKED]:
         _take_gain(tap)
     set_scaled(-1.0, belief.mean, move, 1, size)
-    set_scaled(-1.0, belief.covariance, narrowing, size, size)
+    set_scaled(-1.0, belief.covariance, covariance_change, size, size)
     call(tap.correct, tap.struct)
     add_scaled(1.0, belief.mean, move, 1, size)
-    add_scaled(1.0, belief.covariance, narrowing, size, size)
+    add_scaled(1.0, belief.covariance, covariance_change, size, size)
     copy(belief.mean, _vector(tap, _MEAN), 1, size)
     copy(belief.covariance, _matrix(tap, _COVARIANCE), size, size)
-    marks(tap)[CORRECTED] = 1.0
+    flags(tap)[CORRECTED] = 1.0
 
 
 @kernel
-def close_sample(tap: Tap, is_active: bool, gave_way: bool) -> None:
-    """Notes whether supervision has changed the belief since its correction, or by it if it `gave_way`."""
+def close_sample(tap: Tap, is_active: bool, took_surprise: bool) -> None:
+    """Notes whether supervision changed the belief after its correction, or by it if it `took_surprise`."""
     belief, mean, covariance = tap.belief, _vector(tap, _MEAN), _matrix(tap, _COVARIANCE)
-    marks(tap)[CORRECTED] *= is_active
-    if gave_way:
+    flags(tap)[CORRECTED] *= is_active
+    if took_surprise:
         add_scaled(-1.0, _vector(tap, _MOVE), mean, 1, belief.size)
     for i in range(belief.size):
         if belief.mean[i] != mean[i] or belief.covariance[i, i] != max(covariance[i, i], 0.0):
-            marks(tap)[REPLACED] = 1.0
+            flags(tap)[REPLACED] = 1.0
 
 
 @inlined
@@ -158,13 +160,13 @@ def moved_by(tap: Tap, state: int) -> float:
 
 
 @kernel
-def forget_the_future(tap: Tap) -> None:
+def clear_smoothing(tap: Tap) -> None:
     clear(tap.shift, 1, tap.belief.size)
     clear(tap.change, tap.belief.size, tap.belief.size)
 
 
 @kernel
-def doubt_the_future(tap: Tap, chance: float) -> None:
+def discount_smoothing(tap: Tap, chance: float) -> None:
     """Takes the later samples to bear on this one only with this chance."""
     size = tap.belief.size
     set_scaled(chance, tap.change, tap.change, size, size)
@@ -173,14 +175,14 @@ def doubt_the_future(tap: Tap, chance: float) -> None:
 
 
 @kernel
-def recall(tap: Tap) -> None:
+def load_smoothed(tap: Tap) -> None:
     """Gives the member its smoothed belief, or its filtered one if rounding has spoilt that."""
-    belief, size, covariance, sound = tap.belief, tap.belief.size, _matrix(tap, _COVARIANCE), True
+    belief, size, covariance, is_valid = tap.belief, tap.belief.size, _matrix(tap, _COVARIANCE), True
     for i in range(size):
         variance = max(covariance[i, i], 0.0)
-        sound &= variance + tap.change[i, i] >= -1e-9 * variance and math.isfinite(tap.shift[i])
-    if not sound:
-        forget_the_future(tap)
+        is_valid &= variance + tap.change[i, i] >= -1e-9 * variance and math.isfinite(tap.shift[i])
+    if not is_valid:
+        clear_smoothing(tap)
     copy(_vector(tap, _MEAN), belief.mean, 1, size)
     copy(covariance, belief.covariance, size, size)
     add_scaled(1.0, tap.shift, belief.mean, 1, size)
@@ -194,7 +196,7 @@ def step_back(tap: Tap) -> None:
     size, gain, later = tap.belief.size, _matrix(tap, _GAIN), tap.spare.vector
     copy(tap.shift, later, 1, size)
     add_scaled(1.0, _vector(tap, _MOVE), later, 1, size)
-    add_scaled(1.0, _matrix(tap, _NARROWING), tap.change, size, size)
+    add_scaled(1.0, _matrix(tap, _COVARIANCE_CHANGE), tap.change, size, size)
     for i in range(size):
         tap.shift[i] = dot(view_from(gain, i, 0), later, size)
     propagate(tap.spare.sparse, gain, tap.change, tap.spare.covariance, size, size)
