@@ -225,8 +225,10 @@ def test_a_packed_snapshot_gives_back_every_bit():
     ("upper", "lower"), [(0.5, 0.5), (np.nan, np.nan), (0.0, -0.0), (0.5, 0.0), (0.5, np.nextafter(0.5, 1))]
 )
 def test_a_packed_covariance_gives_back_every_bit_whether_or_not_it_is_symmetric(upper, lower):
-    numbers = np.array([7.0, 1.0, upper, lower, 2.0, 8.0])
-    packed = Packed(State(numbers, {}), triangles_of({"a": 1, "ekf.covariance": 4, "b": 1}))
+    numbers = np.r_[7.0, 1.0, upper, lower, 2.0, np.ones(5000)]
+    triangles = triangles_of({"a": 1, "ekf.covariance": 4, "b": 5000})
+    assert (triangles.lower.tolist(), triangles.upper.tolist()) == ([3], [2])
+    packed = Packed(State(numbers, {}), triangles)
     assert packed.unpacked().numbers.tobytes() == numbers.tobytes()
 
 

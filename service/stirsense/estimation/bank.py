@@ -113,6 +113,7 @@ class Bank:
         )
         self.sizes = {name: len(each.view) for name, each in self._live.items()}
         """The name and length of each field of a snapshot."""
+        self._views = [each.view for each in self._live.values()]
         self._triangles = triangles_of(self.sizes)
         self.blank = self.pack(self.snapshot())
         self._run, self._address = callable_from_python(kernels.run), self._step.address
@@ -209,10 +210,7 @@ class Bank:
         }
 
     def snapshot(self) -> State:
-        return State(
-            np.concatenate([each.view for each in self._live.values()], dtype=np.float64),
-            self.learning.learners,
-        )
+        return State(np.concatenate(self._views, dtype=np.float64), self.learning.learners)
 
     def pack(self, state: State) -> Packed:
         return Packed(state, self._triangles)
@@ -223,7 +221,7 @@ class Bank:
 
     def load(self, snapshot: State) -> None:
         start = 0
-        for view, _ in self._live.values():
+        for view in self._views:
             view[:] = snapshot.numbers[start : start + len(view)]
             start += len(view)
         self.learning.load(snapshot.learners)

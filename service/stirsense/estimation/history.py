@@ -117,28 +117,35 @@ class History:
         marks = self.marks
         if marks[-1].rows == self.rows:
             return
-        lasting = [place for place, each in enumerate(marks) if each.is_lasting]
-        new = Mark(self.rows, self.time, snapshot, is_lasting=True)
-        if not self._are_apart(marks[lasting[-1]], new, _LASTING_GAP):
-            new = new._replace(is_lasting=False)
-        elif len(lasting) >= 3:
-            older, middle = lasting[-3:-1]
-            if not self._are_apart(marks[older], marks[middle], 2 * _LASTING_GAP):
-                marks[middle] = marks[middle]._replace(is_lasting=False)
-        marks.append(new)
+        last = next(each for each in reversed(marks) if each.is_lasting)
+        is_lasting = self._are_apart(last, self.rows, self.time, _LASTING_GAP)
+        marks.append(Mark(self.rows, self.time, snapshot, is_lasting))
+        if is_lasting:
+            self._thin()
         if not self.postponed:  # their replay starts from the mark that it would have had at once
             marks[:-_RECENT_MARKS] = [each for each in marks[:-_RECENT_MARKS] if each.is_lasting]
-            self._trim()
+            if len(marks) > 2 and self._is_outside(marks[1]):
+                self._trim()
 
-    def _are_apart(self, older: Mark, newer: Mark, share: float) -> bool:
-        return newer.time - older.time >= share * self.window or newer.rows - older.rows >= share * MAX_ROWS
+    def _thin(self) -> None:
+        """Gives up the third newest lasting mark, unless it is two gaps from the one before already."""
+        places = [place for place, each in enumerate(self.marks) if each.is_lasting]
+        if len(places) >= 4:
+            older, mark = self.marks[places[-4]], self.marks[places[-3]]
+            if not self._are_apart(older, mark.rows, mark.time, 2 * _LASTING_GAP):
+                self.marks[places[-3]] = mark._replace(is_lasting=False)
+
+    def _are_apart(self, older: Mark, rows: int, time: float, share: float) -> bool:
+        return time - older.time >= share * self.window or rows - older.rows >= share * MAX_ROWS
+
+    def _is_outside(self, mark: Mark) -> bool:
+        return mark.time < self.time - self.window or self.rows - mark.rows > MAX_ROWS
 
     def _trim(self) -> None:
         """Drops all that is older than the newest lasting mark outside the window."""
         for place in range(len(self.marks) - 2, 0, -1):
             first = self.marks[place]
-            is_outside = first.time < self.time - self.window or self.rows - first.rows > MAX_ROWS
-            if first.is_lasting and is_outside:
+            if first.is_lasting and self._is_outside(first):
                 del self.marks[:place]
                 first_key = first.rows // BLOCK_ROWS
                 self.blocks = {key: each for key, each in self.blocks.items() if key >= first_key}
@@ -222,12 +229,13 @@ def merged(samples: Floats, late: Mapping[LateKey, float]) -> Floats:
     """A late reading joins the sample at its time, or becomes a sample of its own."""
     if not late:
         return samples
-    times = np.setdiff1d([time for time, _ in late], samples[:, TIME])
+    own, times = samples[:, TIME], np.array(sorted({time for time, _ in late}))
+    times = times[own.take(own.searchsorted(times), mode="clip") != times]
     if len(times):
         extra = np.full((len(times), samples.shape[1]), math.nan)
-        places = np.searchsorted(samples[:, TIME], times)
+        places = own.searchsorted(times)
         extra[:, TIME], extra[:, OUTAGE] = times, samples[places, OUTAGE]
         samples = np.insert(samples, places, extra, axis=0)
     for (time, column), value in late.items():
-        samples[np.searchsorted(samples[:, TIME], time), column] = value
+        samples[samples[:, TIME].searchsorted(time), column] = value
     return samples

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from stirsense.lab.learner import Learner
 from stirsense.lab.record import Floats
 
+_LARGE = 4096  # numbers. In a smaller state, looking for symmetry costs more time than the memory is worth
+
 Learners = Mapping[str, Learner]
 """By sampled sensor."""
 
@@ -26,25 +28,27 @@ class Triangles(NamedTuple):
 
     lower: NDArray[np.intp]
     upper: NDArray[np.intp]
+    is_not_lower: NDArray[np.bool_]
 
 
-def triangles_of(sizes: Mapping[str, int]) -> Triangles:
-    """`sizes` has the name and the length of each field of a state."""
+def triangles_of(sizes: Mapping[str, int]) -> Triangles | None:
+    """`sizes` has the name and the length of each field of a state. None if there is little to save."""
     matrices, start = [], 0
     for name, size in sizes.items():
         if name.endswith(".covariance"):
             matrices.append((start, math.isqrt(size)))
         start += size
-    return _triangles(tuple(matrices))
+    return _triangles(tuple(matrices), start) if start >= _LARGE else None
 
 
 @lru_cache(maxsize=32)  # they are as large as a packed state, so units of one shape share them
-def _triangles(matrices: tuple[tuple[int, int], ...]) -> Triangles:
+def _triangles(matrices: tuple[tuple[int, int], ...], size: int) -> Triangles:
     pairs = [np.empty((2, 0), np.intp)]
     for start, side in matrices:
         i, j = np.tril_indices(side, -1)
         pairs.append(start + np.array([i * side + j, j * side + i]))
-    return Triangles(*np.hstack(pairs))
+    lower, upper = np.hstack(pairs)
+    return Triangles(lower, upper, np.isin(np.arange(size), lower, invert=True))
 
 
 class Packed:
@@ -57,7 +61,8 @@ class Packed:
         bits = numbers.view(np.int64)  # as floats, -0.0 would pass for 0, and NaN would differ from itself
         is_kept, self._mirrored = bits != 0, None
         if triangles and (bits.take(triangles.lower) == bits.take(triangles.upper)).all():
-            is_kept[triangles.lower], self._mirrored = False, triangles
+            is_kept &= triangles.is_not_lower
+            self._mirrored = triangles
         self._size, self._is_kept, self._kept = len(numbers), np.packbits(is_kept), numbers[is_kept]
 
     def unpacked(self) -> State:
