@@ -3,6 +3,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
 from stirsense import ConfigError
@@ -143,9 +144,25 @@ def test_when_every_observer_fails_the_estimate_is_bad_and_then_recovers(observe
 @pytest.mark.parametrize("rate", np.logspace(-4, 0, 9))
 @pytest.mark.parametrize("observer", ["ukf", "qkf", "pf"])
 def test_points_follow_a_decay_at_any_span(observer, rate):
-    """To a thousandth of the sd. The rates take in both orders of a leap, and sub-steps."""
+    """To a thousandth of the sd. The rates take in each order of a tile's steps."""
     bank = estimator({"x": state(f"-{rate} * x", 1.0, 0.1, 0.0)}, {"x": {"sd": 1.0}}, observers=[observer])
     times = np.arange(min(3 / rate, 1000))
     result, exact = bank.run(times, {}), np.exp(-rate * times)
     np.testing.assert_allclose(result.values["x"], exact, rtol=1e-4)
     np.testing.assert_allclose(result.sd["x"], 0.1 * exact, rtol=1e-4)
+
+
+@pytest.mark.parametrize("span", [0.1, 0.5, 2.0, 40.0])
+def test_points_follow_a_forced_second_order_rate(span):
+    """The longest span needs more steps than a tile may take."""
+    states = {"x": state("0.5 + 0.4 * sin(3 * run_time) - k * x**2", 1.0, 0.3, 0.0)}
+    rate = min(0.5, 1 / span)  # so that it is not stiff
+    bank = estimator(states, {"x": {"sd": 1.0}}, parameters={"k": {"value": rate}}, observers=["qkf"])
+    result = bank.run([0.0, span], {})[-1].states["x"]
+    (points,), weights = full_grid(1, range(1))
+    ends = solve_ivp(
+        lambda t, x: 0.5 + 0.4 * np.sin(3 * t) - rate * x**2, (0, span), 1 + 0.3 * points, rtol=1e-12, atol=0
+    ).y[:, -1]
+    mean = weights @ ends
+    assert result.value == pytest.approx(mean, rel=1e-4)
+    assert result.sd == pytest.approx(math.sqrt(weights @ (ends - mean) ** 2), rel=1e-3)

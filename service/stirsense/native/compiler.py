@@ -128,9 +128,8 @@ def key_of(name: str) -> str:
 def compile_all(functions: Sequence[Callable[[Any], None]]) -> list[tuple[Any, str]]:
     """Each one's library, and its symbol there."""
     thresholds = gc.get_threshold()
-    gc.set_threshold(
-        100_000
-    )  # numba makes so many objects that searching them would take a tenth of the time
+    # numba makes so many objects that searching them would take a tenth of the time.
+    gc.set_threshold(100_000)
     try:
         return [_compile(function) for function in functions]
     finally:

@@ -5,9 +5,9 @@ from stirsense.native.compiler import address_of, call, inlined, kernel
 from stirsense.native.lanes import load, store, total
 from stirsense.native.struct import WIDTH, Floats, Struct, padded, view_from, zeros
 from stirsense.numerics.belief import Belief
-from stirsense.numerics.leap import TILE, Leap, new_leap, set_tolerances, take_leap
 from stirsense.numerics.linalg import add_gram, add_scaled, clear, copy
 from stirsense.numerics.stepper import MAX_ATTEMPTS, begin, take_step
+from stirsense.numerics.tiles import TILE, Tile, begin_tiles, new_tile, take_one_step, take_steps
 
 _ATTEMPTS_PER_GROUP = 1000
 _MOMENT_TILE = 136  # points: they fit the first-level cache, and their rows do not share its sets
@@ -20,13 +20,13 @@ class Cloud(Struct):
     points: Floats  # (row, point)
     count: int
     advance: int  # the address of `advance`
-    leap: Leap
+    tile: Tile
     centre: Floats  # (row)
     offset: Floats  # (row): the mean, less the centre
     moments: Floats  # (row, row)
     model: Evaluation  # at `points`
     scratch: Floats  # (row, point)
-    tile: Floats  # (row, point): a few points' deviations
+    deviations: Floats  # (row, point): of a few points
     sums: Floats  # (row, row · lane)
     first_sums: Floats  # (row, lane)
     root: Floats  # (state, state)
@@ -43,13 +43,13 @@ def new_cloud(belief: Belief, count: int) -> Cloud:
         points=points,
         count=count,
         advance=address_of(advance),
-        leap=new_leap(belief.flow.stepper),
+        tile=new_tile(belief.flow.stepper, count),
         centre=zeros(rows),
         offset=zeros(rows),
         moments=zeros(rows, rows),
         model=Evaluation(count=count, points=points, constants=constants, clock=clock, values=scratch),
         scratch=scratch,
-        tile=zeros(rows, min(count, _MOMENT_TILE)),
+        deviations=zeros(rows, min(count, _MOMENT_TILE)),
         sums=zeros(rows, (padded(rows) + 1) * WIDTH),
         first_sums=zeros(rows, WIDTH),
         root=zeros(system.states, system.states),
@@ -69,11 +69,13 @@ def advance(cloud: Cloud) -> None:
     # One budget for all, so that a cloud in trouble gives up as quickly as one point would.
     budget = MAX_ATTEMPTS + _ATTEMPTS_PER_GROUP * cloud.count // WIDTH
     done = 0
-    if stepper.attempts == 1 and not flow.stiff and not system.regions:
-        set_tolerances(cloud.leap, belief.mean, flow.mean, flow.stiffness)
+    if not stepper.stiff and not system.regions:
+        tile, span, is_short = cloud.tile, flow.span, stepper.attempts == 1
+        begin_tiles(tile, belief.mean, flow.mean, span, flow.stiffness)
         while done < cloud.count:
-            count = min(cloud.count - done, TILE)
-            if not take_leap(cloud.leap, view_from(cloud.points, 0, done), count, flow.span):
+            points, count = view_from(cloud.points, 0, done), min(cloud.count - done, TILE)
+            is_short = is_short and take_one_step(tile, points, count, span)
+            if not (is_short or take_steps(tile, points, count, span)):
                 break
             done += count
     for j in range(done, cloud.count, WIDTH):
@@ -111,10 +113,10 @@ def add_moments(cloud: Cloud, points: Floats, weights: Floats, rows: int, column
             centre, sums = cloud.centre[i], load(cloud.first_sums, i, 0)
             for j in range(0, count, WIDTH):
                 deviation = load(points, i, start + j) - centre
-                store(cloud.tile, i, j, deviation)
+                store(cloud.deviations, i, j, deviation)
                 sums += deviation * load(part, 0, j)
             store(cloud.first_sums, i, 0, sums)
-        add_gram(cloud.tile, part, cloud.sums, rows, count)
+        add_gram(cloud.deviations, part, cloud.sums, rows, count)
 
 
 @kernel

@@ -78,6 +78,6 @@ def _move_on(belief: Belief, point: Floats, trial: Floats) -> bool:
         share *= 0.5
         for i in range(size):
             trial[i] = 0.5 * (trial[i] + point[i])
-    # The gains are those of the point's lines, and the adaptive observer needs the two to agree.
+    # The gains are those of the point's lines, and the change test needs the two to agree.
     linearise_sensors(belief, point)
     return False

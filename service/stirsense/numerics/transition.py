@@ -162,12 +162,8 @@ def _terms_for(norm: float) -> int:
 @inlined
 def _sum_series(discretiser: Discretiser, piece: Stretch, terms: int) -> None:
     """Horner's rule, with A the exponent: change ← A (I + change) / (order + 1)"""
-    system, size, exponent, starts = (
-        discretiser.system,
-        discretiser.size,
-        discretiser.exponent,
-        discretiser.starts,
-    )
+    system, size = discretiser.system, discretiser.size
+    exponent, starts = discretiser.exponent, discretiser.starts
     n, change, scratch, identity = system.states, piece.change, discretiser.scratch, discretiser.identity
     columns = discretiser.noisy if discretiser.with_noise else n
     clear(change, columns, n)

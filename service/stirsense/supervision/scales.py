@@ -19,9 +19,8 @@ class Scales(Struct):
     paces: Floats = saved("state")  # a tenth of that time constant, and at least one sample
     usual: Floats = saved("state", outlives=Outlives.EDIT)  # where it usually is
     moves: Floats = saved("state", outlives=Outlives.EDIT)  # the mean square of its distance from there
-    followed: float = saved(
-        outlives=Outlives.EDIT
-    )  # samples behind those two. Unlike `counted`, it outlives an edit of the equations
+    # Samples behind those two. Unlike `counted`, it outlives an edit of the equations.
+    followed: float = saved(outlives=Outlives.EDIT)
     settling: float = saved()  # the longest time constant, in samples
 
 

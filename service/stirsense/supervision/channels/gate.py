@@ -202,9 +202,8 @@ def _judge_result(gate: Gate, sensor: int, innovation: float, variance: float, c
         innovation, variance = result - gate.expected[sensor], gate.expected_variances[sensor]
     if _is_idle_limit(gate, sensor):
         return REFUSED
-    gate.has_doubtful_result |= (result - gate.expected[sensor]) ** 2 > DOUBTFUL**2 * gate.expected_variances[
-        sensor
-    ]
+    miss = result - gate.expected[sensor]
+    gate.has_doubtful_result |= miss**2 > DOUBTFUL**2 * gate.expected_variances[sensor]
     if log_odds > 0.0 and not confirmed and not _is_borne_out(gate, sensor, result, innovation, variance):
         _withhold(gate, sensor, innovation, variance, log_odds)
         return REFUSED

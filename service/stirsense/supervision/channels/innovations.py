@@ -12,9 +12,8 @@ class Innovations(Struct):
 
     sensors: int
     last: Floats = saved("sensor")
-    roughness: Floats = saved(
-        "sensor", outlives=Outlives.RUN
-    )  # the variance of the noise, as a multiple of the declared one
+    # The variance of the noise, as a multiple of the declared one.
+    roughness: Floats = saved("sensor", outlives=Outlives.RUN)
     bias: Floats = saved("sensor")
     power: Floats = saved("sensor")
 

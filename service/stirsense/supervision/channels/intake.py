@@ -36,9 +36,8 @@ class Intake(Struct):
     usual_gaps: Floats = saved("channel", outlives=Outlives.SERVICE)  # in samples
     arrivals: Floats = saved("channel", outlives=Outlives.SERVICE)
     largest: Floats = saved("channel", outlives=Outlives.SERVICE)  # raw reading, in size
-    barred: Floats = saved(
-        "channel", outlives=Outlives.REPLACEMENT
-    )  # the Health for which it is not read, or 0
+    # The Health for which it is not read, or 0.
+    barred: Floats = saved("channel", outlives=Outlives.REPLACEMENT)
     frozen_for: Floats = saved("channel", outlives=Outlives.SERVICE)  # samples more
     repeats: Repeats = saved("channel")  # of the inputs. The sensors' are judged against the model
 
