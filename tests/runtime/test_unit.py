@@ -246,3 +246,37 @@ def test_an_analyser_result_in_a_sample_that_is_shed_still_counts(scans):
     assert (served.cause, served.sequence) == (Cause.OVERLOADED, 101)
     assert served.values == pytest.approx(direct.latest.values, rel=1e-9)
     assert served.states["CC3"].sd < without.states["CC3"].sd
+
+
+def shed(*samples):
+    """What is left of samples that have all waited too long."""
+
+    async def main():
+        with Store(None) as store, ThreadPoolExecutor(1) as pool:
+            ours = estimator()
+            unit = LiveUnit(ours, store.attach(ours), Metrics().unit("u"), Workers(*[pool] * 3), id, 30)
+            for each in samples:
+                unit.take(each._replace(received=monotonic() - 5))
+            unit.close()
+            return unit._queue
+
+    (left,) = asyncio.run(main())
+    return left
+
+
+def test_a_long_overload_keeps_the_newest_results():
+    left = shed(*(Sample(float(k), {"CA3": k / 1000, "T1": 300.0}, 0) for k in range(150)))
+    assert left.backdated == tuple((k, "CA3", k / 1000) for k in range(49, 149))
+
+
+def test_a_result_in_a_shed_sample_moves_back_with_the_clock():
+    left = shed(
+        Sample(1000.0, {"CA3": 0.1}, 0),
+        Sample(901.0, {}, 0, backdated=((890.0, "CB3", 0.2),), set_back=100.0),
+        Sample(852.0, {}, 0, set_back=50.0),
+    )
+    assert (left.backdated, left.set_back) == (((850.0, "CA3", 0.1), (840.0, "CB3", 0.2)), 150.0)
+
+
+def test_an_unused_result_is_reported_even_if_its_sample_is_shed():
+    assert shed(Sample(0.0, {}, 0, skipped=(("CA3", 0.1),)), Sample(0.6, {}, 0)).skipped == (("CA3", 0.1),)

@@ -35,6 +35,7 @@ _CHEAP_GAP = 10  # sample periods; so does a step across a longer gap
 _REPLAYS_AT_ONCE = 16  # among all units. More would starve the event loop
 _LONGEST_POSTPONEMENT = 30.0  # a machine that is further behind than this will not catch up
 _LONGEST_QUEUE = 5000
+_RESULTS_KEPT = 100  # the newest, of samples that are shed
 _OVERLOAD_MEMORY = 5.0
 _WAITS_FOR_THE_STORE = 60  # which takes rows each second, unless it is failing
 _TRUTH_KEPT = 2000
@@ -216,16 +217,11 @@ class SteppingUnit:
         if len(queue) < 2 or (len(queue) < _LONGEST_QUEUE and monotonic() - queue[0].received < patience):
             return
         sampled = {key for key, sensor in self.config.sensors.items() if sensor.sampled}
-        newest = queue.pop()
-        results = [
-            (each.time, key, each.readings[key]) for each in queue for key in sampled & each.readings.keys()
-        ]
-        results += [result for each in (*queue, newest) for result in each.backdated]
+        newest = queue.pop().in_place_of(queue, sampled)
         self._metrics.shed.inc(len(queue))
         self._shed_at = monotonic()
-        set_back = sum(each.set_back for each in (*queue, newest))
         queue.clear()
-        queue.append(newest._replace(after_outage=True, backdated=tuple(results[-100:]), set_back=set_back))
+        queue.append(newest._replace(backdated=newest.backdated[-_RESULTS_KEPT:]))
 
     async def _drain_queue(self) -> None:
         try:

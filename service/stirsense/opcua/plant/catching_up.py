@@ -9,9 +9,9 @@ from itertools import islice
 from math import inf
 from time import monotonic
 
-from stirsense.opcua.plant.gap import Gap, Past, Result
+from stirsense.opcua.plant.gap import Gap, Past
 from stirsense.opcua.plant.history import Historian, Series
-from stirsense.opcua.plant.sampling import Sample
+from stirsense.opcua.plant.sampling import Result, Sample, Sampler
 from stirsense.opcua.plant.wiring import Listener, Wiring
 from stirsense.wording import duration, listed
 
@@ -54,14 +54,14 @@ class CatchUp:
     def is_busy(self) -> bool:
         return self._task is not None
 
+    @property
+    def _sampler(self) -> Sampler:
+        return self._wiring.samplers[self._unit]
+
     def take(self, sample: Sample) -> None:
-        sampler = self._wiring.samplers[self._unit]
-        if dropped := self._dropped:
-            results = tuple(result for each in dropped for result in self._results_in(each))
-            set_back, self._dropped = sum(each.set_back for each in (*dropped, sample)), []
-            sample = sample._replace(
-                after_outage=True, backdated=results + sample.backdated, set_back=set_back
-            )
+        sampler = self._sampler
+        if self._dropped:
+            sample, self._dropped = sample.in_place_of(self._dropped, sampler.analysers), []
         sample = self._without_filled(sample)
         before = self._waiting[-1][0].time if self._waiting else self.time
         is_gap = sample.after_outage and -inf < before < sample.time - sampler.period / 2
@@ -81,7 +81,7 @@ class CatchUp:
             self._waiting.clear()
 
     def _may_fill(self, sample: Sample, length: float) -> bool:
-        sampler, longest = self._wiring.samplers[self._unit], self._backfill.longest
+        sampler, longest = self._sampler, self._backfill.longest
         if not longest or self.step_through is None:
             return False
         if length > longest:
@@ -102,7 +102,7 @@ class CatchUp:
         except Exception:
             log.exception("%s: could not catch up", self._unit)
         self._task = None
-        is_live = self._wiring.samplers[self._unit].is_running
+        is_live = self._sampler.is_running
         while self._waiting:
             sample = self._handed_on(self._waiting.popleft()[0])
             # The last may have waited through a second outage, whose first sample is still to come.
@@ -137,14 +137,14 @@ class CatchUp:
         self._filled = list(gap.results)
         for k, (sample, own_shift) in enumerate(list(self._waiting)):
             self._waiting[k] = self._without_filled(sample), own_shift
-        period, length = self._wiring.samplers[self._unit].period, after.time - start
+        period, length = self._sampler.period, after.time - start
         share = f"{duration(count * period)} of " if count < round(length / period) - 1 else ""
         text = "%s: %sthe outage of %s is filled from the plant's history, in %.1f s"
         log.info(text, self._unit, share, duration(length), monotonic() - started)
         return gap.last_sample(self._waiting[0][0])
 
     async def _read(self, start: float, after: Sample, shift: float) -> Gap | str:
-        sampler = self._wiring.samplers[self._unit]
+        sampler = self._sampler
         listeners = [each for _, each in self._wiring.wires_of(self._unit)]
         wanted = [Series(each.signal.node, each.signal.reading_in) for each in listeners]
         span = start - shift, after.time + sampler.period / 2 - shift
@@ -169,14 +169,9 @@ class CatchUp:
     def _handed_on(self, sample: Sample) -> Sample:
         self.time = sample.time
         if self._backfill.longest:
-            for moment, key, value in self._results_in(sample):
-                self._wiring.samplers[self._unit].channels[key].counted = moment, value
+            for moment, key, value in sample.results(self._sampler.analysers):
+                self._sampler.channels[key].counted = moment, value
         return sample
-
-    def _results_in(self, sample: Sample) -> list[Result]:
-        channels = self._wiring.samplers[self._unit].channels
-        results = (*sample.backdated, *((sample.time, *each) for each in sample.readings.items()))
-        return [each for each in results if each[1] in channels and channels[each[1]].analyser]
 
     def _without_filled(self, sample: Sample) -> Sample:
         """A result that history has given may come live too."""

@@ -10,10 +10,8 @@ from typing import NamedTuple
 
 from stirsense.opcua.plant.analyser import STARTING, Reading, is_between_results
 from stirsense.opcua.plant.history import SAME_STAMP, Record
-from stirsense.opcua.plant.sampling import Sample
+from stirsense.opcua.plant.sampling import Result, Sample
 from stirsense.opcua.plant.signals import Signal
-
-Result = tuple[float, str, Reading]  # as in `Sample.backdated`
 
 _SHORTEST_HOLE = 2.5  # seconds, and sample periods
 _USUAL_SPACINGS = 5  # in a hole, at least

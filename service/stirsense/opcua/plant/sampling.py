@@ -9,7 +9,7 @@ Stamps, times and moments are as in clock.py.
 
 import logging
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import ceil, floor, inf
 from operator import itemgetter
@@ -28,6 +28,8 @@ _SCAN_WAIT = 0.1  # for the rest of a scan
 _QUIET_WAIT = 0.5  # for any change at all, before the held values make a sample
 _RESULTS_KEPT = 100  # while no samples are taken
 
+Result = tuple[float, str, Reading]  # an analyser's: its time, its key and its value
+
 
 class Sample(NamedTuple):
     time: float
@@ -35,11 +37,29 @@ class Sample(NamedTuple):
     received: float
     after_outage: bool = False
     missed: int = 0  # grid points before this one that got no sample
-    backdated: tuple[tuple[float, str, Reading], ...] = ()  # analyser results stamped before the last sample
+    backdated: tuple[Result, ...] = ()  # analyser results stamped before the last sample
     longest_gap: Callable[[], float] = lambda: 0.0  # to the next sample. Grants may change before it comes
     gaps: Mapping[str, float] = {}  # in samples, of the sensors that the server reports more rarely
     skipped: tuple[tuple[str, Reading], ...] = ()  # results that came unseen, at an unknown time
     set_back: float = 0.0  # the seconds by which all earlier times must be set back
+
+    def results(self, analysers: Container[str]) -> list[Result]:
+        """Those that it brings, oldest first."""
+        own = ((self.time, key, value) for key, value in self.readings.items() if key in analysers)
+        return [*self.backdated, *own]
+
+    def in_place_of(self, dropped: Sequence["Sample"], analysers: Container[str]) -> "Sample":
+        """This sample after an outage, with all that must not be lost of the `dropped` ones before it."""
+        results: list[Result] = []
+        for each in (*dropped, self):
+            results = [(time - each.set_back, key, value) for time, key, value in results]
+            results += each.backdated if each is self else each.results(analysers)
+        return self._replace(
+            after_outage=True,
+            backdated=tuple(results),
+            skipped=tuple(result for each in (*dropped, self) for result in each.skipped),
+            set_back=sum(each.set_back for each in (*dropped, self)),
+        )
 
 
 @dataclass(slots=True, eq=False)
@@ -101,6 +121,7 @@ class Sampler:
             self._origin, self._index = self._due - self.period, 1
         self.period = self.clock.period = period
         self.channels = {each.key: each for each in channels}
+        self.analysers = {key for key, each in self.channels.items() if each.analyser}
         self._continuous = [each for each in self.channels.values() if not each.analyser]
         self._awaited = [each for each in self._continuous if each.is_new and self._running]
         self._deliver = deliver
@@ -394,7 +415,7 @@ class Sampler:
                     channel.counts_again_at = time + 2 * channel.interval  # its next may be a little late
         return readings
 
-    def _take_results(self, time: float) -> tuple[dict[str, Reading], list[tuple[float, str, Reading]]]:
+    def _take_results(self, time: float) -> tuple[dict[str, Reading], list[Result]]:
         """Those for this sample, and those that belong to earlier ones."""
         due = [each for each in self._results if each[0] <= time + self.period / 2]
         self._results = [each for each in self._results if each[0] > time + self.period / 2]
