@@ -16,15 +16,10 @@ _BY_CAUSE = {
     Cause.LINK_DOWN: "BadNoCommunication",
     Cause.NOT_RUNNING: "BadOutOfService",
 }
-_STATUS = {
+STATUS_OF = {
     cause: ua.StatusCode(getattr(ua.StatusCodes, _BY_CAUSE.get(cause, _BY_QUALITY[cause.quality])))
     for cause in Cause
 }
-
-
-def status_of(cause: Cause) -> ua.StatusCode:
-    return _STATUS[cause]
-
 
 # Part 4, "StatusCode": the top 16 bits are the code. The others are flags, which do not change its meaning.
 _CODE, _SEVERITY = 0xFFFF0000, 0xC0000000

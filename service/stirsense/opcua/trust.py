@@ -21,7 +21,6 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 from stirsense.errors import StirsenseError
 from stirsense.opcua.certificates import (
     MIN_KEY_BITS,
-    TrustList,
     describe,
     expiry,
     extension,
@@ -108,7 +107,7 @@ class _Check:
     """Its methods raise Untrusted for a fault, and yield the flaws."""
 
     def __init__(self, path: Path, now: datetime) -> None:
-        self.known: TrustList = load_trust_list(path)
+        self.known = load_trust_list(path)
         self._path, self._now = path, now
         self._sent: Sequence[Certificate] = ()
 

@@ -32,7 +32,7 @@ def gap_of(scans=SCANS, feed=((-500.0, 6.0),), results=(), present=None, counted
     after = Sample(100.0, {"F0": 6.0, "T1": 100.0}, 0.0, after_outage=True)
     gap = Gap(pasts, 1.0, 0.0, after, server_start)
     if not gap.incomplete:
-        gap.all = [*gap.samples(), gap.last_sample(after)]
+        gap.all = [*gap.samples(), gap.complete(after)]
     return gap
 
 

@@ -13,7 +13,7 @@ from importlib.metadata import version
 from asyncua import ua
 
 from stirsense.config.opcua_server import OpcuaServerConfig
-from stirsense.errors import ConfigError, StirsenseError
+from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Estimate, Layout
 from stirsense.opcua.certificates import Identity
 from stirsense.opcua.hosted.door import Door
@@ -78,20 +78,9 @@ class Hosted:
                 await asyncio.sleep(0)  # samples go between units
         self._subscribers.refresh()
 
-    def check_renewal(self, config: OpcuaServerConfig) -> Door:
-        """Raises what `renew` would."""
-        for key, is_changed in (
-            ("host", config.host != self._config.host),
-            ("port", config.port != self._config.port),
-            ("certificate", bool(config.certificate) != bool(self._config.certificate)),
-        ):
-            if is_changed:
-                raise ConfigError(f"opcua_server.{key}: this change needs a restart")
-        return Door(config)
-
     async def renew(self, config: OpcuaServerConfig) -> None:
         """Reads the certificates again, and ends the sessions of clients that are no longer trusted."""
-        self._door = door = self.check_renewal(config)
+        self._door = door = Door(config)
         if door.identity:
             await self._server.set_identity(door.identity)
             await self._server.expel(door.is_unwanted)

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, Protocol
 from asyncua import ua
 
 from stirsense.estimation.estimate import Estimate, Layout, Quantity
-from stirsense.opcua.status import status_of, status_with
+from stirsense.opcua.status import STATUS_OF, status_with
 from stirsense.supervision.verdicts import Cause
 
 Type = ua.VariantType
-_GOOD = status_of(Cause.NONE)
-_WAITING = ua.DataValue(StatusCode=status_of(Cause.NO_INPUT))
+_GOOD = STATUS_OF[Cause.NONE]
+_WAITING = ua.DataValue(StatusCode=STATUS_OF[Cause.NO_INPUT])
 _UNDEFINED = status_with(ua.StatusCodes.BadOutOfRange)  # such as a yield of 0/0
 _UNECE = "http://www.opcfoundation.org/UA/units/un/cefact"
 _UNECE_CODES = {
@@ -150,7 +150,7 @@ class _Unpacked:
     def __init__(self, estimate: Estimate, stamp: float, shown_at: float) -> None:
         self.estimate = estimate
         self.numbers = estimate.values.tolist() + estimate.sds.tolist()
-        self._status = status_of(estimate.cause)
+        self._status = STATUS_OF[estimate.cause]
         self._is_bad = self._status.is_bad()
         self._times: Any = datetime.fromtimestamp(stamp, UTC), datetime.fromtimestamp(shown_at, UTC)
 

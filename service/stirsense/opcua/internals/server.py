@@ -248,11 +248,8 @@ class _Channel(UaProcessor):
         own = self._connection.security_policy.peer_certificate or None
         if session.visitor and session.certificate != own:  # it comes back on a new channel
             raise uaerrors.BadSecurityChecksFailed
-        sent = (
-            own + self._connection.sent_certificates + (session.asked.ClientCertificate or b"")
-            if own
-            else b""
-        )
+        chains = self._connection.sent_certificates + (session.asked.ClientCertificate or b"")
+        sent = own + chains if own else b""
         visitor = Visitor(sent, session.asked.ClientDescription.ApplicationUri or "", datetime.now(UTC))
         self.iserver.admit(visitor)
         if session.channel is not self:

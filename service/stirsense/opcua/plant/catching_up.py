@@ -141,7 +141,7 @@ class CatchUp:
         share = f"{duration(count * period)} of " if count < round(length / period) - 1 else ""
         text = "%s: %sthe outage of %s is filled from the plant's history, in %.1f s"
         log.info(text, self._unit, share, duration(length), monotonic() - started)
-        return gap.last_sample(self._waiting[0][0])
+        return gap.complete(self._waiting[0][0])
 
     async def _read(self, start: float, after: Sample, shift: float) -> Gap | str:
         sampler = self._sampler

@@ -92,15 +92,7 @@ async def why_unwritable_elements(
         for node, index in zip(nodes, indexes, strict=True)
         if index is not None
     ]
-    answers = iter(
-        await session.split(
-            "read",
-            ranges,
-            lambda part: session.services.read(
-                ua.ReadParameters(ANY_AGE * 1000, ua.TimestampsToReturn.Neither, part)
-            ),
-        )
-    )
+    answers = iter(await session.read_ids(ranges, ANY_AGE))
     return [None if index is None else _why_no_range(next(answers)) for index in indexes]
 
 

@@ -76,15 +76,12 @@ class Gap:
             if (holes and holes[0][0] < time - period / 2) or not (held or sparse):
                 self._is_broken = True
             else:
-                yield self._completed(Sample(time, dict(held), self._after.received, gaps=gaps))
+                yield self.complete(Sample(time, dict(held), self._after.received, gaps=gaps))
             for key in sparse:
                 held.pop(key, None)
 
-    def last_sample(self, after: Sample) -> Sample:
-        """Once `samples` has ended: the sample after the outage, with the results that are left."""
-        return self._completed(after)
-
-    def _completed(self, sample: Sample) -> Sample:
+    def complete(self, sample: Sample) -> Sample:
+        """Adds the results that are due. Once `samples` has ended, call it for the one after the outage."""
         readings, backdated = dict(sample.readings), list(sample.backdated)
         while self._unplaced and self._unplaced[0][0] <= sample.time + self._period / 2:
             time, key, value = result = self._unplaced.popleft()

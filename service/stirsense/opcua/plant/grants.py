@@ -68,11 +68,10 @@ def shortfalls_of(period: float, granted: Sequence[tuple[Signal, Grant]]) -> Ite
     slow = {each.key: grant for each, grant in granted if each.kind != "result" and grant.interval > period}
     if slow:
         grant = max(slow.values(), key=lambda each: each.interval)
-        cause = (
-            f"a sampling interval of {grant.sampling:g} s"
-            if grant.keeps_all
-            else f"a queue of {grant.queue} and a publishing interval of {grant.publishing:g} s"
-        )
+        if grant.keeps_all:
+            cause = f"a sampling interval of {grant.sampling:g} s"
+        else:
+            cause = f"a queue of {grant.queue} and a publishing interval of {grant.publishing:g} s"
         names = listed(slow, most=5)
         yield (
             f"with {cause}, up to {grant.interval:g} s pass between readings of {names}. Each counts once. "

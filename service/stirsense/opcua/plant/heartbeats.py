@@ -12,7 +12,7 @@ from asyncua import ua
 from stirsense.opcua.plant.failures import LINK_ERRORS
 from stirsense.opcua.plant.outlet import Outlet
 from stirsense.opcua.plant.role import Beats, Role
-from stirsense.opcua.plant.session import Session
+from stirsense.opcua.plant.session import Session, wait_until_set
 from stirsense.opcua.plant.values import awaits_first_value, content_of, element_of
 from stirsense.opcua.status import is_good
 from stirsense.wording import listed
@@ -42,9 +42,7 @@ class HeartbeatWatch:
         await asyncio.sleep(max(_ALONE, 5 * least) * random.uniform(0.5, 1.0))
         # Two services sample the same scans, so the other's count may be there only just before ours.
         self.is_writing.clear()
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_ALONE):
-                await self.is_writing.wait()
+        await wait_until_set(self.is_writing, _ALONE)
 
     async def look(self, session: Session, outlets: Sequence[Outlet]) -> None:
         is_alone = self._role.takeover_after is None

@@ -16,8 +16,8 @@ from stirsense.config.plant import PlantConfig
 from stirsense.errors import StirsenseError
 from stirsense.opcua.plant.analyser import Reading
 from stirsense.opcua.plant.failures import LINK_ERRORS, explain, explain_status
-from stirsense.opcua.plant.session import Session, deadline, spare_session
-from stirsense.opcua.plant.values import content_of, seconds_of
+from stirsense.opcua.plant.session import Session, deadline, spare_session, wait_until_set
+from stirsense.opcua.plant.values import EARLIEST_STAMP, content_of, stamp_of
 from stirsense.opcua.status import code_of, status_with
 
 MAX_RECORDS = 2_000_000  # of one unit and one outage
@@ -27,7 +27,6 @@ _PAGE = 1000  # values in one answer, whose decoding holds up the samples of oth
 _LONGEST_WAIT = 30.0  # for one unit's history, plus a tenth of the outage
 _ATTEMPTS = 2
 _LINGER = 1.0  # for which the session waits for another unit
-_LONG_AGO = 946684800.0
 _NO_BOUND = {ua.StatusCodes.BadBoundNotFound, ua.StatusCodes.BadBoundNotSupported}
 _REFUSALS = {  # that no other way of asking gets round
     ua.StatusCodes.BadHistoryOperationUnsupported,
@@ -60,7 +59,7 @@ class Series:
         """Returns how many were new."""
         count = len(self.records)
         for value in _values_in(result):
-            stamp = _stamp_of(value)
+            stamp = stamp_of(value) or -inf
             self.is_whole |= stamp >= end - SAME_STAMP
             if self.last < stamp <= end and code_of(value.StatusCode) not in _NO_BOUND:
                 self.records.append((stamp, self.reading_in(value)))
@@ -91,9 +90,8 @@ async def read_history(session: Session, wanted: Sequence[Series], start: float,
     empty = [each for each in found if not each.records and not each.problem]
     nodes = [each.node_id for each in empty]
     flags = await session.read(nodes, ua.AttributeIds.Historizing)
-    for each, flag, level in zip(
-        empty, flags, await session.read(nodes, ua.AttributeIds.AccessLevel), strict=True
-    ):
+    levels = await session.read(nodes, ua.AttributeIds.AccessLevel)
+    for each, flag, level in zip(empty, flags, levels, strict=True):
         if not (content_of(flag) or (content_of(level) or 0) & 1 << ua.AccessLevel.HistoryRead):
             each.problem = _NO_HISTORY
 
@@ -123,10 +121,10 @@ async def _read_on(session: Session, series: Series, start: float, end: float, r
 
 async def _read_back(session: Session, series: Series, start: float) -> None:
     """The last record before the span, from a server that gives no bounds."""
-    details = _details(start, _LONG_AGO, 1, with_bounds=False)
+    details = _details(start, EARLIEST_STAMP, 1, with_bounds=False)
     (result,) = await _call(session, details, [(series, None)])
     await _release(session, details, [series], [result])
-    earlier = [(_stamp_of(each), series.reading_in(each)) for each in _values_in(result)]
+    earlier = [(stamp_of(each) or -inf, series.reading_in(each)) for each in _values_in(result)]
     series.records[:0] = [each for each in earlier if -inf < each[0] <= start][:1]
 
 
@@ -159,10 +157,6 @@ async def _release(
 
 def _values_in(result: ua.HistoryReadResult) -> list[ua.DataValue]:
     return [] if result.StatusCode.is_bad() else getattr(result.HistoryData, "DataValues", None) or []
-
-
-def _stamp_of(value: ua.DataValue) -> float:
-    return seconds_of(value.SourceTimestamp) or seconds_of(value.ServerTimestamp) or -inf
 
 
 @dataclass(eq=False)
@@ -204,9 +198,7 @@ class Historian:
             self._requests.popleft()
         if not self._requests:
             self._wake.clear()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(patience):
-                    await self._wake.wait()
+            await wait_until_set(self._wake, patience)
         return bool(self._requests)
 
     async def _serve(self, session: Session, request: _Request) -> None:

@@ -32,7 +32,7 @@ from stirsense.opcua.plant.servers import (
     survey,
     why_out_of_service,
 )
-from stirsense.opcua.plant.session import Session, open_session
+from stirsense.opcua.plant.session import Session, open_session, wait_until_set
 from stirsense.opcua.plant.values import content_of, number_in, seconds_of
 from stirsense.opcua.plant.wiring import Wiring
 from stirsense.opcua.plant.writeback import Writer
@@ -113,10 +113,8 @@ class PlantLink:
         self._catch_ups[name].time = last_sample
         for key, result in results.items():
             if (channel := sampler.channels.get(key)) and channel.analyser and not isnan(result):
-                channel.analyser.result, channel.counted = (
-                    result,
-                    (inf, result),
-                )  # the plant may send it again
+                channel.analyser.result = result
+                channel.counted = inf, result  # the plant may send it again
 
     def problem_of(self, name: str) -> str | None:
         """Why this unit gets no samples of the present."""
@@ -252,7 +250,7 @@ class PlantLink:
             await self._check(session, reader)
             self._session = session
             await run_together(
-                reader.run(),
+                reader.poller.run(),
                 self.writer.run(session),
                 self._keep_judging(session, reader),
                 self._keep_checking(session, reader),
@@ -296,9 +294,7 @@ class PlantLink:
         took = 0.0
         while True:
             # Less often when very many tags are missing, which would keep both sides busy.
-            with suppress(TimeoutError):
-                async with asyncio.timeout(min(max(_REPAIR_INTERVAL, 10 * took), 5 * _REPAIR_INTERVAL)):
-                    await self._rewired.wait()
+            await wait_until_set(self._rewired, min(max(_REPAIR_INTERVAL, 10 * took), 5 * _REPAIR_INTERVAL))
             self._rewired.clear()
             started = monotonic()
             await session.learn_namespaces()

@@ -172,8 +172,6 @@ class Outlet:
 def _quality_as(quality: Quality, kind: ua.VariantType) -> ua.Variant | None:
     if kind is ua.VariantType.Boolean:
         return ua.Variant(quality == "good", kind)
-    return (
-        ua.Variant(quality, kind)
-        if kind is ua.VariantType.String
-        else number_as(QUALITY_CODES[quality], kind)
-    )
+    if kind is ua.VariantType.String:
+        return ua.Variant(quality, kind)
+    return number_as(QUALITY_CODES[quality], kind)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from asyncua import ua
 
 from stirsense.opcua.plant.sampling import Sampler
-from stirsense.opcua.plant.session import ANY_AGE, Session, deadline
+from stirsense.opcua.plant.session import ANY_AGE, Session, deadline, wait_until_set
 from stirsense.opcua.plant.wiring import Tag
 
 SILENCE = 2.0  # a link with no word for this long is lost, and an answer this old makes no sample
@@ -55,9 +55,7 @@ class Poller:
                     self._busy.pop(key).result()
                 self._start_due_reads()
                 waits = (due - monotonic() for key, due in self._dues.items() if key not in self._busy)
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(min([_LONGEST_NAP, *waits])):
-                        await self._wake.wait()
+                await wait_until_set(self._wake, min([_LONGEST_NAP, *waits]))
         finally:
             for task in self._busy.values():
                 task.cancel()

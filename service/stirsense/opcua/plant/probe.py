@@ -170,9 +170,8 @@ async def _freshest(session: Session, nodes: list[ua.NodeId]) -> list[ua.DataVal
 
 
 def _uses_in(config: Config) -> list[_Use]:
-    uses = (
-        [_Use("plant.heartbeat", config.plant.heartbeat)] if config.plant and config.plant.heartbeat else []
-    )
+    heartbeat = config.plant and config.plant.heartbeat
+    uses = [_Use("plant.heartbeat", heartbeat)] if heartbeat else []
     for name, unit in config.units.items():
         uses += [_Use(f"units.{name}.{each.path}", each.node, each.index, each) for each in signals_of(unit)]
         uses += [

@@ -15,7 +15,7 @@ from stirsense.opcua.plant.polling import SILENCE, Answers, Need, Poller, read_t
 from stirsense.opcua.plant.sampling import RAREST_RESPONSE, Change, Sampler
 from stirsense.opcua.plant.session import ANY_AGE, Session
 from stirsense.opcua.plant.subscription import GONE, Delivery, Item, Request, Subscription
-from stirsense.opcua.plant.values import awaits_first_value, seconds_of
+from stirsense.opcua.plant.values import awaits_first_value, stamp_of
 from stirsense.opcua.plant.wiring import Listener, Tag, Wiring
 from stirsense.opcua.status import code_of, has_overflowed, is_good, status_with
 from stirsense.wording import listed
@@ -47,7 +47,7 @@ class Reader:
         self._refusal: str | None = None
         self._shortfalls: set[tuple[str, str]] = set()  # as last logged, by unit
         self._subscribed: list[Sampler] = []  # those whose grid the subscription drives
-        self._poller = Poller(session, self._take_polled)
+        self.poller = Poller(session, self._take_polled)
         for tag in wiring.tags.values():
             self._forget(tag, has_restarted, start)
 
@@ -57,9 +57,6 @@ class Reader:
         if self._has_died:
             return "the server answers, but its subscription has gone silent"
         return self._subscription.failure if self._subscription else None
-
-    async def run(self) -> None:
-        await self._poller.run()
 
     async def repair(self) -> None:
         """Follows the wiring, looks again for missing tags, and asks again for what was refused."""
@@ -189,7 +186,7 @@ class Reader:
                 listener.channel.interval = grants[listener].interval if is_counted else 0.0
             granted = [(each.signal, grant) for each, grant in grants.items()]
             shortfalls |= {(name, each) for each in shortfalls_of(sampler.period, granted)}
-        self._poller.needs = needs
+        self.poller.needs = needs
         for name, shortfall in sorted(shortfalls - self._shortfalls):
             log.warning("%s: %s", name, shortfall)
         self._shortfalls = shortfalls
@@ -289,9 +286,7 @@ class Reader:
         return is_news
 
     def _stamp_of(self, answer: ua.DataValue) -> float | None:
-        if not self._use_stamps:
-            return None
-        return seconds_of(answer.SourceTimestamp) or seconds_of(answer.ServerTimestamp)
+        return stamp_of(answer) if self._use_stamps else None
 
     def _forget(self, tag: Tag, has_restarted: bool = True, start: float | None = None) -> None:
         tag.node_id = tag.item = tag.why_polled = tag.answer = None

@@ -93,6 +93,7 @@ class Sampler:
         self.period = period
         self.clock = PlantClock(period, 0.0)
         self.ran_at = inf  # the moment of the last sample at which the unit was running; inf if it always is
+        self.is_running = False
         self.keeps_grid_for = 0.0  # after an outage no longer than this, the samples keep their phase
         self._sampling = self._delivery = 0.0
         self._emitted_at = -inf
@@ -100,7 +101,6 @@ class Sampler:
         self._early_results: deque[tuple[float, Channel, Reading, float | None]] = deque(maxlen=_RESULTS_KEPT)
         self._found: deque[tuple[float, Channel, Found]] = deque(maxlen=_RESULTS_KEPT)  # with their moments
         self._pending: list[tuple[float, Channel, Reading | None]] = []
-        self._running = False
         self._joining_since: float | None = None
         self._newest_stamp = -inf
         self._origin = 0.0
@@ -123,7 +123,7 @@ class Sampler:
         self.channels = {each.key: each for each in channels}
         self.analysers = {key for key, each in self.channels.items() if each.analyser}
         self._continuous = [each for each in self.channels.values() if not each.analyser]
-        self._awaited = [each for each in self._continuous if each.is_new and self._running]
+        self._awaited = [each for each in self._continuous if each.is_new and self.is_running]
         self._deliver = deliver
 
     def expect(self, delivery: float, samplings: Sequence[float]) -> None:
@@ -145,17 +145,13 @@ class Sampler:
     def _join_wait(self) -> float:
         return _JOIN_WAIT + self.clock.delay
 
-    @property
-    def is_running(self) -> bool:
-        return self._running
-
     def note_run(self) -> None:
         """The unit was running at the last sample."""
         self.ran_at = self._emitted_at
 
     def suspend(self) -> None:
         """Takes no samples until `resume`. Values are still followed."""
-        self._running, self._joining_since = False, None
+        self.is_running, self._joining_since = False, None
         self._apply(inf)
 
     def forget(self, channel: Channel, has_restarted: bool = True, server_start: float | None = None) -> None:
@@ -188,7 +184,7 @@ class Sampler:
                 is_new = False  # its stamp is its own
             elif is_new and channel in self._awaited:
                 channel.held = value  # for the samples that have waited for it
-            if is_new and stamp is not None and not self._running:
+            if is_new and stamp is not None and not self.is_running:
                 self._newest_stamp = max(self._newest_stamp, stamp)
             if is_new or stamp == previous:
                 stamp = None  # says nothing about the time now
@@ -200,7 +196,7 @@ class Sampler:
         # Whether a continuous signal has brought a new stamp.
         regular = any(stamp is not None and not channel.analyser for channel, _, stamp in fresh)
         self.clock.is_followed |= regular
-        if self._running:
+        if self.is_running:
             self._place(fresh, sorted(stamps), regular, moment, overflowed)
         else:
             self._join(fresh, max(stamps) if regular else None, moment)
@@ -212,12 +208,11 @@ class Sampler:
         """
         if self._joining_since is not None and complete_at - self._joining_since >= self._join_wait:
             self._join_quiet_plant(complete_at)
-        error = self.clock.correction(
-            moment, () if self.clock.is_followed else newest_stamps(self._continuous)
-        )
-        if error and self._running:
+        stamps = () if self.clock.is_followed else newest_stamps(self._continuous)
+        error = self.clock.correction(moment, stamps)
+        if error and self.is_running:
             self._correct(error)
-        while self._running:
+        while self.is_running:
             due, now = self._due, self.clock.now(complete_at)
             if self._awaited:
                 if now < due + self._join_wait and any(each.is_new for each in self._awaited):
@@ -280,12 +275,16 @@ class Sampler:
         analyser.take(value, clock.floor, channel.stamp, is_result)
         return is_result
 
+    def _time_of(self, stamp: float | None) -> float:
+        """Of an analyser's stamp. Infinity if it is missing, or cannot be believed."""
+        return stamp + self.clock.shift if stamp is not None and self._is_clock_sound else inf
+
     def _date_found(self, moment: float) -> tuple[tuple[str, Reading], ...]:
         """With the plant's clock taken up again, their ages are known. Returns those that do not count."""
         skipped = []
         while self._found:
             seen_at, channel, (value, stamp, least_age, is_known) = self._found.popleft()
-            time = stamp + self.clock.shift if stamp is not None and self._is_clock_sound else inf
+            time = self._time_of(stamp)
             if channel.analyser and time + least_age <= self.clock.now(moment) - (moment - seen_at):
                 self._results.append((time, channel, value))
                 channel.analyser.confirm()
@@ -299,11 +298,11 @@ class Sampler:
     ) -> bool:
         clock, stamp = self.clock, channel.stamp
         came_by = clock.now(moment)
-        if stamp is not None and self._is_clock_sound and stamp + clock.shift >= clock.floor:
-            came_by = min(came_by, stamp + clock.shift)
+        if (stamped := self._time_of(stamp)) >= clock.floor:
+            came_by = min(came_by, stamped)
         if analyser.is_change(value, moment, came_by):
             return True
-        if stamp is None or previous is None or not self._running:
+        if stamp is None or previous is None or not self.is_running:
             return False
         return analyser.is_repeat(value, clock.floor, stamp - previous, max(self.period, channel.interval))
 
@@ -333,7 +332,7 @@ class Sampler:
             self._start(self.clock.join(server_time, moment), moment)
 
     def _start(self, time: float, moment: float) -> None:
-        self._running, self._joining_since = True, None
+        self.is_running, self._joining_since = True, None
         time = self._origin = self._until = round(time, 3)  # as /estimate shows it
         self._index = 0
         if time - self.clock.floor <= self.keeps_grid_for > 0:  # a tenth allows for the scan's jitter
@@ -350,8 +349,7 @@ class Sampler:
         while self._early_results:
             arrived_at, channel, value, stamp = self._early_results.popleft()
             arrival = self.clock.now(moment) - (moment - arrived_at)
-            stamped = stamp + self.clock.shift if stamp is not None and self._is_clock_sound else inf
-            self._results.append((min(stamped, arrival), channel, value))
+            self._results.append((min(self._time_of(stamp), arrival), channel, value))
         self._report_shift()
 
     def _place(

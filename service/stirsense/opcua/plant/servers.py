@@ -3,6 +3,7 @@
 import asyncio
 import random
 from collections.abc import Sequence
+from math import inf
 from time import monotonic
 
 from asyncua import ua
@@ -31,7 +32,7 @@ class Pulse:
 
     def __init__(self) -> None:
         self.value: object = None
-        self.changed_at = -float("inf")
+        self.changed_at = -inf
 
     def note(self, answer: ua.DataValue, moment: float) -> None:
         value = content_of(answer) if is_good(answer.StatusCode) else None
@@ -52,10 +53,9 @@ def why_out_of_service(state: ua.DataValue, level: ua.DataValue) -> str | None:
     code = content_of(state) if is_good(state.StatusCode) else None
     if isinstance(code, int) and code in _STOPPED:
         return f"the plant's server is not running: its state is {_STOPPED[code]}"
-    meaning = _OUT_OF_SERVICE.get(level_in(level))
-    return (
-        meaning and f"the plant's server is out of service: its ServiceLevel is {level_in(level)} ({meaning})"
-    )
+    if meaning := _OUT_OF_SERVICE.get(level_in(level)):
+        return f"the plant's server is out of service: its ServiceLevel is {level_in(level)} ({meaning})"
+    return None
 
 
 async def beats(session: Session, heartbeat: str, patience: float) -> bool:

@@ -5,6 +5,7 @@ import logging
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
 from typing import TypeVar
 from urllib.parse import unquote
 
@@ -98,11 +99,11 @@ class Session:
         max_age: float = 0,
     ) -> list[ua.DataValue]:
         """For a value older than `max_age` seconds a gateway goes to its device, which can be slow."""
+        return await self.read_ids([ua.ReadValueId(each, ua.UInt32(attribute)) for each in nodes], max_age)
 
-        def call(part: list[ua.ReadValueId]) -> Awaitable[list[ua.DataValue]]:
-            return self.services.read(ua.ReadParameters(max_age * 1000, ua.TimestampsToReturn.Both, part))
-
-        return await self.split("read", [ua.ReadValueId(each, ua.UInt32(attribute)) for each in nodes], call)
+    async def read_ids(self, ids: list[ua.ReadValueId], max_age: float) -> list[ua.DataValue]:
+        parameters = partial(ua.ReadParameters, max_age * 1000, ua.TimestampsToReturn.Both)
+        return await self.split("read", ids, lambda part: self.services.read(parameters(part)))
 
     async def write(self, values: list[ua.WriteValue]) -> list[ua.StatusCode]:
         return await self.split("write", values, lambda part: self.services.write(ua.WriteParameters(part)))
@@ -139,6 +140,13 @@ async def deadline(seconds: float | None) -> AsyncIterator[None]:
             yield
         except asyncio.CancelledError as error:
             raise asyncio.CancelledError from error
+
+
+async def wait_until_set(event: asyncio.Event, seconds: float | None) -> None:
+    """Or until that time has passed."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
 
 
 @asynccontextmanager

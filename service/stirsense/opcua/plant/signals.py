@@ -8,15 +8,9 @@ from asyncua import ua
 from stirsense.config import UnitConfig
 from stirsense.config.unit import RUN, SensorConfig, Source
 from stirsense.opcua.plant.analyser import Reading
-from stirsense.opcua.plant.values import (
-    element_of,
-    id_in,
-    number_in,
-    why_no_element,
-    why_no_id,
-    why_no_number,
-)
-from stirsense.opcua.status import code_of, limit_of
+from stirsense.opcua.plant.failures import explain_status
+from stirsense.opcua.plant.values import content_of, element_of, id_in, number_in, why_no_element
+from stirsense.opcua.status import code_of, is_good, limit_of
 
 Kind = Literal["input", "sensor", "result", "id", "switch"]
 
@@ -65,10 +59,12 @@ class Signal:
     def why_no_reading(self, answer: ua.DataValue) -> str:
         if (own := element_of(answer, self.index)) is None:
             return why_no_element(answer, self.index) or ""
-        if self.kind == "id":
-            return why_no_id(own)
-        value = number_in(own)
-        return (value is not None and self._why_not_measured(value, own.StatusCode)) or why_no_number(own)
+        if not is_good(own.StatusCode):
+            return explain_status(own.StatusCode)
+        if (value := number_in(own)) is not None and (why := self._why_not_measured(value, own.StatusCode)):
+            return why
+        wanted = "neither text nor" if self.kind == "id" else "not"
+        return f"it holds {content_of(own)!r:.40}, which is {wanted} a finite number"
 
     def _why_not_measured(self, value: float, status: ua.StatusCode | None) -> str | None:
         """A good status may still say that the number is not the process's."""

@@ -6,13 +6,12 @@ from typing import Any
 
 from asyncua import ua
 
-from stirsense.opcua.plant.failures import explain_status
 from stirsense.opcua.status import code_of, is_good
 
 NEEDS_INDEX = "it holds an array; choose an element with `index`"
+EARLIEST_STAMP = 946684800.0  # 2000: an earlier stamp comes from a clock that was never set
 
 _NO_VALUE_YET = {ua.StatusCodes.BadWaitingForInitialData, ua.StatusCodes.UncertainInitialValue}
-_EARLIEST_STAMP = 946684800.0  # 2000: an earlier stamp comes from a clock that was never set
 _LATEST_STAMP = 32503680000.0  # 3000
 
 
@@ -34,12 +33,6 @@ def number_in(answer: ua.DataValue) -> float | None:
     return None
 
 
-def why_no_number(answer: ua.DataValue) -> str:
-    if not is_good(answer.StatusCode):
-        return explain_status(answer.StatusCode)
-    return f"it holds {content_of(answer)!r:.40}, which is not a finite number"
-
-
 def id_in(answer: ua.DataValue) -> float | str | None:
     """A batch id whose status is good. An integer comes as text, since a float would round a long one."""
     content = content_of(answer)
@@ -54,15 +47,13 @@ def id_in(answer: ua.DataValue) -> float | str | None:
     return str(int(content)) if isinstance(content, int) else number_in(answer)
 
 
-def why_no_id(answer: ua.DataValue) -> str:
-    if not is_good(answer.StatusCode):
-        return explain_status(answer.StatusCode)
-    return f"it holds {content_of(answer)!r:.40}, which is neither text nor a finite number"
-
-
 def seconds_of(stamp: object) -> float | None:
     seconds = stamp.timestamp() if isinstance(stamp, datetime) else 0.0
-    return seconds if _EARLIEST_STAMP < seconds < _LATEST_STAMP else None
+    return seconds if EARLIEST_STAMP < seconds < _LATEST_STAMP else None
+
+
+def stamp_of(answer: ua.DataValue) -> float | None:
+    return seconds_of(answer.SourceTimestamp) or seconds_of(answer.ServerTimestamp)
 
 
 def element_of(answer: ua.DataValue, index: int | None) -> ua.DataValue | None:

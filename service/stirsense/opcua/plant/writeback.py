@@ -196,9 +196,8 @@ class Writer:
             writes = zip(outlets, call, strict=True)
             items = [(outlet, target, variant) for outlet, each in writes for target, variant in each]
             if items:
-                if not self.role.may_write(
-                    started := monotonic()
-                ):  # it may have been frozen since the last call
+                started = monotonic()
+                if not self.role.may_write(started):  # the process may have been paused since the last call
                     for outlet in outlets:
                         outlet.is_due = True
                     return slowest
