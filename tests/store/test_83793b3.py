@@ -9,7 +9,8 @@ from stirsense.estimation.estimate import EXPLANATIONS
 from stirsense.events import KINDS, Event
 from stirsense.scoring.entries import Entry
 from stirsense.store.checkpoints import foresee_restart
-from stirsense.store.store import LabResult, Store
+from stirsense.store.lab import LabResult
+from stirsense.store.store import Store
 from tests.store.released import Release, Upgraded, as_json
 
 RELEASE = Release("83793b3")

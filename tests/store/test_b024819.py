@@ -6,7 +6,8 @@ from math import inf
 
 import pytest
 
-from stirsense.store.store import LabResult, Store
+from stirsense.store.lab import LabResult
+from stirsense.store.store import Store
 from stirsense.web.answers import encode
 from tests.store.released import Release, Upgraded, as_json
 

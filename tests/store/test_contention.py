@@ -16,7 +16,8 @@ from stirsense.store import database, file
 from stirsense.store import store as store_module
 from stirsense.store.backup import back_up
 from stirsense.store.checkpoints import foresee_restart
-from stirsense.store.store import LabResult, Store
+from stirsense.store.lab import LabResult
+from stirsense.store.store import Store
 from tests.store.tank import TANK, Tank, make_estimator
 from tests.store.test_trouble import RESULTS, full_disk, until
 

@@ -11,7 +11,8 @@ from stirsense.config.store import StoreConfig
 from stirsense.errors import ReadingRefused
 from stirsense.store import events as event_log
 from stirsense.store import store as store_module
-from stirsense.store.store import LabResult, Store
+from stirsense.store.lab import LabResult
+from stirsense.store.store import Store
 from tests.store.tank import TANK, Tank
 
 BATCHES = (

@@ -10,7 +10,8 @@ from stirsense.errors import OnlyRecordable, ReadingRefused
 from stirsense.scoring.agreement import MEMORY, agreement, running
 from stirsense.scoring.entries import Entry, records
 from stirsense.store import scores as score_book
-from stirsense.store.store import LabResult, Store
+from stirsense.store.lab import LabResult
+from stirsense.store.store import Store
 from tests.store.tank import TANK, Tank
 from tests.store.test_trouble import full_disk
 

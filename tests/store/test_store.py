@@ -17,9 +17,10 @@ from stirsense.config.store import StoreConfig
 from stirsense.errors import ReadingRefused, StirsenseError
 from stirsense.estimation.estimate import degrade
 from stirsense.store import file as store_file
+from stirsense.store.lab import LabResult
 from stirsense.store.rescue import start_afresh
 from stirsense.store.series import describe, reader_for
-from stirsense.store.store import LabResult, Store
+from stirsense.store.store import Store
 from stirsense.supervision.verdicts import Cause
 from tests.store.tank import Tank, make_estimator
 

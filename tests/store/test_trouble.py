@@ -13,7 +13,8 @@ from random import Random
 import pytest
 
 from stirsense.config.store import StoreConfig
-from stirsense.store.store import LabResult, Store
+from stirsense.store.lab import LabResult
+from stirsense.store.store import Store
 from tests.store.tank import TANK, Tank
 
 RESULTS = [LabResult(10.0, {"lab": 0.5})]

@@ -15,7 +15,8 @@ from stirsense.opcua.plant.outlet import Outlet
 from stirsense.opcua.plant.sampling import Sampler
 from stirsense.runtime.slot import Slot
 from stirsense.runtime.unit import LiveUnit, Workers
-from stirsense.store.store import Store, UnitStore
+from stirsense.store.store import Store
+from stirsense.store.unit import UnitStore
 from stirsense.web.metrics import Metrics
 
 if TYPE_CHECKING:

@@ -29,14 +29,14 @@ def back_up(store: Path, target: Path) -> int:
             with closing(file.open_to_read(store, _LONGEST_WAIT)) as source:
                 source.backup(copy)
             file.check(copy)
-            (count,) = copy.execute("SELECT count(*) FROM lab WHERE withdrawn IS NULL").fetchone()
+            count = file.count_lab_values(copy)
         with draft.open("r+b") as written:
             os.fsync(written.fileno())
         draft.replace(target)
     except (*file.SQLITE_ERRORS, OSError, file.Unusable, file.Damaged) as error:
-        cause = (
-            f"the store is damaged ({file.explain(error)})" if file.is_damage(error) else file.explain(error)
-        )
+        cause = file.explain(error)
+        if file.is_damage(error):
+            cause = f"the store is damaged ({cause})"
         raise StirsenseError(f"{store} cannot be copied to {target}: {cause}") from None
     finally:
         with suppress(OSError):

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterable
-from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -89,7 +88,8 @@ class Track:
 class ChangeWatch:
     def __init__(self, layout: Layout, period: float, tell: Callable[[Event], None]) -> None:
         def track(kind: str, text: str | None = None) -> Track:
-            return Track(partial(_tell_as, tell, kind), max(_STEADY_SECONDS, _STEADY_SAMPLES * period), text)
+            steady = max(_STEADY_SECONDS, _STEADY_SAMPLES * period)
+            return Track(lambda time, change: tell(Event(time, kind, change)), steady, text)
 
         self._names = {
             each.name: f"{'input' if each.is_input else 'sensor'} {each.name}" for each in layout.channels
@@ -153,10 +153,5 @@ class ChangeWatch:
 
 
 def _by_tag(name: str, is_out: bool) -> str:
-    return (
-        f"the plant's tag {'takes' if is_out else 'puts'} {name} {'out of' if is_out else 'back in'} service"
-    )
-
-
-def _tell_as(tell: Callable[[Event], None], kind: str, time: float, text: str) -> None:
-    tell(Event(time, kind, text))
+    change = f"takes {name} out of" if is_out else f"puts {name} back in"
+    return f"the plant's tag {change} service"

@@ -46,9 +46,7 @@ class CheckpointKeeper:
         self.restored_from = 0.0  # the Unix time at which the restored checkpoint was written
         self.kept: str | None = None  # what an edit since then has kept and lost
         self.renamed: dict[str, str] = {}  # today's names of inputs and sensors, by any former ones
-        self.is_pending = (
-            True  # the file may have a checkpoint that is not yet read, and must not be replaced
-        )
+        self.is_pending = True  # the file may have an unread checkpoint, which must not be replaced
         self._renames: dict[bytes, dict[str, str]] = {}  # those since it was read, each under a unique key
 
     def write(self, db: sqlite3.Connection, everything: bool) -> None:
@@ -67,7 +65,7 @@ class CheckpointKeeper:
     def restore(self, database: Database) -> None:
         """Also after the first samples. It stays pending after an OSError, or if a stand-in has nothing."""
         stored, names, is_durable = database.read(
-            lambda db: (_read_newest(db, self._name), self._read_part(db, "names"), database.is_durable)
+            lambda db: (read_newest(db, self._name), self._read_part(db, "names"), database.is_durable)
         )
         self.renamed.update(json.loads(names or "{}"))
         if stored is None:
@@ -149,7 +147,7 @@ def foresee_restart(path: Path, estimator: "Estimator") -> str:
         if not path.exists():
             return "There is no store yet, so it starts afresh."
         with closing(open_to_read(path)) as db:
-            stored = _read_newest(db, estimator.layout.unit)
+            stored = read_newest(db, estimator.layout.unit)
     except (*SQLITE_ERRORS, OSError, Unusable) as error:
         return f"The store cannot be read: {explain(error)}."
     if stored is None:
@@ -161,12 +159,11 @@ def foresee_restart(path: Path, estimator: "Estimator") -> str:
     return kept.summary if kept else "It goes on with all that was learnt."
 
 
-def _read_newest(db: sqlite3.Connection, unit: str) -> _Stored | None:
+def read_newest(db: sqlite3.Connection, unit: str) -> _Stored | None:
     query = f"SELECT model, max(saved) FROM checkpoint WHERE {_IS_CHECKPOINT} GROUP BY model ORDER BY 2 DESC"
-    for model, saved in db.execute(query, (unit,)).fetchall():
-        rows = db.execute(
-            "SELECT part, data, crc FROM checkpoint WHERE unit = ? AND model = ?", (unit, model)
-        )
-        parts = {part: (data, crc) for part, data, crc in rows}
-        return _Stored(saved, parts, None if model == _CURRENT else last_old_series(db, unit))
-    return None
+    if (newest := db.execute(f"{query} LIMIT 1", (unit,)).fetchone()) is None:
+        return None
+    model, saved = newest
+    rows = db.execute("SELECT part, data, crc FROM checkpoint WHERE unit = ? AND model = ?", (unit, model))
+    parts = {part: (data, crc) for part, data, crc in rows}
+    return _Stored(saved, parts, None if model == _CURRENT else last_old_series(db, unit))

@@ -89,7 +89,7 @@ class Chronicle:
                     )
                     waiting.append(event if event.kind in KEEP_THEIR_TIMES else moved)
         text = f"the clock is set right, so the past is moved back by {duration(seconds)}"
-        events.notes.append(Event(events.now(), STORE, text))
+        self.note(STORE, text)
 
     def note_of_store(self, text: str) -> None:
         self._of_store.append(text)

@@ -8,24 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from time import monotonic
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from stirsense.store.file import (
-    BUSY_SECONDS,
-    SQLITE_ERRORS,
-    Damaged,
-    StoreInUse,
-    Unusable,
-    connect,
-    explain,
-    in_memory,
-    is_busy,
-    is_damage,
-    lock,
-    lock_path,
-    open_file,
-    was_moved,
-)
+from stirsense.store import file
+from stirsense.store.file import BUSY_SECONDS, SQLITE_ERRORS, Damaged, StoreInUse, Unusable
 from stirsense.store.rescue import copy_to_memory, start_afresh
 
 logger = logging.getLogger(__name__)
@@ -54,8 +40,8 @@ class Database:
         self._mutex = threading.RLock()
         self._file_lock: sqlite3.Connection | None = None
         self._short_waits_until = 0.0
-        self._has_existed = bool(path and (os.path.exists(path) or os.path.exists(lock_path(path))))  # noqa: PTH110
-        self._connection = in_memory()
+        self._has_existed = bool(path and any(map(os.path.exists, (path, file.lock_path(path)))))
+        self._connection = file.in_memory()
         self.reconnect()
 
     @property
@@ -116,6 +102,9 @@ class Database:
         with self.transaction() as db:
             return query(db)
 
+    def select(self, query: str, *arguments: object) -> list[Any]:
+        return self.read(lambda db: db.execute(query, arguments).fetchall())
+
     def require_durability(self) -> None:
         if not self.is_durable:
             raise OSError(self.problem)
@@ -133,23 +122,23 @@ class Database:
         except SQLITE_ERRORS as error:
             self._report(error)
             problem = self.problem
-            if is_busy(error) and not self.is_locked:
+            if file.is_busy(error) and not self.is_locked:
                 self._short_waits_until = monotonic() + _SHORT_WAITS_FOR
-            elif self.on_disk and self.path and is_damage(error):
+            elif self.on_disk and self.path and file.is_damage(error):
                 self._connection.close()
                 try:
                     self._replace(self._rescue(self.path, error), on_disk=True)
                 except (OSError, sqlite3.Error, Unusable, Damaged):
-                    self._replace(in_memory(), on_disk=False)
-            elif self._file_lock and self.path and was_moved(error):
+                    self._replace(file.in_memory(), on_disk=False)
+            elif self._file_lock and self.path and file.was_moved(error):
                 # What was deleted can still be read. A file that has replaced it is left alone.
                 with suppress(OSError, sqlite3.Error):
                     self.path.touch(exist_ok=False)
-                    with closing(connect(self.path)) as copy:
+                    with closing(file.connect(self.path)) as copy:
                         self._connection.backup(copy)
                 self._file_lock.close()  # its file may have gone too
                 self._file_lock = None
-                self._replace(in_memory(), on_disk=False)
+                self._replace(file.in_memory(), on_disk=False)
             raise OSError(problem) from error
 
     def _replace(self, connection: sqlite3.Connection, on_disk: bool) -> None:
@@ -173,12 +162,12 @@ class Database:
         path.parent.mkdir(parents=True, exist_ok=True)
         if path.is_dir():
             raise Unusable("it is a folder, and `store.path` must name a file")
-        self._file_lock = self._file_lock or lock(path)
+        self._file_lock = self._file_lock or file.lock(path)
         is_empty = not path.exists() or not path.stat().st_size
         try:
-            connection = open_file(path)
+            connection = file.open_file(path)
         except (*SQLITE_ERRORS, Damaged) as error:
-            if not is_damage(error):
+            if not file.is_damage(error):
                 raise
             connection = self._rescue(path, error)
         if is_empty and self._has_existed:
@@ -188,10 +177,12 @@ class Database:
 
     def _rescue(self, path: Path, damage: Exception) -> sqlite3.Connection:
         self.announce(start_afresh(path, damage))
-        return open_file(path)
+        return file.open_file(path)
 
     def _report(self, error: Exception | None) -> None:
-        problem = f"the store {self.path or 'in memory'} cannot be used: {explain(error)}" if error else None
+        problem = (
+            f"the store {self.path or 'in memory'} cannot be used: {file.explain(error)}" if error else None
+        )
         if problem and self.problem is None:
             logger.error(
                 "%s. Estimates go on; lab results and other changes are refused until this is mended", problem

@@ -82,9 +82,8 @@ class EventLog:
         )
         found: list[Event] = []
         for kind in kinds:
-            found += map(
-                Event._make, db.execute(query, (self._unit, kind, start, end, limit)).fetchall()[::-1]
-            )
+            rows = db.execute(query, (self._unit, kind, start, end, limit)).fetchall()
+            found += map(Event._make, reversed(rows))
         waiting = (*self.of_model.copy(), *self.notes.copy())
         found += (each for each in waiting if start <= each.time <= end and each.kind in kinds)
         # One that has just been written may still be waiting too.

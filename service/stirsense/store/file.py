@@ -173,6 +173,10 @@ def open_to_read(path: Path, wait: float | None = None) -> sqlite3.Connection:
     return connection
 
 
+def count_lab_values(connection: sqlite3.Connection) -> int:
+    return connection.execute("SELECT count(*) FROM lab WHERE withdrawn IS NULL").fetchone()[0]
+
+
 def precious_tables(version: int) -> list[str]:
     return [table for table, since in _PRECIOUS_SINCE.items() if version >= since]
 

@@ -50,7 +50,7 @@ class History:
     ) -> list[Estimate]:
         """Up to `limit` from the file and from `unsaved`, in a time that depends on `limit` alone."""
         recent = [each for each in unsaved if start <= each.time <= end]
-        series = self._series_between(db, start, end)
+        series = self.series_between(db, start, end)
         query = f"SELECT id FROM history WHERE {_IN_SPAN} ORDER BY time LIMIT ?"
         stored = [key for each in series for (key,) in db.execute(query, (each, start, end, limit + 1))]
         if len(stored) + len(recent) <= limit:
@@ -62,7 +62,7 @@ class History:
     def rows(self, db: sqlite3.Connection, start: float, end: float, limit: int) -> list[Estimate]:
         """The first `limit` in the file, oldest first, less any damaged ones. Empty only at the end."""
         query = f"SELECT time, id FROM history WHERE {_IN_SPAN} ORDER BY time LIMIT ?"
-        series = self._series_between(db, start, end)
+        series = self.series_between(db, start, end)
         while keys := sorted(key for each in series for key in db.execute(query, (each, start, end, limit))):
             times, ids = zip(*keys[:limit], strict=True)
             if (found := self._fetch(db, ids)) or times[-1] < start:  # the second, in a damaged index
@@ -70,7 +70,7 @@ class History:
             start = math.nextafter(times[-1], math.inf)
         return []
 
-    def _series_between(self, db: sqlite3.Connection, start: float, end: float) -> list[int]:
+    def series_between(self, db: sqlite3.Connection, start: float, end: float) -> list[int]:
         # Or each of hundreds of units would parse the descriptions of all the others.
         naming = "SELECT id, layout FROM series WHERE instr(layout, ?)"
         for key, description in db.execute(naming, (json.dumps(self._layout.unit),)).fetchall():
@@ -141,7 +141,7 @@ def prune(db: sqlite3.Connection, saved_before: float, max_bytes: int) -> None:
     oldest = f"SELECT id FROM history ORDER BY id LIMIT {_PRUNED_AT_ONCE}"
     for _ in range(_MOST_BATCHES):
         too_large = pragma("page_count") - pragma("freelist_count") > 0.9 * max_pages
-        cutoff = float("inf") if too_large else saved_before
+        cutoff = math.inf if too_large else saved_before
         if not db.execute(f"DELETE FROM history WHERE id IN ({oldest}) AND saved < ?", (cutoff,)).rowcount:
             break
     for _ in range(min(pragma("page_count") - max_pages, pragma("freelist_count"), 5000)):

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import groupby
 from time import time as wall_time
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from stirsense.errors import OnlyRecordable, ReadingRefused
 from stirsense.estimation.estimate import Expectation, Value, iso_time
@@ -52,7 +52,7 @@ class LabBook:
             "SELECT time, confirmed IS NOT NULL, record_only IS 1, sensor, value FROM checked_lab "
             "WHERE unit = ? AND withdrawn IS NULL ORDER BY time DESC, sensor DESC LIMIT ?"
         )
-        rows = sorted(reversed(self._select(query, self._unit, MAX_LISTED)), key=lambda row: row[:3])
+        rows = sorted(reversed(self._database.select(query, self._unit, MAX_LISTED)), key=lambda row: row[:3])
         return [
             LabResult(time, dict(row[3:] for row in group), bool(confirmed), bool(record_only))
             for (time, confirmed, record_only), group in groupby(rows, key=lambda row: row[:3])
@@ -211,7 +211,7 @@ class LabBook:
         return OnlyRecordable(str(refusal)) if unrecorded else refusal
 
     def _event(self, time: float, values: Values, deed: str, by: str | None, note: str | None) -> Event:
-        shown = ", ".join(f"{sensor} = {_shown(value)}" for sensor, value in values.items())
+        shown = ", ".join(f"{sensor} = {format_value(value)}" for sensor, value in values.items())
         return Event(self._events.now(), LAB, with_note(f"{shown} for {iso_time(time)} is {deed}", note), by)
 
     def _known_at(self, time: float) -> dict[str, _Known]:
@@ -219,14 +219,11 @@ class LabBook:
             "SELECT sensor, value, confirmed IS NOT NULL, record_only IS 1 FROM checked_lab "
             "WHERE unit = ? AND time = ? AND withdrawn IS NULL"
         )
-        rows = self._select(query, self._unit, time)
+        rows = self._database.select(query, self._unit, time)
         return {sensor: _Known(value, *map(bool, flags)) for sensor, value, *flags in rows}
 
-    def _select(self, query: str, *arguments: object) -> list[Any]:
-        return self._database.read(lambda db: db.execute(query, arguments).fetchall())
 
-
-def _shown(value: float | str) -> str:
+def format_value(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:.10g}"
 
 
@@ -237,7 +234,7 @@ def _news(known: Mapping[str, _Known], values: Values, confirmed: bool, record_o
         before = known.get(sensor)
         if before and before.value != value:
             raise ReadingRefused(
-                f"{sensor} already has {_shown(before.value)} for that time; withdraw it first"
+                f"{sensor} already has {format_value(before.value)} for that time; withdraw it first"
             )
         if not before or (confirmed and not before.confirmed) or (before.record_only and not record_only):
             news[sensor] = value

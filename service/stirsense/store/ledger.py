@@ -12,7 +12,7 @@ from stirsense.estimation.estimate import iso_time
 from stirsense.events import IN_SERVICE, LAB, RESET, SERVICE, with_note
 from stirsense.messages import LabChange, LabValue, ResetChange, ServiceChange
 from stirsense.store.database import Database
-from stirsense.store.lab import MAX_LISTED, LabBook, Values, _shown
+from stirsense.store.lab import MAX_LISTED, LabBook, Values, format_value
 
 if TYPE_CHECKING:
     from stirsense.estimation.estimator import Estimator
@@ -78,7 +78,7 @@ class Ledger:
                 ):
                     continue
                 if standing:
-                    self._lab.withdraw(time, [sensor], by, f"it is corrected to {_shown(value)}")
+                    self._lab.withdraw(time, [sensor], by, f"it is corrected to {format_value(value)}")
                 news[sensor] = value
             return self._enter(time, news, False, (by, note)) if news else {}
 
@@ -128,7 +128,7 @@ class Ledger:
             if (standing.entered, str(standing.value)) > (theirs.entered, str(value)):
                 wanted += 1
             else:
-                self._lab.withdraw(time, [sensor], theirs.by, f"the partner has {_shown(value)} for it")
+                self._lab.withdraw(time, [sensor], theirs.by, f"the partner has {format_value(value)} for it")
         if turns % 2 and not wanted % 2:
             self._lab.withdraw(time, [sensor], *signature)
             turns += 1
@@ -153,11 +153,10 @@ class Ledger:
         )
 
     def _resets(self) -> list[ResetChange]:
+        texts = {reset_text(keeps): keeps for keeps in (True, False)}
         return _last_of_each(
             ResetChange(unit=self._unit, time=time, keep_parameters=keeps, by=by, note=note)
-            for keeps, time, by, note in self._events(
-                RESET, {reset_text(each): each for each in (True, False)}
-            )
+            for keeps, time, by, note in self._events(RESET, texts)
         )
 
     def is_news(self, theirs: ServiceChange | ResetChange) -> bool:
@@ -224,7 +223,7 @@ class Ledger:
                     yield meaning, time, by, note
 
     def _select(self, query: str, *arguments: object) -> Sequence[Any]:
-        return self._database.read(lambda db: db.execute(query, (self._unit, *arguments)).fetchall())
+        return self._database.select(query, self._unit, *arguments)
 
 
 def _last_of_each(acts: Iterable[Act]) -> list[Act]:
@@ -238,7 +237,7 @@ def _last_of_each(acts: Iterable[Act]) -> list[Act]:
 
 
 def _signature(told: Mapping[str, Signature], time: float, sensor: str, value: float | str) -> Signature:
-    return told.get(f"{sensor} = {_shown(value)} {iso_time(time)}", (None, None))
+    return told.get(f"{sensor} = {format_value(value)} {iso_time(time)}", (None, None))
 
 
 def _turns(rows: Iterable[_Row]) -> dict[float | str, tuple[int, _Row]]:

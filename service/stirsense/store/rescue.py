@@ -33,7 +33,7 @@ def start_afresh(path: Path, damage: Exception) -> str:
         with closing(file.connect(fresh)) as connection:
             connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
             _fill_from_pages(connection, path, with_history=has_room)
-            (count,) = connection.execute("SELECT count(*) FROM lab WHERE withdrawn IS NULL").fetchone()
+            count = file.count_lab_values(connection)
         with suppress(FileNotFoundError):
             Path(f"{path}-journal").rename(f"{aside}-journal")
         path.rename(aside)

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from math import inf
 from time import monotonic
 from time import time as wall_time
 from typing import TYPE_CHECKING, Any
@@ -29,7 +30,7 @@ class Saver:
         # Held from a change of the estimator to its commit, so that no checkpoint falls between.
         self._mutex = threading.Lock()
         self._synced_generation: int | None = None  # of the database that has all but the latest changes
-        self._saved_at = -float("inf")
+        self._saved_at = -inf
         self._saved_time = estimator.time
         self.closed_at: float | None = None
         self._is_handed_on = False  # to the store or to a successor, once it is closed
@@ -66,6 +67,10 @@ class Saver:
         self._is_handed_on = self.closed_at is not None
         drop_written(self._events.of_model, events)
 
+    def save(self, *events: Event) -> None:
+        with self.saving(*events):
+            pass
+
     def is_due(self, interval: float) -> bool:
         # An event does not wait: after a kill, a checkpoint from before a dose would go on without it.
         is_time = monotonic() - self._saved_at >= interval or bool(self._events.of_model)
@@ -84,8 +89,7 @@ class Saver:
                 if not self._estimator._lock.acquire(timeout=wait):
                     return False
                 self._estimator._lock.release()
-                with self.saving():
-                    pass
+                self.save()
             return True
         finally:
             self._mutex.release()

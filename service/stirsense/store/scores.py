@@ -110,8 +110,7 @@ class ScoreBook:
             "SELECT sensor, time, value, side, source, expected, sd, quality, run FROM checked_score "
             "WHERE unit = ? AND sensor = ? AND time >= ? AND time <= ? ORDER BY time DESC LIMIT ?"
         )
-        arguments = self._unit, sensor, start, end, limit
-        rows = self._database.read(lambda db: db.execute(query, arguments).fetchall())
+        rows = self._database.select(query, self._unit, sensor, start, end, limit)
         return [Entry._make(row) for row in reversed(rows)]
 
     def figures(self, sensor: str, start: float, end: float) -> dict[str, Any]:

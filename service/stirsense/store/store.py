@@ -12,13 +12,10 @@ from typing import TYPE_CHECKING, Self
 from stirsense.config.store import StoreConfig
 from stirsense.store.database import Database
 from stirsense.store.history import prune
-from stirsense.store.lab import LabResult
 from stirsense.store.unit import MAX_UNSAVED, UnitStore
 
 if TYPE_CHECKING:
     from stirsense.estimation.estimator import Estimator
-
-__all__ = ["LabResult", "Store", "UnitStore"]
 
 logger = logging.getLogger(__name__)
 
@@ -73,13 +70,8 @@ class Store:
         """Restores the estimator's checkpoint, if it has one, and keeps it from now on."""
         name = estimator.layout.unit
         with self._writing:
-            unit = UnitStore(
-                self._database,
-                estimator,
-                name not in self._names,
-                self._detached.pop(name, None),
-                self._writing,
-            )
+            is_first, former = name not in self._names, self._detached.pop(name, None)
+            unit = UnitStore(self._database, estimator, is_first, former, self._writing)
             unit.catch_up()
             self._names.add(name)
             self._units.append(unit)
@@ -100,21 +92,22 @@ class Store:
         self._write([], busy, _WAIT_IN_FLUSH)
 
     def close(self) -> None:
-        if not self._closing.is_set():
-            self._closing.set()
-            self._writer.join()
-            self._catch_up()
-            for unit in self._units:
-                unit.settle()
-            deadline = monotonic() + _WAIT_AT_CLOSE
+        if self._closing.is_set():
+            return
+        self._closing.set()
+        self._writer.join()
+        self._catch_up()
+        for unit in self._units:
+            unit.settle()
+        deadline = monotonic() + _WAIT_AT_CLOSE
+        self.flush()
+        while not all(unit.is_saved for unit in self._units):
+            if not self._database.is_locked or monotonic() > deadline:
+                logger.error("the last samples are not saved: %s", self.problem or "a unit is busy")
+                break
+            sleep(0.1)
             self.flush()
-            while not all(unit.is_saved for unit in self._units):
-                if not self._database.is_locked or monotonic() > deadline:
-                    logger.error("the last samples are not saved: %s", self.problem or "a unit is busy")
-                    break
-                sleep(0.1)
-                self.flush()
-            self._database.close()
+        self._database.close()
 
     def __enter__(self) -> Self:
         return self

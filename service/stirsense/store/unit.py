@@ -129,7 +129,7 @@ class UnitStore:
         with self._writing:
             try:
                 with self._database.transaction() as db:
-                    set_back(db, self.name, self._history._series_between(db, -inf, inf), seconds)
+                    set_back(db, self.name, self._history.series_between(db, -inf, inf), seconds)
             except OSError as error:
                 logger.warning("%s: the stored history keeps the wrong clock's times: %s", self.name, error)
             self._estimator._set_back(seconds)
@@ -138,7 +138,7 @@ class UnitStore:
             for place, estimate in enumerate(self.unsaved.copy()):
                 self.unsaved[place] = estimate._earlier(seconds)
         with suppress(OSError), self.saver.changing():
-            self._save()
+            self.saver.save()
 
     def set_in_service(
         self, sensor: str, in_service: bool, by: str | None, note: str | None, at: float | None = None
@@ -146,7 +146,7 @@ class UnitStore:
         """Returns once it is on the disk. False if the sensor was so already. `at` is a partner's time."""
         with self.saver.changing():
             if (sensor not in self._estimator._out_of_service) == in_service:
-                self._save()  # an earlier try may have ended between the change and its checkpoint
+                self.saver.save()  # an earlier try may have ended between the change and its checkpoint
                 return False
             text = service_text(sensor, in_service)
             self._act(
@@ -170,19 +170,15 @@ class UnitStore:
         at: float | None,
     ) -> None:
         # The next sample makes the change final, so the disk is tried before and not only after.
-        self._save()
+        self.saver.save()
         event = Event(self._events.now() if at is None else at, kind, with_note(text, note), by)
         change()
         logger.info("%s: %s", self.name, with_note(f"{text} by {by!r}" if by else text, note and repr(note)))
         try:
-            self._save(event)
+            self.saver.save(event)
         except OSError as error:
             self._events.of_model.append(event)
             raise OSError(f"{text}, but a restart would undo that: {error}") from error
-
-    def _save(self, *events: Event) -> None:
-        with self.saver.saving(*events):
-            pass
 
     def events(self, start: float, end: float, kinds: Collection[str], limit: int) -> list[Event]:
         """The newest `limit`, oldest first."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stirsense.errors import StirsenseError
-from stirsense.store.checkpoints import CheckpointKeeper, _read_newest
+from stirsense.store.checkpoints import CheckpointKeeper, read_newest
 from stirsense.store.database import Database
 from stirsense.store.file import StoreInUse
 
@@ -35,7 +35,7 @@ def holding_store(path: Path, estimator: "Estimator", overwrite: bool) -> Iterat
 
     with closing(database):
         with _naming_the_store(database):
-            stored = database.read(lambda db: _read_newest(db, name))
+            stored = database.read(lambda db: read_newest(db, name))
         if stored and not overwrite:
             raise StirsenseError(
                 f"{path}: it already holds what {name} has learnt; add --overwrite to replace that, "
