@@ -18,7 +18,8 @@ from stirsense.errors import ConfigError
 from stirsense.opcua.plant.sampling import Sample
 from stirsense.runtime.demo import batch_tables
 from stirsense.runtime.service import Service, check_servable
-from stirsense.runtime.unit import LiveUnit, Workers
+from stirsense.runtime.unit import LiveUnit
+from stirsense.runtime.workers import Workers
 from stirsense.store.store import Store
 from stirsense.supervision.verdicts import Cause
 from stirsense.web.metrics import Metrics

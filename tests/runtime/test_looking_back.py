@@ -14,7 +14,8 @@ from stirsense.config.store import StoreConfig
 from stirsense.historian.output import EstimateWriter
 from stirsense.opcua.plant.sampling import Sample
 from stirsense.runtime import export
-from stirsense.runtime.unit import LiveUnit, Workers
+from stirsense.runtime.unit import LiveUnit
+from stirsense.runtime.workers import Workers
 from stirsense.scoring.scores import BASELINES
 from stirsense.store.store import Store
 from stirsense.web.metrics import Metrics

@@ -17,7 +17,8 @@ from stirsense.config import parse_config
 from stirsense.examples import example_text
 from stirsense.opcua.plant.sampling import Sample
 from stirsense.runtime import stepping
-from stirsense.runtime.unit import LiveUnit, Workers
+from stirsense.runtime.unit import LiveUnit
+from stirsense.runtime.workers import Workers
 from stirsense.store.store import Store
 from stirsense.supervision.verdicts import Cause
 from stirsense.web.app import create_app

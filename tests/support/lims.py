@@ -14,7 +14,8 @@ from stirsense.config.store import StoreConfig
 from stirsense.opcua.plant.sampling import Sample
 from stirsense.runtime.lims import Lims
 from stirsense.runtime.slot import Slot
-from stirsense.runtime.unit import LiveUnit, Workers
+from stirsense.runtime.unit import LiveUnit
+from stirsense.runtime.workers import Workers
 from stirsense.store.store import Store
 from stirsense.web.metrics import Metrics
 from tests.store.tank import TANK

@@ -72,17 +72,8 @@ def batch_tables(name: str, period: str) -> dict[str, object]:
     """The configuration of one of its fed-batch units: A is charged and dosed, B is fed, and they make C."""
     tag = partial(_tag, name)
 
-    def state(
-        rate: str, initial: float | str, initial_sd: float, noise: float, uom: str
-    ) -> dict[str, object]:
-        return {
-            "rate": rate,
-            "initial": initial,
-            "initial_sd": initial_sd,
-            "noise": noise,
-            "min": 0,
-            "uom": uom,
-        }
+    def state(rate: str, initial: float | str, sd: float, noise: float, uom: str) -> dict[str, object]:
+        return {"rate": rate, "initial": initial, "initial_sd": sd, "noise": noise, "min": 0, "uom": uom}
 
     return {
         "sample_period": period,

@@ -14,7 +14,8 @@ from stirsense.opcua.plant.link import PlantLink
 from stirsense.opcua.plant.outlet import Outlet
 from stirsense.opcua.plant.sampling import Sampler
 from stirsense.runtime.slot import Slot
-from stirsense.runtime.unit import LiveUnit, Workers
+from stirsense.runtime.unit import LiveUnit
+from stirsense.runtime.workers import Workers
 from stirsense.store.store import Store
 from stirsense.store.unit import UnitStore
 from stirsense.web.metrics import Metrics

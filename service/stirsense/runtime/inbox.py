@@ -25,11 +25,12 @@ class Inbox:
         self._news = asyncio.Event()
 
     async def put(self, changes: Sequence[Change]) -> None:
-        if len(self._waiting) + len(changes) > MAX_WAITING and changes:
+        if not changes:
+            return
+        if len(self._waiting) + len(changes) > MAX_WAITING:
             raise OSError(f"{MAX_WAITING:,} changes are waiting already")
-        if changes:
-            self._waiting |= {each.key: each for each in changes}
-            self._news.set()
+        self._waiting |= {each.key: each for each in changes}
+        self._news.set()
         with suppress(TimeoutError):
             async with asyncio.timeout(_PATIENCE):
                 while any(each.key in self._waiting for each in changes):  # noqa: ASYNC110

@@ -207,6 +207,5 @@ class Feed:
 
 def _named(key: "Key", fetched: "Fetched", why: str) -> str:
     value, _, place, _ = fetched.results[key]
-    return (
-        f"{place}{': ' if place else ''}{key.unit}'s {key.sensor} = {value} for {iso_time(key.time)}: {why}"
-    )
+    text = f"{key.unit}'s {key.sensor} = {value} for {iso_time(key.time)}: {why}"
+    return f"{place}: {text}" if place else text

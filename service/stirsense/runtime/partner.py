@@ -4,7 +4,6 @@ import ssl
 from pathlib import Path
 
 import httpx
-from pydantic import ValidationError
 
 from stirsense.config.http import HttpConfig
 from stirsense.config.standby import StandbyConfig
@@ -44,7 +43,7 @@ class Partner:
             if answer.is_success:
                 return Message.model_validate_json(answer.content)
             reason = printable(str(answer.json()["reason"])[:300])
-        except (ValidationError, ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError):
             raise ConnectionError(f"its answer ({answer.status_code}) is not that of a stirsense") from None
         raise ConnectionError(f"it refuses: {reason}{_CURES.get(answer.status_code, '')}")
 
@@ -54,9 +53,7 @@ class Partner:
 
 def _trust(standby: StandbyConfig, http: HttpConfig) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.verify_flags |= (
-        ssl.VERIFY_X509_PARTIAL_CHAIN
-    )  # a certificate may be trusted without its authority
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # a certificate is trusted without its authority
     if standby.partner_certificate:
         _add(context, "standby.partner_certificate", standby.partner_certificate)
     elif standby.partner.lower().startswith("https"):

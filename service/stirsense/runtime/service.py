@@ -133,15 +133,8 @@ class Service:
                 layouts = [each.layout for each in estimators.values()]
                 self._hosted = await stack.enter_async_context(serve_opcua(config.opcua_server, layouts))
                 log.info("the estimates are on OPC UA tags at %s", self._hosted.url)
-            fleet = Fleet(
-                self._link,
-                store,
-                self._hosted,
-                self._metrics,
-                disk,
-                self._plant.bad_after,
-                self._pair.tell if self._pair else None,
-            )
+            tell = self._pair.tell if self._pair else None
+            fleet = Fleet(self._link, store, self._hosted, self._metrics, disk, self._plant.bad_after, tell)
             self._fleet = stack.enter_context(closing(fleet))
             await fleet.arrange(config.units, estimators)
             del estimators  # or those that a reload replaces would stay in memory
@@ -267,10 +260,9 @@ def _build(config: Config, names: Iterable[str]) -> dict[str, "Estimator"]:
     from stirsense.model.uom.review import uom_warnings
 
     built = {name: Estimator.from_config(config, name) for name in names}
-    for warning in (
-        text for name in built for text in uom_warnings(config.units[name], (), f"units.{name}.")
-    ):
-        log.warning("%s", warning)
+    for name in built:
+        for warning in uom_warnings(config.units[name], (), f"units.{name}."):
+            log.warning("%s", warning)
     return built
 
 

@@ -14,13 +14,10 @@ from stirsense.messages import Change, LabChange
 from stirsense.model.definition import ignored_inputs
 from stirsense.runtime.export import csv_pages
 from stirsense.runtime.stepping import Outcome, SteppingUnit
-from stirsense.runtime.workers import Workers
 from stirsense.scoring.agreement import Agreement
 from stirsense.scoring.entries import Entry
 from stirsense.store.lab import LabResult, Values
 from stirsense.supervision.verdicts import Cause
-
-__all__ = ["LiveUnit", "Workers"]
 
 
 class LiveUnit(SteppingUnit):
@@ -160,10 +157,7 @@ class LiveUnit(SteppingUnit):
             async with asyncio.timeout(lead + 1.0):
                 while 0 < time - (self._estimator.time or inf) <= lead:
                     await self.changed()
-        if (
-            self._verdict
-            and self._verdict[0] >= Cause.LINK_LOST
-            and time > (self._estimator.time or inf) + 1e-3
-        ):
+        is_ahead = time > (self._estimator.time or inf) + 1e-3
+        if is_ahead and self._verdict and self._verdict[0] >= Cause.LINK_LOST:
             problem = f"its time is in the future of the last sample ({self._verdict[1]})"
             raise ReadingRefused(f"{problem}; enter it again when samples are back")

@@ -1,10 +1,9 @@
 """Routes for an engineer's chores: take a sensor out of service, reset a unit, reload the configuration."""
 
-from fastapi import FastAPI, HTTPException, Request, Response
+from fastapi import FastAPI, Request, Response
 
 from stirsense.config.base import Flag
-from stirsense.errors import suggestion
-from stirsense.web.answers import Gate, answer, find_unit
+from stirsense.web.answers import Gate, answer, find_unit, require_sensor
 from stirsense.web.backend import Backend
 from stirsense.web.writes import Write, documented, read_body
 
@@ -28,9 +27,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
         change = await read_body(request, SensorChange, '{"in_service": false}')
         async with gate.turn():
             unit = find_unit(backend, name)
-            if sensor not in unit.config.sensors:
-                hint = suggestion(sensor, unit.config.sensors)
-                raise HTTPException(404, f"{name} has no sensor {sensor!r:.80}{hint}")
+            require_sensor(unit, sensor, 404)
             is_new = await unit.set_in_service(sensor, change.in_service, *change.signature)
         status = "changed" if is_new else "unchanged"
         return answer({"unit": name, "sensor": sensor, "in_service": change.in_service, "status": status})

@@ -44,6 +44,12 @@ def find_unit(backend: Backend, name: str | None) -> Unit:
     return units[name]
 
 
+def require_sensor(unit: Unit, sensor: str, status: int) -> None:
+    if sensor not in unit.config.sensors:
+        hint = suggestion(sensor, unit.config.sensors)
+        raise HTTPException(status, f"{unit.layout.unit} has no sensor {sensor!r:.80}{hint}")
+
+
 def why_no_estimate(backend: Backend) -> str:
     return f"no estimate yet: {backend.status().link_problem or 'waiting for the first sample'}"
 

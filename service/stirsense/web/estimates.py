@@ -8,6 +8,7 @@ from fastapi import FastAPI, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from stirsense.estimation.estimate import Estimate, Quantity, iso_time
+from stirsense.json_text import encode
 from stirsense.web.answers import (
     UNIT_HELP,
     Gate,
@@ -15,7 +16,6 @@ from stirsense.web.answers import (
     Streams,
     UnitName,
     answer,
-    encode,
     find_unit,
     require_estimate,
 )

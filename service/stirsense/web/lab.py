@@ -1,7 +1,7 @@
 """Routes for lab results: enter, confirm, record, list, withdraw."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from math import floor, isfinite, log10
 from typing import Annotated, Any
 
@@ -9,10 +9,9 @@ from fastapi import FastAPI, HTTPException, Query, Request, Response
 from pydantic import Field, ValidatorFunctionWrapHandler, WithJsonSchema, WrapValidator
 
 from stirsense.config.base import Flag, Number
-from stirsense.errors import suggestion
 from stirsense.estimation.estimate import Expectation, Value, iso_time
 from stirsense.scoring.scores import Z_95
-from stirsense.web.answers import Gate, Time, UnitName, answer, find_unit
+from stirsense.web.answers import Gate, Time, UnitName, answer, find_unit, require_sensor
 from stirsense.web.backend import Backend, LabEntry, Unit
 from stirsense.web.writes import MAX_BY, MAX_NOTE, Write, documented, read_body, signature
 
@@ -57,13 +56,6 @@ def _unit_to_change(backend: Backend, name: str | None) -> Unit:
     if name is None and len(backend.units) > 1:
         raise HTTPException(422, "unit: is missing; there is more than one")
     return find_unit(backend, name)
-
-
-def _require_sensors(unit: Unit, sensors: Iterable[str]) -> None:
-    for sensor in sensors:
-        if sensor not in unit.config.sensors:
-            hint = suggestion(sensor, unit.config.sensors)
-            raise HTTPException(422, f"{unit.layout.unit} has no sensor {sensor!r:.80}{hint}")
 
 
 def _describe(unit: Unit, result: LabEntry) -> dict[str, Any]:
@@ -112,7 +104,8 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
         if result.confirmed and result.record_only:
             raise HTTPException(422, "confirmed: cannot go with record_only, which applies nothing")
         unit = _unit_to_change(backend, result.unit)
-        _require_sensors(unit, result.values)
+        for sensor in result.values:
+            require_sensor(unit, sensor, 422)
         entry = result.time, result.values, result.confirmed, result.record_only
         async with gate.turn():
             expectation = await unit.expect_lab(*entry)

@@ -1,17 +1,17 @@
 """Routes about the service itself: its units, its health and its metrics."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from typing import Any
 
 from fastapi import FastAPI, Response
 
+from stirsense.config.model import ModelConfig
 from stirsense.estimation.estimate import Quantity, iso_time
 from stirsense.web.answers import STARTING, Gate, answer, find_unit, why_no_estimate
 from stirsense.web.backend import Backend, Unit
 from stirsense.web.metrics import Metrics
-from stirsense.web.network import describe_network
 
 _PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -33,6 +33,24 @@ def _summary(backend: Backend, unit: Unit) -> dict[str, Any]:
 
 def _quantities(quantities: tuple[Quantity, ...]) -> dict[str, Any]:
     return {each.name: {"uom": each.uom, "min": each.min, "max": each.max} for each in quantities}
+
+
+def _network(model: ModelConfig, states: Iterable[str]) -> dict[str, Any] | None:
+    """Its vessels and streams, for the page to draw."""
+    if model.kind != "reactions":
+        return None
+    volumes = {str(each.volume).strip(): name for name, each in model.vessels.items()}
+    owners = {state: model.vessel_of(state) or volumes.get(state) for state in states}
+    return {
+        "vessels": [
+            {"name": name, "states": [state for state, owner in owners.items() if owner == name]}
+            for name in model.vessels
+        ],
+        "streams": [
+            {"name": name, "from": each.source, "to": each.to, "flow": each.flow, "volume": each.volume}
+            for name, each in model.streams.items()
+        ],
+    }
 
 
 def _description(unit: Unit) -> dict[str, Any]:
@@ -58,7 +76,7 @@ def _description(unit: Unit) -> dict[str, Any]:
     return {
         "kind": config.model.kind,
         "reactors": config.model.reactors,
-        "network": describe_network(config.model, (each.name for each in layout.states)),
+        "network": _network(config.model, (each.name for each in layout.states)),
         "supervisor": config.supervisor,
         "observers": layout.observers,
         "late_window": config.late_window,
@@ -104,15 +122,8 @@ def add_routes(app: FastAPI, backend: Backend, metrics: Metrics, certificates: M
         """200 while the service runs, whatever the plant does. A restart would mend none of its problems."""
         status = backend.status()
         problems = {key: each for key, each in status._asdict().items() if key.endswith("_problem")}
-        return answer(
-            {
-                "status": "ok",
-                "version": release,
-                "role": status.role,
-                "has_partner": status.has_partner,
-                **problems,
-            }
-        )
+        body = {"status": "ok", "version": release, "role": status.role, "has_partner": status.has_partner}
+        return answer(body | problems)
 
     @app.head("/readyz", include_in_schema=False)
     @app.get("/readyz")

@@ -10,7 +10,8 @@ from fastapi.responses import StreamingResponse
 
 from stirsense.estimation.estimate import Estimate, iso_time
 from stirsense.events import KINDS, QUALITY, Event
-from stirsense.web.answers import Gate, Streams, Time, UnitName, answer, encode, find_unit, time_span
+from stirsense.json_text import encode
+from stirsense.web.answers import Gate, Streams, Time, UnitName, answer, find_unit, time_span
 from stirsense.web.backend import Backend
 
 MAX_HISTORY = 5000

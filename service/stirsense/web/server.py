@@ -126,9 +126,8 @@ def _listen(config: HttpConfig) -> socket.socket:
 
 def _url(config: HttpConfig) -> str:
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(config.host, config.host)
-    return (
-        f"{'https' if config.certificate else 'http'}://{f'[{host}]' if ':' in host else host}:{config.port}"
-    )
+    host = f"[{host}]" if ":" in host else host
+    return f"{'https' if config.certificate else 'http'}://{host}:{config.port}"
 
 
 class Http:
