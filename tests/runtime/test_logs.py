@@ -7,7 +7,7 @@ from stirsense.runtime.logs import (
     OF_ONE_KIND,
     SAME_LINES,
     WINDOW,
-    FloodGate,
+    RateLimiter,
     logging_to_stderr,
 )
 
@@ -19,16 +19,16 @@ def line(message, *arguments):
 
 
 def test_floods_are_cut_counted_and_hide_nothing_else():
-    gate = FloodGate()
-    gate.turn(WINDOW)
-    assert sum(gate.admits(line("link lost")) for _ in range(100)) == SAME_LINES
-    assert sum(gate.admits(line("%s: spike of %d", "u", k)) for k in range(100)) == ABOUT_ONE_THING
-    assert gate.admits(line("%s: spike of %d", "another", 1))
-    assert sum(gate.admits(line("%s is frozen", f"u{k}")) for k in range(100)) == OF_ONE_KIND
-    assert gate.turn(1.5 * WINDOW) is None
+    limiter = RateLimiter()
+    limiter.turn(WINDOW)
+    assert sum(limiter.admits(line("link lost")) for _ in range(100)) == SAME_LINES
+    assert sum(limiter.admits(line("%s: spike of %d", "u", k)) for k in range(100)) == ABOUT_ONE_THING
+    assert limiter.admits(line("%s: spike of %d", "another", 1))
+    assert sum(limiter.admits(line("%s is frozen", f"u{k}")) for k in range(100)) == OF_ONE_KIND
+    assert limiter.turn(1.5 * WINDOW) is None
     left_out = 300 - SAME_LINES - ABOUT_ONE_THING - OF_ONE_KIND
-    assert gate.turn(2 * WINDOW) == f"{left_out} repeated lines were left out; the last was: u99 is frozen"
-    assert gate.admits(line("link lost"))
+    assert limiter.turn(2 * WINDOW) == f"{left_out} repeated lines were left out; the last was: u99 is frozen"
+    assert limiter.admits(line("link lost"))
 
 
 def test_outside_text_stays_on_its_line(capsys):

@@ -301,7 +301,7 @@ def test_connections_past_the_limit_are_closed(service, monkeypatch):
 
 
 def test_costly_requests_queue_only_so_far(service, unit, monkeypatch):
-    monkeypatch.setattr(answers.Gate, "WAITING", 1)
+    monkeypatch.setattr(answers.Throttle, "WAITING", 1)
     forecast = unit.forecast
 
     async def slow(*args):

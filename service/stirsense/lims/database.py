@@ -38,8 +38,8 @@ class Database:
         try:
             self._engine = sql.create_engine(url, poolclass=sql.NullPool)
         except ImportError as error:
-            cure = "install it; `pip install 'stirsense[lims]'` brings PostgreSQL's"
-            raise ConfigError(f"{place} needs the driver {error.name}; {cure}") from None
+            remedy = "install it; `pip install 'stirsense[lims]'` brings PostgreSQL's"
+            raise ConfigError(f"{place} needs the driver {error.name}; {remedy}") from None
         except Exception:  # its text may quote the URL
             raise ConfigError(f"{place} names no database that SQLAlchemy knows, or a bad option") from None
 

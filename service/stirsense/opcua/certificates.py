@@ -55,7 +55,7 @@ class Identity:
         return expiry(self.certificate)
 
     def save(self, certificate_path: Path, key_path: Path) -> None:
-        """Writes both files or neither, the key for its owner's eyes only, and overwrites nothing."""
+        """Writes both files or neither, the key readable only by its owner, and overwrites nothing."""
         made = []
         try:
             for path, data, mode in ((key_path, self.key_pem, 0o600), (certificate_path, self.der, 0o644)):
@@ -132,7 +132,7 @@ def load_certificate(path: Path) -> x509.Certificate:
     try:
         return _parse_certificates(_read(path))[0]
     except ValueError as error:
-        raise _blame(path, error, "is not a certificate in PEM or DER") from None
+        raise _file_error(path, error, "is not a certificate in PEM or DER") from None
 
 
 def load_identity(certificate_path: Path, key_path: Path) -> Identity:
@@ -179,7 +179,7 @@ def load_trust_list(source: Path) -> TrustList:
             if path.suffix.lower() != ".crl" and (not is_folder or _may_hold_certificate(data)):
                 found.certificates.extend(_parse_certificates(data))
         except ValueError as error:
-            raise _blame(path, error, "is not a certificate or revocation list in PEM or DER") from None
+            raise _file_error(path, error, "is not a certificate or revocation list in PEM or DER") from None
     return found
 
 
@@ -225,7 +225,7 @@ def _parse_revocations(data: bytes) -> list[x509.CertificateRevocationList]:
     return [x509.load_pem_x509_crl(_CRL_MARK + each) for each in data.split(_CRL_MARK)[1:]]
 
 
-def _blame(path: Path, error: ValueError, complaint: str) -> StirsenseError:
+def _file_error(path: Path, error: ValueError, complaint: str) -> StirsenseError:
     return error if isinstance(error, StirsenseError) else StirsenseError(f"{path}: {complaint}")
 
 

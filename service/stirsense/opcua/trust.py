@@ -114,7 +114,7 @@ class _Check:
     def flaws(self, sent: Sequence[Certificate], claim: Claim) -> Iterator[str]:
         peer, self._sent = sent[0], sent
         chain = self._path_to_trust(peer)
-        vouched = chain.copy()
+        trust_path = chain.copy()
         authorities = [each for each in self.known.certificates if _is_authority(each)]
         while len(chain) < MAX_CHAIN and (issuer := _issuer(chain[-1], authorities)):
             chain.append(issuer)
@@ -123,9 +123,11 @@ class _Check:
             self._check_revocation(link, issuer)
 
         name = f"the certificate {describe(peer)}"
-        if len(vouched) > 1:  # one that is trusted by itself was chosen as it is
-            if violation := self._violation(vouched):
-                if len(vouched) > 2:  # an authority that only the peer has shown gets no benefit of the doubt
+        if len(trust_path) > 1:  # one that is trusted by itself was chosen as it is
+            if violation := self._violation(trust_path):
+                if (
+                    len(trust_path) > 2
+                ):  # an authority that only the peer has shown gets no benefit of the doubt
                     raise Untrusted(violation)
                 yield violation
             yield from (f"{name} {flaw}" for flaw in _flaws_of_use(peer, claim))
@@ -139,9 +141,8 @@ class _Check:
         while path[-1] not in known:
             issuer = _issuer(path[-1], known) or _issuer(path[-1], self._sent)
             if issuer is None or len(path) == MAX_CHAIN:
-                raise Untrusted(
-                    f"the certificate {describe(peer)} is not trusted by {self._path}; {self._cure(path[-1])}"
-                )
+                remedy = self._remedy(path[-1])
+                raise Untrusted(f"the certificate {describe(peer)} is not trusted by {self._path}; {remedy}")
             if not _is_authority(issuer):
                 raise Untrusted(
                     f"the certificate {describe(path[-1])} is signed by {describe(issuer)}, which is no "
@@ -150,15 +151,15 @@ class _Check:
             path.append(issuer)
         return path
 
-    def _cure(self, top: Certificate) -> str:
+    def _remedy(self, top: Certificate) -> str:
         """For a chain that ends in `top`."""
-        cure = "if that is the right thumbprint, put the certificate there"
+        remedy = "if that is the right thumbprint, put the certificate there"
         if top.issuer == top.subject:
-            return cure
+            return remedy
         name = f"{top.issuer.rfc4514_string()!r:.120}"
         if any(each.subject == top.issuer for each in self.known.certificates):
-            return f"its signature is not that of the authority {name} there, or is made with SHA-1; {cure}"
-        return f"{cure}, or that of its authority {name}"
+            return f"its signature is not that of the authority {name} there, or is made with SHA-1; {remedy}"
+        return f"{remedy}, or that of its authority {name}"
 
     def check_dates(self, certificate: Certificate) -> None:
         start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
@@ -183,13 +184,13 @@ class _Check:
 
     def _lists_of(self, authority: Certificate) -> Iterator[tuple[Path, x509.CertificateRevocationList]]:
         # An authority with a new key may lie beside its old certificate, each with a list of its own.
-        namesakes = [each for each in self.known.certificates if each.subject == authority.subject]
+        same_subject = [each for each in self.known.certificates if each.subject == authority.subject]
         for path, revocations in self.known.revocations:
             if revocations.issuer != authority.subject:
                 continue
             if _has_signed(authority, revocations):
                 yield path, revocations
-            elif not any(_has_signed(each, revocations) for each in namesakes):
+            elif not any(_has_signed(each, revocations) for each in same_subject):
                 raise Untrusted(
                     f"the revocation list {path} is not signed by its authority {describe(authority)}; "
                     "replace it with that authority's own"

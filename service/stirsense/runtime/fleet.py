@@ -83,8 +83,8 @@ class Fleet:
             slot.close()
 
     def _add(self, estimator: "Estimator") -> Slot:
-        slot = Slot(self._bring_to_life(estimator))
-        sampler = self._listen(slot, estimator)
+        slot = Slot(self._make_live_unit(estimator))
+        sampler = self._connect_sampler(slot, estimator)
         if estimator.time is not None:
             away = time.time() - self._kept[sampler.unit].restored_from
             self._link.restore(sampler.unit, estimator.time, away, estimator._samples.last_results())
@@ -99,12 +99,12 @@ class Fleet:
 
         async def make() -> LiveUnit:
             self._kept[name] = await self._on_disk(hand_over)
-            return self._bring_to_life(estimator)
+            return self._make_live_unit(estimator)
 
         async with slot.held():
-            self._listen(slot, estimator)  # the sampler goes on, so no result is lost or seen twice
+            self._connect_sampler(slot, estimator)  # the sampler goes on, so no result is lost or seen twice
             await slot.replace(make)
-            self._listen(slot, estimator)  # with the new unit's run signals
+            self._connect_sampler(slot, estimator)  # with the new unit's run signals
 
     async def _remove(self, name: str) -> None:
         """A request that still holds on to it can read. The store refuses its changes."""
@@ -118,14 +118,14 @@ class Fleet:
         self._metrics.remove(name)
         del self.samplers[name]
 
-    def _listen(self, slot: Slot, estimator: "Estimator") -> Sampler:
+    def _connect_sampler(self, slot: Slot, estimator: "Estimator") -> Sampler:
         name = estimator.layout.unit
         self.samplers[name] = self._link.add_unit(
             name, estimator.config, slot.take, slot.run_signals, slot.step_through
         )
         return self.samplers[name]
 
-    def _bring_to_life(self, estimator: "Estimator") -> LiveUnit:
+    def _make_live_unit(self, estimator: "Estimator") -> LiveUnit:
         name = estimator.layout.unit
         metrics = self._metrics.unit(name)
         if name not in self._outlets:

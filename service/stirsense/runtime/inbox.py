@@ -12,7 +12,7 @@ from stirsense.runtime.slot import Slot
 log = logging.getLogger(__name__)
 
 MAX_WAITING = 100_000
-_PATIENCE = 1.0  # of the partner's request, for its changes to be taken
+_LONGEST_WAIT = 1.0  # of the partner's request, for its changes to be taken
 _RETRY = 0.25
 
 
@@ -32,7 +32,7 @@ class Inbox:
         self._waiting |= {each.key: each for each in changes}
         self._news.set()
         with suppress(TimeoutError):
-            async with asyncio.timeout(_PATIENCE):
+            async with asyncio.timeout(_LONGEST_WAIT):
                 while any(each.key in self._waiting for each in changes):  # noqa: ASYNC110
                     await asyncio.sleep(0.01)
 

@@ -131,7 +131,7 @@ class Feed:
     async def look(self) -> None:
         try:
             fetched = await self._fetch()
-            self._tell(fetched, await self._deliver(fetched))
+            self._log_problems(fetched, await self._deliver(fetched))
         except (StirsenseError, OSError) as error:
             self._fail(str(error))
         except Exception as error:  # the estimates must go on
@@ -186,10 +186,10 @@ class Feed:
             self._settled |= {key: (value, refusals.get(key.sensor)) for key, value in values.items()}
         return early + [_named(key, fetched, why) for key, (_, why) in self._settled.items() if why]
 
-    def _tell(self, fetched: "Fetched", refusals: list[str]) -> None:
+    def _log_problems(self, fetched: "Fetched", refusals: list[str]) -> None:
         bad, remarks = dict.fromkeys([*fetched.bad_rows, *refusals]), dict.fromkeys(fetched.remarks)
-        for lines, told in ((bad, self._bad_rows), (remarks, self._remarks)):
-            news = [each for each in lines if each not in told]
+        for lines, logged in ((bad, self._bad_rows), (remarks, self._remarks)):
+            news = [each for each in lines if each not in logged]
             for line in news[:_MOST_LOGGED]:
                 log.warning("lims.%s: %s", self.name, line)
             if len(news) > _MOST_LOGGED:

@@ -17,7 +17,7 @@ OF_ONE_KIND = 60
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160), 0x2028, 0x2029)}
 
 
-class FloodGate:
+class RateLimiter:
     def __init__(self) -> None:
         self._counts: Counter[Hashable] = Counter()
         self._opened_at = 0.0
@@ -73,15 +73,15 @@ class _Handler(logging.Handler):
         super().close()
 
     def _write(self) -> None:
-        gate = FloodGate()
+        limiter = RateLimiter()
         while True:
             with suppress(queue.Empty, OSError, TypeError, ValueError):
-                if summary := gate.turn(time.monotonic()):
+                if summary := limiter.turn(time.monotonic()):
                     self._print(logging.makeLogRecord({"msg": summary, "levelname": "WARNING"}))
                 record = self._records.get(timeout=5.0)
                 if record is None:
                     return
-                if gate.admits(record):
+                if limiter.admits(record):
                     self._print(record)
 
     def _print(self, record: logging.LogRecord) -> None:

@@ -118,7 +118,7 @@ class Pair:
             await asyncio.sleep(0 if has_more else _INTERVAL)
 
     async def _load_a_unit(self) -> bool:
-        """Nothing is known of what a partner has missed, so each new one is told all."""
+        """What a partner has missed is unknown, so a new one is sent every change of each unit."""
         units = [each.live for each in self._units().values()]
         self._sent_whole &= {each.revision for each in units}
         for unit in (each for each in units if each.revision not in self._sent_whole):

@@ -13,7 +13,7 @@ from stirsense.web.guard import read_token
 from stirsense.wording import printable
 
 TIMEOUT = 2.5
-_CURES = {401: "; both services need the same token"}
+_REMEDIES = {401: "; both services need the same token"}
 
 
 class Partner:
@@ -37,15 +37,15 @@ class Partner:
             raise ConnectionError(f"it does not answer within {TIMEOUT:g} s") from None
         except httpx.HTTPError as error:
             is_untrusted = "CERTIFICATE_VERIFY_FAILED" in str(error)
-            cure = "; see standby.partner_certificate" if is_untrusted else ""
-            raise ConnectionError(f"it cannot be reached ({str(error) or 'it hung up'}){cure}") from None
+            remedy = "; see standby.partner_certificate" if is_untrusted else ""
+            raise ConnectionError(f"it cannot be reached ({str(error) or 'it hung up'}){remedy}") from None
         try:
             if answer.is_success:
                 return Message.model_validate_json(answer.content)
             reason = printable(str(answer.json()["reason"])[:300])
         except (ValueError, KeyError, TypeError):
             raise ConnectionError(f"its answer ({answer.status_code}) is not that of a stirsense") from None
-        raise ConnectionError(f"it refuses: {reason}{_CURES.get(answer.status_code, '')}")
+        raise ConnectionError(f"it refuses: {reason}{_REMEDIES.get(answer.status_code, '')}")
 
     async def close(self) -> None:
         await self._client.aclose()

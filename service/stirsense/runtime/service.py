@@ -246,7 +246,7 @@ class Service:
             }
             for name, unit, _ in units
         }
-        found = await self._link.glance([node for each in nodes.values() for node in each.values()])
+        found = await self._link.read_numbers([node for each in nodes.values() for node in each.values()])
         for name, unit, sampler in units:
             values = {state: found[node] for state, node in nodes[name].items() if node in found}
             if values and sampler.is_running:

@@ -18,7 +18,7 @@ class Slot:
 
     def __init__(self, live: LiveUnit) -> None:
         self.live = live
-        self._former: LiveUnit | None = None  # its last estimate stays on show until `live` has one
+        self._former: LiveUnit | None = None  # its last estimate stays published until `live` has one
         self._backlog: list[Sample] | None = None
         self._calls = 0
         self._is_open, self._is_idle = asyncio.Event(), asyncio.Event()
@@ -31,11 +31,11 @@ class Slot:
 
     @property
     def latest(self) -> Estimate | None:
-        return self._on_show.latest
+        return self._published.latest
 
     @property
     def stepped_at(self) -> float | None:
-        return self._on_show.stepped_at
+        return self._published.stepped_at
 
     async def changed(self) -> None:
         await self.live.changed()
@@ -48,14 +48,14 @@ class Slot:
 
     def review(self, link_problem: str | None) -> None:
         self.live.review(link_problem)
-        if self._on_show is self.live:
+        if self._published is self.live:
             self._former = None
         else:
-            self._on_show.review(link_problem)
+            self._published.review(link_problem)
 
     def close(self) -> None:
-        if self._on_show is not self.live:
-            self._on_show.close()
+        if self._published is not self.live:
+            self._published.close()
         self.live.close()
 
     @asynccontextmanager
@@ -74,8 +74,8 @@ class Slot:
         await self.live.settle()
         live = await make()
         live.truth = self.live.truth
-        self._former, self.live = self._on_show, live
-        # One by one for as long as it gains on them: all at once, they would pass for an overload.
+        self._former, self.live = self._published, live
+        # One by one while the backlog shrinks: all at once, they would pass for an overload.
         waiting = sys.maxsize
         while 0 < len(backlog) < waiting:
             for _ in range(waiting := len(backlog)):
@@ -88,10 +88,10 @@ class Slot:
     async def vacate(self, reason: str) -> None:
         """While `held`, and once its samples have stopped."""
         await self.live.settle()
-        self._on_show.close(reason)
+        self._published.close(reason)
 
     @property
-    def _on_show(self) -> LiveUnit:
+    def _published(self) -> LiveUnit:
         return self._former if self._former and self.live.latest is None else self.live
 
     async def _call(self, method: str, /, *arguments: object, **keywords: object) -> Any:

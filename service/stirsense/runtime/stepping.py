@@ -207,14 +207,14 @@ class SteppingUnit:
 
     def _must_postpone(self) -> bool:
         """Hundreds of analysers may report together, and their replays take seconds."""
-        is_crowded = self._workers.replaying >= _REPLAYS_AT_ONCE
-        return is_crowded and all(monotonic() - at < _LONGEST_POSTPONEMENT for at in self._catch_ups.values())
+        is_busy = self._workers.replaying >= _REPLAYS_AT_ONCE
+        return is_busy and all(monotonic() - at < _LONGEST_POSTPONEMENT for at in self._catch_ups.values())
 
     def _shed(self) -> None:
         """When samples wait too long, only the newest is kept."""
         queue = self._queue
-        patience = max(1.0, 1.5 * self.config.sample_period)  # by then the last estimate is turning stale
-        if len(queue) < 2 or (len(queue) < _LONGEST_QUEUE and monotonic() - queue[0].received < patience):
+        longest_wait = max(1.0, 1.5 * self.config.sample_period)  # by then the last estimate is turning stale
+        if len(queue) < 2 or (len(queue) < _LONGEST_QUEUE and monotonic() - queue[0].received < longest_wait):
             return
         sampled = {key for key, sensor in self.config.sensors.items() if sensor.sampled}
         newest = queue.pop().in_place_of(queue, sampled)
@@ -226,12 +226,12 @@ class SteppingUnit:
     async def _drain_queue(self) -> None:
         try:
             while self._queue:
-                await self._work_off(self._queue.popleft())
+                await self._process(self._queue.popleft())
                 self._shed()
         finally:
             self._drain = None
 
-    async def _work_off(self, sample: Sample) -> None:
+    async def _process(self, sample: Sample) -> None:
         rewinds = self._estimator._rewinds(sample.readings)
         postpone = rewinds and self._must_postpone()
         replays = rewinds and not postpone
@@ -311,7 +311,7 @@ class SteppingUnit:
         return max(stale_after(self.config.sample_period), self._longest_gap())
 
     def _judge(self) -> tuple[Cause, str] | None:
-        """The one rule for staleness: whatever stops the estimates, their age gives it away."""
+        """The one rule for staleness: whatever stops the estimates, it shows in their age."""
         moment = monotonic()
         age = moment - self._sampled_at
         if self._link_lost_at > self._sampled_at:
@@ -334,7 +334,7 @@ class SteppingUnit:
         shown = self._runs.marked(estimate)
         shown = degrade(shown, *self._verdict) if self._verdict else shown
         self._announce(shown)
-        if self._link_lost_at <= self._sampled_at:  # the link speaks for itself, once for all units
+        if self._link_lost_at <= self._sampled_at:  # the link logs its own loss, once for all units
             self._log_change(shown)
         return shown
 

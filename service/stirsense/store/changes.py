@@ -30,15 +30,15 @@ class _State(NamedTuple):
 
 
 class Track:
-    """The changes of one thing. A trouble that comes and goes is told once in each `steady` seconds."""
+    """The changes of one condition. A fault that flaps is reported once in each `steady` seconds."""
 
     def __init__(self, tell: Callable[[float, str], None], steady: float, text: str | None = None) -> None:
         self.told_at = -inf
         self._tell, self._steady = tell, steady
         self._wording = text and _NUMBER.sub("", text)
-        self._spells: dict[Hashable, tuple[int, float, float]] = {}  # count, when last met, when last told
+        self._recurrences: dict[Hashable, tuple[int, float, float]] = {}  # count, last met, last told
         self._is_flapping = False
-        self._untold: _State | None = None
+        self._pending: _State | None = None
 
     def resume(self, text: str) -> None:
         """This was told last, and is no news if it still holds."""
@@ -49,40 +49,40 @@ class Track:
         if wording == self._wording:
             return
         self.settle(time)
-        self._wording, self._untold = wording, _State(time, trouble, text)
+        self._wording, self._pending = wording, _State(time, trouble, text)
         if trouble is None:
             if not self._is_flapping:
                 self.settle()
             return
-        count, met_at, told_at = self._spells.get(trouble, (0, -inf, -inf))
+        count, met_at, told_at = self._recurrences.get(trouble, (0, -inf, -inf))
         count = count + 1 if time - met_at < self._steady else 1
         if count <= REPEATS:
             self.settle()
         elif not self._is_flapping or time - told_at >= self._steady:
-            self._untold, told_at = _State(time, trouble, text + ON_AND_OFF), time
+            self._pending, told_at = _State(time, trouble, text + ON_AND_OFF), time
             self.settle()
             self._is_flapping = True
-        self._spells[trouble] = count, time, told_at
+        self._recurrences[trouble] = count, time, told_at
 
     def settle(self, now: float = inf) -> None:
         """Tells of the present state, at the time that it began, once it has lasted."""
-        if (state := self._untold) and now - state.time >= self._steady:
-            self._untold, self._is_flapping = None, False
+        if (state := self._pending) and now - state.time >= self._steady:
+            self._pending, self._is_flapping = None, False
             # A held estimate is timed by our clock, which may have run ahead of the plant's.
             self.told_at = max(self.told_at, state.time)
             self._tell(self.told_at, state.text)
 
     def set_back(self, seconds: float) -> None:
         self.told_at -= seconds
-        self._untold = self._untold and self._untold._replace(time=self._untold.time - seconds)
+        self._pending = self._pending and self._pending._replace(time=self._pending.time - seconds)
         self.forget()
 
     def forget(self) -> None:
-        self._spells.clear()
+        self._recurrences.clear()
 
     @property
     def is_waiting(self) -> bool:
-        return self._untold is not None
+        return self._pending is not None
 
 
 class ChangeWatch:

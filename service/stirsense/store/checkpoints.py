@@ -63,7 +63,7 @@ class CheckpointKeeper:
         self._put(db, _CURRENT, changed.items())
 
     def restore(self, database: Database) -> None:
-        """Also after the first samples. It stays pending after an OSError, or if a stand-in has nothing."""
+        """Also after the first samples. It stays pending after an OSError, or if the fallback has none."""
         stored, names, is_durable = database.read(
             lambda db: (read_newest(db, self._name), self._read_part(db, "names"), database.is_durable)
         )

@@ -1,4 +1,4 @@
-"""Notes the events that nobody asks for: starts, stops, kills, outages, and changes in what is published."""
+"""Records the events that no user causes: starts, stops, kills, outages, and changes in what is published."""
 
 import sqlite3
 from contextlib import suppress
@@ -27,7 +27,7 @@ def stale_after(sample_period: float) -> float:
 
 
 class Chronicle:
-    """One unit's. But for `resume`, it only queues."""
+    """One unit's. Only `resume` reads the store; the other methods queue."""
 
     def __init__(self, events: EventLog, estimator: "Estimator", is_first: bool, kept: str | None) -> None:
         """It `is_first` unless a reload has built the unit anew. `kept` says what an edit has kept."""

@@ -35,7 +35,7 @@ class Database:
         self.problem: str | None = None
         self.losses: list[Loss] = []
         self.on_disk = False
-        self.is_unread = path is not None  # the file may hold something that the stand-in lacks
+        self.is_unread = path is not None  # the file may hold more than the copy in memory
         self.generation = 0  # advances when the connection is replaced, and with it all contents
         self._mutex = threading.RLock()
         self._file_lock: sqlite3.Connection | None = None
@@ -65,7 +65,7 @@ class Database:
                 raise
             self._report(error)
             if self.is_unread:
-                self._stand_in(self.path)
+                self._fall_back_to_memory(self.path)
         else:
             with self._mutex:
                 self._replace(connection, on_disk=True)
@@ -146,7 +146,7 @@ class Database:
         self._connection, self.on_disk, self.is_unread = connection, on_disk, not on_disk
         self.generation += 1
 
-    def _stand_in(self, path: Path) -> None:
+    def _fall_back_to_memory(self, path: Path) -> None:
         try:
             copy = copy_to_memory(path) if path.is_file() else None
         except Unusable:  # it holds nothing for this release

@@ -58,7 +58,7 @@ MIGRATIONS = [
     ALTER TABLE event ADD COLUMN crc INTEGER;
     """,
 ]
-_PRECIOUS_SINCE = {"lab": 1, "checkpoint": 1, "event": 3, "score": 4}
+_ESSENTIAL_SINCE = {"lab": 1, "checkpoint": 1, "event": 3, "score": 4}
 BUSY_SECONDS = 2
 SQLITE_ERRORS = (sqlite3.Error, UnicodeDecodeError)  # the second, when a message quotes a damaged schema
 
@@ -151,7 +151,7 @@ def open_file(path: Path) -> sqlite3.Connection:
 def check(connection: sqlite3.Connection) -> None:
     """History is too large to check at each start, and so are the checksums of all scores and events."""
     version = format_of(connection)
-    for table in precious_tables(version):
+    for table in essential_tables(version):
         depth = "integrity" if table == "lab" else "quick"  # the first compares the index with the table
         if connection.execute(f"PRAGMA {depth}_check({table})").fetchall() != [("ok",)]:
             raise Damaged(f"the table {table} fails its check")
@@ -177,8 +177,8 @@ def count_lab_values(connection: sqlite3.Connection) -> int:
     return connection.execute("SELECT count(*) FROM lab WHERE withdrawn IS NULL").fetchone()[0]
 
 
-def precious_tables(version: int) -> list[str]:
-    return [table for table, since in _PRECIOUS_SINCE.items() if version >= since]
+def essential_tables(version: int) -> list[str]:
+    return [table for table, since in _ESSENTIAL_SINCE.items() if version >= since]
 
 
 def format_of(connection: sqlite3.Connection) -> int:

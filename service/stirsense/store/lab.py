@@ -64,7 +64,7 @@ class LabBook:
         """What `add` would make of a result, with the same refusals. It changes nothing."""
         with self._saver.changing():
             known = self._known_at(time)
-            news = _news(known, values, confirmed, record_only)
+            news = _new_values(known, values, confirmed, record_only)
             if record_only:
                 self._check_recordable(time, news)
                 return Expectation(self._expected(time, values), ())
@@ -72,7 +72,8 @@ class LabBook:
                 expected, surprising = self._estimator._expect(time, values, confirmed)
             except ReadingRefused as refusal:
                 if news:
-                    raise self._with_way_out(refusal, time, _news(known, values, False, True)) from None
+                    unrecorded = _new_values(known, values, confirmed=False, record_only=True)
+                    raise self._offer_to_record(refusal, time, unrecorded) from None
                 return Expectation({}, ())  # it may be sent again after it has left the window
             if self._scores.foresight.is_before_a_large_edit(time):
                 return Expectation({}, ())
@@ -92,7 +93,7 @@ class LabBook:
         """Applies, confirms or records a result, and returns once it is on the disk. False if no news."""
         with self._saver.changing():
             known = self._known_at(time)
-            news = _news(known, values, confirmed, record_only)
+            news = _new_values(known, values, confirmed, record_only)
             if not news:
                 return False
             if record_only:
@@ -100,13 +101,13 @@ class LabBook:
             entries = self._scores.assess(time, news, "record_only" if record_only else "hand")
             applied = not record_only and self._estimator.add_late(time, news, confirmed)
             before = {name: known[name] for name in news if name in known and not known[name].record_only}
-            deed = "recorded but not applied" if record_only else "entered"
+            action = "recorded but not applied" if record_only else "entered"
             if confirmed:
-                deed = "confirmed" if len(before) == len(news) else "entered as confirmed"
+                action = "confirmed" if len(before) == len(news) else "entered as confirmed"
             now = wall_time()
             flags = now, now if confirmed else None, record_only
             try:
-                with self._saver.saving(self._event(time, news, deed, by, note)) as db:
+                with self._saver.saving(self._event(time, news, action, by, note)) as db:
                     db.executemany(
                         "INSERT INTO lab (unit, time, sensor, value, entered, confirmed, record_only) "
                         "VALUES (?, ?, ?, ?, ?, ?, ?) "
@@ -144,10 +145,10 @@ class LabBook:
             chosen = {sensor: known[sensor] for sensor in sensors or known}
             applied = [name for name, each in chosen.items() if not each.record_only]
             undone, obstacle = self._undo(time, applied)
-            deed = "withdrawn, without rewinding the estimate" if obstacle else "withdrawn"
+            action = "withdrawn, without rewinding the estimate" if obstacle else "withdrawn"
             values = {sensor: each.value for sensor, each in chosen.items()}
             try:
-                with self._saver.saving(self._event(time, values, deed, by, note)) as db:
+                with self._saver.saving(self._event(time, values, action, by, note)) as db:
                     db.executemany(
                         "UPDATE lab SET withdrawn = ? WHERE unit = ? AND time = ? AND sensor = ? "
                         "AND withdrawn IS NULL",
@@ -203,16 +204,17 @@ class LabBook:
             if self._scores.entries(sensor, time - 0.0005, time + 0.0005, 1):
                 raise ReadingRefused(f"{sensor} already has a result from its tag for that time")
 
-    def _with_way_out(self, refusal: ReadingRefused, time: float, unrecorded: Values) -> ReadingRefused:
+    def _offer_to_record(self, refusal: ReadingRefused, time: float, unrecorded: Values) -> ReadingRefused:
         try:
             self._check_recordable(time, unrecorded)
         except ReadingRefused as obstacle:  # which has to be mended first, whatever the result's age
             return refusal if self._is_ahead(time) else obstacle
         return OnlyRecordable(str(refusal)) if unrecorded else refusal
 
-    def _event(self, time: float, values: Values, deed: str, by: str | None, note: str | None) -> Event:
+    def _event(self, time: float, values: Values, action: str, by: str | None, note: str | None) -> Event:
         shown = ", ".join(f"{sensor} = {format_value(value)}" for sensor, value in values.items())
-        return Event(self._events.now(), LAB, with_note(f"{shown} for {iso_time(time)} is {deed}", note), by)
+        text = with_note(f"{shown} for {iso_time(time)} is {action}", note)
+        return Event(self._events.now(), LAB, text, by)
 
     def _known_at(self, time: float) -> dict[str, _Known]:
         query = (
@@ -227,7 +229,7 @@ def format_value(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:.10g}"
 
 
-def _news(known: Mapping[str, _Known], values: Values, confirmed: bool, record_only: bool) -> Values:
+def _new_values(known: Mapping[str, _Known], values: Values, confirmed: bool, record_only: bool) -> Values:
     """The values that are not yet known, or not yet as applied or as confirmed."""
     news = {}
     for sensor, value in values.items():

@@ -1,4 +1,4 @@
-"""Takes in what a LIMS or a partner says, however often. The lab's rows and the events tell what is news."""
+"""Merges the entries of a LIMS or a partner, which may come many times. The stored rows show what is new."""
 
 import re
 import threading
@@ -55,7 +55,7 @@ class Ledger:
         self._mutex = threading.Lock()  # the LIMS and the partner may bring one correction together
 
     def holds(self, time: float, values: Values) -> bool:
-        return all((row := self._standing(time, key)) and row.value == value for key, value in values.items())
+        return all((row := self._current(time, key)) and row.value == value for key, value in values.items())
 
     def value_before(self, time: float, sensor: str) -> float | str | None:
         """Of the sensor's last earlier result, also if that was withdrawn."""
@@ -68,16 +68,16 @@ class Ledger:
         with self._mutex:
             news = {}
             for sensor, value in values.items():
-                standing = self._standing(time, sensor)
-                if standing and standing.value == value:
+                current = self._current(time, sensor)
+                if current and current.value == value:
                     continue
                 # One that was withdrawn comes back only if this source had corrected it, and now goes back.
                 gone = [each.withdrawn or 0.0 for each in self._rows(time, sensor) if each.value == value]
                 if gone and (
-                    as_of <= max(gone) or _signature(self._told(time), time, sensor, value)[0] != by
+                    as_of <= max(gone) or _signature(self._signatures(time), time, sensor, value)[0] != by
                 ):
                     continue
-                if standing:
+                if current:
                     self._lab.withdraw(time, [sensor], by, f"it is corrected to {format_value(value)}")
                 news[sensor] = value
             return self._enter(time, news, False, (by, note)) if news else {}
@@ -86,7 +86,7 @@ class Ledger:
         """Of that time, or else the newest of all. Oldest first."""
         where, arguments = ("", ()) if time is None else ("AND time = ?", (time,))
         found = self._select(f"{_ROWS} WHERE unit = ? {where} ORDER BY time DESC, sensor, id", *arguments)
-        told, changes = self._told(time), []
+        signatures, changes = self._signatures(time), []
         for (at, sensor), rows in groupby(map(_Row._make, found), lambda row: row[:2]):
             if sensor in self._sensors:
                 values = [
@@ -96,7 +96,7 @@ class Ledger:
                         entered=last.entered,
                         confirmed=last.confirmed,
                         record_only=last.record_only,
-                        **dict(zip(("by", "note"), _signature(told, at, sensor, value), strict=True)),
+                        **dict(zip(("by", "note"), _signature(signatures, at, sensor, value), strict=True)),
                     )
                     for value, (turns, last) in _turns(rows).items()
                 ]
@@ -109,9 +109,9 @@ class Ledger:
         """Whether it was news. Raises ReadingRefused for a value that cannot even be recorded."""
         time, sensor = theirs.time, theirs.sensor
         with self._mutex:
-            standing = self._standing(time, sensor)
+            current = self._current(time, sensor)
             said = [(each.value, each.turns, each.confirmed, each.record_only) for each in theirs.values]
-            if standing and said == [(standing.value, 1, standing.confirmed, standing.record_only)]:
+            if current and said == [(current.value, 1, current.confirmed, current.record_only)]:
                 return False  # the usual case, which needs no search of the withdrawn rows
             before = self._rows(time, sensor)
             for value in sorted(theirs.values, key=lambda each: each.stands):
@@ -123,9 +123,9 @@ class Ledger:
         turns, _ = _turns(self._rows(time, sensor)).get(value, (0, None))
         if wanted < turns:
             return
-        standing = self._standing(time, sensor)
-        if standing and standing.value != value and theirs.stands:
-            if (standing.entered, str(standing.value)) > (theirs.entered, str(value)):
+        current = self._current(time, sensor)
+        if current and current.value != value and theirs.stands:
+            if (current.entered, str(current.value)) > (theirs.entered, str(value)):
                 wanted += 1
             else:
                 self._lab.withdraw(time, [sensor], theirs.by, f"the partner has {format_value(value)} for it")
@@ -195,24 +195,24 @@ class Ledger:
                 (self._unit, time, sensor, value, now, now),
             )
 
-    def _standing(self, time: float, sensor: str) -> _Row | None:
+    def _current(self, time: float, sensor: str) -> _Row | None:
         return next(iter(self._rows(time, sensor, "AND withdrawn IS NULL")), None)
 
     def _rows(self, time: float, sensor: str, condition: str = "") -> list[_Row]:
         query = f"{_ROWS} WHERE unit = ? AND time = ? AND sensor = ? {condition} ORDER BY id"
         return [_Row._make(each) for each in self._select(query, time, sensor)]
 
-    def _told(self, time: float | None) -> dict[str, Signature]:
+    def _signatures(self, time: float | None) -> dict[str, Signature]:
         """Who last did something to each value, and why."""
         query = (
             "SELECT text, author FROM checked_event WHERE unit = ? AND kind = ? "
             "AND instr(text, ?) ORDER BY number"
         )
-        told: dict[str, Signature] = {}
+        signatures: dict[str, Signature] = {}
         for text, by in self._select(query, LAB, " for " if time is None else iso_time(time)):
             if match := _LAB_EVENT.fullmatch(text):
-                told |= {f"{each} {match[2]}": (by, match[3]) for each in match[1].split(", ")}
-        return told
+                signatures |= {f"{each} {match[2]}": (by, match[3]) for each in match[1].split(", ")}
+        return signatures
 
     def _events(self, kind: str, texts: Mapping[str, Any]) -> Iterable[tuple[Any, float, *Signature]]:
         """The events that begin with one of `texts`, in the order in which they were stored."""
@@ -236,8 +236,8 @@ def _last_of_each(acts: Iterable[Act]) -> list[Act]:
     return sorted(last.values(), key=lambda each: each.time)
 
 
-def _signature(told: Mapping[str, Signature], time: float, sensor: str, value: float | str) -> Signature:
-    return told.get(f"{sensor} = {format_value(value)} {iso_time(time)}", (None, None))
+def _signature(known: Mapping[str, Signature], time: float, sensor: str, value: float | str) -> Signature:
+    return known.get(f"{sensor} = {format_value(value)} {iso_time(time)}", (None, None))
 
 
 def _turns(rows: Iterable[_Row]) -> dict[float | str, tuple[int, _Row]]:

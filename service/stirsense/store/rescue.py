@@ -53,7 +53,7 @@ def copy_to_memory(path: Path) -> sqlite3.Connection:
     try:
         with closing(file.open_to_read(path)) as source:
             version = file.format_of(source)
-            tables = file.precious_tables(version)
+            tables = file.essential_tables(version)
             rows = [(name, list(row)) for name in tables for row in source.execute(f"SELECT * FROM {name}")]
     except file.SQLITE_ERRORS as error:
         if not file.is_damage(error):

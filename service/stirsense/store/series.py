@@ -63,10 +63,10 @@ def reader_for(description: str, layout: Layout, renamed: Mapping[str, str] | No
     if then["unit"] != layout.unit:
         return None
     today = {channel.name for channel in layout.channels}
-    heirs = {
+    new_names = {
         old: new for old, new in (renamed or {}).items() if old not in today and new not in then["readings"]
     }
-    then["readings"] = [heirs.get(name, name) for name in then["readings"]]
+    then["readings"] = [new_names.get(name, name) for name in then["readings"]]
     layout = replace(layout, observers=tuple(then["observers"]))
     stored, sources = _columns(then), np.full(layout.width, _UNKNOWN)
     for column, place in _columns(json.loads(describe(layout))).items():

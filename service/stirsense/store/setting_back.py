@@ -14,7 +14,7 @@ KEEP_THEIR_TIMES = (LAB, RESET, IN_SERVICE)  # a partner or a LIMS knows them by
 
 
 def set_back(db: sqlite3.Connection, unit: str, series: Sequence[int], seconds: float) -> None:
-    """As far back as a gap that leaves room for them. What lies before it was timed by a right clock."""
+    """Moves the rows since the last gap longer than `seconds`. Those before it had the right time."""
     of_unit = f"series IN ({', '.join('?' * len(series))})"
     since, keys = inf, list[int]()
     for time, key in db.execute(f"SELECT time, id FROM history WHERE {of_unit} ORDER BY 1 DESC", series):

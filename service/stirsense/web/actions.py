@@ -1,9 +1,9 @@
-"""Routes for an engineer's chores: take a sensor out of service, reset a unit, reload the configuration."""
+"""Routes that take a sensor out of service, reset a unit, reload the configuration."""
 
 from fastapi import FastAPI, Request, Response
 
 from stirsense.config.base import Flag
-from stirsense.web.answers import Gate, answer, find_unit, require_sensor
+from stirsense.web.answers import Throttle, answer, find_unit, require_sensor
 from stirsense.web.backend import Backend
 from stirsense.web.writes import Write, documented, read_body
 
@@ -19,13 +19,13 @@ class Reset(Write):
 
 
 def add_routes(app: FastAPI, backend: Backend) -> None:
-    gate = Gate()
+    throttle = Throttle()
 
     @app.put("/units/{name}/sensors/{sensor:path}", openapi_extra=documented(SensorChange))
     async def set_in_service(name: str, sensor: str, request: Request) -> Response:
         """Takes a sensor out of service, or puts it back, from the next sample on."""
         change = await read_body(request, SensorChange, '{"in_service": false}')
-        async with gate.turn():
+        async with throttle.turn():
             unit = find_unit(backend, name)
             require_sensor(unit, sensor, 404)
             is_new = await unit.set_in_service(sensor, change.in_service, *change.signature)
@@ -36,11 +36,11 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
     async def reset(name: str, request: Request) -> Response:
         """Starts the unit afresh at the next sample. Its history, lab results and events stay."""
         asked = await read_body(request, Reset, '{"keep_parameters": true}')
-        async with gate.turn():
+        async with throttle.turn():
             await find_unit(backend, name).reset(asked.keep_parameters, *asked.signature)
         return answer({"unit": name, "status": "reset", "keep_parameters": asked.keep_parameters})
 
-    reloads = Gate()  # of their own: one may compile for a minute
+    reloads = Throttle()  # of their own: one may compile for a minute
 
     @app.post("/reload", openapi_extra=documented(Write))
     async def reload(request: Request) -> Response:

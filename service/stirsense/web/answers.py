@@ -60,7 +60,7 @@ def require_estimate(backend: Backend, unit: Unit) -> Estimate:
     return estimate
 
 
-class Gate:
+class Throttle:
     """Lets costly requests through two at a time, and refuses them when the queue is long."""
 
     RUNNING, WAITING = 2, 128

@@ -11,9 +11,9 @@ from stirsense.estimation.estimate import Estimate, Quantity, iso_time
 from stirsense.json_text import encode
 from stirsense.web.answers import (
     UNIT_HELP,
-    Gate,
     Span,
     Streams,
+    Throttle,
     UnitName,
     answer,
     find_unit,
@@ -56,7 +56,7 @@ async def _events(backend: Backend, name: str, revision: str, bodies: _Bodies) -
 
 
 def add_routes(app: FastAPI, backend: Backend) -> None:
-    bodies, streams, forecast_gate = _Bodies(), Streams("streams"), Gate()
+    bodies, streams, forecast_throttle = _Bodies(), Streams("streams"), Throttle()
 
     # The parameter is read by hand, because FastAPI's validation would cost more than the whole answer.
     @app.get("/estimate", openapi_extra={"parameters": [_UNIT_PARAMETER]})
@@ -82,7 +82,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
         found = find_unit(backend, unit)
         if not 0 < horizon <= MAX_HORIZON:
             raise HTTPException(422, "horizon: must be above 0 and at most a week")
-        async with forecast_gate.turn():
+        async with forecast_throttle.turn():
             origin = require_estimate(backend, found)
             ahead = await found.forecast(horizon, points)
 

@@ -11,7 +11,7 @@ from pydantic import Field, ValidatorFunctionWrapHandler, WithJsonSchema, WrapVa
 from stirsense.config.base import Flag, Number
 from stirsense.estimation.estimate import Expectation, Value, iso_time
 from stirsense.scoring.scores import Z_95
-from stirsense.web.answers import Gate, Time, UnitName, answer, find_unit, require_sensor
+from stirsense.web.answers import Throttle, Time, UnitName, answer, find_unit, require_sensor
 from stirsense.web.backend import Backend, LabEntry, Unit
 from stirsense.web.writes import MAX_BY, MAX_NOTE, Write, documented, read_body, signature
 
@@ -95,7 +95,7 @@ def _warning(result: LabEntry, expectation: Expectation) -> str | None:
 
 
 def add_routes(app: FastAPI, backend: Backend) -> None:
-    gate = Gate()
+    throttle = Throttle()
 
     @app.post("/lab", openapi_extra=documented(LabResult))
     async def enter_lab_result(request: Request) -> Response:
@@ -107,7 +107,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
         for sensor in result.values:
             require_sensor(unit, sensor, 422)
         entry = result.time, result.values, result.confirmed, result.record_only
-        async with gate.turn():
+        async with throttle.turn():
             expectation = await unit.expect_lab(*entry)
             if result.dry_run:
                 status = "dry_run"
@@ -138,7 +138,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
     ) -> Response:
         """Takes a result back, as if it had never been entered. `warning` says if it is too late for that."""
         found = _unit_to_change(backend, unit)  # any `sensor` will do: an edit may have removed it
-        async with gate.turn():
+        async with throttle.turn():
             warning = await found.withdraw_lab(time, sensor, *signature(by, note))
         body = {"unit": found.layout.unit, "time": iso_time(time), "status": "withdrawn", "warning": warning}
         return answer(body)

@@ -9,7 +9,7 @@ from fastapi import FastAPI, Response
 
 from stirsense.config.model import ModelConfig
 from stirsense.estimation.estimate import Quantity, iso_time
-from stirsense.web.answers import STARTING, Gate, answer, find_unit, why_no_estimate
+from stirsense.web.answers import STARTING, Throttle, answer, find_unit, why_no_estimate
 from stirsense.web.backend import Backend, Unit
 from stirsense.web.metrics import Metrics
 
@@ -59,7 +59,6 @@ def _description(unit: Unit) -> dict[str, Any]:
     for channel in layout.channels:
         source = sources[channel.name]
         shared = {"uom": channel.uom, **source.model_dump(include={"tag_uom", "scale", "offset"})}
-        shared |= {"tag_uom": source.tag_uom} if source.tag_uom else {}
         if channel.is_input:
             inputs[channel.name] = shared | {"regression_only": channel.name in ignored}
             continue
@@ -102,7 +101,7 @@ def _why_not_ready(backend: Backend) -> str | None:
 
 
 def add_routes(app: FastAPI, backend: Backend, metrics: Metrics, certificates: Mapping[str, float]) -> None:
-    gate, release = Gate(), version("stirsense")
+    throttle, release = Throttle(), version("stirsense")
 
     @app.get("/units")
     async def units() -> Response:
@@ -135,5 +134,5 @@ def add_routes(app: FastAPI, backend: Backend, metrics: Metrics, certificates: M
     @app.get("/metrics", response_class=Response)
     async def prometheus_metrics() -> Response:
         """For Prometheus."""
-        async with gate.turn():
+        async with throttle.turn():
             return Response(await metrics.render(backend, certificates), media_type=_PROMETHEUS_TEXT)

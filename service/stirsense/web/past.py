@@ -11,7 +11,7 @@ from fastapi.responses import StreamingResponse
 from stirsense.estimation.estimate import Estimate, iso_time
 from stirsense.events import KINDS, QUALITY, Event
 from stirsense.json_text import encode
-from stirsense.web.answers import Gate, Streams, Time, UnitName, answer, find_unit, time_span
+from stirsense.web.answers import Streams, Throttle, Time, UnitName, answer, find_unit, time_span
 from stirsense.web.backend import Backend
 
 MAX_HISTORY = 5000
@@ -54,7 +54,7 @@ def _file_name(unit: str, start: float | None, end: float | None, held: tuple[fl
 
 
 def add_routes(app: FastAPI, backend: Backend) -> None:
-    gate, downloads = Gate(), Streams("downloads")
+    throttle, downloads = Throttle(), Streams("downloads")
 
     @app.get("/history")
     async def history(
@@ -71,7 +71,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
         """
         found = find_unit(backend, unit)
         first, last = time_span(start, end)
-        async with gate.turn():
+        async with throttle.turn():
             span = await found.history_span()
             estimates = await found.history(first, last, limit) if form == "json" else ()
         headers = {"History-Start": iso_time(span[0]), "History-End": iso_time(span[1])} if span else {}
@@ -95,7 +95,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
             raise HTTPException(422, f"kind: {unknown!r:.40} is none of {', '.join(KINDS)}")
         first, last = time_span(start, end)
         newest: list[tuple[str, Event]] = []
-        async with gate.turn():
+        async with throttle.turn():
             for found in list(backend.units.values()) if unit is None else [named]:
                 newest += [
                     (found.layout.unit, each) for each in await found.events(first, last, kinds, limit)

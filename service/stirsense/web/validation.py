@@ -8,7 +8,7 @@ from stirsense.estimation.estimate import iso_time
 from stirsense.scoring.agreement import MEMORY, running
 from stirsense.scoring.entries import Entry
 from stirsense.scoring.learnt import learnt_fields
-from stirsense.web.answers import Gate, Time, UnitName, answer, find_unit, time_span
+from stirsense.web.answers import Throttle, Time, UnitName, answer, find_unit, time_span
 from stirsense.web.backend import Backend
 
 MAX_RESULTS = 5000
@@ -30,7 +30,7 @@ def _describe(entry: Entry, bias: float | None, coverage: float | None) -> dict[
 
 
 def add_routes(app: FastAPI, backend: Backend) -> None:
-    gate = Gate()
+    throttle = Throttle()
 
     @app.get("/validation")
     async def validation(
@@ -44,7 +44,7 @@ def add_routes(app: FastAPI, backend: Backend) -> None:
     ) -> Response:
         """The figures of `stirsense validate`, from the results so far, in the model's units."""
         found, span, sensors = find_unit(backend, unit), time_span(start, end), {}
-        async with gate.turn():
+        async with throttle.turn():
             # Now, since a reload may rename a sensor at any `await`.
             agreement, influences, ignored = found.agreement, found.influences, found.ignored_inputs
             has_equations = bool(found.layout.states)

@@ -8,7 +8,7 @@ from time import monotonic
 import pytest
 
 from stirsense.opcua.plant.catching_up import Backfill, CatchUp
-from stirsense.opcua.plant.gap import Gap, Past
+from stirsense.opcua.plant.gap import Gap, TagHistory
 from stirsense.opcua.plant.sampling import Sample
 from stirsense.opcua.plant.signals import signals_of
 from stirsense.opcua.plant.wiring import Wiring
@@ -25,9 +25,9 @@ SCANS = [(float(k), float(k)) for k in range(101)]
 def gap_of(scans=SCANS, feed=((-500.0, 6.0),), results=(), present=None, counted=None, server_start=inf):
     """From 0 to 100 s, with a sample each second."""
     pasts = [
-        Past(FEED, list(feed), present),
-        Past(THERMOMETER, list(scans), None),
-        Past(ANALYSER, list(results), None, counted),
+        TagHistory(FEED, list(feed), present),
+        TagHistory(THERMOMETER, list(scans), None),
+        TagHistory(ANALYSER, list(results), None, counted),
     ]
     after = Sample(100.0, {"F0": 6.0, "T1": 100.0}, 0.0, after_outage=True)
     gap = Gap(pasts, 1.0, 0.0, after, server_start)

@@ -97,7 +97,7 @@ class Item:
 
     def sample(self) -> None:
         value, self._offered = self._offered, None
-        if value is None or not self._is_news(value):
+        if value is None or not self._passes_filter(value):
             return
         self._last = value
         self._queue.append(value)
@@ -146,8 +146,8 @@ class Item:
             else:
                 queue[-2:] = [_flagged(queue[-1], OVERFLOW)]
 
-    def _is_news(self, value: ua.DataValue) -> bool:
-        """Against the last value queued, not the last one seen, or a slow drift would never get through."""
+    def _passes_filter(self, value: ua.DataValue) -> bool:
+        """Against the last value queued, not the last one seen, or a slow drift would never be reported."""
         last, rule = self._last, self._filter
         if last is None or last.StatusCode != value.StatusCode:
             return True

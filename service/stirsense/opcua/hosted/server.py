@@ -1,4 +1,4 @@
-"""The OPC UA server that stirsense hosts: read-only, and closed to strangers when it has a certificate."""
+"""The OPC UA server that stirsense hosts: read-only, and for trusted clients only if it has a certificate."""
 
 import asyncio
 import gc
@@ -16,7 +16,7 @@ from stirsense.config.opcua_server import OpcuaServerConfig
 from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import Estimate, Layout
 from stirsense.opcua.certificates import Identity
-from stirsense.opcua.hosted.door import Door
+from stirsense.opcua.hosted.access import AccessControl
 from stirsense.opcua.hosted.space import Space
 from stirsense.opcua.hosted.subscribers import SERVED, Subscriber, Subscribers
 from stirsense.opcua.hosted.tags import UnitTags
@@ -36,9 +36,11 @@ _ENCRYPTED = [
 class Hosted:
     """Values are made when a client reads or monitors them, so publishing to nobody costs nothing."""
 
-    def __init__(self, config: OpcuaServerConfig, door: Door, server: ReadOnlyServer, namespace: int) -> None:
+    def __init__(
+        self, config: OpcuaServerConfig, access: AccessControl, server: ReadOnlyServer, namespace: int
+    ) -> None:
         self.url = server.endpoint.geturl()
-        self._config, self._door, self._server = config, door, server
+        self._config, self._access, self._server = config, access, server
         self._space = Space(server, namespace)
         self._subscribers = Subscribers(self._space)
         self._changed: dict[UnitTags, None] = {}
@@ -47,7 +49,7 @@ class Hosted:
     @property
     def certificates(self) -> dict[str, float]:
         """When each expires."""
-        return {"opcua_server": self._door.identity.expires} if self._door.identity else {}
+        return {"opcua_server": self._access.identity.expires} if self._access.identity else {}
 
     def publish(self, estimate: Estimate) -> None:
         """One that was on its way when its unit was edited or removed is dropped."""
@@ -68,7 +70,7 @@ class Hosted:
         Monitored items go on wherever their node id is still there, or comes back.
         """
         space, units = self._space, self._space.plan(layouts)
-        for name in space.in_the_way(units):
+        for name in space.obsolete_units(units):
             space.remove(name)
         for name, unit in units.items():
             if space.units.get(name) is not unit:
@@ -80,16 +82,16 @@ class Hosted:
 
     async def renew(self, config: OpcuaServerConfig) -> None:
         """Reads the certificates again, and ends the sessions of clients that are no longer trusted."""
-        self._door = door = Door(config)
-        if door.identity:
-            await self._server.set_identity(door.identity)
-            await self._server.expel(door.is_unwanted)
+        self._access = access = AccessControl(config)
+        if access.identity:
+            await self._server.set_identity(access.identity)
+            await self._server.end_sessions(access.is_untrusted)
 
     @asynccontextmanager
     async def _serving(self) -> AsyncIterator[None]:
         try:
             await self._server.listen(
-                lambda visitor: self._door.admit(visitor), partial(Subscriber, self._subscribers), SERVED
+                lambda caller: self._access.admit(caller), partial(Subscriber, self._subscribers), SERVED
             )
         except (OSError, UnicodeError) as error:
             cause = getattr(error, "strerror", None) or error
@@ -123,12 +125,12 @@ class Hosted:
 async def serve_opcua(config: OpcuaServerConfig, layouts: Sequence[Layout]) -> AsyncIterator[Hosted]:
     # It logs each refused request, so any client could flood the log.
     logging.getLogger("asyncua.server").setLevel(logging.CRITICAL)
-    door = Door(config)
+    access = AccessControl(config)
     collecting = gc.isenabled()
     gc.disable()  # the address space is a million lasting objects; searching it for garbage doubles the start
     try:
-        server = await _make_server(config, door.identity)
-        hosted = Hosted(config, door, server, await server.register_namespace(NAMESPACE))
+        server = await _make_server(config, access.identity)
+        hosted = Hosted(config, access, server, await server.register_namespace(NAMESPACE))
         await hosted.set_units(layouts)
     finally:
         if collecting:

@@ -45,7 +45,7 @@ class Space:
                 taken.add(identifier)
         return units
 
-    def in_the_way(self, units: dict[str, UnitTags]) -> list[str]:
+    def obsolete_units(self, units: dict[str, UnitTags]) -> list[str]:
         """The present units that must go first: they are not among these, or hold another's node id."""
         new = {each: name for name, unit in units.items() for each in _identifiers(unit)}
         return [

@@ -50,7 +50,7 @@ class _Publish(NamedTuple):
 
 
 class Subscriber:
-    """One session's subscriptions, and its Publish requests that wait for something to say."""
+    """One session's subscriptions, and its Publish requests that wait for a message."""
 
     def __init__(self, shared: Subscribers, certificate: bytes | None) -> None:
         self.subscriptions: dict[int, Subscription] = {}
@@ -58,7 +58,7 @@ class Subscriber:
         self._certificate = certificate
         self._waiting: deque[_Publish] = deque()
         self._late: dict[Subscription, None] = {}  # they have a message, and no request to carry it
-        self._farewells: deque[ua.PublishResult] = deque(maxlen=MAX_SUBSCRIPTIONS)
+        self._status_changes: deque[ua.PublishResult] = deque(maxlen=MAX_SUBSCRIPTIONS)
 
     def handle(self, request: Request) -> None:
         """Raises UaStatusCodeError to refuse the whole request."""
@@ -88,7 +88,7 @@ class Subscriber:
         self._send()
 
     def expire(self, subscription: Subscription) -> None:
-        self._farewells.append(subscription.farewell(status_with(ua.StatusCodes.BadTimeout)))
+        self._status_changes.append(subscription.status_change(status_with(ua.StatusCodes.BadTimeout)))
         self._delete(subscription.number)
 
     def _publish(self, request: Request) -> None:
@@ -99,17 +99,17 @@ class Subscriber:
         results = _statuses(request.parameters.SubscriptionAcknowledgements, acknowledge)
         self._waiting.append(_Publish(request, results))
         for subscription in self.subscriptions.values():
-            subscription.unheard_cycles = 0
+            subscription.unserved_cycles = 0
         if len(self._waiting) > len(self.subscriptions) + SPARE_PUBLISH_REQUESTS:
             self._waiting.popleft().request.refuse(ua.StatusCodes.BadTooManyPublishRequests)
 
     def _send(self) -> None:
-        while self._waiting and (self._farewells or self._late or not self.subscriptions):
+        while self._waiting and (self._status_changes or self._late or not self.subscriptions):
             request, acknowledged = self._waiting.popleft()
             if monotonic() > request.deadline:
                 request.refuse(ua.StatusCodes.BadTimeout)
-            elif self._farewells or self._late:
-                result = self._farewells.popleft() if self._farewells else self._next_message()
+            elif self._status_changes or self._late:
+                result = self._status_changes.popleft() if self._status_changes else self._next_message()
                 result.Results = acknowledged
                 request.answer(ua.PublishResponse(Parameters=result))
             else:
@@ -126,7 +126,7 @@ class Subscriber:
     def _find(self, number: int) -> Subscription:
         if number not in self.subscriptions:
             raise uaerrors.BadSubscriptionIdInvalid
-        self.subscriptions[number].unheard_cycles = 0
+        self.subscriptions[number].unserved_cycles = 0
         return self.subscriptions[number]
 
     def _release(self, number: int) -> Subscription:
@@ -141,33 +141,33 @@ class Subscriber:
 
     # The Subscription services
 
-    def _create_subscription(self, wishes: ua.CreateSubscriptionParameters) -> ua.CreateSubscriptionResponse:
+    def _create_subscription(self, asked: ua.CreateSubscriptionParameters) -> ua.CreateSubscriptionResponse:
         if len(self._shared.subscriptions) >= MAX_SUBSCRIPTIONS:
             raise uaerrors.BadTooManySubscriptions
-        made = Subscription(next(self._shared.numbers), self, wishes)
+        made = Subscription(next(self._shared.numbers), self, asked)
         self.subscriptions[made.number] = self._shared.subscriptions[made.number] = made
         result = ua.CreateSubscriptionResult(ua.UInt32(made.number), *_granted(made))
         return ua.CreateSubscriptionResponse(Parameters=result)
 
-    def _modify_subscription(self, wishes: ua.ModifySubscriptionParameters) -> ua.ModifySubscriptionResponse:
-        subscription = self._find(wishes.SubscriptionId)
-        subscription.configure(wishes)
+    def _modify_subscription(self, asked: ua.ModifySubscriptionParameters) -> ua.ModifySubscriptionResponse:
+        subscription = self._find(asked.SubscriptionId)
+        subscription.configure(asked)
         return ua.ModifySubscriptionResponse(Parameters=ua.ModifySubscriptionResult(*_granted(subscription)))
 
-    def _set_publishing_mode(self, wishes: ua.SetPublishingModeParameters) -> ua.SetPublishingModeResponse:
+    def _set_publishing_mode(self, asked: ua.SetPublishingModeParameters) -> ua.SetPublishingModeResponse:
         def switch(number: int) -> None:
-            self._find(number).is_enabled = wishes.PublishingEnabled
+            self._find(number).is_enabled = asked.PublishingEnabled
 
-        results = _statuses(_some(wishes.SubscriptionIds), switch)
+        results = _statuses(_nonempty(asked.SubscriptionIds), switch)
         return ua.SetPublishingModeResponse(Parameters=ua.SetPublishingModeResult(results))
 
-    def _republish(self, wishes: ua.RepublishParameters) -> ua.RepublishResponse:
-        message = self._find(wishes.SubscriptionId).unacknowledged.get(wishes.RetransmitSequenceNumber)
+    def _republish(self, asked: ua.RepublishParameters) -> ua.RepublishResponse:
+        message = self._find(asked.SubscriptionId).unacknowledged.get(asked.RetransmitSequenceNumber)
         if message is None:
             raise uaerrors.BadMessageNotAvailable
         return ua.RepublishResponse(NotificationMessage=message)
 
-    def _transfer(self, wishes: ua.TransferSubscriptionsParameters) -> ua.TransferSubscriptionsResponse:
+    def _transfer(self, asked: ua.TransferSubscriptionsParameters) -> ua.TransferSubscriptionsResponse:
         def take_over(number: int) -> ua.TransferResult:
             if (subscription := self._shared.subscriptions.get(number)) is None:
                 raise uaerrors.BadSubscriptionIdInvalid
@@ -176,68 +176,69 @@ class Subscriber:
                 raise uaerrors.BadUserAccessDenied
             if before is not self:
                 moved = status_with(ua.StatusCodes.GoodSubscriptionTransferred)
-                before._farewells.append(before._release(number).farewell(moved))
+                before._status_changes.append(before._release(number).status_change(moved))
                 before._send()
                 self.subscriptions[number], subscription.owner = subscription, self
-            for item in subscription.items.values() if wishes.SendInitialValues else ():
+            for item in subscription.items.values() if asked.SendInitialValues else ():
                 item.repeat()
             return ua.TransferResult(
                 AvailableSequenceNumbers=list(map(ua.UInt32, subscription.unacknowledged))
             )
 
-        results = _results(_some(wishes.SubscriptionIds), take_over, ua.TransferResult)
+        results = _results(_nonempty(asked.SubscriptionIds), take_over, ua.TransferResult)
         return ua.TransferSubscriptionsResponse(Parameters=ua.TransferSubscriptionsResult(results))
 
     def _delete_subscriptions(
-        self, wishes: ua.DeleteSubscriptionsParameters
+        self, asked: ua.DeleteSubscriptionsParameters
     ) -> ua.DeleteSubscriptionsResponse:
-        return ua.DeleteSubscriptionsResponse(Results=_statuses(_some(wishes.SubscriptionIds), self._delete))
+        results = _statuses(_nonempty(asked.SubscriptionIds), self._delete)
+        return ua.DeleteSubscriptionsResponse(Results=results)
 
     # The MonitoredItem services
 
-    def _create_items(self, wishes: ua.CreateMonitoredItemsParameters) -> ua.CreateMonitoredItemsResponse:
-        subscription = self._find(wishes.SubscriptionId)
+    def _create_items(self, asked: ua.CreateMonitoredItemsParameters) -> ua.CreateMonitoredItemsResponse:
+        subscription = self._find(asked.SubscriptionId)
         others = sum(
             len(each.items) for each in self._shared.subscriptions.values() if each is not subscription
         )
 
-        def create(wish: ua.MonitoredItemCreateRequest) -> ua.MonitoredItemCreateResult:
+        def create(each: ua.MonitoredItemCreateRequest) -> ua.MonitoredItemCreateResult:
             if others + len(subscription.items) >= MAX_MONITORED_ITEMS:
                 raise uaerrors.BadTooManyMonitoredItems
-            item = Item(subscription, self._shared.space, wish.ItemToMonitor)
-            item.configure(wish.RequestedParameters, wishes.TimestampsToReturn)
-            item.set_mode(wish.MonitoringMode)
+            item = Item(subscription, self._shared.space, each.ItemToMonitor)
+            item.configure(each.RequestedParameters, asked.TimestampsToReturn)
+            item.set_mode(each.MonitoringMode)
             fields: Any = ua.StatusCode(), subscription.add(item), item.interval, item.queue_size
             return ua.MonitoredItemCreateResult(*fields)
 
-        results = _results(_some(wishes.ItemsToCreate), create, ua.MonitoredItemCreateResult)
+        results = _results(_nonempty(asked.ItemsToCreate), create, ua.MonitoredItemCreateResult)
         return ua.CreateMonitoredItemsResponse(Results=results)
 
-    def _modify_items(self, wishes: ua.ModifyMonitoredItemsParameters) -> ua.ModifyMonitoredItemsResponse:
-        subscription = self._find(wishes.SubscriptionId)
+    def _modify_items(self, asked: ua.ModifyMonitoredItemsParameters) -> ua.ModifyMonitoredItemsResponse:
+        subscription = self._find(asked.SubscriptionId)
 
-        def modify(wish: ua.MonitoredItemModifyRequest) -> ua.MonitoredItemModifyResult:
-            item = _item(subscription, wish.MonitoredItemId)
-            item.configure(wish.RequestedParameters, wishes.TimestampsToReturn)
+        def modify(each: ua.MonitoredItemModifyRequest) -> ua.MonitoredItemModifyResult:
+            item = _item(subscription, each.MonitoredItemId)
+            item.configure(each.RequestedParameters, asked.TimestampsToReturn)
             fields: Any = ua.StatusCode(), item.interval, item.queue_size
             return ua.MonitoredItemModifyResult(*fields)
 
-        results = _results(_some(wishes.ItemsToModify), modify, ua.MonitoredItemModifyResult)
+        results = _results(_nonempty(asked.ItemsToModify), modify, ua.MonitoredItemModifyResult)
         return ua.ModifyMonitoredItemsResponse(Results=results)
 
-    def _set_monitoring_mode(self, wishes: ua.SetMonitoringModeParameters) -> ua.SetMonitoringModeResponse:
-        subscription = self._find(wishes.SubscriptionId)
+    def _set_monitoring_mode(self, asked: ua.SetMonitoringModeParameters) -> ua.SetMonitoringModeResponse:
+        subscription = self._find(asked.SubscriptionId)
 
         def switch(number: int) -> None:
-            _item(subscription, number).set_mode(wishes.MonitoringMode)
+            _item(subscription, number).set_mode(asked.MonitoringMode)
 
-        results = _statuses(_some(wishes.MonitoredItemIds), switch)
+        results = _statuses(_nonempty(asked.MonitoredItemIds), switch)
         return ua.SetMonitoringModeResponse(Parameters=ua.SetMonitoringModeResult(results))
 
-    def _set_triggering(self, wishes: ua.SetTriggeringParameters) -> ua.SetTriggeringResponse:
-        subscription = self._find(wishes.SubscriptionId)
-        links = _item(subscription, wishes.TriggeringItemId).links
-        _some(wishes.LinksToAdd or wishes.LinksToRemove)
+    def _set_triggering(self, asked: ua.SetTriggeringParameters) -> ua.SetTriggeringResponse:
+        subscription = self._find(asked.SubscriptionId)
+        links = _item(subscription, asked.TriggeringItemId).links
+        _nonempty(asked.LinksToAdd or asked.LinksToRemove)
 
         def unlink(number: int) -> None:
             if number not in links:
@@ -248,17 +249,17 @@ class Subscriber:
             _item(subscription, number)
             links.add(number)
 
-        removed, added = _statuses(wishes.LinksToRemove, unlink), _statuses(wishes.LinksToAdd, link)
+        removed, added = _statuses(asked.LinksToRemove, unlink), _statuses(asked.LinksToAdd, link)
         return ua.SetTriggeringResponse(Parameters=ua.SetTriggeringResult(added, RemoveResults=removed))
 
-    def _delete_items(self, wishes: ua.DeleteMonitoredItemsParameters) -> ua.DeleteMonitoredItemsResponse:
-        subscription = self._find(wishes.SubscriptionId)
+    def _delete_items(self, asked: ua.DeleteMonitoredItemsParameters) -> ua.DeleteMonitoredItemsResponse:
+        subscription = self._find(asked.SubscriptionId)
 
         def delete(number: int) -> None:
             _item(subscription, number).set_mode(Mode.Disabled)
             del subscription.items[number]
 
-        return ua.DeleteMonitoredItemsResponse(Results=_statuses(_some(wishes.MonitoredItemIds), delete))
+        return ua.DeleteMonitoredItemsResponse(Results=_statuses(_nonempty(asked.MonitoredItemIds), delete))
 
 
 _SERVICES: dict[type, Callable[[Subscriber, Any], object]] = {
@@ -287,7 +288,7 @@ def _item(subscription: Subscription, number: int) -> Item:
     return subscription.items[number]
 
 
-def _some(operands: Sequence[Operand] | None) -> Sequence[Operand]:
+def _nonempty(operands: Sequence[Operand] | None) -> Sequence[Operand]:
     if not operands:
         raise uaerrors.BadNothingToDo
     return operands

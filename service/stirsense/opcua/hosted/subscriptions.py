@@ -19,7 +19,7 @@ MIN_LIFETIME_MS = 10_000  # or a short pause of either side would end a quick su
 MAX_UNACKNOWLEDGED = 20
 _TIMER_SLACK = 0.002  # s; a timer may fire this much early
 
-Wishes = ua.CreateSubscriptionParameters | ua.ModifySubscriptionParameters
+Parameters = ua.CreateSubscriptionParameters | ua.ModifySubscriptionParameters
 
 
 class Owner(Protocol):
@@ -36,29 +36,29 @@ class Owner(Protocol):
 class Subscription:
     """Sampling and publishing count from one origin, so a value sampled at a tick goes out at that tick."""
 
-    def __init__(self, number: int, owner: Owner, wishes: ua.CreateSubscriptionParameters) -> None:
+    def __init__(self, number: int, owner: Owner, asked: ua.CreateSubscriptionParameters) -> None:
         self.number = number
         self.owner = owner
-        self.is_enabled = wishes.PublishingEnabled
+        self.is_enabled = asked.PublishingEnabled
         self.items: dict[int, Item] = {}
         self.ready: dict[Item, None] = {}  # those with something to report
         self.unacknowledged: dict[int, ua.NotificationMessage] = {}
-        self.unheard_cycles = 0
+        self.unserved_cycles = 0
         self._last_item = 0
         self._sequence = 1
         self._origin = monotonic()
         self._unsampled: dict[float, tuple[float, dict[Item, None]]] = {}  # by interval: when, and which
         self._timers: dict[float | None, asyncio.TimerHandle] = {}  # by sampling interval; None publishes
         self._quiet_cycles = MAX_KEEP_ALIVE_COUNT  # the first cycle always ends in a message
-        self.configure(wishes)
+        self.configure(asked)
 
-    def configure(self, wishes: Wishes) -> None:
-        self.interval = revised_interval(wishes.RequestedPublishingInterval)
-        self.keep_alive_count = min(max(wishes.RequestedMaxKeepAliveCount, 1), MAX_KEEP_ALIVE_COUNT)
+    def configure(self, asked: Parameters) -> None:
+        self.interval = revised_interval(asked.RequestedPublishingInterval)
+        self.keep_alive_count = min(max(asked.RequestedMaxKeepAliveCount, 1), MAX_KEEP_ALIVE_COUNT)
         least = max(3 * self.keep_alive_count, ceil(MIN_LIFETIME_MS / self.interval))
-        self.lifetime_count = min(max(wishes.RequestedLifetimeCount, least), MAX_LIFETIME_COUNT)
-        self.priority = wishes.Priority
-        self._most_notifications = wishes.MaxNotificationsPerPublish or sys.maxsize
+        self.lifetime_count = min(max(asked.RequestedLifetimeCount, least), MAX_LIFETIME_COUNT)
+        self.priority = asked.Priority
+        self._most_notifications = asked.MaxNotificationsPerPublish or sys.maxsize
         self._schedule(None, self.interval, self._cycle)
 
     def add(self, item: Item) -> int:
@@ -81,7 +81,7 @@ class Subscription:
         self._unsampled[interval][1][item] = None
 
     @property
-    def has_news(self) -> bool:
+    def has_notifications(self) -> bool:
         return self.is_enabled and bool(self.ready)
 
     def next_message(self) -> ua.PublishResult:
@@ -97,11 +97,11 @@ class Subscription:
             if len(self.unacknowledged) > MAX_UNACKNOWLEDGED:
                 del self.unacknowledged[next(iter(self.unacknowledged))]
             self._sequence = self._sequence % 0xFFFFFFFF + 1
-        self._quiet_cycles = self.unheard_cycles = 0
-        fields: Any = self.number, list(self.unacknowledged), self.has_news, message
+        self._quiet_cycles = self.unserved_cycles = 0
+        fields: Any = self.number, list(self.unacknowledged), self.has_notifications, message
         return ua.PublishResult(*fields)
 
-    def farewell(self, status: ua.StatusCode) -> ua.PublishResult:
+    def status_change(self, status: ua.StatusCode) -> ua.PublishResult:
         """The last message to a session that loses it."""
         fields: Any = self.number, [], False, self._message(ua.StatusChangeNotification(status))
         return ua.PublishResult(*fields)
@@ -131,8 +131,8 @@ class Subscription:
             if due <= monotonic() + _TIMER_SLACK:
                 self._sample(interval)
         self._quiet_cycles += 1
-        self.unheard_cycles = 0 if self.owner.is_listening else self.unheard_cycles + 1
-        if self.unheard_cycles >= self.lifetime_count:
+        self.unserved_cycles = 0 if self.owner.is_listening else self.unserved_cycles + 1
+        if self.unserved_cycles >= self.lifetime_count:
             self.owner.expire(self)
-        elif self.has_news or self._quiet_cycles >= self.keep_alive_count:
+        elif self.has_notifications or self._quiet_cycles >= self.keep_alive_count:
             self.owner.announce(self)

@@ -1,4 +1,4 @@
-"""asyncua's server, made read-only, with our own say over who gets a session and over subscriptions."""
+"""asyncua's server, made read-only, with our own access control and subscriptions."""
 
 import asyncio
 import secrets
@@ -33,7 +33,7 @@ _ACTIVATE = standard_node("ActivateSessionRequest_Encoding_DefaultBinary")
 _BROWSE_NEXT = standard_node("BrowseNextRequest_Encoding_DefaultBinary")
 
 
-class Visitor(NamedTuple):
+class Caller(NamedTuple):
     """A client that asks for a session."""
 
     certificates: bytes  # the one whose key it has proved to hold, then any it sent; none on a plain channel
@@ -71,7 +71,7 @@ class ReadOnlyServer(Server):
 
     async def listen(
         self,
-        admit: Callable[[Visitor], None],
+        admit: Callable[[Caller], None],
         services_for: Callable[[bytes | None], Services],
         served: Iterable[type],
     ) -> None:
@@ -103,9 +103,9 @@ class ReadOnlyServer(Server):
             endpoint.Server.ApplicationUri = ua.String(identity.uri)
         await self.set_application_uri(identity.uri)
 
-    async def expel(self, is_unwanted: Callable[[Visitor], bool]) -> None:
+    async def end_sessions(self, is_untrusted: Callable[[Caller], bool]) -> None:
         for session in self._inner.sessions():
-            if session.visitor and is_unwanted(session.visitor):
+            if session.caller and is_untrusted(session.caller):
                 channel = session.channel
                 await session.close_session()
                 if channel:
@@ -126,7 +126,7 @@ def _request_id(parameters: type) -> ua.NodeId:
 
 
 class _Inner(InternalServer):
-    admit: Callable[[Visitor], None]
+    admit: Callable[[Caller], None]
     services_for: Callable[[bytes | None], Services]
     served: dict[ua.NodeId, type]
 
@@ -178,7 +178,7 @@ class _Session(InternalSession):
     asked: ua.CreateSessionParameters
     pages: BrowsePages
     certificate: bytes | None = None
-    visitor: Visitor | None = None
+    caller: Caller | None = None
     services: Services | None = None
     channel: "_Channel | None" = None
 
@@ -246,17 +246,17 @@ class _Channel(UaProcessor):
         if not isinstance(session, _Session) or session.state is SessionState.Closed:
             raise uaerrors.BadSessionIdInvalid
         own = self._connection.security_policy.peer_certificate or None
-        if session.visitor and session.certificate != own:  # it comes back on a new channel
+        if session.caller and session.certificate != own:  # it comes back on a new channel
             raise uaerrors.BadSecurityChecksFailed
         chains = self._connection.sent_certificates + (session.asked.ClientCertificate or b"")
         sent = own + chains if own else b""
-        visitor = Visitor(sent, session.asked.ClientDescription.ApplicationUri or "", datetime.now(UTC))
-        self.iserver.admit(visitor)
+        caller = Caller(sent, session.asked.ClientDescription.ApplicationUri or "", datetime.now(UTC))
+        self.iserver.admit(caller)
         if session.channel is not self:
             if session.channel and session.channel.session is session:
                 session.channel.session = None
             session.detach()
-        session.certificate, session.visitor, session.channel = own, visitor, self
+        session.certificate, session.caller, session.channel = own, caller, self
         session.services = session.services or self.iserver.services_for(own)
 
     def _should_close_session_on_transport_loss(self) -> bool:

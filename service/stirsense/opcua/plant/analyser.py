@@ -18,7 +18,7 @@ _JUST_READ = 1.5  # a younger stamp may be that of the read
 
 
 class Found(NamedTuple):
-    """Another value, in a tag that was not followed for a while. Only its stamp can show it to be new."""
+    """A different value, in a tag that was not followed for a while. Only its stamp can show it to be new."""
 
     value: Reading
     stamp: float | None  # None if it shows nothing

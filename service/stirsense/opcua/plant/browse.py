@@ -62,7 +62,7 @@ class _Lister:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._patience = MAX_IDLE_PAGES
+        self._max_idle_pages = MAX_IDLE_PAGES
         self._pages_left = MAX_PAGES
         self._has_warned = False
 
@@ -101,8 +101,8 @@ class _Lister:
             self._pages_left -= bool(page.ContinuationPoint and not idle_pages)
             if not page.ContinuationPoint:
                 break
-            if idle_pages >= self._patience or self._pages_left <= 0 or len(found) >= MAX_NODES:
-                self._patience = 1  # it may do the same for every node
+            if idle_pages >= self._max_idle_pages or self._pages_left <= 0 or len(found) >= MAX_NODES:
+                self._max_idle_pages = 1  # it may do the same for every node
                 self._warn(parent, "the server never ends its list")
                 with suppress(ua.UaStatusCodeError):
                     await self._next(page, release=True)

@@ -9,8 +9,8 @@ from itertools import islice
 from math import inf
 from time import monotonic
 
-from stirsense.opcua.plant.gap import Gap, Past
-from stirsense.opcua.plant.history import Historian, Series
+from stirsense.opcua.plant.gap import Gap, TagHistory
+from stirsense.opcua.plant.history import HistoryReader, Series
 from stirsense.opcua.plant.sampling import Result, Sample, Sampler
 from stirsense.opcua.plant.wiring import Listener, Wiring
 from stirsense.wording import duration, listed
@@ -30,7 +30,7 @@ class Backfill:
 
     longest: float = 0.0
     server_start: float | None = None  # as a stamp
-    historian: Historian = field(default_factory=Historian)
+    historian: HistoryReader = field(default_factory=HistoryReader)
     turns: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(2))  # one reads, one steps
 
 
@@ -69,9 +69,9 @@ class CatchUp:
         self._shift = sampler.clock.shift
         if may_fill or self._task:
             self._waiting.append((sample, self._shift if may_fill else None))
-            self._task = self._task or asyncio.create_task(self._work_off())
+            self._task = self._task or asyncio.create_task(self._catch_up())
         else:
-            self.deliver(self._handed_on(sample))
+            self.deliver(self._note_delivered(sample))
 
     def stop(self) -> None:
         """For an edit or the end. What waits is dropped, and becomes part of the next gap."""
@@ -85,32 +85,32 @@ class CatchUp:
         if not longest or self.step_through is None:
             return False
         if length > longest:
-            return self._leave(length, "it is longer than `backfill`")
+            return self._log_unfilled(length, "it is longer than `backfill`")
         is_off = any(each.is_off for each in sampler.channels.values())
         if is_off or sample.set_back or sampler.clock.shift != self._shift:
-            return self._leave(length, "the plant's timestamps cannot be matched to its time")
+            return self._log_unfilled(length, "the plant's timestamps cannot be matched to its time")
         return True
 
-    def _leave(self, length: float, cause: str) -> bool:
+    def _log_unfilled(self, length: float, cause: str) -> bool:
         log.warning("%s: the outage of %s is not filled: %s", self._unit, duration(length), cause)
         return False
 
-    async def _work_off(self) -> None:
+    async def _catch_up(self) -> None:
         try:
-            while await self._gains_on_the_present():
+            while await self._catch_up_some():
                 pass
         except Exception:
             log.exception("%s: could not catch up", self._unit)
         self._task = None
         is_live = self._sampler.is_running
         while self._waiting:
-            sample = self._handed_on(self._waiting.popleft()[0])
+            sample = self._note_delivered(self._waiting.popleft()[0])
             # The last may have waited through a second outage, whose first sample is still to come.
             is_new = is_live and not self._waiting and monotonic() - sample.received < sample.longest_gap()
             self.deliver(sample._replace(received=monotonic()) if is_new else sample)
 
-    async def _gains_on_the_present(self) -> bool:
-        """Takes one step of the work. The newest sample is left to be delivered."""
+    async def _catch_up_some(self) -> bool:
+        """Fills one gap or steps through one batch, but never the newest sample. False ends the work."""
         waiting, count = self._waiting, len(self._waiting)
         if (shift := waiting[0][1]) is not None:
             async with self._backfill.turns:
@@ -128,7 +128,7 @@ class CatchUp:
         start, started = self.time, monotonic()
         gap = await self._read(start, after, shift)
         if isinstance(gap, str):
-            self._leave(after.time - start, gap)
+            self._log_unfilled(after.time - start, gap)
             return after
         samples, count = gap.samples(), 0
         while some := list(islice(samples, _AT_ONCE)):
@@ -154,8 +154,8 @@ class CatchUp:
             each.signal.key: s.problem for each, s in zip(listeners, wanted, strict=True) if s.problem
         }:
             return f"there is no history of {listed(lacking, most=5)} ({next(iter(lacking.values()))})"
-        pasts = [_past_of(each, series, shift) for each, series in zip(listeners, wanted, strict=True)]
-        gap = Gap(pasts, sampler.period, start, after, (self._backfill.server_start or inf) + shift)
+        histories = [_history_of(each, series, shift) for each, series in zip(listeners, wanted, strict=True)]
+        gap = Gap(histories, sampler.period, start, after, (self._backfill.server_start or inf) + shift)
         if incomplete := gap.incomplete:
             return f"the history of {listed(incomplete, most=5)} does not cover it"
         return gap
@@ -164,9 +164,9 @@ class CatchUp:
         if samples and self.step_through:
             await self.step_through(samples)
         for sample in samples:
-            self._handed_on(sample)
+            self._note_delivered(sample)
 
-    def _handed_on(self, sample: Sample) -> Sample:
+    def _note_delivered(self, sample: Sample) -> Sample:
         self.time = sample.time
         if self._backfill.longest:
             for moment, key, value in sample.results(self._sampler.analysers):
@@ -193,7 +193,7 @@ class CatchUp:
         return sample
 
 
-def _past_of(listener: Listener, series: Series, shift: float) -> Past:
+def _history_of(listener: Listener, series: Series, shift: float) -> TagHistory:
     records = [(stamp + shift, value) for stamp, value in series.records] if shift else series.records
     present = None if listener.stamp is None else (listener.stamp + shift, listener.value)
-    return Past(listener.signal, records, present, listener.channel.counted)
+    return TagHistory(listener.signal, records, present, listener.channel.counted)

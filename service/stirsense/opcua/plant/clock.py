@@ -31,12 +31,12 @@ class PlantClock:
         self.is_followed = False  # the time comes from stamps, and not from the server's clock
         self.period = period
         self.delay = 0.0  # how old a stamp may be on arrival, by what the server has granted
-        self._anchor = -inf
-        self._anchored_at = 0.0
-        self._course = -inf  # the time less the moment, as it was before the last outage
+        self._last_time = -inf
+        self._last_moment = 0.0
+        self._earlier_offset = -inf  # the time less the moment, as it was before the last outage
         self._previous = -inf
-        self._doubts = 0
-        self._doubted_at = 0.0
+        self._jump_scans = 0
+        self._jumped_at = 0.0
         self._wrong_since = inf
         self._speeds = deque([1.0] * 3, maxlen=3)
         self._window: tuple[float, float] | None = None
@@ -53,7 +53,7 @@ class PlantClock:
     @property
     def newest(self) -> float:
         """The time of the newest scan."""
-        return max(self._anchor, self.floor)
+        return max(self._last_time, self.floor)
 
     @property
     def earliest(self) -> float:
@@ -77,11 +77,11 @@ class PlantClock:
         if is_on_time(stamp):
             return "backed"
         others = [each for each in newest if abs(each - stamp) > reach]
-        backers = len(newest) - len(others)
-        if opponents := sum(map(is_on_time, others)):
-            return "backed" if backers > opponents + 1 else "outvoted"  # the server has a vote too
-        backers += sum(abs(each - stamp) < abs(each - server) for each in others)  # quiet tags
-        return "backed" if backers > 1 or self.speed > 1 else "alone"
+        agreeing = len(newest) - len(others)
+        if disagreeing := sum(map(is_on_time, others)):
+            return "backed" if agreeing > disagreeing + 1 else "outvoted"  # the server has a vote too
+        agreeing += sum(abs(each - stamp) < abs(each - server) for each in others)  # quiet tags
+        return "backed" if agreeing > 1 or self.speed > 1 else "alone"
 
     def correction(self, moment: float, newest: Collection[float]) -> float:
         """What to add to the time, once the plant's clock and this machine's have agreed against it."""
@@ -100,18 +100,18 @@ class PlantClock:
 
     def move(self, seconds: float) -> None:
         """Applies a correction. Going back, the past goes back too. Going forward leaves a gap."""
-        self._anchor += seconds
+        self._last_time += seconds
         self.floor += min(seconds, 0.0)
-        self.shift, self._course, self._wrong_since = 0.0, -inf, inf
+        self.shift, self._earlier_offset, self._wrong_since = 0.0, -inf, inf
 
     def now(self, moment: float) -> float:
         """The newest time heard of, plus the real time since. Minus infinity if there was none."""
-        return self._anchor + max(0.0, moment - self._anchored_at)
+        return self._last_time + max(0.0, moment - self._last_moment)
 
     def restore(self, last_sample: float, away: float, moment: float) -> None:
         """Goes on from a checkpoint that was saved `away` seconds ago."""
         self.floor = last_sample
-        self._anchor, self._anchored_at = last_sample + max(0.0, away), moment
+        self._last_time, self._last_moment = last_sample + max(0.0, away), moment
 
     def is_ticking(self, stamp: float, reference: float) -> bool:
         """Whether a stamp can start the grid: it is near a second clock, or follows the stamp before it."""
@@ -121,14 +121,14 @@ class PlantClock:
     def join(self, stamp: float, moment: float) -> float:
         """Takes up the plant's clock after an outage, and returns the stamp's time."""
         expected = self.now(moment)
-        self._window, self._course = None, expected - moment
+        self._window, self._earlier_offset = None, expected - moment
         if self.floor == -inf:
             self.shift = 0.0
         elif abs(stamp + self.shift - expected) > self.slack or stamp + self.shift < self.floor - self.lag:
             latest = max(expected, moment + self.local_offset) + _LONGEST_LEAP
             self.shift = 0.0 if self.floor - self.lag <= stamp <= latest else expected - stamp
-        self._settle(stamp + self.shift, moment)
-        return self._anchor
+        self._set_time(stamp + self.shift, moment)
+        return self._last_time
 
     def observe(self, stamps: list[float], moment: float, regular: bool) -> tuple[float, float]:
         """Takes a batch's stamps, sorted, and returns the lowest and highest time that can be believed.
@@ -139,7 +139,7 @@ class PlantClock:
             self.measure_speed(stamps[-1], moment)
         pace = 2 * self.speed if self.speed > 1 else 1.0
         low = self.earliest
-        high = self._anchor + (moment - self._anchored_at) * pace + self.slack
+        high = self._last_time + (moment - self._last_moment) * pace + self.slack
         newest = -inf
         for stamp in stamps:
             if stamp + self.shift > high:
@@ -147,25 +147,25 @@ class PlantClock:
             newest = stamp + self.shift
             high = max(high, newest + self.slack)
         last = stamps[-1] + self.shift
-        if regular and last > high and abs(last - moment - self._course) <= self.slack:
+        if regular and last > high and abs(last - moment - self._earlier_offset) <= self.slack:
             # A server that thaws first hands over the scan at which it froze, and only then the present.
-            self.has_leapt, self._course = True, -inf
-            self._settle(last, moment)
+            self.has_leapt, self._earlier_offset = True, -inf
+            self._set_time(last, moment)
             return last - self.period, last
         if newest >= low:
-            self._doubts = 0
-            if newest > self._anchor:
-                self._settle(newest, moment)
+            self._jump_scans = 0
+            if newest > self._last_time:
+                self._set_time(newest, moment)
         elif regular and self._has_jumped(stamps[-1], moment):
             self._follow_jump(stamps[-1], moment)
-            return self._anchor - self.period, self._anchor
+            return self._last_time - self.period, self._last_time
         return low, high
 
     def _has_jumped(self, stamp: float, moment: float) -> bool:
-        if not self.is_ticking(stamp, inf) or not self._doubts:
-            self._doubts, self._doubted_at = 0, moment
-        self._doubts += 1
-        return self._doubts >= _CONFIRM_SCANS and moment - self._doubted_at >= _CONFIRM_SECONDS
+        if not self.is_ticking(stamp, inf) or not self._jump_scans:
+            self._jump_scans, self._jumped_at = 0, moment
+        self._jump_scans += 1
+        return self._jump_scans >= _CONFIRM_SCANS and moment - self._jumped_at >= _CONFIRM_SECONDS
 
     def _follow_jump(self, stamp: float, moment: float) -> None:
         # No time has passed in the reactor, so a jump is only taken where it sets a wrong clock right.
@@ -173,10 +173,10 @@ class PlantClock:
         is_better = abs(stamp - expected) <= self.slack or abs(stamp - local) < abs(expected - local) / 2
         self.shift = 0.0 if is_better and stamp >= self.floor - self.lag else expected - stamp
         self.has_leapt = stamp + self.shift > expected + self.slack
-        self._settle(stamp + self.shift, moment)
+        self._set_time(stamp + self.shift, moment)
 
-    def _settle(self, time: float, moment: float) -> None:
-        self._anchor, self._anchored_at, self._doubts = time, moment, 0
+    def _set_time(self, time: float, moment: float) -> None:
+        self._last_time, self._last_moment, self._jump_scans = time, moment, 0
 
     def measure_speed(self, stamp: float, moment: float) -> None:
         if self._window is not None:

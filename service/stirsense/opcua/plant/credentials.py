@@ -95,10 +95,10 @@ class PlantClient(Client):
         if self._plant.user is None or self._plant.security_mode == "sign_and_encrypt":
             return
         if self.server_policy(ua.UserTokenType.UserName).SecurityPolicyUri == _PLAIN:
-            cure = 'set security = "sign_and_encrypt"' if self._plant.certificate else "give a `certificate`"
+            fix = 'set security = "sign_and_encrypt"' if self._plant.certificate else "give a `certificate`"
             yield (
                 "the server takes the password only unencrypted, so it can be overheard; "
-                f"{cure}, or have the server encrypt its user name tokens"
+                f"{fix}, or have the server encrypt its user name tokens"
             )
 
 

@@ -13,7 +13,7 @@ LINK_ERRORS = (OSError, ua.UaError, StirsenseError)  # OSError includes time-out
 CLOSED = "the server closed the connection"
 
 _CLOSED_BY_ASYNCUA = {"client is disconnected", "Connection is closed", "Connection is not open"}
-_CURES = {
+_REMEDIES = {
     "BadUserAccessDenied": "check `user` and its password",
     "BadIdentityTokenRejected": "check `user` and its password",
     "BadIdentityTokenInvalid": "the server wants another kind of login; check `user`",
@@ -51,4 +51,4 @@ def explain(error: BaseException) -> str:
 
 def explain_status(status: ua.StatusCode | None) -> str:
     code = status_with(code_of(status))
-    return f"{code.name}: {_CURES.get(code.name) or code.doc.rstrip('.')}"
+    return f"{code.name}: {_REMEDIES.get(code.name) or code.doc.rstrip('.')}"

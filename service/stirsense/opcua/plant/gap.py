@@ -18,7 +18,7 @@ _USUAL_SPACINGS = 5  # in a hole, at least
 _SPARSE = 1.5  # sample periods between a sensor's records
 
 
-class Past(NamedTuple):
+class TagHistory(NamedTuple):
     """What is known of one tag. All of it is in the unit's time."""
 
     signal: Signal
@@ -31,7 +31,12 @@ class Gap:
     """From the sample at `start` to the one that came `after` the outage."""
 
     def __init__(
-        self, pasts: Sequence[Past], period: float, start: float, after: Sample, server_start: float = inf
+        self,
+        pasts: Sequence[TagHistory],
+        period: float,
+        start: float,
+        after: Sample,
+        server_start: float = inf,
     ) -> None:
         self._period, self._start, self._after = period, start, after
         self._held = [self._with_first_value(each) for each in pasts if each.signal.kind != "result"]
@@ -92,20 +97,20 @@ class Gap:
         is_broken, self._is_broken = self._is_broken, False
         return sample._replace(readings=readings, backdated=tuple(backdated), after_outage=is_broken)
 
-    def _with_first_value(self, past: Past) -> Past:
+    def _with_first_value(self, past: TagHistory) -> TagHistory:
         """A tag that has not changed since before the outage may have left the server's history."""
         if not past.records and past.present and past.present[0] <= self._start:
             return past._replace(records=[past.present])
         return past
 
-    def _is_complete(self, past: Past) -> bool:
+    def _is_complete(self, past: TagHistory) -> bool:
         if not past.records or past.records[0][0] > self._start + SAME_STAMP:
             return False
         (recorded_at, recorded), (since, value) = past.records[-1], past.present or past.records[-1]
         margin = self._shortest_hole
         return value == recorded or not recorded_at + margin < since < self._after.time - margin
 
-    def _is_sparse(self, past: Past) -> bool:
+    def _is_sparse(self, past: TagHistory) -> bool:
         if past.signal.kind != "sensor" or past.signal.deadband:
             return False
         if spacing := self._spacings[past.signal.key]:
@@ -122,12 +127,12 @@ class Gap:
             ):
                 yield low, high
 
-    def _moves(self, past: Past, time: float) -> bool:
+    def _moves(self, past: TagHistory, time: float) -> bool:
         records, place = past.records, bisect_right(past.records, time + SAME_STAMP, key=lambda each: each[0])
         later = records[place][1] if place < len(records) else self._after.readings.get(past.signal.key)
         return later != records[place - 1][1]
 
-    def _results_of(self, past: Past, server_start: float) -> Iterator[Result]:
+    def _results_of(self, past: TagHistory, server_start: float) -> Iterator[Result]:
         """The record before the outage has counted already. So may the next, by another server's stamps."""
         seen_at, last = past.counted or (inf, None)
         held = last
@@ -149,7 +154,7 @@ def _spacing_of(records: Sequence[Record], start: float) -> float:
     return median(spacings) if len(spacings) > 1 else 0.0
 
 
-def _changes_of(past: Past, period: float) -> Iterator[tuple[float, str, Reading | None]]:
+def _changes_of(past: TagHistory, period: float) -> Iterator[tuple[float, str, Reading | None]]:
     """Each from the time at which it is the nearest value."""
     before = -inf
     for time, value in past.records:

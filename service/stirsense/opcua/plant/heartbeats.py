@@ -5,6 +5,7 @@ import logging
 import random
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from math import isnan
 from time import monotonic
 
 from asyncua import ua
@@ -76,5 +77,5 @@ class HeartbeatWatch:
 
 
 def _count_in(answer: ua.DataValue) -> object:
-    content = content_of(answer)
-    return content if isinstance(content, int | float) and content == content else None  # NaN never rests
+    content = content_of(answer)  # NaN differs from itself, and would pass for a beat
+    return content if isinstance(content, int | float) and not isnan(content) else None

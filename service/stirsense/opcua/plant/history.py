@@ -168,7 +168,7 @@ class _Request:
     attempts: int = 0
 
 
-class Historian:
+class HistoryReader:
     """Serves the units in turn, through a session of its own. A request outlasts the loss of the link."""
 
     def __init__(self) -> None:
@@ -193,12 +193,12 @@ class Historian:
             except LINK_ERRORS:
                 await asyncio.sleep(_LINGER)  # if the link has gone too, the next attempt is for a new one
 
-    async def _has_work(self, patience: float | None) -> bool:
+    async def _has_work(self, seconds: float | None) -> bool:
         while self._requests and self._requests[0].outcome.done():
             self._requests.popleft()
         if not self._requests:
             self._wake.clear()
-            await wait_until_set(self._wake, patience)
+            await wait_until_set(self._wake, seconds)
         return bool(self._requests)
 
     async def _serve(self, session: Session, request: _Request) -> None:

@@ -26,7 +26,7 @@ from stirsense.opcua.plant.servers import (
     HEALTHY,
     SERVICE_LEVEL,
     STATE,
-    Pulse,
+    ChangeTimer,
     at_endpoint,
     level_in,
     survey,
@@ -74,14 +74,14 @@ class PlantLink:
         self._backfill = Backfill(plant.backfill or 0.0)
         self._catch_ups: dict[str, CatchUp] = {}
         self._out_of_service: str | None = None
-        self._told_level = 0  # the server's ServiceLevel
+        self._reported_level = 0  # the server's ServiceLevel
         self._level = 0  # the same, but 0 while the link has a problem
         self._session: Session | None = None
         self._last_server: str | None = None
         self._failed: str | None = None  # the server whose connection failed last
         self._was_up = False
         self._answered_at = 0.0
-        self._server_clock, self._heartbeat = Pulse(), Pulse()
+        self._server_clock, self._heartbeat = ChangeTimer(), ChangeTimer()
 
     def add_unit(
         self,
@@ -153,8 +153,8 @@ class PlantLink:
         clocks = (each.clock for each in self._samplers if each.is_running)
         return max((each.now(moment) - each.shift - now for each in clocks), key=abs, default=None)
 
-    async def glance(self, nodes: Sequence[str]) -> dict[str, float]:
-        """Reads tags past the samplers. Those without a reading are left out."""
+    async def read_numbers(self, nodes: Sequence[str]) -> dict[str, float]:
+        """Reads tags directly, without the samplers. Those without a reading are left out."""
         found, session = {}, self._session
         if session is None:
             return {}
@@ -211,8 +211,8 @@ class PlantLink:
         # One that fails only in use must not be chosen again and again.
         return max(levels, key=lambda each: (levels[each] > 0, each != self._failed, levels[each]))
 
-    async def _keep_scouting(self) -> None:
-        """A healthy server is never left. Beside any other, the rest are asked."""
+    async def _watch_other_servers(self) -> None:
+        """While the server in use is not healthy, it fails over to one with a higher ServiceLevel."""
         level, due = self._level, monotonic() + _LONGEST_PAUSE
         while True:
             await asyncio.sleep(0.1)
@@ -243,7 +243,7 @@ class PlantLink:
         has_restarted = await self._has_restarted(session)
         reader = Reader(session, self._wiring, self._plant, has_restarted, self._backfill.server_start)
         self.certificates = session.certificates
-        self._server_clock, self._heartbeat = Pulse(), Pulse()
+        self._server_clock, self._heartbeat = ChangeTimer(), ChangeTimer()
         try:
             await self.writer.start(session)
             await reader.repair()
@@ -252,10 +252,10 @@ class PlantLink:
             await run_together(
                 reader.poller.run(),
                 self.writer.run(session),
-                self._keep_judging(session, reader),
+                self._watch_health(session, reader),
                 self._keep_checking(session, reader),
                 self._keep_repairing(session, reader),
-                self._keep_scouting(),
+                self._watch_other_servers(),
                 self._backfill.historian.run(self._server, session),
             )
         except asyncio.CancelledError:
@@ -282,9 +282,9 @@ class PlantLink:
         asked_at = monotonic()
         state, level, *answers = await session.read(nodes, max_age=CHECK_INTERVAL[0])
         self._answered_at = monotonic()
-        self._out_of_service, self._told_level = why_out_of_service(state, level), level_in(level)
-        for pulse, answer in zip((self._server_clock, self._heartbeat), answers, strict=False):
-            pulse.note(answer, self._answered_at)
+        self._out_of_service, self._reported_level = why_out_of_service(state, level), level_in(level)
+        for timer, answer in zip((self._server_clock, self._heartbeat), answers, strict=False):
+            timer.note(answer, self._answered_at)
         clocks = self._clocks()
         for sampler in self._samplers:
             sampler.note_clocks(*clocks)
@@ -302,7 +302,7 @@ class PlantLink:
             await self.writer.repair(session)
             took = monotonic() - started
 
-    async def _keep_judging(self, session: Session, reader: Reader) -> None:
+    async def _watch_health(self, session: Session, reader: Reader) -> None:
         started = moment = monotonic()
         while not session.is_closed and reader.failure is None:
             before, moment = moment, monotonic()
@@ -312,7 +312,7 @@ class PlantLink:
             is_first_beat_due = self._heartbeat.changed_at == -inf and self._plant.heartbeat
             if not (is_first_beat_due and moment - started < self._plant.heartbeat_timeout):
                 self._set_problem(problem)
-                self._level = 0 if problem else self._told_level
+                self._level = 0 if problem else self._reported_level
             await asyncio.sleep(0.1)
         raise ConnectionError(reader.failure or CLOSED)
 

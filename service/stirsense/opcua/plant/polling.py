@@ -20,8 +20,8 @@ from stirsense.opcua.plant.wiring import Tag
 SILENCE = 2.0  # a link with no word for this long is lost, and an answer this old makes no sample
 
 _SLOW = 1.0
-_PROBATION = 60.0  # for which a slow read keeps its units apart, and the longest rest of a failed device
-_LONGEST_NAP = 0.25
+_ISOLATION = 60.0  # for which a slow read keeps its units apart, and a failed device is left unasked
+_LONGEST_SLEEP = 0.25
 
 Answers = list[tuple[Tag, ua.DataValue]]
 
@@ -55,7 +55,7 @@ class Poller:
                     self._busy.pop(key).result()
                 self._start_due_reads()
                 waits = (due - monotonic() for key, due in self._dues.items() if key not in self._busy)
-                await wait_until_set(self._wake, min([_LONGEST_NAP, *waits]))
+                await wait_until_set(self._wake, min([_LONGEST_SLEEP, *waits]))
         finally:
             for task in self._busy.values():
                 task.cancel()
@@ -84,17 +84,17 @@ class Poller:
         tags = _tags_of(needs, failed=False)
         try:
             async with deadline(_SLOW if len(needs) > 1 else None):
-                self._hand_on(await read_tags(self._session, tags, period / 2), asked_at)
+                self._deliver(await read_tags(self._session, tags, period / 2), asked_at)
         except TimeoutError:  # the link's own check tells whether the server has gone
-            self._apart_until |= dict.fromkeys(needs, monotonic() + _PROBATION)
+            self._apart_until |= dict.fromkeys(needs, monotonic() + _ISOLATION)
             with suppress(TimeoutError):
                 cached = await read_tags(self._session, tags, ANY_AGE)
-                self._hand_on([each for each in cached if _has_failed(each[1])], asked_at)
+                self._deliver([each for each in cached if _has_failed(each[1])], asked_at)
             return
         moment = monotonic()
         for sampler, need in needs.items():
             if moment - asked_at > _SLOW:
-                self._apart_until[sampler] = moment + _PROBATION
+                self._apart_until[sampler] = moment + _ISOLATION
             if need.drives_grid and moment - asked_at < max(SILENCE, period):
                 sampler.advance(asked_at, moment)
 
@@ -103,11 +103,11 @@ class Poller:
         is_fresh = asked_at >= self._fresh_at
         with suppress(TimeoutError):
             tags = _tags_of(needs, failed=True)
-            self._hand_on(await read_tags(self._session, tags, 0 if is_fresh else ANY_AGE), asked_at)
+            self._deliver(await read_tags(self._session, tags, 0 if is_fresh else ANY_AGE), asked_at)
         if is_fresh:
-            self._fresh_at = asked_at + min(10 * (monotonic() - asked_at), _PROBATION)
+            self._fresh_at = asked_at + min(10 * (monotonic() - asked_at), _ISOLATION)
 
-    def _hand_on(self, answers: Answers, asked_at: float) -> None:
+    def _deliver(self, answers: Answers, asked_at: float) -> None:
         """A tag may be in two reads, of which the earlier is answered last."""
         answers = [each for each in answers if self._asked_at.get(each[0], 0.0) <= asked_at]
         self._asked_at.update((tag, asked_at) for tag, _ in answers)
@@ -127,5 +127,5 @@ def _tags_of(needs: Mapping[Sampler, Need], failed: bool) -> list[Tag]:
 def _interval_of(sampler: Sampler) -> float:
     interval = sampler.period / sampler.clock.speed
     if not sampler.is_running:
-        interval = min(interval, _LONGEST_NAP)
+        interval = min(interval, _LONGEST_SLEEP)
     return max(interval, min(sampler.period, 0.01))

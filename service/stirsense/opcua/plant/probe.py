@@ -22,7 +22,7 @@ from stirsense.opcua.plant.servers import (
     SERVICE_LEVEL,
     STATE,
     at_endpoint,
-    beats,
+    heartbeat_moves,
     level_in,
     why_out_of_service,
 )
@@ -107,7 +107,7 @@ async def _try_server(plant: PlantConfig, config: Config, uses: list[_Use]) -> _
         if (
             plant.heartbeat
             and reports[0].ok
-            and not await beats(session, plant.heartbeat, plant.heartbeat_timeout)
+            and not await heartbeat_moves(session, plant.heartbeat, plant.heartbeat_timeout)
         ):
             still = "it stands still for `heartbeat_timeout`, so no sample would be taken"
             reports[0] = reports[0]._replace(ok=False, detail=still)

@@ -70,7 +70,7 @@ class Reader:
                 try:
                     tag.node_id = self._session.resolve(tag.node)
                 except LookupError as error:
-                    self._lose(tag, str(error))
+                    self._mark_missing(tag, str(error))
         # A unit that has just been added may share a tag that will not change for hours.
         unserved = [tag for tag in tags if any(each.channel.is_new for each in tag.listeners)]
         self._distribute([(tag, tag.answer) for tag in unserved if tag.item and tag.answer], monotonic())
@@ -122,7 +122,7 @@ class Reader:
             if isinstance(outcome, Item):
                 tag.item, tag.why_polled, tag.checked_at = outcome, None, monotonic()
             elif code_of(outcome) in GONE:
-                self._lose(tag, explain_status(outcome))
+                self._mark_missing(tag, explain_status(outcome))
             else:
                 tag.retry_at = moment + _RETRY
                 refused[f"the server will not monitor them ({outcome.name})"].append(tag)
@@ -133,27 +133,28 @@ class Reader:
         """Reads quiet tags. A server may drop a tag or its item without a word, or apply a deadband."""
         started = monotonic()
         quiet = [tag for tag in self._wiring.tags.values() if tag.item and started - tag.checked_at > _QUIET]
-        quiet = sorted(quiet, key=lambda tag: (tag.doubted_at, tag.checked_at))[:_AUDIT_SIZE]
-        dead, untold = [], []
+        quiet = sorted(quiet, key=lambda tag: (tag.unreported_at, tag.checked_at))[:_AUDIT_SIZE]
+        dead, unreported = [], []
         for tag, answer in await read_tags(self._session, quiet, ANY_AGE):
             if tag.checked_at > started or tag.item is None:
                 continue
             tag.checked_at = started
             self._look(tag, answer)
             if tag.agrees_with(answer):
-                tag.doubted_at = inf
+                tag.unreported_at = inf
             elif code_of(answer.StatusCode) in GONE:
                 dead.append(tag.item)
-                self._lose(tag, explain_status(answer.StatusCode))
-            elif self._complete_at < tag.doubted_at + tag.item.grant.delay + _QUIET:
-                tag.doubted_at = min(tag.doubted_at, started)  # the change may be on its way
+                self._mark_missing(tag, explain_status(answer.StatusCode))
+            elif self._complete_at < tag.unreported_at + tag.item.grant.delay + _QUIET:
+                tag.unreported_at = min(tag.unreported_at, started)  # the change may be on its way
             else:  # first try a new item, in case the tag was replaced. If it happens again, poll the tag
                 dead.append(tag.item)
                 if tag.was_remade:
-                    untold.append(tag)
+                    unreported.append(tag)
                     tag.retry_at = inf
-                tag.item, tag.was_remade, tag.doubted_at = None, True, inf
-        self._fall_back(untold, "they have changes that the subscription does not report, as with a deadband")
+                tag.item, tag.was_remade, tag.unreported_at = None, True, inf
+        reason = "they have changes that the subscription does not report, as with a deadband"
+        self._fall_back(unreported, reason)
         if dead and self._subscription:
             await self._subscription.drop(dead)
 
@@ -198,8 +199,8 @@ class Reader:
         if delivery.has_gap:
             told = {tag for tag, _ in answers}
             quiet = [tag for tag in tags.values() if tag.item and tag not in told]
-            untold = await read_tags(self._session, quiet, ANY_AGE)
-            answers += [(tag, answer) for tag, answer in untold if not tag.agrees_with(answer)]
+            unreported = await read_tags(self._session, quiet, ANY_AGE)
+            answers += [(tag, answer) for tag, answer in unreported if not tag.agrees_with(answer)]
         moment = self.heard_at = monotonic()
         # This response was made after the one before had arrived, but it may have waited in the socket since.
         asked_at, self._published_at = self._published_at, moment
@@ -248,19 +249,19 @@ class Reader:
         changes: defaultdict[Sampler, list[Change]] = defaultdict(list)
         overflowed = set()
         for tag, answer in answers:
-            tag.answer, tag.checked_at, tag.doubted_at = answer, moment, inf
+            tag.answer, tag.checked_at, tag.unreported_at = answer, moment, inf
             stamp = self._stamp_of(answer)
             # A queue that is too short for its publishing interval overflows as a matter of course.
             has_lost = has_gap or (
                 has_overflowed(answer.StatusCode) and tag.item and tag.item.grant.keeps_all
             )
             self._look(tag, answer)
-            way = tag.handle, 0 if is_polled else tag.requests
+            route = tag.handle, 0 if is_polled else tag.requests
             for listener in tag.listeners:
-                if listener.way != way and listener.channel.analyser:
+                if listener.route != route and listener.channel.analyser:
                     listener.channel.stamp = stamp  # it may be that of the first look, and shows no repeat
-                listener.way = way
-                if self._hear(listener, answer, stamp, moment):
+                listener.route = route
+                if self._update(listener, answer, stamp, moment):
                     changes[listener.sampler].append((listener.channel, listener.value, stamp))
                 if has_lost:
                     overflowed.add(listener.sampler)
@@ -269,7 +270,7 @@ class Reader:
             sampler.feed(batch, moment, sampler in overflowed)
 
     @staticmethod
-    def _hear(listener: Listener, answer: ua.DataValue, stamp: float | None, moment: float) -> bool:
+    def _update(listener: Listener, answer: ua.DataValue, stamp: float | None, moment: float) -> bool:
         """False for what it has heard already."""
         value, channel = listener.signal.reading_in(answer), listener.channel
         is_news = channel.is_new or value != listener.value or stamp != listener.stamp
@@ -290,12 +291,12 @@ class Reader:
 
     def _forget(self, tag: Tag, has_restarted: bool = True, start: float | None = None) -> None:
         tag.node_id = tag.item = tag.why_polled = tag.answer = None
-        tag.retry_at, tag.doubted_at, tag.was_remade = 0.0, inf, False
+        tag.retry_at, tag.unreported_at, tag.was_remade = 0.0, inf, False
         for listener in tag.listeners:
             listener.value = listener.stamp = None
             listener.sampler.forget(listener.channel, has_restarted, start)
 
-    def _lose(self, tag: Tag, problem: str) -> None:
+    def _mark_missing(self, tag: Tag, problem: str) -> None:
         for listener in tag.listeners:
             listener.report(problem)
         if tag.item is None and not any(

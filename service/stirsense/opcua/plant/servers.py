@@ -27,7 +27,7 @@ _STOPPED = {each.value: each.name for each in ua.ServerState if each is not ua.S
 _GRACE = 0.5  # for the other servers to answer, once one is fit
 
 
-class Pulse:
+class ChangeTimer:
     """When a value last changed."""
 
     def __init__(self) -> None:
@@ -58,19 +58,19 @@ def why_out_of_service(state: ua.DataValue, level: ua.DataValue) -> str | None:
     return None
 
 
-async def beats(session: Session, heartbeat: str, patience: float) -> bool:
+async def heartbeat_moves(session: Session, heartbeat: str, seconds: float) -> bool:
     """Whether that tag changes in this time."""
     try:
         node_id = session.resolve(heartbeat)
     except LookupError:
         return False
-    pulse, started = Pulse(), monotonic()
+    timer, started = ChangeTimer(), monotonic()
     while True:
         asked_at = monotonic()
         (answer,) = await session.read([node_id], max_age=CHECK_INTERVAL[0])
-        pulse.note(answer, asked_at)
-        if pulse.changed_at >= started or asked_at - started > patience:
-            return pulse.changed_at >= started
+        timer.note(answer, asked_at)
+        if timer.changed_at >= started or asked_at - started > seconds:
+            return timer.changed_at >= started
         await asyncio.sleep(random.uniform(*CHECK_INTERVAL))
 
 
@@ -80,7 +80,7 @@ def at_endpoint(plant: PlantConfig, endpoint: str) -> PlantConfig:
 
 async def survey(plant: PlantConfig, endpoints: Sequence[str]) -> dict[str, int | Exception]:
     """Each server's ServiceLevel, 0 if it is unfit, or why it gave none. Stragglers are left out."""
-    visits = {each: asyncio.create_task(_visit(at_endpoint(plant, each))) for each in endpoints}
+    visits = {each: asyncio.create_task(_service_level(at_endpoint(plant, each))) for each in endpoints}
     try:
         for visit in asyncio.as_completed(visits.values()):
             if isinstance(level := await visit, int) and level:
@@ -93,12 +93,13 @@ async def survey(plant: PlantConfig, endpoints: Sequence[str]) -> dict[str, int 
         await asyncio.gather(*visits.values(), return_exceptions=True)
 
 
-async def _visit(plant: PlantConfig) -> int | Exception:
+async def _service_level(plant: PlantConfig) -> int | Exception:
     try:
         async with connect(plant) as session:
             state, level = await session.read([STATE, SERVICE_LEVEL])
             is_fit = not why_out_of_service(state, level) and (
-                not plant.heartbeat or await beats(session, plant.heartbeat, plant.heartbeat_timeout)
+                not plant.heartbeat
+                or await heartbeat_moves(session, plant.heartbeat, plant.heartbeat_timeout)
             )
             return level_in(level) if is_fit else 0
     except LINK_ERRORS as error:

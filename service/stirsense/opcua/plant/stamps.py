@@ -61,7 +61,7 @@ class StampScreen:
     def without_wrong_stamps(
         self, changes: list["Change"], channels: Collection["Channel"], moment: float
     ) -> list["Change"]:
-        """No single one of the unit's continuous `channels` owns its clock."""
+        """Drops the stamps of a tag whose clock disagrees with the unit's other continuous `channels`."""
         stamps = {channel: stamp for channel, _, stamp in changes if stamp and not channel.analyser}
         newest, verdicts = newest_stamps(channels) if stamps else [], dict[int, str]()
         for channel, stamp in stamps.items():
@@ -70,7 +70,7 @@ class StampScreen:
             was_off, channel.is_off = channel.is_off, verdicts[second] != "backed"
             if was_off and channel.is_off:
                 self._tell_once(channel, "has timestamps that no other clock agrees with, which are ignored")
-        if set(verdicts.values()) == {"alone"}:  # it may be a simulator's only lively tag
+        if set(verdicts.values()) == {"alone"}:  # it may be a simulator's only changing tag
             self._clock.measure_speed(max(stamps.values()), moment)
         return [(channel, value, None if channel.is_off else stamp) for channel, value, stamp in changes]
 

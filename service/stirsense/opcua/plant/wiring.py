@@ -27,7 +27,7 @@ class Listener:
     channel: Channel
     value: Reading | None = None
     stamp: float | None = None
-    way: object = None  # the monitored item, or the polling, that its last value came by
+    route: object = None  # the monitored item, or the polling, that its last value came by
     problem: str | None = None
     problem_at: float = 0.0
     logged: str | None = None
@@ -80,7 +80,7 @@ class Tag:
     retry_at: float = 0.0  # the moment from which the server is asked to monitor it
     answer: ua.DataValue | None = None
     checked_at: float = 0.0  # when it was last reported or read
-    doubted_at: float = inf  # when a read first showed a change that has not been reported
+    unreported_at: float = inf  # when a read first showed a change that has not been reported
 
     def agrees_with(self, answer: ua.DataValue) -> bool:
         return all(each.agrees_with(answer) for each in self.listeners)

@@ -27,7 +27,7 @@ from stirsense.tasks import run_together
 log = logging.getLogger(__name__)
 
 _SLOW = 1.0  # a write that takes longer is moved out of the others' way,
-_PROBATION = 60.0  # for at least this long
+_ISOLATION = 60.0  # for at least this long
 _READ_BACK = 2.5  # for which a write that the server has only passed on may take to show in its tag
 _VALUE = ua.UInt32(ua.AttributeIds.Value)
 _SESSION_ENDED = {ua.StatusCodes.BadSessionIdInvalid, ua.StatusCodes.BadSessionClosed}
@@ -147,7 +147,7 @@ class Writer:
                 continue
             self.heartbeats.is_writing.set()
             try:
-                await self._write(session, outlets, patience=_SLOW)
+                await self._write(session, outlets, seconds=_SLOW)
             except TimeoutError:
                 for outlet in outlets:
                     outlet.is_slow = outlet.is_due = True
@@ -183,12 +183,12 @@ class Writer:
                 if min(took, monotonic() - outlet.tried_at) > _SLOW:
                     if outlet.slow_until < monotonic():
                         log.warning("%s: the plant's server is slow to take its writes", outlet.unit)
-                    outlet.slow_until = monotonic() + _PROBATION
+                    outlet.slow_until = monotonic() + _ISOLATION
             outlet.is_slow = outlet.slow_until > monotonic()
             self._wake.set()
 
     async def _write(
-        self, session: Session, outlets: Sequence[Outlet], patience: float | None = None
+        self, session: Session, outlets: Sequence[Outlet], seconds: float | None = None
     ) -> float:
         """Returns how long the slowest call took."""
         leaving, slowest = [each for each in outlets if each in self._retired], 0.0
@@ -201,7 +201,7 @@ class Writer:
                     for outlet in outlets:
                         outlet.is_due = True
                     return slowest
-                async with deadline(patience):
+                async with deadline(seconds):
                     await _send(session, items)
                 if any(not target.problem and target is outlet.heartbeat for outlet, target, _ in items):
                     self.role.beat_at = started

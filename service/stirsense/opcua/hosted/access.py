@@ -7,7 +7,7 @@ from asyncua.ua import uaerrors
 
 from stirsense.config.opcua_server import OpcuaServerConfig
 from stirsense.opcua.certificates import load_identity
-from stirsense.opcua.internals.server import Visitor
+from stirsense.opcua.internals.server import Caller
 from stirsense.opcua.trust import Claim, Trust, Untrusted
 
 logger = logging.getLogger(__name__)
@@ -16,7 +16,7 @@ _QUIET_SECONDS = 60
 _MOST_LINES = 10  # in that time, since anyone who can reach the port can cause one
 
 
-class Door:
+class AccessControl:
     """Raises StirsenseError for a file that cannot be used. Without certificates it lets everyone in."""
 
     def __init__(self, config: OpcuaServerConfig) -> None:
@@ -26,25 +26,25 @@ class Door:
             self.trust = Trust(config.trusted_certificates, config.strict_security)
         self._logged: dict[str, float] = {}
 
-    def admit(self, visitor: Visitor) -> None:
+    def admit(self, caller: Caller) -> None:
         if self.trust is None:
             return
-        if not visitor.certificates:
+        if not caller.certificates:
             self._log("refused a client: it did not sign and encrypt; give it a certificate")
             raise uaerrors.BadSecurityModeRejected
         try:
-            peer = self.trust.check(visitor.certificates, Claim("client", visitor.uri))
+            peer = self.trust.check(caller.certificates, Claim("client", caller.uri))
         except Untrusted as error:
             self._log(f"refused a client: {error}")
             raise uaerrors.BadCertificateUntrusted from None
         if peer.warnings:
             self._log(f"let a client in, but {'. Also, '.join(peer.warnings)}")
 
-    def is_unwanted(self, visitor: Visitor) -> bool:
+    def is_untrusted(self, caller: Caller) -> bool:
         """By the present files, as of its arrival. A reload ends no session for a date that has passed."""
         try:
             if self.trust:
-                self.trust.check(visitor.certificates, Claim("client", visitor.uri), visitor.arrived)
+                self.trust.check(caller.certificates, Claim("client", caller.uri), caller.arrived)
         except Untrusted as error:
             self._log(f"ended a session: {error}")
             return True
