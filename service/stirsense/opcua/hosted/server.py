@@ -13,7 +13,7 @@ from importlib.metadata import version
 from asyncua import ua
 
 from stirsense.config.opcua_server import OpcuaServerConfig
-from stirsense.errors import StirsenseError
+from stirsense.errors import ConfigError, StirsenseError
 from stirsense.estimation.estimate import Estimate, Layout
 from stirsense.opcua.certificates import Identity
 from stirsense.opcua.hosted.access import AccessControl
@@ -82,6 +82,13 @@ class Hosted:
 
     async def renew(self, config: OpcuaServerConfig) -> None:
         """Reads the certificates again, and ends the sessions of clients that are no longer trusted."""
+        for key, is_changed in (
+            ("host", config.host != self._config.host),
+            ("port", config.port != self._config.port),
+            ("certificate", bool(config.certificate) != bool(self._config.certificate)),
+        ):
+            if is_changed:
+                raise ConfigError(f"opcua_server.{key}: this change needs a restart")
         self._access = access = AccessControl(config)
         if access.identity:
             await self._server.set_identity(access.identity)
