@@ -76,12 +76,12 @@ def against_peers():
     print("| Ours | µs a step | Peer | µs a step | Ratio | Target | Largest gap |\n" + "|---" * 7 + "|")
     contest = Contest("case3", STEPS)
     peers = contest.peers
-    rivals = [("filterpy", peers.filterpy_ekf(), 15), ("dynamax", peers.dynamax(unscented=False), 3)]
+    rivals = [("filterpy", peers.filterpy_ekf(), 20), ("dynamax", peers.dynamax(unscented=False), 5)]
     compare("EKF, `run`", *contest.by_run(["ekf"]), rivals, STEPS)
     rivals = [("filterpy", peers.filterpy_ukf(), 80), ("dynamax", peers.dynamax(unscented=True), 6)]
     ukf, means = contest.by_run(["ukf"])
     compare("UKF, `run`", ukf, means, rivals, STEPS)
-    compare("Bank of six, `step`", contest.by_step(), means, [("filterpy's UKF", rivals[0][1], 5)], STEPS)
+    compare("Bank of six, `step`", contest.by_step(), means, [("filterpy's UKF", rivals[0][1], 4)], STEPS)
     grid = Contest("case2", 200, 'qkf_grid = "full"')
     compare("QKF, 59,049 points", *grid.by_run(["qkf"]), [("NumPy", grid.peers.numpy_full_grid(), 10)], 200)
     (whole,) = best_times([Contest("case2", STEPS, 'qkf_grid = "full"').by_run(["qkf"])[0]], 1e6, rounds=1)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-RELEASED = "b024819"
+RELEASED = "83793b3"
 ROOT = Path(__file__).resolve().parents[2]
 
 # All releases have these helpers. Each stretch of 100 samples has one result of the delayed analysers.
