@@ -266,3 +266,14 @@ def test_a_number_too_large_for_a_float_is_refused_by_run_as_by_step(name):
         bank.step(0.0, {name: 10**400})
     with pytest.raises(StirsenseError, match="number"):
         bank.run([0.0], {name: [10**400]})
+
+
+@pytest.mark.parametrize("marks", [1, 2, 3])
+def test_the_window_reaches_back_in_full_into_an_outage_that_follows_a_lasting_mark(marks):
+    bank, before = decay(late_window="1h"), 0
+    while sum(each.is_lasting for each in bank._history.marks[1:]) < marks:
+        bank.step(before, {})
+        before += 1
+    for start in range(before + 900, before + 5000, 50):
+        bank.run(start + np.arange(50.0), {})
+        assert bank._history.earliest == max(bank.time - 3600, 0)

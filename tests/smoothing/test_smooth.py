@@ -1,5 +1,7 @@
 """`replay --smooth`, against a Rauch-Tung-Striebel smoother written here, and against true values."""
 
+import errno
+import io
 import subprocess
 import sys
 import tracemalloc
@@ -313,3 +315,15 @@ def test_a_sensor_out_of_service_is_not_read_and_is_no_fault(short_blocks):
     assert result.quality.tolist() == live.quality.tolist() and live.quality[29] == "good"
     np.testing.assert_allclose(result.values["B"][-1], live.values["B"][-1], rtol=1e-6)
     np.testing.assert_allclose(result.values["B"], true, atol=0.05)
+
+
+def test_a_full_temporary_folder_is_named_as_the_cause(monkeypatch):
+    class FullDisk(io.BytesIO):
+        def write(self, data):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    bank = estimator({"x": state("-x", 1.0, 0.1, 0.01)}, {"x": {"sd": 0.1}}, observers=["ekf"])
+    monkeypatch.setattr("tempfile.TemporaryFile", lambda **_: io.BufferedRandom(FullDisk(), 2**24))
+    with pytest.raises(StirsenseError, match="set TMPDIR"), open_smoother(bank) as smoother:
+        smoother.add(np.arange(5.0), {"x": 1.0}, np.zeros(5))
+        smoother.go_back(lambda _: None)

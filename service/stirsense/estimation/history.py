@@ -139,7 +139,8 @@ class History:
         return time - older.time >= share * self.window or rows - older.rows >= share * MAX_ROWS
 
     def _is_outside(self, mark: Mark) -> bool:
-        return mark.time < self.time - self.window or self.rows - mark.rows > MAX_ROWS
+        """By the sample after it, which is the earliest that it serves. An outage may lie between."""
+        return self._row(mark.rows)[TIME] <= self.time - self.window or self.rows - mark.rows > MAX_ROWS
 
     def _trim(self) -> None:
         """Drops all that is older than the newest lasting mark outside the window."""

@@ -31,7 +31,7 @@ class Band(NamedTuple):
     usual: Floats = np.zeros(3)
     """The recent size of each term, in the lab's variances."""
     heavy: Floats = np.zeros(1)
-    """The evidence for the heavier tails, as log-log_weights. They show seldom, so it fades slowly."""
+    """The evidence for the heavier tails, as log-odds. They show seldom, so it fades slowly."""
 
     def learn(self, terms: Floats, squared_error: float) -> Self:
         """Both count in the lab's variances."""

@@ -8,7 +8,7 @@ So the length of a block does not change the result.
 import math
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 import numpy as np
@@ -96,4 +96,9 @@ def _keep(stash: Stash[Any], item: object) -> None:
 @contextmanager
 def open_smoother(estimator: Estimator) -> Iterator[Smoother]:
     with tempfile.TemporaryFile() as blocks, tempfile.TemporaryFile() as results:
-        yield Smoother(estimator, blocks, results)
+        try:
+            yield Smoother(estimator, blocks, results)
+        finally:
+            for file in (blocks, results):
+                with suppress(OSError):  # closing tries again to write what a full disk has refused
+                    file.close()

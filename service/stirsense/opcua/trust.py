@@ -125,9 +125,8 @@ class _Check:
         name = f"the certificate {describe(peer)}"
         if len(trust_path) > 1:  # one that is trusted by itself was chosen as it is
             if violation := self._violation(trust_path):
-                if (
-                    len(trust_path) > 2
-                ):  # an authority that only the peer has shown gets no benefit of the doubt
+                # An authority that only the peer has shown gets no benefit of the doubt.
+                if len(trust_path) > 2:
                     raise Untrusted(violation)
                 yield violation
             yield from (f"{name} {flaw}" for flaw in _flaws_of_use(peer, claim))

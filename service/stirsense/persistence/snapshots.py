@@ -22,11 +22,8 @@ Fields = dict[str, Floats]
 Labels = dict[str, Sequence[Hashable]]
 """By axis."""
 
-_WITH_CONSTANTS = (
-    "adaptive",
-    "adaptive.belief",
-    "mhe.belief",
-)  # beliefs that estimate them. The second is of format 1
+# The beliefs that estimate them. The second is of format 1.
+_WITH_CONSTANTS = ("adaptive", "adaptive.belief", "mhe.belief")
 
 
 class Moments(NamedTuple):

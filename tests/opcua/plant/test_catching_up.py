@@ -4,6 +4,7 @@ import asyncio
 import time
 from datetime import datetime
 from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 import tomlkit
@@ -11,8 +12,10 @@ import tomlkit
 from plant_sim.plant import Plant
 from stirsense import Estimator
 from stirsense.config import load_config
-from stirsense.opcua.plant.analyser import STARTING
+from stirsense.opcua.plant.analyser import STARTING, Analyser
+from stirsense.opcua.plant.catching_up import Backfill, CatchUp
 from stirsense.opcua.plant.probe import probe_tags
+from stirsense.opcua.plant.sampling import Channel, Sample, Sampler
 from stirsense.runtime.demo import batch_tables, train_tables
 from tests.support.plant import PlantSim, free_port
 from tests.support.rigs import Linked, config_of, plant_values, tag, tank
@@ -217,3 +220,28 @@ def test_after_an_outage_and_a_kill_the_estimates_are_those_of_an_unbroken_run(t
                     name,
                     step,
                 )
+
+
+def test_an_edit_may_remove_an_analyser_whose_result_waits():
+    async def no_history(*_):
+        return "there is no history"
+
+    async def delivered_times():
+        sampler, delivered = Sampler("u", 1.0, [Channel("T"), Channel("CA", Analyser())], print), []
+        catch_up = CatchUp("u", SimpleNamespace(samplers={"u": sampler}), Backfill(longest=3600.0))
+        catch_up.deliver, catch_up._read = delivered.append, no_history
+
+        async def step_through(samples):
+            delivered.extend(samples)
+
+        catch_up.step_through = step_through
+        catch_up.take(Sample(0.0, {"T": 1.0}, 0.0))
+        catch_up.take(Sample(100.0, {"T": 1.0}, 0.0, after_outage=True, backdated=((50.0, "CA", 2.0),)))
+        catch_up.stop()
+        sampler.rewire(1.0, [Channel("T"), Channel("CB", Analyser())], catch_up.take)
+        for moment in (101.0, 102.0, 103.0):
+            catch_up.take(Sample(moment, {"T": 1.0}, 0.0))
+        await catch_up._task
+        return [each.time for each in delivered]
+
+    assert asyncio.run(delivered_times()) == [0.0, 101.0, 102.0, 103.0]

@@ -44,9 +44,9 @@ class Sample(NamedTuple):
     set_back: float = 0.0  # the seconds by which all earlier times must be set back
 
     def results(self, analysers: Container[str]) -> list[Result]:
-        """Those that it brings, oldest first."""
-        own = ((self.time, key, value) for key, value in self.readings.items() if key in analysers)
-        return [*self.backdated, *own]
+        """Those that it brings, oldest first. An edit may have removed an analyser since."""
+        own = ((self.time, key, value) for key, value in self.readings.items())
+        return [each for each in (*self.backdated, *own) if each[1] in analysers]
 
     def in_place_of(self, dropped: Sequence["Sample"], analysers: Container[str]) -> "Sample":
         """This sample after an outage, with all that must not be lost of the `dropped` ones before it."""
