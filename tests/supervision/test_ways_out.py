@@ -62,3 +62,19 @@ def test_a_constant_reading_that_is_right_is_not_frozen_when_another_sensor_refu
     bank = tank({"A": {"sd": 0.005}, "B": {"sd": 0.005}}, {"value": 1.0})
     result = bank.run(times(1500), {"A": np.full(1500, a[0]), "B": b + noise(1500, 0.005)})
     assert "frozen" not in {result[k].health["A"] for k in range(1500)}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sensor_that_freezes_in_a_fast_move_is_named_and_comes_back(seed):
+    """While it moves by many sd a sample, its readings show no noise."""
+    seconds = np.arange(1600.0)
+    flow = np.where((seconds >= 1000) & (seconds < 1300), 0.1, 0.0)
+    level = 10 + np.append(0, np.cumsum(flow)[:-1])
+    readings = level + np.random.default_rng(seed).normal(0, 0.01, len(level))
+    readings[1100:1400] = readings[1100]
+    states = {"V": state("F", 10.0, 0.1, 0.001)}
+    bank = estimator(states, {"V": {"sd": 0.01}}, inputs={"F": {}}, observers=QUICK_BANK)
+    result = bank.run(seconds, {"F": flow, "V": readings})
+    assert {result[k].health["V"] for k in range(1140, 1400)} == {"frozen"}
+    assert np.all((np.abs(result.values["V"] - level) < 4 * result.sd["V"]) | (result.quality != "good"))
+    assert result.quality[-1] == "good"

@@ -24,6 +24,7 @@ class Repeats(Struct):
     lengths: Floats = saved(outlives=Outlives.RUN)
     squares: Floats = saved(outlives=Outlives.RUN)
     turns: Floats = saved(outlives=Outlives.RUN)
+    usual_turns: Floats = saved(outlives=Outlives.RUN)  # over far longer: a fast move only hides the noise
     changes: Floats = saved(outlives=Outlives.RUN)
     resolution: Floats = saved(outlives=Outlives.RUN)  # the smallest change
 
@@ -79,7 +80,7 @@ def is_stuck(repeats: Repeats, sensor: int, reading: float, is_contradicted: boo
         repeats.last[sensor], repeats.counts[sensor] = reading, 0.0
         return reading == repeats.stuck_at[sensor]
     # The chance that a run lasts this long, where the mean length is known only from a few (Lomax's law).
-    runs = priors.RUNS_OF_EVIDENCE * repeats.turns[sensor] + 1e-9
+    runs = priors.RUNS_OF_EVIDENCE * max(repeats.turns[sensor], repeats.usual_turns[sensor]) + 1e-9
     odds = runs * math.log1p(
         repeats.counts[sensor] / (runs * (_usual(repeats, sensor) + priors.FEWEST_REPEATS))
     )
@@ -94,9 +95,9 @@ def _end_run(repeats: Repeats, sensor: int, change: float) -> None:
     value, count = repeats.last[sensor], repeats.counts[sensor]
     repeats.resolution[sensor] = min(repeats.resolution[sensor], abs(change))
     repeats.changes[sensor] += priors.REPEAT_AVERAGING * (abs(change) - repeats.changes[sensor])
-    repeats.turns[sensor] += priors.REPEAT_AVERAGING * (
-        (change * repeats.last_change[sensor] < 0.0) - repeats.turns[sensor]
-    )
+    has_turned = change * repeats.last_change[sensor] < 0.0
+    repeats.turns[sensor] += priors.REPEAT_AVERAGING * (has_turned - repeats.turns[sensor])
+    repeats.usual_turns[sensor] += (has_turned - repeats.usual_turns[sensor]) / priors.USUAL_SAMPLES
     repeats.last_change[sensor] = change
     # A finely resolved signal that keeps returning to one value is pegged there, which must not become usual.
     is_fine = _is_fine(repeats, sensor)
