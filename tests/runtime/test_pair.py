@@ -132,7 +132,8 @@ def test_a_planned_stop_hands_over_at_once_and_the_last_one_leaves_the_quality_b
     standby.service.process.send_signal(signal.SIGTERM)
     assert standby.service.process.wait(30) == 0
     assert plant_values(plant, QUALITY) == [2]
-    assert not any("Traceback" in each.service.log for each in pair.members)
+    for each in pair.members:
+        assert "Traceback" not in each.service.log, each.service.log
 
 
 def test_without_a_standby_table_both_of_two_writers_report_the_other(plant):

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import re
 from datetime import UTC, datetime, timedelta, timezone
@@ -6,10 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from stirsense.config.http import HttpConfig
 from stirsense.estimation.estimate import Estimate, degrade, iso_time
 from stirsense.supervision.verdicts import Cause
 from stirsense.web.answers import parse_time
 from stirsense.web.backend import Status
+from stirsense.web.server import serve_http
+from tests.support.plant import free_port
 from tests.web.scripted import START, ScriptedBatch, ScriptedUnit
 
 RESULT = {"unit": "r1", "time": "2026-01-05T09:40:00Z", "values": {"lab": 0.43}}
@@ -278,3 +282,24 @@ def test_the_api_docs_name_every_route_and_no_outside_host(service):
         "/events", "/healthz", "/readyz", "/metrics", "/validation", "/reload",
         "/units/{name}/reset", "/units/{name}/sensors/{sensor}",
     }  # fmt: skip
+
+
+def test_a_request_that_still_waits_at_a_stop_logs_no_error(serve, caplog):
+    scripted = serve()
+
+    async def main():
+        is_waiting = asyncio.Event()
+
+        async def reload(by, note):
+            is_waiting.set()
+            await asyncio.Future()
+
+        scripted.reload, port = reload, free_port()
+        async with serve_http(HttpConfig(port=port), scripted, scripted.metrics):
+            _, writer = await asyncio.open_connection("127.0.0.1", port)
+            writer.write(b"POST /reload HTTP/1.1\r\nHost: localhost\r\nContent-Length: 0\r\n\r\n")
+            await is_waiting.wait()
+        writer.close()
+
+    asyncio.run(main())
+    assert [each.getMessage() for each in caplog.records if each.levelname == "ERROR"] == []

@@ -5,7 +5,7 @@ import logging
 import socket
 import ssl
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 
 import httptools
@@ -163,7 +163,9 @@ class Http:
         return self._tls
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._guard(scope, receive, send)
+        # Only the end of the process cancels a request that still waits. uvicorn would log that as a fault.
+        with suppress(asyncio.CancelledError):
+            await self._guard(scope, receive, send)
 
 
 @asynccontextmanager
