@@ -5,7 +5,7 @@ import logging
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import datetime
-from time import monotonic
+from time import monotonic, sleep
 
 import httpx
 import pytest
@@ -27,7 +27,7 @@ from tests.support.plant import PlantSim, free_port
 from tests.support.rigs import plant_values, running_in_thread
 from tests.support.service import read_tags, wait_until
 
-PERIOD = 2.0
+PERIOD, SPEED = 2.0, 8
 
 
 def config_with(endpoint="opc.tcp://127.0.0.1:1", unit=None, **tables):
@@ -63,7 +63,7 @@ def estimate_that(http, condition):
 
 
 def test_two_batches_with_a_dose_a_late_result_and_a_restart(tmp_path, caplog):
-    plant, hosted_port = PlantSim("--units", "batch", "--period", PERIOD, "--speed", 8), free_port()
+    plant, hosted_port = PlantSim("--units", "batch", "--period", PERIOD, "--speed", SPEED), free_port()
     tables = {"http": {"port": free_port()}, "store": {"path": str(tmp_path / "s.db")}}
     truth = {time: each for time, (_, each) in scans(290).items()}
 
@@ -105,6 +105,7 @@ def test_two_batches_with_a_dose_a_late_result_and_a_restart(tmp_path, caplog):
             ours = [each for each in caplog.records if each.name.startswith("stirsense")]
             assert [each.getMessage() for each in ours if each.levelno >= logging.WARNING] == []
             estimate_that(http, lambda each: seconds(each) > origin + 210)
+        sleep(3 * PERIOD / SPEED)  # a quick restart would miss no scan
         with serving(config_with(plant.endpoint, **tables)) as http:
             estimate_that(http, lambda each: each["run"] is None)
             paths = "/events?kind=run_start,run_end,event", "/history", "/lab"
