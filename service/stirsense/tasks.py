@@ -1,7 +1,8 @@
-"""Runs coroutines side by side."""
+"""Runs coroutines side by side, and waits for events."""
 
 import asyncio
 from collections.abc import Coroutine
+from contextlib import suppress
 from typing import Any
 
 
@@ -23,3 +24,10 @@ async def _never_silent(job: Coroutine[Any, Any, None]) -> None:
         if (task := asyncio.current_task()) and not task.cancelling():
             raise RuntimeError("a job was cancelled without being asked to stop") from error
         raise
+
+
+async def wait_until_set(event: asyncio.Event, seconds: float | None) -> None:
+    """Or until that time has passed."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()

@@ -25,6 +25,7 @@ from stirsense.model.expression import Node, Operation, evaluate, names_in
 from stirsense.persistence.parts import Draft, unpack
 from stirsense.supervision import priors
 from stirsense.supervision.channels.intake import NINES, NO_VALUE, WORD_ENDS
+from stirsense.supervision.channels.spikes import is_pulse
 from stirsense.supervision.verdicts import OUTAGE, TIME
 
 _PART = "dead_time"  # of a checkpoint
@@ -111,8 +112,7 @@ class _Pipe:
         before, value, after = self.values[sample - 1 : sample + 2]
         mean = fmean(recent)
         usual = max(fmean((each - mean) ** 2 for each in recent), (priors.LEAST_MOVE * mean) ** 2)
-        rise, fall = value - before, value - after
-        return rise * fall > priors.INPUT_SPIKE**2 * usual > 0 and 0.5 < rise / fall < 2
+        return is_pulse(before, value, after, usual)
 
     def _recent(self, sample: int) -> list[float]:
         values = self.values[max(sample - _RECENT_ROWS, 0) : sample + 1]

@@ -8,6 +8,7 @@ from contextlib import suppress
 from stirsense.errors import StirsenseError
 from stirsense.messages import Change, LabChange, ResetChange
 from stirsense.runtime.slot import Slot
+from stirsense.tasks import wait_until_set
 
 log = logging.getLogger(__name__)
 
@@ -40,9 +41,7 @@ class Inbox:
         while True:
             self._news.clear()
             await self.work_off()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_RETRY if self._waiting else None):
-                    await self._news.wait()
+            await wait_until_set(self._news, _RETRY if self._waiting else None)
 
     async def work_off(self) -> None:
         units, problem = self._units(), None

@@ -13,9 +13,10 @@ from asyncua import ua
 from stirsense.opcua.plant.failures import LINK_ERRORS
 from stirsense.opcua.plant.outlet import Outlet
 from stirsense.opcua.plant.role import Beats, Role
-from stirsense.opcua.plant.session import Session, wait_until_set
+from stirsense.opcua.plant.session import Session
 from stirsense.opcua.plant.values import awaits_first_value, content_of, element_of
 from stirsense.opcua.status import is_good
+from stirsense.tasks import wait_until_set
 from stirsense.wording import listed
 
 log = logging.getLogger(__name__)

@@ -16,9 +16,10 @@ from stirsense.config.plant import PlantConfig
 from stirsense.errors import StirsenseError
 from stirsense.opcua.plant.analyser import Reading
 from stirsense.opcua.plant.failures import LINK_ERRORS, explain, explain_status
-from stirsense.opcua.plant.session import Session, deadline, spare_session, wait_until_set
+from stirsense.opcua.plant.session import Session, deadline, spare_session
 from stirsense.opcua.plant.values import EARLIEST_STAMP, content_of, stamp_of
 from stirsense.opcua.status import code_of, status_with
+from stirsense.tasks import wait_until_set
 
 MAX_RECORDS = 2_000_000  # of one unit and one outage
 SAME_STAMP = 1e-3

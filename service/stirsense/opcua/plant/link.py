@@ -32,11 +32,11 @@ from stirsense.opcua.plant.servers import (
     survey,
     why_out_of_service,
 )
-from stirsense.opcua.plant.session import Session, open_session, wait_until_set
+from stirsense.opcua.plant.session import Session, open_session
 from stirsense.opcua.plant.values import content_of, number_in, seconds_of
 from stirsense.opcua.plant.wiring import Wiring
 from stirsense.opcua.plant.writeback import Writer
-from stirsense.tasks import run_together
+from stirsense.tasks import run_together, wait_until_set
 
 log = logging.getLogger(__name__)
 

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 from asyncua import ua
 
 from stirsense.opcua.plant.sampling import Sampler
-from stirsense.opcua.plant.session import ANY_AGE, Session, deadline, wait_until_set
+from stirsense.opcua.plant.session import ANY_AGE, Session, deadline
 from stirsense.opcua.plant.wiring import Tag
+from stirsense.tasks import wait_until_set
 
 SILENCE = 2.0  # a link with no word for this long is lost, and an answer this old makes no sample
 

@@ -142,13 +142,6 @@ async def deadline(seconds: float | None) -> AsyncIterator[None]:
             raise asyncio.CancelledError from error
 
 
-async def wait_until_set(event: asyncio.Event, seconds: float | None) -> None:
-    """Or until that time has passed."""
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await event.wait()
-
-
 @asynccontextmanager
 async def open_session(plant: PlantConfig) -> AsyncIterator[Session]:
     async with connect(plant) as session:

@@ -64,14 +64,22 @@ def allow_for_spikes(spikes: Spikes) -> None:
             inflate_all(spikes.inputs.members, view_from(spikes.effects, which, 0), 1.0)
 
 
+def is_pulse(before: float, value: float, after: float, usual: float) -> bool:
+    """Whether a reading is far from both of its neighbours. `usual` is the variance of the input's moves."""
+    rise, fall = value - before, value - after
+    return usual > 0.0 and rise * fall > priors.INPUT_SPIKE**2 * usual and 0.5 < rise / fall < 2.0
+
+
+_is_pulse = inlined(is_pulse)  # a dead time asks the same in Python
+
+
 @inlined
 def _stands_out(spikes: Spikes, which: int) -> bool:
-    """Whether the reading that is about to act is far from both of its neighbours."""
+    """Of the reading that is about to act."""
     inputs = spikes.inputs
-    value, usual = inputs.sample.inputs[which], usual_moves(inputs, which)
-    rise, fall = value - inputs.before[which], value - inputs.intake.values[which]
-    is_known = inputs.counts[which] > priors.START and usual > 0.0 and abs(rise) > 2.0 * spikes.pulses[which]
-    return is_known and rise * fall > priors.INPUT_SPIKE**2 * usual and 0.5 < rise / fall < 2.0
+    before, value = inputs.before[which], inputs.sample.inputs[which]
+    is_known = inputs.counts[which] > priors.START and abs(value - before) > 2.0 * spikes.pulses[which]
+    return is_known and _is_pulse(before, value, inputs.intake.values[which], usual_moves(inputs, which))
 
 
 @kernel
