@@ -55,6 +55,13 @@ QUICK = (
 )
 
 
+@pytest.fixture
+def plant(shared_plant):
+    """A module's `shared_plant`, whose faults are cleared after each test."""
+    yield shared_plant
+    shared_plant.send("clear")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:

@@ -14,11 +14,12 @@ from pathlib import Path
 
 import tomlkit
 
-from benchmarks.speed.live import free_port, get, python, wait_for
+from benchmarks.speed.live import get, python, wait_for
 from stirsense import Estimator
 from stirsense.config import load_config
 from stirsense.runtime.demo import train_tables
 from stirsense.store.store import Store
+from tests.support.plant import free_port
 
 
 def total(text, pattern):

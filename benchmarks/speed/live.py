@@ -31,15 +31,11 @@ from asyncua import Server, ua
 from benchmarks.speed.live_peers import NAMESPACE, READ, WRITTEN
 from plant_sim.train import Train
 from stirsense.runtime.demo import train_tables
+from tests.support.plant import free_port
 
 PEERS = Path(__file__).with_name("live_peers.py")
 LONGEST_START = 240
 OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 @contextmanager

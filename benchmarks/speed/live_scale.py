@@ -19,12 +19,13 @@ from pathlib import Path
 import psutil
 import tomlkit
 
-from benchmarks.speed.live import free_port, get, plant, service, wait_for
-from benchmarks.speed.released import ROOT, released_source
+from benchmarks.speed.live import get, plant, service, wait_for
+from benchmarks.speed.released import RELEASED, ROOT, released_source
 from plant_sim.train import Train
 from stirsense.config import parse_config
 from stirsense.estimation.estimator import Estimator
 from stirsense.runtime.demo import train_tables
+from tests.support.plant import free_port
 
 SMALL_BANK = ["ekf", "adaptive"]
 MINUTE = 60
@@ -143,7 +144,7 @@ def main():
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--units", type=int, help="default: 400 served, 1000 fed, and 3 for the memory")
     parser.add_argument("--log", default=os.devnull, help="a file for the warnings of both services")
-    parser.add_argument("--commit", default="83793b3", help="to compare with; default: %(default)s")
+    parser.add_argument("--commit", default=RELEASED, help="to compare with; default: %(default)s")
     arguments = parser.parse_args()
     parts = {"served": partial(served, log=arguments.log), "fed": fed, "memory": memory}
     if unknown := set(arguments.parts) - parts.keys():

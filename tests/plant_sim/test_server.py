@@ -19,15 +19,9 @@ pytestmark = pytest.mark.xdist_group("plant_sim")
 
 
 @pytest.fixture(scope="module")
-def shared():
+def shared_plant():
     with PlantSim("--units", "2", "--period", "50ms", "--plc", "--steady") as plant:
         yield plant
-
-
-@pytest.fixture
-def plant(shared):
-    yield shared
-    shared.send("clear")
 
 
 @contextmanager

@@ -24,11 +24,6 @@ SITE = Party("site", ROOT, authority=True)
 
 
 @pytest.fixture(scope="module")
-def anyio_backend():
-    return "asyncio"
-
-
-@pytest.fixture(scope="module")
 def dcs():
     return Party("dcs", SITE, bits=2048)
 

@@ -13,21 +13,9 @@ from stirsense.errors import StirsenseError
 from stirsense.estimation.estimate import degrade
 from stirsense.opcua.hosted.server import serve_opcua
 from stirsense.supervision.verdicts import Cause
-from tests.support.hosted import LAYOUTS, estimate_of
-from tests.support.plant import free_port
+from tests.support.hosted import estimate_of
 
 pytestmark = [pytest.mark.anyio, pytest.mark.xdist_group("hosted")]
-
-
-@pytest.fixture(scope="module")
-def anyio_backend():
-    return "asyncio"
-
-
-@pytest.fixture(scope="module")
-async def hosted():
-    async with serve_opcua(OpcuaServerConfig(port=free_port()), list(LAYOUTS.values())) as hosted:
-        yield hosted
 
 
 @pytest.fixture

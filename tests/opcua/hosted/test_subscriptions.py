@@ -12,13 +12,10 @@ from asyncua import Client, ua
 from asyncua.ua import uaerrors
 from asyncua.ua.ua_binary import struct_from_binary
 
-from stirsense.config.opcua_server import OpcuaServerConfig
 from stirsense.errors import ConfigError
 from stirsense.estimation.estimate import Quantity
 from stirsense.opcua.hosted import subscriptions
-from stirsense.opcua.hosted.server import serve_opcua
 from tests.support.hosted import LAYOUTS, estimate_of, layout_of
-from tests.support.plant import free_port
 
 pytestmark = [pytest.mark.anyio, pytest.mark.xdist_group("subscriptions")]
 
@@ -26,17 +23,6 @@ Mode = ua.MonitoringMode
 BOTH = ua.TimestampsToReturn.Both
 HOUR = 3_600_000
 OVERFLOW = 0x480
-
-
-@pytest.fixture(scope="module")
-def anyio_backend():
-    return "asyncio"
-
-
-@pytest.fixture(scope="module")
-async def hosted():
-    async with serve_opcua(OpcuaServerConfig(port=free_port()), list(LAYOUTS.values())) as hosted:
-        yield hosted
 
 
 def wish(handle=1, sampling=0, queue=10, oldest=True, rule=None):

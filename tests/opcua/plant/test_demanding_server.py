@@ -27,11 +27,6 @@ PLAIN, ENCRYPTED = SecurityPolicyNone.URI, SecurityPolicyBasic256Sha256.URI
 
 
 @pytest.fixture(scope="module")
-def anyio_backend():
-    return "asyncio"
-
-
-@pytest.fixture(scope="module")
 async def server():
     server, plc = Server(), Party("plc", SITE, bits=2048)
     server.party, inner = plc, server.iserver

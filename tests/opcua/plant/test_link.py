@@ -22,12 +22,6 @@ def shared_plant():
         yield plant
 
 
-@pytest.fixture
-def plant(shared_plant):
-    yield shared_plant
-    shared_plant.send("clear")
-
-
 def is_whole(sample):
     return sample.readings.keys() == KEYS
 

@@ -33,12 +33,6 @@ def shared_plant():
         yield plant
 
 
-@pytest.fixture
-def plant(shared_plant):
-    yield shared_plant
-    shared_plant.send("clear")
-
-
 def switch(plant, *faults):
     for fault in faults:
         plant.send(fault)
