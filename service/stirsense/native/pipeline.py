@@ -1,4 +1,4 @@
-"""Has LLVM optimise each entry point once.
+"""Has LLVM link and optimise each entry point once.
 
 numba optimises and emits every function, and then again inside each of its callers. For kernels that
 call kernels that is most of the compile time. This leans on numba's internals, hence its narrow pin.
@@ -10,22 +10,12 @@ from typing import Any
 from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import PassManager
+from numba.core.runtime import rtsys
+from numba.core.typed_passes import NoPythonBackend
+from numba.core.untyped_passes import FixupArgs, GenericRewrites, TranslateByteCode
 
-# They serve arrays, closures, `with`, `raise` and literals, of which kernels have none.
-_IDLE_PASSES = {
-    "with_lifting",
-    "inline_closure_likes",
-    "rewrite_semantic_constants",
-    "dead_branch_prune",
-    "Rewrite dynamic raises",
-    "make_function_op_code_to_jit_function",
-    "inline_inlinables",
-    "find_literally",
-    "literal_unroll",
-    "LiteralPropagation",
-    "nopython_rewrites",
-    "nopython_supported_feature_validation",
-}
+from stirsense.native.passes import Lowering, Typing
 
 
 class _Library(JITCodeLibrary):
@@ -38,20 +28,28 @@ class _Library(JITCodeLibrary):
         passes.add_simplify_cfg_pass()
         passes.run(module, builder)
 
+    def callees(self) -> dict[Any, None]:
+        """The libraries of all that it calls, however indirectly, in a fixed order."""
+        found = dict.fromkeys(each for each in self._linking_libraries if each is not rtsys.library)
+        for each in list(found):
+            found |= each.callees() if isinstance(each, _Library) else {}
+        return found
+
 
 class _KernelLibrary(_Library):
     """Only ever linked into an entry point, so it needs no machine code and no Python environment."""
 
     codegen = SimpleNamespace(set_env=lambda name, environment: None)
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
+    def finalize(self) -> None:
+        self._shared_module, self._finalized = self._final_module, True
 
 
 class _EntryLibrary(_Library):
+    def finalize(self) -> None:
+        self._linking_libraries = list(self.callees())
+        super().finalize()
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if not function.is_declaration and not function.name.startswith("cfunc."):
@@ -69,8 +67,10 @@ class KernelCompiler(Compiler):
     library_class: type[_Library] = _KernelLibrary
 
     def define_pipelines(self) -> list[Any]:
-        (pipeline,) = super().define_pipelines()
-        pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _IDLE_PASSES]
+        # numba's other passes serve arrays, closures, `with`, `raise` and literals: kernels have none.
+        pipeline = PassManager("kernel")
+        for each in (TranslateByteCode, FixupArgs, GenericRewrites, Typing, Lowering, NoPythonBackend):
+            pipeline.add_pass(each)
         pipeline.finalize()
         return [pipeline]
 
