@@ -9,7 +9,9 @@ import ctypes
 import inspect
 import math
 import operator
-from typing import Any, ClassVar, NamedTuple, Self, get_args, get_origin
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, get_args, get_origin
+from weakref import WeakValueDictionary
 
 import numpy as np
 from llvmlite import ir
@@ -24,6 +26,7 @@ from stirsense.native.saved import OWN, Saved, within
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Room = TypeVar("Room")
 
 WIDTH = 8
 """The number of doubles that kernels work on at once."""
@@ -36,13 +39,21 @@ def padded(size: int) -> int:
 
 
 def _address_of(array: NDArray[Any]) -> int:
-    """Several times quicker than `array.ctypes.data`, and a bank has thousands of arrays."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else array.ctypes.data
+    """Quicker than `array.ctypes.data`. Through a view, or the array would keep its buffer's description."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.view().data)) if array.size else array.ctypes.data
 
 
 def zeros(*shape: int) -> Floats:
     """An array on a cache line's edge, with every dimension padded to whole lanes."""
-    shape = tuple(map(padded, shape))
+    return _aligned(tuple(map(padded, shape)))
+
+
+def vectors(count: int, size: int) -> Floats:
+    """Like `zeros`, for rows that are only taken one at a time, and so need none for padding."""
+    return _aligned((max(count, 1), padded(size)))
+
+
+def _aligned(shape: tuple[int, ...]) -> Floats:
     count = math.prod(shape)
     raw = np.zeros(count + WIDTH)
     start = -_address_of(raw) // raw.itemsize % WIDTH
@@ -137,6 +148,14 @@ class Struct:
             if bounds.CHECKED:
                 table[slot + 2] = math.prod(array.shape[:-1])
         object.__setattr__(self, name, value)
+
+    def shared(self, role: Hashable, build: Callable[[], Room]) -> Room:
+        """Working room, built once for all who ask this struct for it. They must not run at the same time."""
+        # Held weakly: a cycle would keep a bank's megabytes until Python next looked for one.
+        rooms = self.__dict__.setdefault("_rooms", WeakValueDictionary())
+        if (room := rooms.get(role)) is None:
+            room = rooms[role] = build()
+        return room
 
     def with_zeros(self, count: int) -> Self:
         """For each saved array that it was not given."""

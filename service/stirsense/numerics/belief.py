@@ -12,7 +12,7 @@ from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.functions import maximum, minimum
 from stirsense.native.lanes import absolute, lanes, load, store, total
 from stirsense.native.saved import saved
-from stirsense.native.struct import WIDTH, Floats, Ints, Struct, floats, ints, view_from, zeros
+from stirsense.native.struct import WIDTH, Floats, Ints, Struct, floats, ints, vectors, view_from, zeros
 from stirsense.numerics.flow import Flow, new_flow
 from stirsense.numerics.linalg import (
     add_outer,
@@ -69,7 +69,7 @@ class Belief(Struct):
     foretold: Floats  # and (2, sensor)
     roots: Floats  # (sensor, size): each row times itself is what one reading takes off the covariance
     places: Ints  # of one sensor's slopes that are not zero
-    shared: Floats  # (sensor): those slopes times each root
+    overlaps: Floats  # (sensor): those slopes times each root
     vector: Floats
     scratch: Floats
     sparse: SparseMatrix
@@ -84,22 +84,30 @@ class Observer(NamedTuple):
     correct: Callable[[Any], None]
 
 
-def new_belief(
-    system: System, sample: Sample, size: int, threshold: float = 0.0, room: Belief | None = None
-) -> Belief:
-    """Beliefs that never step at the same time can share the working `room` of one of them."""
-    model = room.model if room else new_evaluation(system)
-    slopes, count = zeros(system.sensors, size), system.sensor_entries
+def new_belief(system: System, sample: Sample, size: int, threshold: float = 0.0) -> Belief:
+    """Those of one system and size share their working room. So `flow` is that of the last one to use it."""
+    flow = system.shared(
+        ("flow", size, threshold),
+        lambda: new_flow(system, new_evaluation(system), size, new_evaluation(system) if threshold else None),
+    )
+    slopes, count = vectors(system.sensors, size), system.sensor_entries
     for sensor, column in zip(system.sensor_rows[:count], system.sensor_columns[:count], strict=True):
         if column < size and (system.all_direct or system.sensor_state[sensor] >= 0):
             slopes[sensor, column] = 1.0
+    room = {
+        "search": lambda: vectors(3, size),
+        "foretold": lambda: vectors(2, system.sensors),
+        "roots": lambda: vectors(system.sensors, size),
+        "places": lambda: ints([0] * size),
+        "overlaps": lambda: zeros(system.sensors),
+        "scratch": lambda: zeros(size, size),
+        "sparse": lambda: new_sparse_matrix(size),
+    }
     return Belief(
         system=system,
         sample=sample,
-        model=model,
-        flow=room.flow
-        if room
-        else new_flow(system, model, size, new_evaluation(system) if threshold else None),
+        model=flow.model,
+        flow=flow,
         size=size,
         mean=floats(system.initial[:size]),
         covariance=floats(np.diag(system.initial_variance[:size])),
@@ -109,19 +117,13 @@ def new_belief(
         trails=zeros(system.inputs),
         sensor_variances=floats(system.sensor_variance),
         intercepts=zeros(system.sensors),
-        slopes=slopes,
+        slopes=system.shared(("slopes", size), lambda: slopes) if system.all_direct else slopes,
         error_variances=floats(system.sensor_variance),
         innovations=zeros(system.sensors),
         innovation_variances=zeros(system.sensors),
-        gains=zeros(system.sensors, size),
-        search=zeros(3, size),
-        foretold=zeros(2, system.sensors),
-        roots=room.roots if room else zeros(system.sensors, size),
-        sparse=room.sparse if room else new_sparse_matrix(size),
-        places=room.places if room else ints([0] * size),
-        shared=room.shared if room else zeros(system.sensors),
+        gains=vectors(system.sensors, size),
         vector=zeros(size),
-        scratch=room.scratch if room else zeros(size, size),
+        **{name: system.shared((name, size), build) for name, build in room.items()},
     )
 
 
@@ -308,7 +310,7 @@ def assimilate(belief: Belief) -> None:
 @inlined
 def _variance_left(belief: Belief, sensor: int, pending: int) -> float:
     """Like `expected_variance`, after readings whose roots have not yet been taken off the covariance."""
-    places, shared, state = belief.places, belief.shared, belief.system.sensor_state[sensor]
+    places, overlaps, state = belief.places, belief.overlaps, belief.system.sensor_state[sensor]
     slopes, count = view_from(belief.slopes, sensor, 0), 0
     for i in range(max(state, 0), state + 1 if state >= 0 else belief.size):
         places[count] = i
@@ -317,13 +319,13 @@ def _variance_left(belief: Belief, sensor: int, pending: int) -> float:
         product = 0.0
         for k in range(count):
             product += slopes[places[k]] * belief.roots[earlier, places[k]]
-        shared[earlier] = product
+        overlaps[earlier] = product
     for j in range(0, belief.size, WIDTH):
         sums = lanes(0.0)
         for k in range(count):
             sums += slopes[places[k]] * load(belief.covariance, places[k], j)
         for earlier in range(pending):
-            sums -= shared[earlier] * load(belief.roots, earlier, j)
+            sums -= overlaps[earlier] * load(belief.roots, earlier, j)
         store(belief.vector, 0, j, sums)
     variance = 0.0
     for k in range(count):

@@ -10,7 +10,7 @@ from stirsense.numerics.stepper import MAX_ATTEMPTS, begin, take_step
 from stirsense.numerics.tiles import TILE, Tile, begin_tiles, new_tile, take_one_step, take_steps
 
 _ATTEMPTS_PER_GROUP = 1000
-_MOMENT_TILE = 136  # points: they fit the first-level cache, and their rows do not share its sets
+AT_ONCE = 2 * TILE  # points, which then fit the first-level cache
 
 
 class Cloud(Struct):
@@ -43,14 +43,14 @@ def new_cloud(belief: Belief, count: int) -> Cloud:
         points=points,
         count=count,
         advance=address_of(advance),
-        tile=new_tile(belief.flow.stepper, count),
+        tile=belief.flow.shared("tile", lambda: new_tile(belief.flow.stepper)),
         centre=zeros(rows),
         offset=zeros(rows),
         moments=zeros(rows, rows),
         model=Evaluation(count=count, points=points, constants=constants, clock=clock, values=scratch),
         scratch=scratch,
-        deviations=zeros(rows, min(count, _MOMENT_TILE)),
-        sums=zeros(rows, (padded(rows) + 1) * WIDTH),
+        deviations=system.shared("deviations", lambda: zeros(rows, AT_ONCE)),
+        sums=system.shared("sums", lambda: zeros(rows, (padded(rows) + 1) * WIDTH)),
         first_sums=zeros(rows, WIDTH),
         root=zeros(system.states, system.states),
         residuals=zeros(system.sensors, system.sensors),
@@ -107,8 +107,8 @@ def begin_moments(cloud: Cloud, rows: int) -> None:
 
 @kernel
 def add_moments(cloud: Cloud, points: Floats, weights: Floats, rows: int, columns: int) -> None:
-    for start in range(0, columns, _MOMENT_TILE):
-        count, part = min(columns - start, _MOMENT_TILE), view_from(weights, 0, start)
+    for start in range(0, columns, AT_ONCE):
+        count, part = min(columns - start, AT_ONCE), view_from(weights, 0, start)
         for i in range(rows):
             centre, sums = cloud.centre[i], load(cloud.first_sums, i, 0)
             for j in range(0, count, WIDTH):

@@ -6,7 +6,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.functions import maximum, minimum
 from stirsense.native.lanes import if_less, lanes, load, store, total
 from stirsense.native.saved import OWN, saved
-from stirsense.native.struct import WIDTH, Floats, Struct, padded, view_from, zeros
+from stirsense.native.struct import WIDTH, Floats, Struct, padded, vectors, view_from, zeros
 from stirsense.numerics.belief import Belief
 from stirsense.numerics.bends import Bends, find_bends, new_bends
 from stirsense.numerics.cloud import copy_state_moments
@@ -54,7 +54,7 @@ def new_mixture(particles: Particles) -> Mixture:
         covariances=zeros(room * padded(n), n),
         bends=new_bends(particles),
         cuttable=zeros(most, n),
-        members=zeros(most, count),
+        members=vectors(most, count),
         **{name: zeros(room) for name in ("masses", "cut_masses", "is_bent")},
         **{name: zeros(n) for name in ("cut_widths", "deviation")},
     )

@@ -8,7 +8,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.functions import exp, minimum, normals
 from stirsense.native.lanes import if_less, lanes, load, store, total, uniforms
 from stirsense.native.saved import saved
-from stirsense.native.struct import WIDTH, Floats, Ints, Struct, view_from, zeros
+from stirsense.native.struct import WIDTH, Floats, Ints, Struct, vectors, view_from, zeros
 from stirsense.numerics.belief import Belief, correct_alike, is_expression_read
 from stirsense.numerics.cloud import Cloud, add_moments, begin_moments, finish_moments, new_cloud
 from stirsense.numerics.linalg import (
@@ -44,7 +44,7 @@ def new_particles(belief: Belief, count: int, seed: int) -> Particles:
         stream=int(np.random.default_rng(seed).integers(2**60)),
         weights=zeros(count),
         misfits=zeros(count),
-        readings=zeros(belief.system.sensors, count),
+        readings=vectors(belief.system.sensors, count),
         parents=np.zeros(count, np.int64),
         transform=zeros(belief.size, belief.size),
     )

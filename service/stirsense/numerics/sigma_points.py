@@ -4,13 +4,31 @@ import numpy as np
 
 from stirsense.native.compiler import call, inlined, kernel
 from stirsense.native.lanes import lanes, load, store
-from stirsense.native.struct import WIDTH, Floats, Ints, Struct, floats, ints, zeros
+from stirsense.native.struct import WIDTH, Floats, Ints, Struct, floats, ints, view_from, zeros
 from stirsense.numerics.belief import Belief, follow_from, linearise_sensors
-from stirsense.numerics.cloud import Cloud, add_moments, begin_moments, finish_moments, measure, new_cloud
+from stirsense.numerics.cloud import (
+    AT_ONCE,
+    Cloud,
+    add_moments,
+    begin_moments,
+    finish_moments,
+    measure,
+    new_cloud,
+)
 from stirsense.numerics.linalg import cholesky, copy, multiply_lower, set_scaled
 
 Rule = tuple[Floats, Floats]
 """Points of a standard normal as (state, point), and their weights."""
+
+
+class Grid(Struct):
+    """A rule, eight points at a time. Neighbours lie along only a few axes."""
+
+    count: int
+    weights: Floats  # padding has none
+    starts: Ints  # (eight points): their first place in the next two
+    axes: Ints
+    distances: Floats  # (place, lane): along that axis
 
 
 class SigmaPoints(Struct):
@@ -21,38 +39,43 @@ class SigmaPoints(Struct):
 
     cloud: Cloud
     centre_weight: float  # what the centre counts for in the covariance, beyond its weight in the mean
-    inner_points: Floats  # (state, point)
-    inner_weights: Floats  # padding has none
-    axes: Ints  # along which each eight inner points lie
-    axis_starts: Ints  # where each eight begin in that list
+    inner: Grid
     outer_points: Floats
     outer_weights: Floats
     outer_count: int
-    spread: Floats  # the inner points, given the belief's covariance. The cloud's own, if used only once
+    spread: Floats  # some inner points, given the belief's covariance. The cloud's own, if used only once
     shifts: Floats  # and the outer
     weights: Floats
+
+
+def new_grid(rule: Rule) -> Grid:
+    points, weights = map(floats, rule)
+    by_eights = points.reshape(len(points), -1, WIDTH).swapaxes(0, 1)
+    eights, axes = np.nonzero(by_eights.any(axis=2))
+    return Grid(
+        count=len(weights),
+        weights=weights,
+        starts=ints(np.searchsorted(eights, np.arange(len(by_eights) + 1))),
+        axes=ints(axes),
+        distances=floats(by_eights[eights, axes]),
+    )
 
 
 def new_sigma_points(
     belief: Belief, inner: Rule, outer: Rule | None = None, centre_weight: float = 0.0
 ) -> SigmaPoints:
-    points, weights = map(floats, inner)
-    outer_points, outer_weights = outer or (zeros(belief.size, 1), [1.0])
-    eights, axes = np.nonzero(points.reshape(len(points), -1, WIDTH).any(axis=2).T)
-    cloud = new_cloud(belief, len(weights))
+    grid, (outer_points, outer_weights) = new_grid(inner), outer or (zeros(belief.size, 1), [1.0])
+    cloud = new_cloud(belief, min(grid.count, AT_ONCE))
     return SigmaPoints(
-        axes=ints(axes),
-        axis_starts=ints(np.searchsorted(eights, np.arange(len(weights) // WIDTH + 1))),
         cloud=cloud,
         centre_weight=centre_weight,
-        inner_points=points,
-        inner_weights=weights,
+        inner=grid,
         outer_points=floats(outer_points),
         outer_weights=floats(outer_weights),
         outer_count=len(outer_weights),
-        spread=zeros(*points.shape) if outer else cloud.points,
+        spread=zeros(belief.size, cloud.count) if outer else cloud.points,
         shifts=zeros(*outer_points.shape),
-        weights=zeros(len(weights)),
+        weights=zeros(cloud.count),
     )
 
 
@@ -78,15 +101,15 @@ def through_sensors(points: SigmaPoints) -> None:
 
 
 @inlined
-def _spread(points: SigmaPoints) -> None:
-    """spread = root · inner points. Eight neighbours of a rule lie along only a few axes."""
-    cloud, axes = points.cloud, points.axes
+def _spread(points: SigmaPoints, first: int) -> None:
+    """spread = root · the inner points from `first` on."""
+    cloud, grid = points.cloud, points.inner
     for j in range(0, cloud.count, WIDTH):
-        first, stop = points.axis_starts[j // WIDTH], points.axis_starts[j // WIDTH + 1]
+        start, stop = grid.starts[(first + j) // WIDTH], grid.starts[(first + j) // WIDTH + 1]
         for i in range(cloud.belief.size):
             sums = lanes(0.0)
-            for place in range(first, stop):
-                sums += cloud.root[i, axes[place]] * load(points.inner_points, axes[place], j)
+            for place in range(start, stop):
+                sums += cloud.root[i, grid.axes[place]] * load(grid.distances, place, 0)
             store(points.spread, i, j, sums)
 
 
@@ -97,20 +120,23 @@ def _transform(points: SigmaPoints, rows: int) -> None:
     if not cholesky(belief.covariance, cloud.root, n):
         belief.failed = 1
     begin_moments(cloud, rows)
-    _spread(points)
     if points.outer_count > 1:
         multiply_lower(cloud.root, points.outer_points, points.shifts, n, points.outer_count)
-    for outer in range(points.outer_count):
-        if belief.failed:
-            return
-        for i in range(n):
-            middle = belief.mean[i] + points.shifts[i, outer]
-            for j in range(0, cloud.count, WIDTH):
-                store(cloud.points, i, j, load(points.spread, i, j) + middle)
-        set_scaled(points.outer_weights[outer], points.inner_weights, points.weights, 1, cloud.count)
-        if rows > n:
-            measure(cloud)
-        else:
-            call(cloud.advance, cloud)
-        add_moments(cloud, cloud.points, points.weights, rows, cloud.count)
+    for first in range(0, points.inner.count, AT_ONCE):
+        cloud.count = cloud.model.count = min(points.inner.count - first, AT_ONCE)
+        _spread(points, first)
+        for outer in range(points.outer_count):
+            if belief.failed:
+                return
+            for i in range(n):
+                middle = belief.mean[i] + points.shifts[i, outer]
+                for j in range(0, cloud.count, WIDTH):
+                    store(cloud.points, i, j, load(points.spread, i, j) + middle)
+            weights = view_from(points.inner.weights, 0, first)
+            set_scaled(points.outer_weights[outer], weights, points.weights, 1, cloud.count)
+            if rows > n:
+                measure(cloud)
+            else:
+                call(cloud.advance, cloud)
+            add_moments(cloud, cloud.points, points.weights, rows, cloud.count)
     finish_moments(cloud, rows, points.centre_weight)

@@ -43,9 +43,8 @@ class Tile(Struct):
     first_step: float  # that the last tile could take
 
 
-def new_tile(stepper: Stepper, count: int) -> Tile:
-    """For a cloud of this many points."""
-    model, shape = stepper.model, (stepper.system.states, min(count, TILE))
+def new_tile(stepper: Stepper) -> Tile:
+    model, shape = stepper.model, (stepper.system.states, TILE)
     points = zeros(*shape)
     stages = tuple(
         Evaluation(points=points, constants=model.constants, clock=model.clock, values=zeros(*shape))

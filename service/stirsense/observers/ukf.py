@@ -54,7 +54,7 @@ def new_ukf(system: System, sample: Sample, tuning: TuningConfig, seed: int) -> 
 
 
 def new_sigma_filter(belief: Belief, points: SigmaPoints) -> Observer:
-    negative = bool(min(points.inner_weights.min(), points.outer_weights.min()) < 0.0)
+    negative = bool(min(points.inner.weights.min(), points.outer_weights.min()) < 0.0)
     fallback = _unscented_points(belief) if negative else points
     sigma = SigmaFilter(belief=belief, points=points, has_negative_weights=negative, fallback=fallback)
     return Observer(sigma, belief, predict, correct)

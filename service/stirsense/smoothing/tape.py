@@ -92,7 +92,7 @@ def new_tape(step: Step, run: int, taps: Sequence[Tap], stand_ins: Sequence[int]
         height=padded(posterior.size),
         extra_covariances=zeros(rows * padded(posterior.size), posterior.size),
         set_aside=ints([0] * step.system.sensors),
-        spare=new_belief(posterior.system, step.sample, posterior.size, room=posterior),
+        spare=new_belief(posterior.system, step.sample, posterior.size),
     )
 
 

@@ -68,7 +68,7 @@ def new_tap(member: int, belief: Belief, addresses: tuple[int, int, int], rows: 
         height=padded(size),
         matrices=zeros(3 * rows * padded(size), size),
         vectors=zeros(3 * rows, size),
-        spare=new_belief(belief.system, belief.sample, size, room=belief),
+        spare=new_belief(belief.system, belief.sample, size),
         shift=zeros(size),
         **{name: zeros(size, size) for name in ("cross", "root", "change")},
     )

@@ -83,9 +83,7 @@ def new_step(
         members=members,
         selection=selection,
         weights=weights,
-        posterior=new_belief(
-            combined, sample, combined.size, room=hypotheses[0].belief if hypotheses else None
-        ),
+        posterior=new_belief(combined, sample, combined.size),
         decisions=Decisions(sensors=sensors, weights=weights),
         adaptation=new_adaptation(members, gate, augmented),
         tags=lab.tags,

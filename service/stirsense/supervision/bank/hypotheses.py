@@ -56,9 +56,7 @@ def new_hypotheses(system: System, sample: Sample) -> tuple[Hypothesis, ...]:
     is_alone = (states_read(system).sum(axis=1) == 1) & (continuous.sum() == 1) & ~with_peers(system)
     is_checked = with_peers(system, ~continuous)
     for prior in priors.HYPOTHESES:
-        belief = new_belief(
-            system, sample, system.size, priors.RELINEARISATION, hypotheses[0].belief if hypotheses else None
-        )
+        belief = new_belief(system, sample, system.size, priors.RELINEARISATION)
         free = [1.0] * system.offsets + [float(prior.offset > 0)] * system.states
         settings = {
             name: getattr(prior, name) for name in priors.HypothesisPrior._field_defaults if name != "bias"

@@ -47,7 +47,7 @@ class Members(Struct):
     count: int
     beliefs: tuple[Belief, ...]
     hypotheses: tuple[Hypothesis, ...]
-    transition: Floats  # (state, size): the reference filter's, over the last span
+    transition: Floats  # (state, size): the leader's, over the last span
     # The addresses of each one's struct and of its two verbs.
     structs: Ints
     predicts: Ints
@@ -76,7 +76,7 @@ def new_members(
         count=len(members),
         beliefs=weights.selection.beliefs,
         hypotheses=hypotheses,
-        transition=floats(np.eye(system.states, members[-1].belief.size if hypotheses else 0)),
+        transition=floats(np.eye(system.states, max(each.belief.size for each in members))),
         structs=ints([each.struct.address for each in members]),
         predicts=ints([address_of(each.predict) for each in members]),
         corrects=ints([address_of(each.correct) for each in members]),
@@ -104,8 +104,8 @@ def predict_members(members: Members, span: float, creeps: Floats) -> None:
         return
     for member in range(selection.count):
         if not weights.hypotheses or member != weights.places[priors.DECLARED]:
-            call_member(members, members.predicts, member)
-    # The hypotheses share one flow. The process noise along the reference filter's path serves them all.
+            _predict_member(members, member)
+    # The process noise along the reference filter's path serves all the hypotheses.
     has_noise = False
     for turn in range(weights.hypotheses):
         i = (weights.reference + turn) % weights.hypotheses
@@ -113,11 +113,17 @@ def predict_members(members: Members, span: float, creeps: Floats) -> None:
         wander(members.hypotheses[i], members.scales, creeps, span)
         relinearise_constants(belief, members.scales.counted <= priors.START)
         belief.flow.discretiser.with_noise = not has_noise
-        call_member(members, members.predicts, weights.places[i])
+        _predict_member(members, weights.places[i])
         belief.flow.discretiser.with_noise = 1
         has_noise |= is_active(selection, weights.places[i])
-        if i == weights.reference:
-            copy(belief.flow.transition, members.transition, members.system.states, belief.size)
+
+
+@kernel
+def _predict_member(members: Members, member: int) -> None:
+    call_member(members, members.predicts, member)
+    weights, belief = members.weights, members.beliefs[member]
+    if member == (weights.places[weights.reference] if weights.hypotheses else members.selection.selected):
+        copy(belief.flow.transition, members.transition, members.system.states, belief.size)
 
 
 @inlined

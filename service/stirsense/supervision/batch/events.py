@@ -168,8 +168,7 @@ def _allow_for_unseen(events: Events, event: int) -> None:
     chance = -math.expm1(-events.blind_for[event] * (events.fired[event] + 1.0) / events.watched_for)
     _take_sizes(events, event)
     # Had it fired early in the gap, it would have moved the other states since.
-    sizes, weights = events.lapses.sizes, events.step.weights
-    transition = events.step.members.transition if weights.hypotheses else leader(weights).flow.transition
+    sizes, transition = events.lapses.sizes, events.step.members.transition
     copy(sizes, events.scratch, 1, events.step.system.states)
     for i in range(events.step.system.states):
         for k in range(events.step.system.states):

@@ -22,7 +22,7 @@ class Inputs(Struct):
     sample: Sample
     intake: Intake
     members: Members
-    probe: Belief  # of the augmented system: its flow gives the slopes of the states by the inputs
+    probe: Belief  # its flow, which no member shares, gives the slopes of the states by the inputs
     column: Floats  # (state)
     from_noise: Floats  # (state): the variance that the inputs' noise has added over the last span
 
