@@ -17,7 +17,7 @@ from stirsense.native.functions import normals
 from stirsense.native.lanes import store
 from stirsense.native.struct import Floats, Struct, floats, view_from, zeros
 from stirsense.numerics import linalg
-from stirsense.numerics.sparse import SparseMatrix, new_sparse_matrix, propagate
+from stirsense.numerics.sparse import Sparsity, new_sparsity, propagate
 from tests.support.models import LinearPlant
 
 
@@ -35,7 +35,7 @@ class Work(Struct):
     solved: Floats
     scratch: Floats
     random: Floats
-    sparse: SparseMatrix
+    sparsity: Sparsity
 
 
 def exercise(work: Work):
@@ -47,7 +47,7 @@ def exercise(work: Work):
     linalg.multiply_lower(work.root, work.wide, work.coloured, n, work.columns)
     linalg.solve_root(work.root, view_from(work.solved, 0, 0), n)
     linalg.solve_root_transposed(work.root, work.solved, n)
-    propagate(work.sparse, work.square, work.covariance, work.scratch, n, n)
+    propagate(work.sparsity, work.square, work.covariance, work.scratch, n, n)
     for counter in range(20_000):
         first, second = normals(counter)
         store(work.random, 0, 8 * counter, first)
@@ -65,7 +65,7 @@ def run_kernels():
         work.wide, work.solved, work.random = floats(wide), floats(wide[:, 0]), zeros(2, 160_000)
         work.product, work.coloured = zeros(n, columns), zeros(n, columns)
         work.gram, work.root, work.scratch = zeros(n, 8 * n + 32), zeros(n, n), zeros(n, n)
-        work.sparse = new_sparse_matrix(n)
+        work.sparsity = new_sparsity(n)
         function(work.address)
         return work
 

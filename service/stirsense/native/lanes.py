@@ -9,7 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, models, register_model
@@ -20,6 +21,11 @@ Lanes = Any
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _WORDS = ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = ir.IntType(32)
+_COMPRESS = f"llvm.experimental.vector.compress.v{WIDTH}i64"
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+HAS_WIDE_REGISTERS = "+avx512f" in _FEATURES
+"""Whether eight sums of lanes fit the processor's registers, beside what they are made of."""
 
 
 class LanesType(types.Type):
@@ -136,6 +142,24 @@ def transpose_block(_: Any, source: Any, out: Any) -> Any:
 
 
 @intrinsic
+def list_nonzero(_: Any, places: Any, first: Any, x: Any) -> Any:
+    """Lists `first + lane` for each lane that is not zero, and returns how many. It writes eight places."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places, first, x = args
+        found = builder.fcmp_unordered("!=", x, _doubles(0.0))
+        numbers = builder.add(_broadcast(builder, first), ir.Constant(_WORDS, list(range(WIDTH))))
+        kind = ir.FunctionType(_WORDS, [_WORDS, found.type, _WORDS])
+        compress = cgutils.get_or_insert_function(builder.module, kind, _COMPRESS)
+        listed = builder.call(compress, [numbers, found, ir.Constant(_WORDS, ir.Undefined)])
+        start = element_pointer(builder, places, first.type(0), first.type(0), WIDTH)
+        builder.store(listed, builder.bitcast(start, _WORDS.as_pointer()), align=8)
+        return builder.ctpop(builder.zext(builder.bitcast(found, ir.IntType(WIDTH)), first.type))
+
+    return types.int64(places, types.int64, _LANES), emit
+
+
+@intrinsic
 def lanes(_: Any, value: Any) -> Any:
     """A number in every lane. Lanes pass through."""
     return _LANES(_operand(value)), _emitter(lambda builder, x: x)
@@ -182,17 +206,15 @@ def total(_: Any, x: Any) -> Any:
 def polynomial(coefficients: list[float]) -> Any:
     """A function on lanes, from its coefficients in rising order."""
 
-    def horner(builder: Any, x: Any, coefficients: list[float]) -> Any:
-        value = _doubles(coefficients[-1])
-        for coefficient in reversed(coefficients[:-1]):
-            value = builder.fadd(builder.fmul(value, x), _doubles(coefficient))
-        return value
-
     def evaluate(builder: Any, x: Any) -> Any:
-        # The even and the odd powers apart, so that each waits for half as many products.
-        square = builder.fmul(x, x)
-        even, odd = (horner(builder, square, coefficients[first::2]) for first in (0, 1))
-        return builder.fadd(builder.fmul(odd, x), even)
+        # Estrin's scheme, in which a term waits for fewer products than in Horner's.
+        terms = [_doubles(each) for each in coefficients]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            odd_one = terms[len(terms) & ~1 :]
+            terms = [builder.fadd(builder.fmul(high, x), low) for low, high in pairs] + odd_one
+            x = builder.fmul(x, x)
+        return terms[0]
 
     return intrinsic(lambda _, x: (_LANES(_LANES), _emitter(evaluate)))
 

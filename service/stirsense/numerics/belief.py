@@ -9,10 +9,21 @@ import numpy as np
 from stirsense.model.compiled import Evaluation
 from stirsense.model.system import System, new_evaluation
 from stirsense.native.compiler import call, inlined, kernel
-from stirsense.native.functions import maximum, minimum
-from stirsense.native.lanes import absolute, lanes, load, store, total
+from stirsense.native.functions import exp, maximum, minimum
+from stirsense.native.lanes import Lanes, absolute, lanes, load, store, total
 from stirsense.native.saved import saved
-from stirsense.native.struct import WIDTH, Floats, Ints, Struct, floats, ints, vectors, view_from, zeros
+from stirsense.native.struct import (
+    WIDTH,
+    Floats,
+    Ints,
+    Struct,
+    floats,
+    ints,
+    padded,
+    vectors,
+    view_from,
+    zeros,
+)
 from stirsense.numerics.flow import Flow, new_flow
 from stirsense.numerics.linalg import (
     add_outer,
@@ -21,9 +32,10 @@ from stirsense.numerics.linalg import (
     clear,
     copy,
     dot,
+    find_nonzero,
     subtract_gram,
 )
-from stirsense.numerics.sparse import SparseMatrix, new_sparse_matrix, propagate
+from stirsense.numerics.sparse import Sparsity, new_sparsity, propagate
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -69,10 +81,11 @@ class Belief(Struct):
     foretold: Floats  # and (2, sensor)
     roots: Floats  # (sensor, size): each row times itself is what one reading takes off the covariance
     places: Ints  # of one sensor's slopes that are not zero
-    overlaps: Floats  # (sensor): those slopes times each root
+    overlaps: Floats  # (sensor): those slopes times each earlier root, or gain
+    factors: Floats  # (size): the constants that are estimated as logarithms
     vector: Floats
     scratch: Floats
-    sparse: SparseMatrix
+    sparsity: Sparsity
 
 
 class Observer(NamedTuple):
@@ -98,10 +111,11 @@ def new_belief(system: System, sample: Sample, size: int, threshold: float = 0.0
         "search": lambda: vectors(3, size),
         "foretold": lambda: vectors(2, system.sensors),
         "roots": lambda: vectors(system.sensors, size),
-        "places": lambda: ints([0] * size),
+        "places": lambda: ints([0] * padded(size)),
         "overlaps": lambda: zeros(system.sensors),
+        "factors": lambda: zeros(size),
         "scratch": lambda: zeros(size, size),
-        "sparse": lambda: new_sparse_matrix(size),
+        "sparsity": lambda: new_sparsity(size),
     }
     return Belief(
         system=system,
@@ -142,11 +156,12 @@ def _fill_constants(belief: Belief, point: Floats, constants: Floats) -> None:
     for i in range(belief.size - system.lags):
         constants[i] -= point[system.lags + i] * belief.trails[i]
         belief.flow.chain[system.lags + i] = -belief.trails[i]
+    for j in range(system.states & -WIDTH, system.offsets if belief.size > system.states else 0, WIDTH):
+        store(belief.factors, 0, j, load(system.log_sign, 0, j) * exp(load(point, 0, j)))
     for i in range(system.states, min(belief.size, system.lags)):
-        sign = system.log_sign[i]
-        value = sign * math.exp(point[i]) if sign else point[i]
-        constants[system.constant_slot[i]] = value
-        belief.flow.chain[i] = value if sign else 1.0
+        is_factor = system.log_sign[i] != 0.0
+        constants[system.constant_slot[i]] = belief.factors[i] if is_factor else point[i]
+        belief.flow.chain[i] = belief.factors[i] if is_factor else 1.0
 
 
 @kernel
@@ -192,12 +207,22 @@ def clip(belief: Belief, point: Floats) -> None:
             point[i] = belief.system.upper[i]
 
 
+@inlined
+def uncertain_size(belief: Belief) -> int:
+    """Past it, the covariance is zero. Most hypotheses leave out some of what an augmented system adds."""
+    size = belief.size
+    while size > belief.system.offsets and belief.covariance[size - 1, size - 1] == 0.0:
+        size -= 1
+    return min(size + WIDTH - 1 & -WIDTH, belief.size)
+
+
 @kernel
 def propagate_covariance(belief: Belief) -> None:
     """Along the flow that was last followed."""
-    system, covariance, size = belief.system, belief.covariance, belief.size
+    system, covariance = belief.system, belief.covariance
     transition, noise, n = belief.flow.transition, belief.flow.noise, system.states
-    propagate(belief.sparse, transition, covariance, belief.scratch, n, size)
+    propagate(belief.sparsity, transition, covariance, belief.scratch, n, uncertain_size(belief))
+    size = min(belief.size, system.offsets)  # what an augmented system adds has no noise
     # Among the constants, the noise is diagonal.
     add_scaled(1.0, noise, covariance, n, size)
     add_scaled(1.0, view_from(noise, n, 0), view_from(covariance, n, 0), size - n, n)
@@ -206,7 +231,7 @@ def propagate_covariance(belief: Belief) -> None:
     for i in range(n, size):
         if covariance[i, i] > system.variance_cap[i]:
             shrink = math.sqrt(system.variance_cap[i] / covariance[i, i])
-            for j in range(size):
+            for j in range(belief.size):
                 covariance[i, j] *= shrink
                 covariance[j, i] *= shrink
 
@@ -276,15 +301,20 @@ def assimilate(belief: Belief) -> None:
 
     The covariance is gone through only once, at the end.
     """
-    system, covariance, vector, size = belief.system, belief.covariance, belief.vector, belief.size
+    system, covariance, vector, size = belief.system, belief.covariance, belief.vector, uncertain_size(belief)
     misfit, pending = 0.0, 0
+    clear(belief.gains, system.sensors, belief.size)
     for sensor in range(system.sensors):
         reading, state = belief.sample.readings[sensor], system.sensor_state[sensor]
         if math.isnan(reading):
-            clear(view_from(belief.gains, sensor, 0), 1, size)
             continue
+        # The sensor's covariance with each entry, less the roots that have yet to be taken off.
+        slopes = view_from(belief.slopes, sensor, 0)
+        count = _find_overlaps(belief, slopes, belief.roots, pending, size)
+        for j in range(0, size, WIDTH):
+            store(vector, 0, j, _read_rows(belief, slopes, count, covariance, belief.roots, pending, -1.0, j))
         error_variance = belief.error_variances[sensor]
-        variance = _variance_left(belief, sensor, pending) + error_variance
+        variance = _read(belief, slopes, count, vector) + error_variance
         innovation = reading - expected_reading(belief, sensor)
         precision = 1.0 / variance
         for j in range(0, size, WIDTH):
@@ -308,29 +338,41 @@ def assimilate(belief: Belief) -> None:
 
 
 @inlined
-def _variance_left(belief: Belief, sensor: int, pending: int) -> float:
-    """Like `expected_variance`, after readings whose roots have not yet been taken off the covariance."""
-    places, overlaps, state = belief.places, belief.overlaps, belief.system.sensor_state[sensor]
-    slopes, count = view_from(belief.slopes, sensor, 0), 0
-    for i in range(max(state, 0), state + 1 if state >= 0 else belief.size):
-        places[count] = i
-        count += slopes[i] != 0.0
-    for earlier in range(pending):
-        product = 0.0
-        for k in range(count):
-            product += slopes[places[k]] * belief.roots[earlier, places[k]]
-        overlaps[earlier] = product
-    for j in range(0, belief.size, WIDTH):
-        sums = lanes(0.0)
-        for k in range(count):
-            sums += slopes[places[k]] * load(belief.covariance, places[k], j)
-        for earlier in range(pending):
-            sums -= overlaps[earlier] * load(belief.roots, earlier, j)
-        store(belief.vector, 0, j, sums)
-    variance = 0.0
+def _find_overlaps(belief: Belief, slopes: Floats, rows: Floats, earlier: int, size: int) -> int:
+    """Fills `places` and `overlaps`, and returns the number of places."""
+    count = find_nonzero(slopes, belief.places, size)
+    for row in range(earlier):
+        belief.overlaps[row] = _read(belief, slopes, count, view_from(rows, row, 0))
+    return count
+
+
+@inlined
+def _read(belief: Belief, slopes: Floats, count: int, vector: Floats) -> float:
+    """slopes · vector"""
+    value = 0.0
     for k in range(count):
-        variance += slopes[places[k]] * belief.vector[places[k]]
-    return variance
+        value += slopes[belief.places[k]] * vector[belief.places[k]]
+    return value
+
+
+@inlined
+def _read_rows(
+    belief: Belief,
+    slopes: Floats,
+    count: int,
+    matrix: Floats,
+    rows: Floats,
+    earlier: int,
+    sign: float,
+    j: int,
+) -> Lanes:
+    """slopes · matrix + sign · overlaps · rows, in eight columns."""
+    sums = lanes(0.0)
+    for k in range(count):
+        sums += slopes[belief.places[k]] * load(matrix, belief.places[k], j)
+    for row in range(earlier):
+        sums += sign * belief.overlaps[row] * load(rows, row, j)
+    return sums
 
 
 @kernel
@@ -339,27 +381,19 @@ def correct_alike(belief: Belief, points: Floats, readings: Floats, columns: int
 
     `readings` is (sensor, point), and comes out as the innovations; those of a missing reading are 0.
     """
-    system, size, read = belief.system, belief.size, 0
-    for sensor in range(system.sensors):
-        row, state, slopes = (
-            view_from(readings, sensor, 0),
-            system.sensor_state[sensor],
-            view_from(belief.slopes, sensor, 0),
-        )
+    read = 0
+    for sensor in range(belief.system.sensors):
         if math.isnan(belief.sample.readings[sensor]):
-            clear(row, 1, columns)
+            clear(view_from(readings, sensor, 0), 1, columns)
             continue
-        read = sensor + 1
-        for i in range(max(state, 0), state + 1 if state >= 0 else size):
-            if slopes[i] != 0.0:
-                add_scaled(-slopes[i], view_from(points, i, 0), row, 1, columns)
         # The points move only once, at the end. So allow here for how the earlier sensors will move them.
-        for earlier in range(sensor):
-            gains = view_from(belief.gains, earlier, 0)
-            coupling = gains[state] if state >= 0 else dot(slopes, gains, size)
-            if coupling != 0.0:
-                add_scaled(-coupling, view_from(readings, earlier, 0), row, 1, columns)
-    add_transposed_product(belief.gains, readings, points, size, read, columns)
+        slopes = view_from(belief.slopes, sensor, 0)
+        count = _find_overlaps(belief, slopes, belief.gains, sensor, belief.size)
+        for j in range(0, columns, WIDTH):
+            expected = _read_rows(belief, slopes, count, points, readings, sensor, 1.0, j)
+            store(readings, sensor, j, load(readings, sensor, j) - expected)
+        read = sensor + 1
+    add_transposed_product(belief.gains, readings, points, uncertain_size(belief), read, columns)
 
 
 @kernel

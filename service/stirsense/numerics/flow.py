@@ -13,8 +13,8 @@ from stirsense.model.switches import MARGINS
 from stirsense.model.system import System
 from stirsense.native.compiler import address_of, call, inlined, kernel
 from stirsense.native.functions import maximum
-from stirsense.native.lanes import absolute, lanes, load, store, total
-from stirsense.native.struct import WIDTH, Floats, Struct, floats, zeros
+from stirsense.native.lanes import absolute, if_less, lanes, load, store, total, transpose_block
+from stirsense.native.struct import WIDTH, Floats, Struct, floats, view_from, zeros
 from stirsense.numerics.linalg import add_scaled, clear, copy
 from stirsense.numerics.saltation import Saltation, add_saltation, new_saltation
 from stirsense.numerics.stepper import (
@@ -53,7 +53,7 @@ class Flow(Struct):
     span: float
     mean: Floats  # goes in and comes out
     lag: Floats  # those slopes are taken at the path's states plus this
-    chain: Floats  # the slope of each constant by its entry in `mean`; 1 for a state
+    chain: Floats  # the discretiser's
     transition: Floats
     noise: Floats
     slopes: Floats  # (entry): at the end of the path
@@ -62,8 +62,11 @@ class Flow(Struct):
     failed: int
 
     nodes: Floats  # (2, lane): shares of a sub-step, and their weights
+    node_slopes: Floats  # (lane, eight entries)
+    is_entry: Floats  # 0 in the padding, for which the model may give slopes too
     piece_slopes: Floats  # (entry): at the start of the open piece
     end_slopes: Floats  # at the end of the last sub-step
+    changes: Floats  # the most that they changed within it
     step_exponent: Floats  # their integral over it
     memory: Floats  # (state): for how long a push on it lasts
     spread: Floats  # (state): roughly, its sd at the end of the span
@@ -71,21 +74,27 @@ class Flow(Struct):
 
 def new_flow(system: System, model: Evaluation, size: int, slope_model: Evaluation | None = None) -> Flow:
     entries = system.rate_entries if size > system.states else system.state_entries
+    discretiser = new_discretiser(system, size, entries)
     flow = Flow(
         system=system,
         model=model,
         slope_model=slope_model or model,
         stepper=new_stepper(system, model),
-        discretiser=new_discretiser(system, size, entries),
+        discretiser=discretiser,
         size=size,
         entries=entries,
         run=address_of(follow),
-        chain=floats([1.0] * size),
+        chain=discretiser.chain,
         transition=floats(np.eye(size)),
         noise=zeros(size, size),
         nodes=floats(_NODES),
+        is_entry=floats([1.0] * entries),
+        node_slopes=zeros(WIDTH, WIDTH),
         **{name: zeros(size) for name in ("mean", "lag", "memory", "spread")},
-        **{name: zeros(entries) for name in ("slopes", "piece_slopes", "end_slopes", "step_exponent")},
+        **{
+            name: zeros(entries)
+            for name in ("slopes", "piece_slopes", "end_slopes", "changes", "step_exponent")
+        },
     )
     if system.region_rows > MARGINS:
         flow.saltation = new_saltation(flow.stepper, flow.discretiser, flow.chain, flow.mean)
@@ -100,7 +109,7 @@ def follow(flow: Flow) -> None:
     store(slope_model.clock, 0, 0, flow.stepper.start_time)
     call(system.rate_slopes, slope_model)
     for entry in range(flow.entries):
-        flow.slopes[entry] = slope_model.slopes[entry, 0] * flow.chain[system.rate_columns[entry]]
+        flow.slopes[entry] = slope_model.slopes[entry, 0]
     flow.failed = 0
     if system.euler:
         _euler_step(flow)
@@ -117,7 +126,7 @@ def _euler_step(flow: Flow) -> None:
         flow.noise[i, i] = system.noise_density[i] * flow.span
     for entry in range(flow.entries):
         row, column = system.rate_rows[entry], system.rate_columns[entry]
-        flow.transition[row, column] = flow.slopes[entry] * flow.span + (row == column)
+        flow.transition[row, column] = flow.slopes[entry] * flow.chain[column] * flow.span + (row == column)
     for i in range(system.states):
         store(flow.model.points, i, 0, flow.mean[i])
     call(system.rates, flow.model)
@@ -176,18 +185,25 @@ def _integrate(flow: Flow) -> None:
 def _take_slopes(flow: Flow, step: float) -> float:
     """Along the last sub-step. Returns how much they changed, where 1 is tolerable."""
     system, model = flow.system, flow.slope_model
-    shares, weights = load(flow.nodes, 0, 0), step * load(flow.nodes, 1, 0)
+    shares = load(flow.nodes, 0, 0)
     for i in range(system.states):
         store(model.points, i, 0, point_within(flow.stepper, i, flow.mean[i], shares) + flow.lag[i])
     store(model.clock, 0, 0, time_of(flow.stepper) - step * (1.0 - shares))
     call(system.rate_slopes, model)
     beyond = lanes(0.0)
-    for entry in range(flow.entries):
-        start, chain = flow.slopes[entry], flow.chain[system.rate_columns[entry]]
-        slopes = load(model.slopes, entry, 0) * chain
-        flow.end_slopes[entry] = model.slopes[entry, 0] * chain
-        flow.step_exponent[entry] = total(weights * slopes) + _START_WEIGHT * step * start
-        beyond += maximum(absolute(slopes - start) - 0.2 * _SLOPE_CHANGE * abs(start), lanes(0.0))
+    for entry in range(0, flow.entries, WIDTH):
+        transpose_block(view_from(model.slopes, entry, 0), flow.node_slopes)
+        start, is_entry = load(flow.slopes, 0, entry), load(flow.is_entry, 0, entry)
+        mean, change = _START_WEIGHT * start, lanes(0.0)
+        for node in range(WIDTH):
+            slopes = load(flow.node_slopes, node, 0)
+            mean, change = mean + flow.nodes[1, node] * slopes, maximum(change, absolute(slopes - start))
+        store(flow.end_slopes, 0, entry, if_less(0.0, is_entry, load(flow.node_slopes, 0, 0), 0.0))
+        store(flow.step_exponent, 0, entry, step * mean)
+        store(flow.changes, 0, entry, change)
+        beyond += maximum(
+            if_less(0.0, is_entry, change, 0.0) - 0.2 * _SLOPE_CHANGE * absolute(start), lanes(0.0)
+        )
     return _excess_change(flow, step) if total(beyond) > 0.0 else 0.0
 
 
@@ -198,15 +214,13 @@ def _excess_change(flow: Flow, step: float) -> float:
     _foresee_spreads(flow)
     for entry in range(flow.entries):
         row, column, start = system.rate_rows[entry], system.rate_columns[entry], flow.slopes[entry]
-        change = 0.0
-        for lane in range(WIDTH):
-            change = max(change, abs(flow.slope_model.slopes[entry, lane] * flow.chain[column] - start))
+        change = flow.changes[entry]
         # What an augmented system adds has no spread of its own to go by.
         if column >= system.offsets or not change > worst * _SLOPE_CHANGE * abs(start):
             continue
         excess, harm = change / (_SLOPE_CHANGE * abs(start)), change * min(step, flow.memory[row])
         if column >= system.states:
-            harm *= math.sqrt(system.initial_variance[column]) / flow.spread[row]
+            harm *= abs(flow.chain[column]) * math.sqrt(system.initial_variance[column]) / flow.spread[row]
         elif column != row:
             harm *= max(flow.stepper.sd[column], flow.spread[column]) / flow.spread[row]
         # The harm grows with the square of the step. Where a spread is unknown, so is the harm.

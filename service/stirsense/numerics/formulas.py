@@ -156,7 +156,7 @@ def apply_map(maps: Maps, which: int, belief: Belief) -> bool:
                 maps.doubts[i, j] += maps.slopes[i, k] * maps.slopes[j, k] * system.initial_variance[k]
         for i in range(n):
             maps.slopes[i, k] = 0.0
-    propagate(belief.sparse, maps.slopes, belief.covariance, belief.scratch, n, belief.size)
+    propagate(belief.sparsity, maps.slopes, belief.covariance, belief.scratch, n, belief.size)
     add_scaled(1.0, maps.doubts, belief.covariance, n, n)
     for row in range(first, stop):
         state = maps.targets[row]

@@ -3,12 +3,25 @@
 import math
 
 from stirsense.native.compiler import inlined, kernel
-from stirsense.native.lanes import Lanes, lanes, load, store, total, transpose_block
+from stirsense.native.lanes import (
+    HAS_WIDE_REGISTERS,
+    Lanes,
+    lanes,
+    list_nonzero,
+    load,
+    store,
+    total,
+    transpose_block,
+)
 from stirsense.native.struct import WIDTH, Floats, Ints, view_from
 
 # Shares of a state's own variance, so that they serve states of any size.
 _NEGLIGIBLE_PIVOT = 1e-12
 _NEGATIVE_PIVOT = -1e-3
+
+Four = tuple[Lanes, Lanes, Lanes, Lanes]
+Block = tuple[Four, Four]
+"""The sums of four rows of a product: in one lane's width, and if the block is wide, in the next."""
 
 
 @inlined
@@ -50,16 +63,6 @@ def set_scaled(factor: float, source: Floats, out: Floats, rows: int, columns: i
 
 
 @inlined
-def add_sparse_product(
-    rows: Ints, columns: Ints, values: Floats, entries: int, b: Floats, out: Floats, width: int
-) -> None:
-    """out += a · b, where a[rows[k], columns[k]] = values[k] and the rest of `a` is zero."""
-    for j in range(0, width, WIDTH):
-        for k in range(entries):
-            store(out, rows[k], j, load(out, rows[k], j) + values[k] * load(b, columns[k], j))
-
-
-@inlined
 def add_outer(factor: float, left: Floats, right: Floats, out: Floats, rows: int, columns: int) -> None:
     """out += factor · left rightᵀ. With left = right, a symmetric matrix stays exactly symmetric."""
     for j in range(0, columns, WIDTH):
@@ -77,6 +80,15 @@ def dot(a: Floats, b: Floats, size: int) -> float:
 
 
 @inlined
+def find_nonzero(vector: Floats, places: Ints, size: int) -> int:
+    """Lists their places, and returns how many there are."""
+    count = 0
+    for j in range(0, size, WIDTH):
+        count += list_nonzero(view_from(places, 0, count), j, load(vector, 0, j))
+    return count
+
+
+@inlined
 def combine_rows(weights: Floats, matrix: Floats, out: Floats, rows: int, columns: int) -> None:
     """out = weightsᵀ · matrix"""
     for j in range(0, columns, WIDTH):
@@ -87,80 +99,121 @@ def combine_rows(weights: Floats, matrix: Floats, out: Floats, rows: int, column
 
 
 @inlined
-def _is_zero(a: Floats, rows: int) -> bool:
-    """In its first four columns."""
-    for k in range(rows):
-        if a[k, 0] != 0.0 or a[k, 1] != 0.0 or a[k, 2] != 0.0 or a[k, 3] != 0.0:
-            return False
-    return True
+def load_block(out: Floats, is_wide: bool) -> Block:
+    right = WIDTH * is_wide
+    return (
+        (load(out, 0, 0), load(out, 1, 0), load(out, 2, 0), load(out, 3, 0)),
+        (load(out, 0, right), load(out, 1, right), load(out, 2, right), load(out, 3, right)),
+    )
+
+
+@inlined
+def zero_block() -> Block:
+    zero = lanes(0.0)
+    return (zero, zero, zero, zero), (zero, zero, zero, zero)
+
+
+@inlined
+def store_block(out: Floats, sums: Block, is_wide: bool) -> None:
+    _store_column(out, 0, sums[0])
+    if is_wide:
+        _store_column(out, WIDTH, sums[1])
+
+
+@inlined
+def _store_column(out: Floats, j: int, sums: Four) -> None:
+    store(out, 0, j, sums[0])
+    store(out, 1, j, sums[1])
+    store(out, 2, j, sums[2])
+    store(out, 3, j, sums[3])
+
+
+@inlined
+def add_to_block(
+    sums: Block, a: Floats, b: Floats, k: int, transposed: bool, sign: float, is_wide: bool
+) -> Block:
+    """Term k of the product of four rows of `a` with `b`."""
+    factors = (a[k, 0], a[k, 1], a[k, 2], a[k, 3]) if transposed else (a[0, k], a[1, k], a[2, k], a[3, k])
+    return (
+        _add_to_column(sums[0], factors, sign * load(b, k, 0)),
+        _add_to_column(sums[1], factors, sign * load(b, k, WIDTH * is_wide)),
+    )
+
+
+@inlined
+def _add_to_column(sums: Four, factors: tuple[float, float, float, float], part: Lanes) -> Four:
+    return (
+        sums[0] + factors[0] * part,
+        sums[1] + factors[1] * part,
+        sums[2] + factors[2] * part,
+        sums[3] + factors[3] * part,
+    )
+
+
+@inlined
+def wide_columns(columns: int) -> int:
+    """How many are taken two lanes' width at a time, which loads fewer numbers for each product."""
+    return columns + WIDTH - 1 & -2 * WIDTH if HAS_WIDE_REGISTERS else 0
 
 
 @inlined
 def _product(
-    a: Floats,
-    b: Floats,
-    out: Floats,
-    rows: int,
-    inner: int,
-    columns: int,
-    lower: bool,
-    transposed: bool,
-    add: float,
+    a: Floats, b: Floats, out: Floats, rows: int, inner: int, columns: int, lower: bool, add: float
 ) -> None:
-    """Unless `add` is 0, so many times the product is added to `out`."""
+    """out = a · b, or unless `add` is 0, out += add · aᵀ · b."""
+    wide = wide_columns(columns)
+    for j in range(0, wide, 2 * WIDTH):
+        _product_columns(a, view_from(b, 0, j), view_from(out, 0, j), rows, inner, lower, add, True)
+    for j in range(wide, columns, WIDTH):
+        _product_columns(a, view_from(b, 0, j), view_from(out, 0, j), rows, inner, lower, add, False)
+
+
+@inlined
+def _product_columns(
+    a: Floats, b: Floats, out: Floats, rows: int, inner: int, lower: bool, add: float, is_wide: bool
+) -> None:
     # From the bottom up, so that a triangular product may overwrite `b`.
     for i in range(rows - 1 & ~3, -1, -4):
-        if transposed and add and _is_zero(view_from(a, 0, i), inner):  # gains on what is taken as exact
-            continue
-        for j in range(0, columns, WIDTH):
-            sum0 = sum1 = sum2 = sum3 = lanes(0.0)
-            if add:
-                sum0, sum1, sum2, sum3 = (
-                    load(out, i, j),
-                    load(out, i + 1, j),
-                    load(out, i + 2, j),
-                    load(out, i + 3, j),
-                )
-            for k in range(min(i + 4, inner) if lower else inner):
-                part = add * load(b, k, j) if add else load(b, k, j)
-                sum0 += (a[k, i] if transposed else a[i, k]) * part
-                sum1 += (a[k, i + 1] if transposed else a[i + 1, k]) * part
-                sum2 += (a[k, i + 2] if transposed else a[i + 2, k]) * part
-                sum3 += (a[k, i + 3] if transposed else a[i + 3, k]) * part
-            store(out, i, j, sum0)
-            store(out, i + 1, j, sum1)
-            store(out, i + 2, j, sum2)
-            store(out, i + 3, j, sum3)
+        block, factors = view_from(out, i, 0), view_from(a, 0, i) if add else view_from(a, i, 0)
+        sums = load_block(block, is_wide) if add else zero_block()
+        for k in range(min(i + 4, inner) if lower else inner):
+            sums = add_to_block(sums, factors, b, k, add != 0.0, add if add else 1.0, is_wide)
+        store_block(block, sums, is_wide)
 
 
 @kernel
+def _multiply(a: Floats, b: Floats, out: Floats, rows: int, inner: int, columns: int) -> None:
+    _product(a, b, out, rows, inner, columns, False, 0.0)
+
+
+@inlined
 def multiply(a: Floats, b: Floats, out: Floats, size: int, columns: int) -> None:
     """out = a · b, for a square `a`."""
-    _product(a, b, out, size, size, columns, False, False, 0.0)
+    _multiply(a, b, out, size, size, columns)
 
 
-@kernel
+@inlined
 def multiply_tall(a: Floats, b: Floats, out: Floats, rows: int, size: int) -> None:
     """out = a · b, for a square `b`."""
-    _product(a, b, out, rows, size, size, False, False, 0.0)
+    _multiply(a, b, out, rows, size, size)
 
 
 @kernel
 def multiply_lower(a: Floats, b: Floats, out: Floats, size: int, columns: int) -> None:
-    """The same for a lower triangular `a`, in half the time. `out` may be `b`."""
-    _product(a, b, out, size, size, columns, True, False, 0.0)
+    """out = a · b, for a lower triangular `a`. `out` may be `b`."""
+    _product(a, b, out, size, size, columns, True, 0.0)
 
 
 @kernel
 def add_transposed_product(a: Floats, b: Floats, out: Floats, rows: int, inner: int, columns: int) -> None:
     """out += aᵀ · b"""
-    _product(a, b, out, rows, inner, columns, False, True, 1.0)
+    _product(a, b, out, rows, inner, columns, False, 1.0)
 
 
 @kernel
 def subtract_gram(a: Floats, out: Floats, inner: int, size: int) -> None:
     """out -= aᵀ · a. A symmetric matrix stays exactly symmetric."""
-    _product(a, a, out, size, inner, size, False, True, -1.0)
+    _product(a, a, out, size, inner, size, False, -1.0)
 
 
 @inlined
@@ -210,7 +263,7 @@ def _add_corner(a: Floats, weights: Floats, out: Floats, columns: int) -> None:
 
 
 @inlined
-def _four(row: Floats) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def _four(row: Floats) -> Four:
     return load(row, 0, 0), load(row, 0, WIDTH), load(row, 0, 2 * WIDTH), load(row, 0, 3 * WIDTH)
 
 

@@ -12,7 +12,6 @@ from stirsense.native.lanes import lanes, load, store
 from stirsense.native.struct import WIDTH, Floats, Ints, Struct, floats, ints, view_from, zeros
 from stirsense.numerics.linalg import (
     add_scaled,
-    add_sparse_product,
     add_transposed_product,
     clear,
     copy,
@@ -34,15 +33,26 @@ class Stretch(Struct):
     noise: Floats  # (size, state). Among the constants it is only their density times the span
 
 
+class Pattern(Struct):
+    """Some of the Jacobian's entries, by rows or by columns."""
+
+    starts: Ints  # (line + 1): its first place in the next two
+    entries: Ints
+    across: Ints  # the entry's column, or its row
+
+
 class Discretiser(Struct):
     system: System
     size: int
     entries: int
     with_noise: int  # or the noise is left as it was
-    starts: Ints  # (size + 1): the first entry of each column
     noisy: int  # the columns up to the last constant that drifts
-    identity: Floats  # (state, state)
-    exponent: Floats  # (entry): the Jacobian's integral over the open piece
+    by_columns: Pattern
+    by_rows: Pattern  # of the noisy columns
+    among_states: Pattern  # by rows
+    identity: Floats  # (size, state)
+    chain: Floats  # (size): the slope of each constant by its entry in a mean; 1 for a state
+    exponent: Floats  # (entry): the Jacobian's integral over the open piece, by the constants themselves
     piece: Stretch
     whole: Stretch  # the pieces that are closed
     factor: Floats  # (size, state)
@@ -53,15 +63,25 @@ class Discretiser(Struct):
 
 
 def new_discretiser(system: System, size: int, entries: int) -> Discretiser:
-    n = system.states
+    n, rows, columns = system.states, system.rate_rows, system.rate_columns
+    noisy = np.flatnonzero(system.noise_density[:size]).max(initial=n - 1) + 1
+
+    def pattern(lines: Ints, across: Ints, stop_column: int) -> Pattern:
+        order = np.argsort(lines[columns < stop_column], kind="stable")
+        starts = np.searchsorted(lines[order], np.arange(size + 1))
+        return Pattern(starts=ints(starts), entries=ints(order), across=across[order])
+
     return Discretiser(
-        with_noise=1,
-        starts=ints(np.searchsorted(system.rate_columns[:entries], np.arange(size + 1))),
-        noisy=np.flatnonzero(system.noise_density[:size]).max(initial=n - 1) + 1,
-        identity=floats(np.eye(n)),
         system=system,
         size=size,
         entries=entries,
+        with_noise=1,
+        noisy=noisy,
+        by_columns=pattern(columns, rows, size),
+        by_rows=pattern(rows, columns, noisy),
+        among_states=pattern(rows, columns, n),
+        identity=floats(np.eye(size, n)),
+        chain=floats([1.0] * size),
         exponent=zeros(entries),
         **{name: Stretch(change=zeros(size, n), noise=zeros(size, n)) for name in ("piece", "whole")},
         **{name: zeros(size, n) for name in ("factor", "moved", "scratch")},
@@ -72,22 +92,24 @@ def new_discretiser(system: System, size: int, entries: int) -> Discretiser:
 @kernel
 def close_piece(discretiser: Discretiser, span: float) -> None:
     """Adds the open piece to the whole: a series over a fraction of it, then doubling."""
-    is_first = discretiser.whole.span == 0.0
+    system, exponent, is_first = discretiser.system, discretiser.exponent, discretiser.whole.span == 0.0
     piece = discretiser.whole if is_first else discretiser.piece
     # The scales that were found at the start of the path usually still give a bound that is low enough.
-    norm, fraction, doublings = _bound(discretiser, discretiser.exponent), 1.0, 0
+    norm, fraction, doublings = _bound(discretiser, exponent), 1.0, 0
     if not norm <= _SERIES_NORM:
-        norm = fastest_rate(discretiser, discretiser.exponent)
+        norm = fastest_rate(discretiser, exponent)
     while norm * fraction > _SERIES_NORM and doublings < 200:
         fraction, doublings = 0.5 * fraction, doublings + 1
-    set_scaled(fraction, discretiser.exponent, discretiser.exponent, 1, discretiser.entries)
+    set_scaled(fraction, exponent, exponent, 1, discretiser.entries)
+    for entry in range(system.state_entries, discretiser.entries):
+        exponent[entry] *= discretiser.chain[system.rate_columns[entry]]
     piece.span = span * fraction
     _sum_series(discretiser, piece, _terms_for(norm * fraction))
     for _ in range(doublings):
         _append(discretiser, piece, piece)
     if not is_first:
         _append(discretiser, discretiser.whole, piece)
-    clear(discretiser.exponent, 1, discretiser.entries)
+    clear(exponent, 1, discretiser.entries)
 
 
 @inlined
@@ -140,13 +162,12 @@ def fastest_rate(discretiser: Discretiser, slopes: Floats) -> float:
 @kernel
 def _bound(discretiser: Discretiser, slopes: Floats) -> float:
     """Collatz and Wielandt's, which holds for any positive scales."""
-    system, scale, next_scale = discretiser.system, discretiser.scale, discretiser.next_scale
-    clear(next_scale, 1, system.states)
-    for entry in range(system.state_entries):
-        next_scale[system.rate_rows[entry]] += abs(slopes[entry]) * scale[system.rate_columns[entry]]
-    bound = 0.0
-    for i in range(system.states):
-        bound = max(bound, next_scale[i] / scale[i])
+    pattern, scale, bound = discretiser.among_states, discretiser.scale, 0.0
+    for i in range(discretiser.system.states):
+        moved = 0.0
+        for place in range(pattern.starts[i], pattern.starts[i + 1]):
+            moved += abs(slopes[pattern.entries[place]]) * scale[pattern.across[place]]
+        discretiser.next_scale[i], bound = moved, max(bound, moved / scale[i])
     return bound
 
 
@@ -161,49 +182,59 @@ def _terms_for(norm: float) -> int:
 
 @inlined
 def _sum_series(discretiser: Discretiser, piece: Stretch, terms: int) -> None:
-    """Horner's rule, with A the exponent: change ← A (I + change) / (order + 1)"""
-    system, size = discretiser.system, discretiser.size
-    exponent, starts = discretiser.exponent, discretiser.starts
-    n, change, scratch, identity = system.states, piece.change, discretiser.scratch, discretiser.identity
-    columns = discretiser.noisy if discretiser.with_noise else n
-    clear(change, columns, n)
+    """Horner's rule, with A the exponent: Φ ← I + A Φ / (order + 1). The last round leaves out I."""
+    n, size, identity = discretiser.system.states, discretiser.size, discretiser.identity
+    columns, so_far = discretiser.noisy if discretiser.with_noise else n, identity
     clear(piece.noise, size if discretiser.with_noise else 0, n)
     for order in range(terms, -1, -1):
         if discretiser.with_noise:
-            _add_noise_term(discretiser, piece, order)
-        share = 1.0 / (order + 1)
-        for j in range(0, n, 2 * WIDTH):
-            right = j + WIDTH if j + WIDTH < n else j  # two lanes' width at a time
-            for i in range(n):
-                store(scratch, i, j, share * (load(change, i, j) + load(identity, i, j)))
-                store(scratch, i, right, share * (load(change, i, right) + load(identity, i, right)))
-            for column in range(columns if order else size):
-                sums = right_sums = lanes(0.0)
-                for entry in range(starts[column], starts[column + 1]):
-                    sums += exponent[entry] * load(scratch, system.rate_rows[entry], j)
-                    right_sums += exponent[entry] * load(scratch, system.rate_rows[entry], right)
-                store(change, column, j, sums)
-                store(change, column, right, right_sums)
+            _add_noise_term(discretiser, piece, so_far, order, order == terms)
+        out = discretiser.scratch if order & 1 else piece.change
+        lines, share = columns if order else size, 1.0 / (order + 1)
+        _multiply_by_exponent(
+            discretiser, discretiser.by_columns, so_far, out, lines, share, 1.0 if order else 0.0
+        )
+        so_far = out
+
+
+@kernel
+def _multiply_by_exponent(
+    discretiser: Discretiser, pattern: Pattern, b: Floats, out: Floats, lines: int, share: float, ones: float
+) -> None:
+    """out = share · the pattern's lines · b + ones · I, two lanes' width at a time."""
+    n, exponent, identity = discretiser.system.states, discretiser.exponent, discretiser.identity
+    for j in range(0, n, 2 * WIDTH):
+        right = j + WIDTH if j + WIDTH < n else j  # an odd one at the end is worked out twice
+        for line in range(lines):
+            sums = right_sums = lanes(0.0)
+            for place in range(pattern.starts[line], pattern.starts[line + 1]):
+                slope, row = exponent[pattern.entries[place]], pattern.across[place]
+                sums += slope * load(b, row, j)
+                right_sums += slope * load(b, row, right)
+            store(out, line, j, share * sums + ones * load(identity, line, j))
+            store(out, line, right, share * right_sums + ones * load(identity, line, right))
 
 
 @inlined
-def _add_noise_term(discretiser: Discretiser, piece: Stretch, order: int) -> None:
+def _add_noise_term(
+    discretiser: Discretiser, piece: Stretch, so_far: Floats, order: int, is_first: bool
+) -> None:
     """With Q the noise's density times the span: noise ← Q + (A noise + noise Aᵀ) / (order + 2)"""
     system, noise, product, turned = discretiser.system, piece.noise, discretiser.moved, discretiser.factor
-    n, entries, share = system.states, discretiser.starts[discretiser.noisy], 1.0 / (order + 2)
-    clear(product, n + WIDTH - 1 & -WIDTH, n)
-    add_sparse_product(
-        system.rate_rows, system.rate_columns, discretiser.exponent, entries, noise, product, n
-    )
+    n = system.states
+    if is_first:
+        clear(product, n + WIDTH - 1 & -WIDTH, n)
+    else:
+        _multiply_by_exponent(discretiser, discretiser.by_rows, noise, product, n, 1.0 / (order + 2), 0.0)
     transpose(product, turned, n, n)
     for j in range(0, n, WIDTH):
         variances = piece.span * load(system.noise_density, 0, j)
         for i in range(n):
             both = load(product, i, j) + load(turned, i, j)
-            store(noise, i, j, share * both + variances * load(discretiser.identity, i, j))
-        # The constants' rows obey the same recurrence as the change, one order behind.
+            store(noise, i, j, both + variances * load(discretiser.identity, i, j))
+        # The constants' rows obey the same recurrence as the transition, one order behind.
         for i in range(n, discretiser.noisy):
-            store(noise, i, j, system.noise_density[i] * piece.span * load(piece.change, i, j))
+            store(noise, i, j, system.noise_density[i] * piece.span * load(so_far, i, j))
 
 
 @kernel

@@ -199,7 +199,7 @@ def step_back(tap: Tap) -> None:
     add_scaled(1.0, _matrix(tap, _COVARIANCE_CHANGE), tap.change, size, size)
     for i in range(size):
         tap.shift[i] = dot(view_from(gain, i, 0), later, size)
-    propagate(tap.spare.sparse, gain, tap.change, tap.spare.covariance, size, size)
+    propagate(tap.spare.sparsity, gain, tap.change, tap.spare.covariance, size, size)
 
 
 @inlined

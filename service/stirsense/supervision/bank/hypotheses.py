@@ -11,10 +11,11 @@ import numpy as np
 
 from stirsense.model.system import System
 from stirsense.native.compiler import inlined, kernel
+from stirsense.native.functions import exp
 from stirsense.native.lanes import load, store
 from stirsense.native.saved import saved
 from stirsense.native.struct import WIDTH, Floats, Struct, floats
-from stirsense.numerics.belief import Belief, Sample, new_belief
+from stirsense.numerics.belief import Belief, Sample, new_belief, uncertain_size
 from stirsense.numerics.linalg import clear, copy
 from stirsense.supervision import priors
 from stirsense.supervision.bank.beliefs import inflate_entry
@@ -106,17 +107,19 @@ def wander(hypothesis: Hypothesis, scales: Scales, creeps: Floats, span: float) 
         kept[i] = 1.0
     if hypothesis.is_proportional:
         _follow_terms(hypothesis, scales, kept)
+    rate = (hypothesis.wander / priors.LARGEST_OFFSET) ** 2 / (2.0 * priors.PACES)
+    for j in range(0, system.states if hypothesis.wander else 0, WIDTH):
+        store(fading, 0, j, exp(-rate * span / load(scales.paces, 0, j)))
     for state in range(system.states if hypothesis.wander else 0):
-        speed = (hypothesis.wander / priors.LARGEST_OFFSET) ** 2 / (2.0 * priors.PACES * scales.paces[state])
-        fading[state] = math.exp(-speed * span)
         kept[system.offsets + state] *= fading[state]
     memory = math.exp(-span / (hypothesis.bias_memory * scales.period))
     for sensor in range(system.sensors):
         kept[system.biases + sensor] = memory
+    size = uncertain_size(belief)
     for j in range(0, belief.size if hypothesis.wander or memory < 1.0 else 0, WIDTH):
         part = load(kept, 0, j)
         store(belief.mean, 0, j, part * load(belief.mean, 0, j))
-        for i in range(0 if j + WIDTH > system.offsets else system.offsets, belief.size):
+        for i in range(0 if j + WIDTH > system.offsets else system.offsets, size if j < size else 0):
             store(covariance, i, j, kept[i] * part * load(covariance, i, j))
     for state in range(system.states if hypothesis.wander else 0):
         share = 1.0 - fading[state] ** 2

@@ -100,7 +100,7 @@ def trace_errors(lapses: Lapses, slopes: Floats) -> None:
     for i in range(n):
         for j in range(n):
             lapses.slopes[i, j] = slopes[i, j]
-    propagate(lapses.step.posterior.sparse, lapses.slopes, lapses.errors, lapses.scratch, n, n)
+    propagate(lapses.step.posterior.sparsity, lapses.slopes, lapses.errors, lapses.scratch, n, n)
 
 
 @inlined

@@ -14,14 +14,16 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.functions import exp, log, maximum, minimum
 from stirsense.native.lanes import if_less, lanes, load, store, total
 from stirsense.native.saved import saved
-from stirsense.native.struct import WIDTH, Floats, Ints, Struct, floats, ints, view_from, zeros
+from stirsense.native.struct import WIDTH, Floats, Ints, Struct, floats, ints, vectors, view_from, zeros
 from stirsense.numerics.belief import Belief, correct_alike
 from stirsense.numerics.linalg import add_scaled, clear, copy
-from stirsense.numerics.sparse import fill_sparse, multiply_sparse
+from stirsense.numerics.sparse import find_sparsity, multiply_sparse
 from stirsense.supervision import priors
 from stirsense.supervision.channels.gate import Gate
 from stirsense.supervision.channels.sensors import Sensors, is_redundant, is_undecided
 from stirsense.supervision.scales import Scales
+
+_KINDS_AT_ONCE = 12  # their errors then stay in the first-level cache
 
 
 class ChangeTest(Struct):
@@ -47,7 +49,9 @@ class ChangeTest(Struct):
     variances: Floats
     evidence: float = saved()  # the logarithm of 1 + the sum of the odds
     untaken: float = saved()  # the probability of a change in the process that the filter is behind
-    patterns: Floats  # (sensor, column)
+    start: int  # of the columns in hand
+    count: int
+    patterns: Floats  # (sensor, column in hand)
     scratch: Floats
 
 
@@ -77,8 +81,8 @@ def new_change_test(system: System, gate: Gate, scales: Scales) -> ChangeTest:
         log_odds=floats(np.full(columns, -math.inf)),
         ages=floats(np.full(columns, -math.inf)),
         errors=zeros(system.size, columns),
-        scratch=zeros(system.states, columns),
-        patterns=zeros(system.sensors, columns),
+        scratch=zeros(system.states, _KINDS_AT_ONCE * WIDTH),
+        patterns=vectors(system.sensors, _KINDS_AT_ONCE * WIDTH),
         **{name: np.zeros((2, columns)) for name in ("scores", "information")},
         **{name: zeros(columns) for name in ("sizes", "variances")},
     )
@@ -105,9 +109,14 @@ def test_changes(test: ChangeTest, reference: Belief, transition: Floats, bias_m
         _add_onsets(test, reference)
     test.until_onset -= 1
     test.calm = 0 if is_large else test.calm + 1
-    _propagate(test, reference, transition, bias_memory)
-    _score_withheld(test, reference)
-    _score_innovations(test, reference)
+    find_sparsity(reference.sparsity, transition, reference.system.states, reference.size)
+    for first in range(0, test.kinds, _KINDS_AT_ONCE):
+        test.start, test.count = first * WIDTH, min(test.kinds - first, _KINDS_AT_ONCE) * WIDTH
+        _propagate(test, reference, transition, bias_memory)
+        _set_faults(test, reference)
+        _score_withheld(test, reference)
+        _score_innovations(test, reference)
+    _follow_withheld(test)
     _find_log_odds(test, reference)
     test.untaken = _probability_untaken(test, reference)
 
@@ -167,65 +176,68 @@ def _dispensable_lane(ages: Floats, log_odds: Floats) -> int:
 
 @inlined
 def _propagate(test: ChangeTest, reference: Belief, transition: Floats, bias_memory: float) -> None:
-    system, errors, columns = reference.system, test.errors, test.kinds * WIDTH
+    system, errors = reference.system, view_from(test.errors, 0, test.start)
     samples = reference.sample.span / test.scales.period
-    for kind in range(test.kinds):
-        j, entry = kind * WIDTH, test.entries[kind]
-        ages = load(test.ages, 0, j)
-        store(test.ages, 0, j, ages + samples)
+    for j in range(0, test.count, WIDTH):
+        kind, ages = (test.start + j) // WIDTH, load(test.ages, 0, test.start + j)
+        store(test.ages, 0, test.start + j, ages + samples)
         if test.ramps[kind] and test.sensors[kind] < 0:
-            store(
-                errors,
-                entry,
-                j,
-                load(errors, entry, j) + if_less(ages, 0.0, 0.0, samples / priors.RAMP_SAMPLES),
-            )
+            growth = if_less(ages, 0.0, 0.0, samples / priors.RAMP_SAMPLES)
+            store(errors, test.entries[kind], j, load(errors, test.entries[kind], j) + growth)
     # Only the states' rows change, and most of their transition is zero.
-    fill_sparse(reference.sparse, transition, system.states, reference.size)
-    multiply_sparse(reference.sparse, errors, test.scratch, columns)
-    copy(test.scratch, errors, system.states, columns)
+    multiply_sparse(reference.sparsity, transition, errors, test.scratch, test.count)
+    copy(test.scratch, errors, system.states, test.count)
     if bias_memory < math.inf:
         biases = view_from(errors, system.biases, 0)
-        add_scaled(math.expm1(-samples / bias_memory), biases, biases, system.sensors, columns)
+        add_scaled(math.expm1(-samples / bias_memory), biases, biases, system.sensors, test.count)
 
 
 @inlined
 def _set_faults(test: ChangeTest, reference: Belief) -> None:
     """An error, truth less estimate, is corrected like a state whose sensor reads minus its fault."""
-    clear(test.patterns, reference.system.sensors, test.kinds * WIDTH)
-    for kind in range(test.kinds):
-        j, sensor = kind * WIDTH, test.sensors[kind]
-        if sensor >= 0:
-            ages = load(test.ages, 0, j)
+    clear(test.patterns, reference.system.sensors, test.count)
+    for j in range(0, test.count, WIDTH):
+        kind = (test.start + j) // WIDTH
+        if test.sensors[kind] >= 0:
+            ages = load(test.ages, 0, test.start + j)
             fault = ages * (1.0 / priors.RAMP_SAMPLES) if test.ramps[kind] else lanes(1.0)
-            store(test.patterns, sensor, j, if_less(ages, 0.0, 0.0, -fault))
+            store(test.patterns, test.sensors[kind], j, if_less(ages, 0.0, 0.0, -fault))
+
+
+@inlined
+def _is_withheld(gate: Gate, sensor: int) -> bool:
+    return not math.isnan(gate.innovations[sensor]) and is_undecided(gate.sensors, sensor)
 
 
 @inlined
 def _score_withheld(test: ChangeTest, reference: Belief) -> None:
-    """Their evidence stands apart, and goes if they turn out to have been a spike."""
-    gate, columns, lasts = test.gate, test.kinds * WIDTH, False
-    _set_faults(test, reference)
     for sensor in range(reference.system.sensors):
-        lasts |= is_undecided(gate.sensors, sensor)
-        if not math.isnan(gate.innovations[sensor]) and is_undecided(gate.sensors, sensor):
+        if _is_withheld(test.gate, sensor):
             pattern = view_from(test.patterns, sensor, 0)
             for i in range(reference.size):
-                if reference.slopes[sensor, i] != 0.0:
-                    add_scaled(
-                        -reference.slopes[sensor, i], view_from(test.errors, i, 0), pattern, 1, columns
-                    )
-            _score(test, 1, sensor, gate.innovations[sensor], gate.variances[sensor])
+                slope = reference.slopes[sensor, i]
+                if slope != 0.0:
+                    add_scaled(-slope, view_from(test.errors, i, test.start), pattern, 1, test.count)
+            _score(test, 1, sensor, test.gate.innovations[sensor], test.gate.variances[sensor])
+
+
+@inlined
+def _follow_withheld(test: ChangeTest) -> None:
+    """Their evidence stands apart, and goes if they turn out to have been a spike."""
+    gate, lasts = test.gate, False
+    for sensor in range(gate.system.sensors):
+        lasts |= is_undecided(gate.sensors, sensor)
+        if _is_withheld(gate, sensor):
             test.misfit += 0.5 * gate.innovations[sensor] ** 2 / gate.variances[sensor]
     if not lasts and test.misfit:
         test.misfit = 0.0
-        clear(view_from(test.scores, 1, 0), 1, columns)
-        clear(view_from(test.information, 1, 0), 1, columns)
+        clear(view_from(test.scores, 1, 0), 1, test.kinds * WIDTH)
+        clear(view_from(test.information, 1, 0), 1, test.kinds * WIDTH)
 
 
 @inlined
 def _score_innovations(test: ChangeTest, reference: Belief) -> None:
-    correct_alike(reference, test.errors, test.patterns, test.kinds * WIDTH)
+    correct_alike(reference, view_from(test.errors, 0, test.start), test.patterns, test.count)
     for sensor in range(reference.system.sensors):
         if not math.isnan(reference.sample.readings[sensor]):
             _score(test, 0, sensor, reference.innovations[sensor], reference.innovation_variances[sensor])
@@ -234,10 +246,14 @@ def _score_innovations(test: ChangeTest, reference: Belief) -> None:
 @kernel
 def _score(test: ChangeTest, row: int, sensor: int, innovation: float, variance: float) -> None:
     weight, precision = -innovation / variance, 1.0 / variance
-    for j in range(0, test.kinds * WIDTH, WIDTH):
+    scores, information = (
+        view_from(test.scores, row, test.start),
+        view_from(test.information, row, test.start),
+    )
+    for j in range(0, test.count, WIDTH):
         part = load(test.patterns, sensor, j)
-        store(test.scores, row, j, load(test.scores, row, j) + weight * part)
-        store(test.information, row, j, load(test.information, row, j) + precision * part * part)
+        store(scores, 0, j, load(scores, 0, j) + weight * part)
+        store(information, 0, j, load(information, 0, j) + precision * part * part)
 
 
 @inlined
@@ -355,12 +371,11 @@ def can_blame(test: ChangeTest, column: int) -> bool:
 def probability(test: ChangeTest, sensor: int) -> float:
     """That this sensor is to blame. For -1, that the process has changed."""
     chance = 0.0
-    for j in range(test.kinds * WIDTH):
-        relative = test.log_odds[j] - test.evidence
-        if (
-            relative > -priors.PROOF
-            and test.sensors[j // WIDTH] == sensor
-            and (sensor < 0 or can_blame(test, j))
-        ):
-            chance += math.exp(relative)
+    for kind in range(test.kinds):
+        if test.sensors[kind] == sensor:
+            relative = load(test.log_odds, 0, kind * WIDTH) - test.evidence
+            store(test.scratch, 0, 0, if_less(-priors.PROOF, relative, exp(relative), 0.0))
+            for lane in range(WIDTH if sensor >= 0 else 0):
+                test.scratch[lane] *= can_blame(test, kind * WIDTH + lane)
+            chance += total(load(test.scratch, 0, 0))
     return chance
