@@ -22,7 +22,9 @@ def test_equations_that_run_away_give_way_to_the_record():
     good = result.quality == "good"
     assert good[500:2000].mean() > 0.9
     assert (result.values["flow"] + 2 * result.sd["flow"])[500:][good[500:]].max() < 3 * truth.max()
-    assert np.nanmax(result.values["flow"]) < 3 * truth.max()
+    assert result.values["flow"].max() < 3 * truth.max()
+    # The equations take z past 60,000, and so its exponential past the largest number.
+    assert result.values["z"][2100:] == pytest.approx(1.0, abs=0.1)
     assert not good[-1] and "lab" in result[-1].reason
 
 

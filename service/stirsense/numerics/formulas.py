@@ -114,6 +114,8 @@ def take_moments(formulas: Formulas, belief: Belief) -> None:
     cholesky(belief.covariance, root, size)
     clear(formulas.variances, 1, formulas.count)
     for axis in range(size):
+        for row in range(0 if math.isfinite(belief.covariance[axis, axis]) else formulas.count):
+            formulas.variances[row] = math.nan  # its root is 0, which would pass for certainty
         if root[axis, axis] > 0.0:
             for i in range(size):
                 formulas.point[i] = _centre(system, belief, i) + REACH * root[i, axis]

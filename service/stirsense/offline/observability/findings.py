@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparsity.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components
 
 from stirsense.config import UnitConfig
 from stirsense.estimation.estimate import Floats

@@ -77,7 +77,8 @@ def move_to(posterior: Belief, target: Target, value: float, variance: float) ->
         return
     copy(posterior.mean, shift, 1, size)
     if value != expected_reading(posterior, sensor):
-        _follow_curve(posterior, sensor, value, gain, math.sqrt(variance))
+        _follow_curve(posterior, sensor, value, shift, gain, math.sqrt(variance))
+        variance += (value - expected_reading(posterior, sensor)) ** 2  # where it cannot be reached
     add_scaled(-1.0, posterior.mean, shift, 1, size)
     if not _find_gain(posterior, target, gain):
         return
@@ -139,26 +140,36 @@ def _variance_on_tangent(posterior: Belief, sensor: int, variance: float, gain: 
 
 
 @inlined
-def _follow_curve(posterior: Belief, sensor: int, value: float, gain: Floats, sd: float) -> None:
+def _follow_curve(
+    posterior: Belief, sensor: int, value: float, start: Floats, gain: Floats, sd: float
+) -> None:
     """Along the gain, by Newton's method. Where that is slow, the way is doubled until it overshoots, and
-    then halved."""
+    then narrowed."""
     error = before = value - expected_reading(posterior, sensor)
-    moved, step, short, beyond = 0.0, error, 0.0, math.inf  # the last two are distances that bracket it
+    moved, short, beyond = error, 0.0, math.inf  # the last two are distances that bracket it
     for _ in range(_MOST_STEPS):
-        add_scaled(step, gain, posterior.mean, 1, posterior.size)
-        linearise_sensors(posterior, posterior.mean)
-        moved, left, slope = moved + step, value - expected_reading(posterior, sensor), 0.0
+        _move_along(posterior, start, gain, moved)
+        left, slope = value - expected_reading(posterior, sensor), 0.0
         if abs(left) <= 1e-6 * sd:
             return
         for i in range(posterior.size):
             slope += posterior.slopes[sensor, i] * gain[i]
-        if 0.0 < left / error < 1.0 and slope > 0.0:
+        if 0.0 < left / error <= 1.0 and slope > 0.0:
             short, error = abs(moved), left
         else:
             beyond = abs(moved)
         aim = abs(moved + left / slope) if slope > 0.0 else math.inf
         if not (short < aim < beyond and abs(left) < 0.1 * abs(before)):
-            aim = 2.0 * short if beyond == math.inf else 0.5 * (short + beyond) if short else 0.01 * beyond
-        step, before = math.copysign(aim, error) - moved, left
-    add_scaled(math.copysign(short, error) - moved, gain, posterior.mean, 1, posterior.size)
+            # On a scale of logarithms, since the first step may be out by any number of digits.
+            aim = 2.0 * short if beyond == math.inf else math.sqrt(short) * math.sqrt(beyond)
+            aim = aim if short else 0.01 * beyond * (beyond / abs(error))
+        moved, before = math.copysign(aim, error), left
+    _move_along(posterior, start, gain, math.copysign(short, error))
+
+
+@kernel
+def _move_along(posterior: Belief, start: Floats, gain: Floats, distance: float) -> None:
+    """Each time from the start: going back from a vast overshoot would leave only rounding."""
+    copy(start, posterior.mean, 1, posterior.size)
+    add_scaled(distance, gain, posterior.mean, 1, posterior.size)
     linearise_sensors(posterior, posterior.mean)
