@@ -247,15 +247,29 @@ def test_the_default_banks_snapshots_keep_each_covariance_entry_once():
         assert len(mark.snapshot._kept) < 0.8 * np.count_nonzero(mark.snapshot.unpacked().numbers)
 
 
-def test_few_snapshots_span_the_window_and_a_young_result_has_one_nearby():
+def test_few_snapshots_span_the_window():
     bank, window = decay(late_window="1h"), 3600
     for start in range(0, 5 * window, 100):
         bank.run(start + np.arange(100.0), {})
         times = [each.time for each in bank._history.marks[1:] if each.is_lasting]
-        assert len(times) <= 6
+        assert len(times) <= 4
         assert bank._history.earliest == max(bank.time - window, 0)
-        assert (np.diff(times) < 1.1 * window / 4).all()
-        assert (np.diff(times[-2:]) < 1.1 * window / 8).all()
+        assert (np.diff(times) < 1.1 * window / 3).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_delayed_result_at_any_time_has_a_snapshot_nearby(seed):
+    bank, rng = train_estimator(["ekf"]), np.random.default_rng(seed)
+    delay, period = bank.config.sensors["CC3"].delay, bank.config.sample_period
+    times, readings = recorded(0, 30).part(0, 3000)
+    for k, time in enumerate(times):
+        sample = {name: each[k] for name, each in readings.items() if not name.startswith("C")}
+        bank.step(time, sample | ({"CC3": rng.normal(0.5, 0.01)} if rng.random() < 0.03 else {}))
+        marks = bank._history.marks
+        assert sum(not each.is_lasting for each in marks) <= 4
+        if time > times[0] + 3 * delay:
+            start, _ = bank._history.since(time + period - delay, {})
+            assert time - start.time < 3.5 * delay  # and two spacings, where marks were put off
 
 
 @pytest.mark.parametrize("name", ["T1", "lab"])

@@ -325,12 +325,10 @@ class Estimator:
         return Bank(self.config, self._model, self.layout, self._seed)
 
     def _new_history(self) -> History:
-        delay = max((each.delay for each in self.config.sensors.values()), default=0.0)
-        # The recent marks should reach a little further back than the longest delay.
-        spacing = math.ceil(delay / self.config.sample_period / 3) if delay else BLOCK_ROWS
-        spacing = min(max(spacing, 8), BLOCK_ROWS)
+        config, samples = self.config, self._samples
+        delay, blank = max((each.delay for each in config.sensors.values()), default=0.0), self._bank.blank
         return History(
-            self._samples.width, self.config.late_window, spacing, self._samples.same_time, self._bank.blank
+            samples.width, config.late_window, delay, config.sample_period, samples.same_time, blank
         )
 
     def _take(self, rows: Floats, postpone: bool) -> Floats:

@@ -1,8 +1,8 @@
 """The recent past of one unit, kept so that a late reading can be applied at the time that it was taken.
 
 It holds every sample in the window, the late readings, the actions between samples, and snapshots of the
-bank to replay from, called marks. Lasting marks span the whole window, an eighth of it apart at first and a
-quarter when older. A few recent ones serve analysers with a delay.
+bank to replay from, called marks. Lasting marks span the whole window, a third of it apart. The recent ones
+reach a little further back than an analyser's delay.
 """
 
 import math
@@ -21,8 +21,9 @@ from stirsense.supervision.verdicts import OUTAGE, SEQUENCE, TIME
 
 BLOCK_ROWS = 256
 MAX_ROWS = 250_000
-_LASTING_GAP = 1 / 8  # of the window, or of MAX_ROWS
-_RECENT_MARKS = 5
+_LASTING_GAP = 1 / 3  # of the window, or of MAX_ROWS
+_RECENT_MARKS = 5  # at most
+_BEYOND_DELAY = 1.25
 
 LateKey = tuple[float, int]
 """The time of a late reading, and its column in a sample."""
@@ -48,8 +49,13 @@ class Stretch(NamedTuple):
 
 
 class History:
-    def __init__(self, width: int, window: float, spacing: int, same_time: float, start: Packed) -> None:
-        self.width, self.window, self.spacing, self.same_time = width, window, spacing, same_time
+    def __init__(
+        self, width: int, window: float, delay: float, period: float, same_time: float, start: Packed
+    ) -> None:
+        """`delay` is the longest of any analyser."""
+        self.width, self.window, self.same_time = width, window, same_time
+        self._reach = _BEYOND_DELAY * delay  # of the recent marks
+        self.spacing = max(int(min(self._reach / period, BLOCK_ROWS)), 8) if delay else BLOCK_ROWS
         self.rows = 0
         self.time = -math.inf
         self.blocks: dict[int, Floats | PackedRows] = {}
@@ -62,6 +68,7 @@ class History:
         """Each sample's delayed results, until they are replayed and join `late`."""
         self._phase = 0  # a count of samples at which a mark falls
         self._last_result = 0  # the sample that the last delayed result described
+        self._last_arrival = 0  # and the count of samples when it came
 
     @property
     def room(self) -> int:
@@ -118,25 +125,17 @@ class History:
         if marks[-1].rows == self.rows:
             return
         last = next(each for each in reversed(marks) if each.is_lasting)
-        is_lasting = self._are_apart(last, self.rows, self.time, _LASTING_GAP)
+        is_lasting = (
+            self.time - last.time >= _LASTING_GAP * self.window
+            or self.rows - last.rows >= _LASTING_GAP * MAX_ROWS
+        )
         marks.append(Mark(self.rows, self.time, snapshot, is_lasting))
-        if is_lasting:
-            self._thin()
         if not self.postponed:  # their replay starts from the mark that it would have had at once
-            marks[:-_RECENT_MARKS] = [each for each in marks[:-_RECENT_MARKS] if each.is_lasting]
+            needed = bisect_left(marks, self.time - self._reach, key=lambda mark: mark.time) - 1
+            old = max(needed, len(marks) - _RECENT_MARKS, 0)
+            marks[:old] = [each for each in marks[:old] if each.is_lasting]
             if len(marks) > 2 and self._is_outside(marks[1]):
                 self._trim()
-
-    def _thin(self) -> None:
-        """Gives up the third newest lasting mark, unless it is two gaps from the one before already."""
-        places = [place for place, each in enumerate(self.marks) if each.is_lasting]
-        if len(places) >= 4:
-            older, mark = self.marks[places[-4]], self.marks[places[-3]]
-            if not self._are_apart(older, mark.rows, mark.time, 2 * _LASTING_GAP):
-                self.marks[places[-3]] = mark._replace(is_lasting=False)
-
-    def _are_apart(self, older: Mark, rows: int, time: float, share: float) -> bool:
-        return time - older.time >= share * self.window or rows - older.rows >= share * MAX_ROWS
 
     def _is_outside(self, mark: Mark) -> bool:
         """By the sample after it, which is the earliest that it serves. An outage may lie between."""
@@ -175,8 +174,9 @@ class History:
         self.postponed.append(results)
         row = self._first_row_from(min(results)[0])
         expected, self._last_result = 2 * row - self._last_result, row
-        if expected > self.rows + self.spacing:  # or the marks could be put off for ever
+        if self.rows > self._last_arrival + self.spacing:  # or the marks could be put off for ever
             self._phase = expected - 1
+        self._last_arrival = self.rows
 
     def sample_near(self, time: float) -> Floats | None:
         row = self._first_row_from(time - self.same_time)

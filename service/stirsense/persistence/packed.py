@@ -12,6 +12,7 @@ from stirsense.lab.learner import Learner
 from stirsense.lab.record import Floats
 
 _LARGE = 4096  # numbers. In a smaller state, looking for symmetry costs more time than the memory is worth
+_LARGEST_STEP = 1e9  # so that no multiple of it overflows
 
 Learners = Mapping[str, Learner]
 """By sampled sensor."""
@@ -75,19 +76,23 @@ class Packed:
 
 
 class PackedRows:
-    """Samples, with each constant column stored once. Most are constant: flags, and sensors seldom read."""
+    """Samples, less the columns that are constant or rise evenly: counts, flags and sensors seldom read."""
 
-    __slots__ = ("_columns", "_first", "_values")
+    __slots__ = ("_columns", "_first", "_steps", "_values")
 
     def __init__(self, rows: Floats) -> None:
-        bits = rows.view(np.int64)
-        self._first, self._columns = rows[0].copy(), np.flatnonzero((bits != bits[0]).any(axis=0))
+        with np.errstate(all="ignore"):
+            steps = rows[min(1, len(rows) - 1)] - rows[0]
+        self._first, self._steps = rows[0].copy(), np.where(np.abs(steps) < _LARGEST_STEP, steps, 0.0)
+        differs = self._lines(np.arange(len(rows))).view(np.int64) != rows.view(np.int64)
+        self._columns = np.flatnonzero(differs.any(axis=0))
         self._values = rows.take(self._columns, axis=1)
 
     def __getitem__(self, index: int | slice) -> Floats:
         """A new array."""
-        values = self._values[index]
-        rows = np.empty(values.shape[:-1] + self._first.shape)
-        rows[...] = self._first
-        rows[..., self._columns] = values
+        rows = self._lines(np.arange(len(self._values))[index])
+        rows[..., self._columns] = self._values[index]
         return rows
+
+    def _lines(self, places: NDArray[np.intp]) -> Floats:
+        return self._first + np.multiply.outer(places, self._steps)
