@@ -117,7 +117,9 @@ def test_estimated_constants_get_their_columns_and_their_noise(count, span):
     np.testing.assert_array_equal(flow.noise, flow.noise.T)
     np.testing.assert_array_equal(flow.transition[count:n, :n], np.eye(n)[count:])
     slopes = textbook.jacobian(lambda x: rates(*x), mean)[system.rate_rows, system.rate_columns]
-    np.testing.assert_allclose(flow.slopes[: len(slopes)], slopes, rtol=1e-3)
+    np.testing.assert_allclose(
+        flow.slopes[: len(slopes)] * flow.chain[system.rate_columns], slopes, rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize("integrator", ["auto", "euler"])

@@ -108,7 +108,7 @@ def generate(shape: Shape) -> tuple[str, tuple[Entries, Entries]]:
             for row, expression in enumerate(expressions)
             if used[row] & {symbol, clipped.get(symbol)} and (derivative := slope(expression, symbol)) != 0
         }
-        source.append(_print_function(name, "values", _saturating(expressions, 690), shape))
+        source.append(_print_function(name, "values", _saturating(expressions, 690), shape, takes_many=True))
         source.append(_print_function(slopes_name, "slopes", _saturating(slopes.values(), 230), shape))
         entries.append(tuple(slopes))
     source.append(_print_function("terms", "values", [_to_sympy(tree) for tree in shape.terms], shape))
@@ -166,7 +166,9 @@ def _is_constant(expression: Expr) -> bool:
     return all(symbol.name.startswith("p") for symbol in expression.free_symbols)
 
 
-def _print_function(name: str, target: str, expressions: list[Expr], shape: Shape) -> str:
+def _print_function(
+    name: str, target: str, expressions: list[Expr], shape: Shape, takes_many: bool = False
+) -> str:
     shared, results = sympy.cse(expressions, symbols=sympy.numbered_symbols("shared"), order="none")
     # Like the constants themselves, what is shared and constant gets a name that starts with p.
     constant: dict[Expr, Expr] = {}
@@ -191,9 +193,11 @@ def _print_function(name: str, target: str, expressions: list[Expr], shape: Shap
             loop.append(f"inside_{x} = if_less({x}, {low}, 0.0, if_less({high}, {x}, 0.0, 1.0))")
     loop += [f"{symbol} = {_print(expression)}" for symbol, expression in shared]
     loop += [f"store(out, {row}, j, {_print(expression)})" for row, expression in enumerate(results)]
-    # LLVM lifts all that depends only on constants out of the loop.
-    body = "\n        ".join(["for j in range(0, model.count, WIDTH):", *(loop or ["pass"])])
-    return "\n    ".join([f"def {name}(model: Evaluation):", *before, body])
+    if takes_many:  # LLVM lifts all that depends only on constants out of the loop
+        body = ["\n        ".join(["for j in range(0, model.count, WIDTH):", *(loop or ["pass"])])]
+    else:
+        body = ["points, out, j = as_block(points), as_block(out), 0", *loop]
+    return "\n    ".join([f"def {name}(model: Evaluation):", *before, *body])
 
 
 def _quotient(start: list[str], factors: list[Expr]) -> str:
@@ -219,6 +223,8 @@ def _print(expression: Expr) -> str:
         return _quotient(
             [_quotient([], fixed)] if fixed else [], [each for each in factors if each not in fixed]
         )
+    if expression.is_Pow and expression.base.is_Symbol and expression.exp <= 3:
+        return _quotient([], [expression.base] * int(expression.exp))
     if expression.is_Pow:
         return f"whole_power(lanes({_print(expression.base)}), {int(expression.exp)})"
     if (name := type(expression).__name__).startswith("table"):

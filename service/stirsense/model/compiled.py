@@ -10,11 +10,11 @@ from stirsense.model.expression import Node
 from stirsense.model.shape import Entries, Shape, renamer, shape_of
 from stirsense.native import functions, lanes
 from stirsense.native.compiler import load_or_compile
-from stirsense.native.struct import Floats, Struct
+from stirsense.native.struct import Floats, Struct, as_block
 
 
 class Evaluation(Struct):
-    """The arguments of every model function. Each works on many points, eight at a time."""
+    """The arguments of every model function. Rates and sensors take many points, and the rest eight."""
 
     count: int
     points: Floats  # (state, point)
@@ -77,6 +77,6 @@ def _name_of(shape: object) -> str:
 def _executed(name: str, source: str, **replaced: Any) -> dict[str, Any]:
     # The source holds only our own symbols and numbers, none of the configuration's text.
     namespace: dict[str, Any] = vars(lanes) | vars(functions) | replaced
-    namespace |= {"Evaluation": Evaluation, "__name__": name}
+    namespace |= {"Evaluation": Evaluation, "as_block": as_block, "__name__": name}
     exec(compile(source, f"<{name}>", "exec"), namespace)
     return namespace

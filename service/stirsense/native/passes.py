@@ -26,6 +26,13 @@ class _Inferer(TypeInferer):
             _signatures[key] = super().resolve_call(function, arguments, keywords)
         return _signatures[key]
 
+    def lock_type(self, name: str, kind: Any, loc: Any, **literal: Any) -> None:
+        """A variable that starts as a constant may go on to hold another."""
+        if len(self.func_ir._definitions[name]) > 1:
+            self.add_type(name, kind, loc)
+        else:
+            super().lock_type(name, kind, loc, **literal)
+
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class Typing(FunctionPass):

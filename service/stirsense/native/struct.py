@@ -294,6 +294,12 @@ def _set_item(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @intrinsic
+def as_block(_: Any, view: Any) -> Any:
+    """A view whose rows are eight long, of which LLVM then knows each address."""
+    return view(view), lambda context, builder, _, args: builder.insert_value(args[0], _WORD(WIDTH), 1)
+
+
+@intrinsic
 def view_from(_: Any, view: Any, row: Any, column: Any) -> Any:
     """`view[row:, column:]`. With one index, the result reads as the rest of that row."""
 

@@ -74,7 +74,7 @@ class Flow(Struct):
 
 def new_flow(system: System, model: Evaluation, size: int, slope_model: Evaluation | None = None) -> Flow:
     entries = system.rate_entries if size > system.states else system.state_entries
-    discretiser = new_discretiser(system, size, entries)
+    discretiser = system.shared(("discretiser", size), lambda: new_discretiser(system, size, entries))
     flow = Flow(
         system=system,
         model=model,

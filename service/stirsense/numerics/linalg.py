@@ -3,9 +3,11 @@
 import math
 
 from stirsense.native.compiler import inlined, kernel
+from stirsense.native.functions import maximum
 from stirsense.native.lanes import (
     HAS_WIDE_REGISTERS,
     Lanes,
+    if_less,
     lanes,
     list_nonzero,
     load,
@@ -86,6 +88,21 @@ def find_nonzero(vector: Floats, places: Ints, size: int) -> int:
     for j in range(0, size, WIDTH):
         count += list_nonzero(view_from(places, 0, count), j, load(vector, 0, j))
     return count
+
+
+@inlined
+def place_of_largest(vector: Floats, size: int, work: Floats) -> int:
+    """Of numbers that are not negative."""
+    largest = places = lanes(0.0)
+    for j in range(0, size, WIDTH):
+        places = if_less(largest, load(vector, 0, j), j, places)
+        largest = maximum(largest, load(vector, 0, j))
+    store(work, 0, 0, places)
+    best = 0
+    for lane in range(WIDTH):
+        place = int(work[lane]) + lane
+        best = place if vector[place] > vector[best] else best
+    return best
 
 
 @inlined

@@ -19,6 +19,7 @@ from stirsense.numerics.linalg import (
     copy,
     dot,
     multiply_lower,
+    place_of_largest,
     set_scaled,
     solve_root_transposed,
 )
@@ -65,12 +66,10 @@ def take_moments(particles: Particles, weights: Floats, rows: int) -> None:
     """Leaves them in the cloud. `weights` has one for every particle, also outside the block."""
     cloud, points, count = particles.cloud, _points(particles), particles.count
     weights = view_from(weights, 0, particles.start)
+    # About a particle, so that a state without spread gets a variance of exactly 0.
+    centre = place_of_largest(weights, count, cloud.first_sums)
     for i in range(rows):
-        # From the first particle, so that a state without spread gets a variance of exactly 0.
-        first, sums = points[i, 0], lanes(0.0)
-        for j in range(0, count, WIDTH):
-            sums += (load(points, i, j) - first) * load(weights, 0, j)
-        cloud.centre[i] = first + total(sums)
+        cloud.centre[i] = points[i, centre]
     begin_moments(cloud, rows)
     add_moments(cloud, points, weights, rows, count)
     finish_moments(cloud, rows, 0.0)
