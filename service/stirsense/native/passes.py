@@ -1,4 +1,4 @@
-"""numba's typing and lowering, without the work for what kernels never do: allocate, raise, or free.
+"""numba's passes, without the work for what kernels never do: allocate, raise, or free.
 
 This leans on numba's internals, hence its narrow pin.
 """
@@ -8,14 +8,31 @@ from typing import Any
 
 from numba.core import cgutils, ir, types
 from numba.core.callconv import CPUCallConv
-from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.compiler_machinery import register_pass
 from numba.core.errors import NumbaWarning, WarningsFixer
+from numba.core.interpreter import Interpreter
 from numba.core.lowering import Lower
-from numba.core.typed_passes import NativeLowering
+from numba.core.typed_passes import NativeLowering, NopythonTypeInference
 from numba.core.typeinfer import TypeInferer
+from numba.core.untyped_passes import TranslateByteCode
 from numba.cpython.builtins import do_minmax
 
 _signatures: dict[Any, Any] = {}
+
+
+class _Interpreter(Interpreter):
+    def post_process(self, rewrites: Any, code: Any) -> Any:
+        """They serve `with`, lists and dicts."""
+        return code
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class Translation(TranslateByteCode):
+    _name = "kernel_translation"
+
+    def run_pass(self, state: Any) -> bool:
+        state.func_ir = _Interpreter(state.func_id).interpret(state.bc)
+        return True
 
 
 class _Inferer(TypeInferer):
@@ -35,11 +52,8 @@ class _Inferer(TypeInferer):
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
-class Typing(FunctionPass):
+class Typing(NopythonTypeInference):
     _name = "kernel_typing"
-
-    def __init__(self) -> None:
-        super().__init__()
 
     def run_pass(self, state: Any) -> bool:
         code, context = state.func_ir, state.typingctx
@@ -61,6 +75,11 @@ class _Convention(CPUCallConv):
 
 
 class _Lower(Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        if not self.fndesc.inline:  # LLVM would optimise it again in its caller, for no quicker code
+            self.function.attributes.add("noinline")
+
     def lower_block(self, block: Any) -> None:
         for each in block.body:
             self.loc = each.loc

@@ -13,9 +13,9 @@ from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import PassManager
 from numba.core.runtime import rtsys
 from numba.core.typed_passes import NoPythonBackend
-from numba.core.untyped_passes import FixupArgs, GenericRewrites, TranslateByteCode
+from numba.core.untyped_passes import FixupArgs, GenericRewrites
 
-from stirsense.native.passes import Lowering, Typing
+from stirsense.native.passes import Lowering, Translation, Typing
 
 
 class _Library(JITCodeLibrary):
@@ -69,7 +69,7 @@ class KernelCompiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         # numba's other passes serve arrays, closures, `with`, `raise` and literals: kernels have none.
         pipeline = PassManager("kernel")
-        for each in (TranslateByteCode, FixupArgs, GenericRewrites, Typing, Lowering, NoPythonBackend):
+        for each in (Translation, FixupArgs, GenericRewrites, Typing, Lowering, NoPythonBackend):
             pipeline.add_pass(each)
         pipeline.finalize()
         return [pipeline]

@@ -252,7 +252,8 @@ def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str)
 def element_pointer(builder: Any, view: Any, row: Any, column: Any, width: int = 1) -> Any:
     if bounds.CHECKED:
         bounds.check(builder, view, row, column, width)
-    offset = builder.add(builder.mul(row, builder.extract_value(view, 1)), column)
+    is_first = isinstance(row, ir.Constant) and row.constant == 0
+    offset = column if is_first else builder.add(builder.mul(row, builder.extract_value(view, 1)), column)
     return builder.gep(builder.extract_value(view, 0), [offset], inbounds=True)
 
 
