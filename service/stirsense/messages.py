@@ -8,6 +8,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from stirsense.times import LAST_TIME
+
 
 class _Signed(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
@@ -32,7 +34,7 @@ class LabValue(_Signed):
 
 class _Change(_Signed):
     unit: str = Field(max_length=64)
-    time: float = Field(ge=0, lt=32503680000.0)
+    time: float = Field(ge=0, lt=LAST_TIME)
 
 
 class LabChange(_Change):

@@ -13,14 +13,14 @@ from urllib.parse import quote, quote_plus
 import sqlalchemy as sql
 
 from stirsense.config.lims import LimsConfig
-from stirsense.encoding import detect_encoding
+from stirsense.config.secrets import read_secret
 from stirsense.errors import ConfigError, StirsenseError
 from stirsense.historian.timeline import LEAST_UNIX_TIME
 from stirsense.lims.results import MAX_RESULTS, TAKEN_AS_UTC, Fetched, Key, Reported, Sensors, as_limit
+from stirsense.times import LAST_TIME
 from stirsense.wording import listed
 
 _NEEDED = ("time", "name", "value")
-_LAST_TIME = 32503680000.0  # the year 3000; Unix milliseconds lie far beyond
 
 
 class Database:
@@ -113,7 +113,7 @@ class Database:
                 if self._zone is None:
                     found.remarks.append(TAKEN_AS_UTC)
             return round(given.timestamp(), 3)
-        if isinstance(given, int | float | Decimal) and LEAST_UNIX_TIME < float(given) < _LAST_TIME:
+        if isinstance(given, int | float | Decimal) and LEAST_UNIX_TIME < float(given) < LAST_TIME:
             return round(float(given), 3)
         raise StirsenseError("its time is neither a date with a time of day nor Unix seconds")
 
@@ -132,13 +132,7 @@ def _value_of(given: object) -> float | str:
 def _read_url(config: LimsConfig) -> tuple[str, sql.URL]:
     """Where it is kept, and the URL."""
     if config.url_file:
-        place = f"url_file: {config.url_file}"
-        try:
-            with config.url_file.open("rb") as file:
-                data = file.read(8192)
-        except OSError as error:
-            raise ConfigError(f"{place}: {error.strerror}") from None
-        text = data.decode(detect_encoding(data), errors="replace")
+        place, text = f"url_file: {config.url_file}", read_secret("url_file", config.url_file)
     else:
         name = config.url_env or ""
         if "://" in name:

@@ -16,10 +16,10 @@ from stirsense.config.base import parse_duration
 from stirsense.errors import suggestion
 from stirsense.estimation.estimate import Estimate
 from stirsense.json_text import encode
+from stirsense.times import LAST_TIME
 from stirsense.web.backend import Backend, Unit
 
 STARTING = "the service is starting: it is compiling or loading the models"
-_LAST_TIME = 32503680000.0  # the year 3000; Unix milliseconds lie far beyond
 _LOST_PLUS = re.compile(r"(.*[T ]\d\d:\d\d[\d:.]*) (\d\d:?\d\d)")
 
 
@@ -138,7 +138,7 @@ def parse_time(given: object) -> float:
         if moment.tzinfo is None:
             raise ValueError(f"{given!r:.60} has no time zone; end it with Z or an offset such as +01:00")
         seconds = moment.timestamp()
-    if not 0 <= seconds < _LAST_TIME:
+    if not 0 <= seconds < LAST_TIME:
         raise ValueError(f"{given!r:.60} is not between 1970 and 3000; a number must be Unix seconds")
     return round(seconds, 3)
 

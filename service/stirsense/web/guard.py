@@ -13,7 +13,7 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from stirsense.config.http import HttpConfig
-from stirsense.encoding import detect_encoding
+from stirsense.config.secrets import read_secret
 from stirsense.errors import ConfigError
 from stirsense.web.answers import refusal
 
@@ -36,12 +36,7 @@ def read_token(config: HttpConfig) -> bytes | None:
             raise ConfigError(f"{place} is not set")
     elif config.token_file:
         place = f"http.token_file: {config.token_file}"
-        try:
-            with config.token_file.open("rb") as file:
-                data = file.read(4096)
-        except OSError as error:
-            raise ConfigError(f"{place}: {error.strerror}") from None
-        token = data.decode(detect_encoding(data), errors="replace")
+        token = read_secret("http.token_file", config.token_file)
     else:
         return None
     token = token.strip()

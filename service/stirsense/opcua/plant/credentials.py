@@ -13,13 +13,12 @@ from asyncua import Client, ua
 from asyncua.crypto import security_policies
 
 from stirsense.config.plant import PlantConfig
-from stirsense.encoding import detect_encoding
+from stirsense.config.secrets import read_secret
 from stirsense.errors import ConfigError, StirsenseError
 from stirsense.opcua.certificates import expiry, load_identity, load_trust_list
 from stirsense.opcua.plant.discovery import MODES, POLICIES, discover, secure
 from stirsense.opcua.trust import Claim, Trust, tolerate
 
-_LONGEST_PASSWORD = 4096
 _PLAIN = security_policies.SecurityPolicyNone.URI
 _PASSWORD_POLICIES = [
     *(each.URI for each in POLICIES),
@@ -124,11 +123,4 @@ def _read_password(plant: PlantConfig) -> str:
         return os.environ[plant.password_env]
     if plant.password_file is None:
         return ""
-    try:
-        with plant.password_file.open("rb") as file:
-            data = file.read(_LONGEST_PASSWORD)
-        return data.decode(detect_encoding(data)).rstrip("\r\n")
-    except OSError as error:
-        raise ConfigError(f"plant.password_file: {plant.password_file}: {error.strerror}") from None
-    except UnicodeError:
-        raise ConfigError(f"plant.password_file: {plant.password_file} is not text") from None
+    return read_secret("plant.password_file", plant.password_file).rstrip("\r\n")

@@ -7,12 +7,12 @@ from typing import Any
 from asyncua import ua
 
 from stirsense.opcua.status import code_of, is_good
+from stirsense.times import LAST_TIME
 
 NEEDS_INDEX = "it holds an array; choose an element with `index`"
 EARLIEST_STAMP = 946684800.0  # 2000: an earlier stamp comes from a clock that was never set
 
 _NO_VALUE_YET = {ua.StatusCodes.BadWaitingForInitialData, ua.StatusCodes.UncertainInitialValue}
-_LATEST_STAMP = 32503680000.0  # 3000
 
 
 def content_of(answer: ua.DataValue) -> Any:
@@ -49,7 +49,7 @@ def id_in(answer: ua.DataValue) -> float | str | None:
 
 def seconds_of(stamp: object) -> float | None:
     seconds = stamp.timestamp() if isinstance(stamp, datetime) else 0.0
-    return seconds if EARLIEST_STAMP < seconds < _LATEST_STAMP else None
+    return seconds if EARLIEST_STAMP < seconds < LAST_TIME else None
 
 
 def stamp_of(answer: ua.DataValue) -> float | None:
