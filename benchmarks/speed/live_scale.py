@@ -29,7 +29,7 @@ from tests.support.plant import free_port
 
 SMALL_BANK = ["ekf", "adaptive"]
 MINUTE = 60
-FULL_WINDOW = 7200 + 900  # a unit then holds its most snapshots, since old ones go only when past the window
+FULL_WINDOW = 7200 + 2400  # a unit then holds the most, since old samples go a third of the window at a time
 
 
 def tally(port):

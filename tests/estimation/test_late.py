@@ -240,6 +240,16 @@ def test_packed_rows_give_back_every_bit():
         assert PackedRows(rows)[index].tobytes() == rows[index].tobytes()
 
 
+@pytest.mark.parametrize("step", [1.0, 0.1, 0.5, -3.0, 1e300, np.inf])
+def test_packed_rows_leave_out_only_the_columns_that_rise_exactly_evenly(step):
+    with np.errstate(all="ignore"):
+        rows = np.column_stack([np.arange(256.0), 1.7e9 + step * np.arange(256), np.cumsum([step] * 256)])
+    packed = PackedRows(rows)
+    assert packed[:].tobytes() == rows.tobytes()
+    assert packed[200].tobytes() == rows[200].tobytes()
+    assert 0 not in packed._columns
+
+
 def test_the_default_banks_snapshots_keep_each_covariance_entry_once():
     bank = train_estimator()
     bank.run(*recorded(0, 30).part(0, 330))

@@ -15,7 +15,7 @@ from stirsense.native import cache
 from stirsense.native.compiler import _compile, kernel
 from stirsense.native.functions import normals
 from stirsense.native.lanes import store
-from stirsense.native.struct import Floats, Struct, floats, view_from, zeros
+from stirsense.native.struct import Floats, Ints, Struct, floats, ints, padded, view_from, zeros
 from stirsense.numerics import linalg
 from stirsense.numerics.sparse import Sparsity, new_sparsity, propagate
 from tests.support.models import LinearPlant
@@ -36,6 +36,9 @@ class Work(Struct):
     scratch: Floats
     random: Floats
     sparsity: Sparsity
+    heaviest: int
+    nonzero: int
+    places: Ints
 
 
 def exercise(work: Work):
@@ -48,6 +51,8 @@ def exercise(work: Work):
     linalg.solve_root(work.root, view_from(work.solved, 0, 0), n)
     linalg.solve_root_transposed(work.root, work.solved, n)
     propagate(work.sparsity, work.square, work.covariance, work.scratch, n, n)
+    work.nonzero = linalg.find_nonzero(work.wide, work.places, work.columns)
+    work.heaviest = linalg.place_of_largest(work.wide, work.columns, work.scratch)
     for counter in range(20_000):
         first, second = normals(counter)
         store(work.random, 0, 8 * counter, first)
@@ -65,7 +70,7 @@ def run_kernels():
         work.wide, work.solved, work.random = floats(wide), floats(wide[:, 0]), zeros(2, 160_000)
         work.product, work.coloured = zeros(n, columns), zeros(n, columns)
         work.gram, work.root, work.scratch = zeros(n, 8 * n + 32), zeros(n, n), zeros(n, n)
-        work.sparsity = new_sparsity(n)
+        work.sparsity, work.places = new_sparsity(n), ints([0] * padded(columns))
         function(work.address)
         return work
 
@@ -92,6 +97,25 @@ def test_linear_algebra(run_kernels, n):
     np.testing.assert_allclose(work.solved[:n], expected, rtol=1e-8)
     np.testing.assert_allclose(work.covariance, floats(square @ covariance @ square.T), rtol=1e-8)
     assert work.valid
+
+
+@pytest.mark.parametrize("size", [1, 7, 8, 9, 30, 70])
+def test_the_largest_and_the_nonzero_entries_are_found(run_kernels, size):
+    rng = np.random.default_rng(size)
+    for share in (0.0, 0.3, 1.0):
+        row = rng.random(size) * (rng.random(size) < share)
+        work = run_kernels(np.eye(1), np.eye(1), row[None])
+        assert work.places[: work.nonzero].tolist() == np.flatnonzero(row).tolist()
+        assert work.heaviest == row.argmax()
+
+
+@pytest.mark.parametrize("n", [5, 16, 23, 50])
+def test_a_covariance_goes_through_a_transition_with_blocks_of_zeros(run_kernels, n):
+    rng = np.random.default_rng(n)
+    square, root = rng.normal(size=(2, n, n))
+    square *= np.abs(np.subtract.outer(np.arange(n) // 5, np.arange(n) // 5 + 1)) <= 1
+    work = run_kernels(square, root @ root.T, root)
+    np.testing.assert_allclose(work.covariance, floats(square @ root @ root.T @ square.T), atol=1e-9)
 
 
 def test_cholesky_takes_a_singular_covariance_and_reports_an_indefinite_one(run_kernels):

@@ -1,5 +1,7 @@
+import gc
 import itertools
 import math
+import weakref
 
 import numpy as np
 import pytest
@@ -112,6 +114,34 @@ def test_step_and_run_give_the_same_numbers_for_the_same_seed(observer):
     for k, time in enumerate(plant.times):
         estimate = stepped.step(time, {name: values[k] for name, values in plant.readings.items()})
         assert estimate.as_dict() == whole[k].as_dict()
+
+
+@pytest.mark.parametrize("measures", ["x", "x * y"])
+def test_observers_that_share_working_room_give_the_numbers_that_each_gives_alone(measures):
+    states = {"x": state("-k*x*y + 1", 1.0, 0.3, 0.05), "y": state("x - y", 0.5, 0.3, 0.05)}
+    sensors, parameters = {"s": {"measures": measures, "sd": 0.1}}, {"k": {"value": 1.0, "sd": 0.2, "min": 0}}
+    readings = {"s": np.random.default_rng(0).normal(1.0, 0.1, 30)}
+
+    def beliefs(observers):
+        bank = estimator(states, sensors, parameters=parameters, observers=observers, screening=False)
+        bank.run(0.3 * np.arange(30), readings)
+        return {name: each.belief for name, each in bank._bank.observers.items()}
+
+    for name, together in beliefs(EVERY_OBSERVER).items():
+        alone = beliefs([name])[name]
+        np.testing.assert_array_equal(together.mean, alone.mean)
+        np.testing.assert_array_equal(together.covariance, alone.covariance)
+
+
+def test_a_bank_is_freed_without_a_search_for_cycles():
+    bank = LinearPlant(0).estimator()._new_bank()
+    flow = weakref.ref(bank.observers["ekf"].belief.flow)
+    gc.disable()
+    try:
+        del bank
+        assert flow() is None
+    finally:
+        gc.enable()
 
 
 def test_an_observer_that_fails_is_counted_and_restarted_while_the_bank_goes_on():

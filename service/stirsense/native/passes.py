@@ -17,6 +17,7 @@ from numba.core.typeinfer import TypeInferer
 from numba.core.untyped_passes import TranslateByteCode
 from numba.cpython.builtins import do_minmax
 
+_COMPARISONS: dict[Any, Any] = {min: operator.lt, max: operator.gt}
 _signatures: dict[Any, Any] = {}
 
 
@@ -108,7 +109,7 @@ class _Lower(Lower):
 
     def _lower_call_normal(self, function: Any, call: Any, signature: Any) -> Any:
         context, builder = self.context, self.builder
-        comparison = {min: operator.lt, max: operator.gt}.get(getattr(function, "typing_key", None))
+        comparison = _COMPARISONS.get(getattr(function, "typing_key", None))
         if comparison and len(call.args) > 1:
             names = [each.name for each in call.args]
             return do_minmax(

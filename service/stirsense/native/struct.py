@@ -9,6 +9,7 @@ import ctypes
 import inspect
 import math
 import operator
+import sys
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, get_args, get_origin
 from weakref import WeakValueDictionary
@@ -170,7 +171,7 @@ class Struct:
         for name, inner in self._saved_fields.items():
             (slot, kind), path, declared = (
                 self.numba_type.members[name],
-                f"{prefix}.{name}",
+                sys.intern(f"{prefix}.{name}"),
                 within(outer, inner),
             )
             if type(kind) is StructType:

@@ -86,7 +86,7 @@ def new_flow(system: System, model: Evaluation, size: int, slope_model: Evaluati
         run=address_of(follow),
         chain=discretiser.chain,
         transition=floats(np.eye(size)),
-        noise=zeros(size, size),
+        noise=system.shared(("noise", size), lambda: zeros(size, size)),
         nodes=floats(_NODES),
         is_entry=floats([1.0] * entries),
         node_slopes=zeros(WIDTH, WIDTH),

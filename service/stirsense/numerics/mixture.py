@@ -162,6 +162,9 @@ def _width(mixture: Mixture, state: int) -> float:
 @kernel
 def note_cut(mixture: Mixture) -> None:
     copy(mixture.masses, mixture.cut_masses, 1, mixture.groups)
+    # A snapshot leaves out zeros.
+    unused = (mixture.most - mixture.groups) * mixture.stride
+    clear(covariance_of(mixture, mixture.groups), unused, mixture.particles.cloud.belief.size)
     for i in range(mixture.particles.cloud.belief.size):
         mixture.cut_widths[i] = _width(mixture, i)
 

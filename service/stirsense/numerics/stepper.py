@@ -89,7 +89,7 @@ def new_stepper(system: System, model: Evaluation) -> Stepper:
         slopes=zeros(system.state_entries, WIDTH),
         first_rates=zeros(n, WIDTH),
         stages=zeros(4 * n, WIDTH),
-        factors=zeros(n * n, WIDTH),
+        factors=system.shared("LU factors", lambda: zeros(n * n, WIDTH)),
         regions=zeros(CORNERS + 1, WIDTH),
     )
 
