@@ -28,6 +28,15 @@ def test_equations_that_run_away_give_way_to_the_record():
     assert not good[-1] and "lab" in result[-1].reason
 
 
+@pytest.mark.parametrize(("measures", "start", "level"), [("exp(z)", -2.0, 0.01), ("z / (1 + z)", 4.0, 0.99)])
+def test_results_that_scatter_past_what_an_expression_can_give_lead_no_state_away(measures, start, level):
+    states = {"z": state(f"0.02 * ({start} - z)", start, 0.3, 0.01)}
+    bank = estimator(states, {"lab": {"measures": measures, "sd": 0.05, "sampled": True}})
+    result = bank.run(np.arange(1500.0), {"lab": sampled(np.full(1500, level), 30, 0.05)})
+    # An asymptote is a millionth away at either of these.
+    assert -14 < result.values["z"].min() <= result.values["z"].max() < 1e6
+
+
 @pytest.mark.parametrize("rate", [0.002, 0.01, 0.03])
 def test_equations_that_ran_away_before_the_first_result_have_earned_nothing(rate):
     bank = estimator(

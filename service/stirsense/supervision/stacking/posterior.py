@@ -144,7 +144,7 @@ def _follow_curve(
     posterior: Belief, sensor: int, value: float, start: Floats, gain: Floats, sd: float
 ) -> None:
     """Along the gain, by Newton's method. Where that is slow, the way is doubled until it overshoots, and
-    then narrowed."""
+    then narrowed. A value that the curve never reaches moves nothing: it would lead a state on for ever."""
     error = before = value - expected_reading(posterior, sensor)
     moved, short, beyond = error, 0.0, math.inf  # the last two are distances that bracket it
     for _ in range(_MOST_STEPS):
@@ -164,7 +164,7 @@ def _follow_curve(
             aim = 2.0 * short if beyond == math.inf else math.sqrt(short) * math.sqrt(beyond)
             aim = aim if short else 0.01 * beyond * (beyond / abs(error))
         moved, before = math.copysign(aim, error), left
-    _move_along(posterior, start, gain, math.copysign(short, error))
+    _move_along(posterior, start, gain, 0.0)
 
 
 @kernel
