@@ -62,6 +62,13 @@ def test_the_time_of_a_switch_can_be_estimated():
     assert bank.run([0, DAY], {}).sd["late"][1] == pytest.approx(3 * 0.02, rel=1e-4)
 
 
+@pytest.mark.parametrize("heater", ["1.2", "2", "2.5", "4", "2 + 0.8 * sin(run_time)"])
+def test_the_band_of_a_sliding_state_covers_the_integrators_steps(heater):
+    bank = estimator({"T": state(f"({heater}) * (T < 1) - 1", 0.9, 0.1, 0.01)}, observers=["ekf"])
+    result = bank.run(np.arange(0, 40, 0.75), {})
+    assert (np.abs(result.values["T"] - 1) < 2 * result.sd["T"])[6:].all()
+
+
 @pytest.mark.parametrize("observer", ["ekf", "ukf", "pf"])
 def test_a_state_may_slide_along_a_switch(observer):
     """A thermostat holds T at 1 from t = 1, with its heater on a quarter of the time."""

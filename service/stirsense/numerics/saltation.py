@@ -99,7 +99,8 @@ def _cross(saltation: Saltation, row: int) -> None:
     for i in range(saltation.discretiser.size):
         sound &= math.isfinite(gradient[i])
     if sound:
-        add_jump(saltation.discretiser, saltation.jump, gradient)
+        # The switch lies anywhere within the sub-step. So a path that slides along it is never quite on it.
+        add_jump(saltation.discretiser, saltation.jump, gradient, (speed * saltation.step) ** 2 / 3.0)
 
 
 @kernel

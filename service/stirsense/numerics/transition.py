@@ -11,6 +11,7 @@ from stirsense.native.compiler import inlined, kernel
 from stirsense.native.lanes import lanes, load, store
 from stirsense.native.struct import WIDTH, Floats, Ints, Struct, floats, ints, view_from, zeros
 from stirsense.numerics.linalg import (
+    add_outer,
     add_scaled,
     add_transposed_product,
     clear,
@@ -113,11 +114,15 @@ def close_piece(discretiser: Discretiser, span: float) -> None:
 
 
 @inlined
-def add_jump(discretiser: Discretiser, effect: Floats, cause: Floats) -> None:
-    """Adds to the whole an instant in which an error grows by `effect` times its product with `cause`."""
+def add_jump(discretiser: Discretiser, effect: Floats, cause: Floats, variance: float) -> None:
+    """Adds to the whole an instant in which an error grows by `effect` times its product with `cause`.
+
+    That product is itself in doubt by this variance.
+    """
     piece, size, n = discretiser.piece, discretiser.size, discretiser.system.states
     piece.span = 0.0
     clear(piece.noise, size, n)
+    add_outer(variance, effect, effect, piece.noise, n, n)
     for i in range(size):
         set_scaled(cause[i], effect, view_from(piece.change, i, 0), 1, n)
     _append(discretiser, discretiser.whole, piece)
