@@ -77,12 +77,12 @@ class Belief(Struct):
     innovation_variances: Floats
     gains: Floats  # (sensor, size)
 
-    search: Floats  # working room of `assimilate_iterated`: (3, size)
-    foretold: Floats  # and (2, sensor)
+    search: Floats  # working room: (3, size)
+    foretold: Floats  # and that of `assimilate_iterated`: (2, sensor)
     roots: Floats  # (sensor, size): each row times itself is what one reading takes off the covariance
     places: Ints  # of one sensor's slopes that are not zero
     overlaps: Floats  # (sensor): those slopes times each earlier root, or gain
-    factors: Floats  # (size): the constants that are estimated as logarithms
+    factors: Floats  # (size): the value of each constant whose entry is a logarithm
     vector: Floats
     scratch: Floats
     sparsity: Sparsity

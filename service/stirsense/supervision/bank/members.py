@@ -47,7 +47,7 @@ class Members(Struct):
     count: int
     beliefs: tuple[Belief, ...]
     hypotheses: tuple[Hypothesis, ...]
-    transition: Floats  # (state, size): the leader's, over the last span
+    transition: Floats  # (state, size): the leader's over the last span, or if it failed, another's
     # The addresses of each one's struct and of its two verbs.
     structs: Ints
     predicts: Ints
@@ -102,9 +102,14 @@ def predict_members(members: Members, span: float, creeps: Floats) -> None:
         selection.standing[member] = Standing.FAILED.value if members.rest[member] else Standing.ACTIVE.value
     if not span > 0.0:
         return
+    has_transition = weights.hypotheses > 0
     for member in range(selection.count):
         if not weights.hypotheses or member != weights.places[priors.DECLARED]:
-            _predict_member(members, member)
+            call_member(members, members.predicts, member)
+            is_leader = member == selection.selected and not weights.hypotheses
+            if is_active(selection, member) and (is_leader or not has_transition):
+                _note_transition(members, members.beliefs[member])
+                has_transition = True
     # The process noise along the reference filter's path serves all the hypotheses.
     has_noise = False
     for turn in range(weights.hypotheses):
@@ -113,17 +118,16 @@ def predict_members(members: Members, span: float, creeps: Floats) -> None:
         wander(members.hypotheses[i], members.scales, creeps, span)
         relinearise_constants(belief, members.scales.counted <= priors.START)
         belief.flow.discretiser.with_noise = not has_noise
-        _predict_member(members, weights.places[i])
+        call_member(members, members.predicts, weights.places[i])
         belief.flow.discretiser.with_noise = 1
         has_noise |= is_active(selection, weights.places[i])
+        if i == weights.reference:
+            _note_transition(members, belief)
 
 
-@kernel
-def _predict_member(members: Members, member: int) -> None:
-    call_member(members, members.predicts, member)
-    weights, belief = members.weights, members.beliefs[member]
-    if member == (weights.places[weights.reference] if weights.hypotheses else members.selection.selected):
-        copy(belief.flow.transition, members.transition, members.system.states, belief.size)
+@inlined
+def _note_transition(members: Members, belief: Belief) -> None:
+    copy(belief.flow.transition, members.transition, members.system.states, belief.size)
 
 
 @inlined
