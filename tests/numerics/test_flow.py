@@ -106,7 +106,7 @@ def chain(count):
 def test_estimated_constants_get_their_columns_and_their_noise(count, span):
     system, rates = chain(count)
     n, flow = system.size, new_flow(system, new_evaluation(system), system.size)
-    flow.chain[count : 2 * count] = 0.4
+    flow.discretiser.chain[count : 2 * count] = 0.4
     start = np.concatenate([np.full(count, 0.5), np.full(count, np.log(0.4)), np.zeros(count)])
     density = system.noise_density[:n]
     for _ in range(2):
@@ -118,7 +118,7 @@ def test_estimated_constants_get_their_columns_and_their_noise(count, span):
     np.testing.assert_array_equal(flow.transition[count:n, :n], np.eye(n)[count:])
     slopes = textbook.jacobian(lambda x: rates(*x), mean)[system.rate_rows, system.rate_columns]
     np.testing.assert_allclose(
-        flow.slopes[: len(slopes)] * flow.chain[system.rate_columns], slopes, rtol=1e-3
+        flow.slopes[: len(slopes)] * flow.discretiser.chain[system.rate_columns], slopes, rtol=1e-3
     )
 
 

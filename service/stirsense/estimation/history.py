@@ -131,8 +131,7 @@ class History:
         )
         marks.append(Mark(self.rows, self.time, snapshot, is_lasting))
         if not self.postponed:  # their replay starts from the mark that it would have had at once
-            needed = bisect_left(marks, self.time - self._reach, key=lambda mark: mark.time) - 1
-            old = max(needed, len(marks) - _RECENT_MARKS, 0)
+            old = max(self._last_mark_before(self.time - self._reach), len(marks) - _RECENT_MARKS)
             marks[:old] = [each for each in marks[:old] if each.is_lasting]
             if len(marks) > 2 and self._is_outside(marks[1]):
                 self._trim()
@@ -184,7 +183,7 @@ class History:
 
     def since(self, time: float, late: Mapping[LateKey, float]) -> tuple[Mark, list[Stretch]]:
         """The last mark before `time`, and all that has happened after it, given these late readings."""
-        place = max(bisect_left(self.marks, time, key=lambda mark: mark.time) - 1, 0)
+        place = self._last_mark_before(time)
         start, marks = self.marks[place], {mark.rows: mark for mark in self.marks[place + 1 :]}
         keys = sorted(key for key in late if key[0] > start.time)
         stretches = []
@@ -210,6 +209,10 @@ class History:
             each._replace(snapshot=snapshots[each.rows]) if each.rows in snapshots else each
             for each in self.marks
         ]
+
+    def _last_mark_before(self, time: float) -> int:
+        """Its place, or that of the first mark."""
+        return max(bisect_left(self.marks, time, key=lambda mark: mark.time) - 1, 0)
 
     def _first_row_from(self, time: float) -> int:
         return bisect_left(

@@ -171,7 +171,7 @@ class Struct:
         for name, inner in self._saved_fields.items():
             (slot, kind), path, declared = (
                 self.numba_type.members[name],
-                sys.intern(f"{prefix}.{name}"),
+                sys.intern(f"{prefix}.{name}"),  # all units have the same few hundred
                 within(outer, inner),
             )
             if type(kind) is StructType:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,6 +63,7 @@ class Belief(Struct):
     threshold: float  # of relinearisation: the sd by which `linearised_at` may lag the mean
     linearised_at: Floats = saved("entry")  # where the rates' slopes are taken, if there is a threshold
     trails: Floats = saved("input")  # its lead on a lagged copy. The plant may be that far behind
+    with_noise: int  # or its flow leaves the process noise as another's left it
     failed: int
     unsuited: int = saved()  # the observer cannot serve this model here
     log_likelihood: float
@@ -103,10 +105,7 @@ def new_belief(system: System, sample: Sample, size: int, threshold: float = 0.0
         ("flow", size, threshold),
         lambda: new_flow(system, new_evaluation(system), size, new_evaluation(system) if threshold else None),
     )
-    slopes, count = vectors(system.sensors, size), system.sensor_entries
-    for sensor, column in zip(system.sensor_rows[:count], system.sensor_columns[:count], strict=True):
-        if column < size and (system.all_direct or system.sensor_state[sensor] >= 0):
-            slopes[sensor, column] = 1.0
+    slopes = partial(_direct_slopes, system, size)
     room = {
         "search": lambda: vectors(3, size),
         "foretold": lambda: vectors(2, system.sensors),
@@ -126,12 +125,13 @@ def new_belief(system: System, sample: Sample, size: int, threshold: float = 0.0
         mean=floats(system.initial[:size]),
         covariance=floats(np.diag(system.initial_variance[:size])),
         restarted=1,
+        with_noise=1,
         threshold=threshold,
         linearised_at=floats(system.initial[:size]),
         trails=zeros(system.inputs),
         sensor_variances=floats(system.sensor_variance),
         intercepts=zeros(system.sensors),
-        slopes=system.shared(("slopes", size), lambda: slopes) if system.all_direct else slopes,
+        slopes=system.shared(("slopes", size), slopes) if system.all_direct else slopes(),
         error_variances=floats(system.sensor_variance),
         innovations=zeros(system.sensors),
         innovation_variances=zeros(system.sensors),
@@ -139,6 +139,15 @@ def new_belief(system: System, sample: Sample, size: int, threshold: float = 0.0
         vector=zeros(size),
         **{name: system.shared((name, size), build) for name, build in room.items()},
     )
+
+
+def _direct_slopes(system: System, size: int) -> Floats:
+    """Those that never change."""
+    slopes, count = vectors(system.sensors, size), system.sensor_entries
+    for sensor, column in zip(system.sensor_rows[:count], system.sensor_columns[:count], strict=True):
+        if column < size and (system.all_direct or system.sensor_state[sensor] >= 0):
+            slopes[sensor, column] = 1.0
+    return slopes
 
 
 @inlined
@@ -150,18 +159,18 @@ def set_constants(belief: Belief, point: Floats) -> None:
 
 @kernel
 def _fill_constants(belief: Belief, point: Floats, constants: Floats) -> None:
-    system = belief.system
+    system, chain = belief.system, belief.flow.discretiser.chain
     for i in range(system.inputs):
         constants[i] = belief.sample.inputs[i]
     for i in range(belief.size - system.lags):
         constants[i] -= point[system.lags + i] * belief.trails[i]
-        belief.flow.chain[system.lags + i] = -belief.trails[i]
+        chain[system.lags + i] = -belief.trails[i]
     for j in range(system.states & -WIDTH, system.offsets if belief.size > system.states else 0, WIDTH):
         store(belief.factors, 0, j, load(system.log_sign, 0, j) * exp(load(point, 0, j)))
     for i in range(system.states, min(belief.size, system.lags)):
         is_factor = system.log_sign[i] != 0.0
         constants[system.constant_slot[i]] = belief.factors[i] if is_factor else point[i]
-        belief.flow.chain[i] = belief.factors[i] if is_factor else 1.0
+        chain[i] = belief.factors[i] if is_factor else 1.0
 
 
 @kernel
@@ -175,6 +184,7 @@ def follow_from(belief: Belief, point: Floats) -> None:
     for i in range(belief.system.states):
         flow.stepper.sd[i] = math.sqrt(abs(belief.covariance[i, i]))
     flow.span, flow.stepper.start_time = belief.sample.span, belief.sample.run_time
+    flow.discretiser.with_noise = belief.with_noise
     call(flow.run, flow)
     belief.failed |= flow.failed
 
@@ -238,7 +248,7 @@ def propagate_covariance(belief: Belief) -> None:
 
 @kernel
 def linearise_sensors(belief: Belief, point: Floats) -> None:
-    system, model, slopes = belief.system, belief.model, belief.slopes
+    system, model, slopes, chain = belief.system, belief.model, belief.slopes, belief.flow.discretiser.chain
     if system.all_direct:
         return
     set_constants(belief, point)
@@ -252,7 +262,7 @@ def linearise_sensors(belief: Belief, point: Floats) -> None:
     for entry in range(system.sensor_entries):
         column = system.sensor_columns[entry]
         if column < belief.size:
-            slopes[system.sensor_rows[entry], column] = model.slopes[entry, 0] * belief.flow.chain[column]
+            slopes[system.sensor_rows[entry], column] = model.slopes[entry, 0] * chain[column]
     for sensor in range(system.sensors):
         belief.intercepts[sensor] = model.values[sensor, 0] - dot(
             view_from(slopes, sensor, 0), point, belief.size

@@ -53,7 +53,6 @@ class Flow(Struct):
     span: float
     mean: Floats  # goes in and comes out
     lag: Floats  # those slopes are taken at the path's states plus this
-    chain: Floats  # the discretiser's
     transition: Floats
     noise: Floats
     slopes: Floats  # (entry): at the end of the path
@@ -74,17 +73,15 @@ class Flow(Struct):
 
 def new_flow(system: System, model: Evaluation, size: int, slope_model: Evaluation | None = None) -> Flow:
     entries = system.rate_entries if size > system.states else system.state_entries
-    discretiser = system.shared(("discretiser", size), lambda: new_discretiser(system, size, entries))
     flow = Flow(
         system=system,
         model=model,
         slope_model=slope_model or model,
         stepper=new_stepper(system, model),
-        discretiser=discretiser,
+        discretiser=system.shared(("discretiser", size), lambda: new_discretiser(system, size, entries)),
         size=size,
         entries=entries,
         run=address_of(follow),
-        chain=discretiser.chain,
         transition=floats(np.eye(size)),
         noise=system.shared(("noise", size), lambda: zeros(size, size)),
         nodes=floats(_NODES),
@@ -97,7 +94,7 @@ def new_flow(system: System, model: Evaluation, size: int, slope_model: Evaluati
         },
     )
     if system.region_rows > MARGINS:
-        flow.saltation = new_saltation(flow.stepper, flow.discretiser, flow.chain, flow.mean)
+        flow.saltation = new_saltation(flow.stepper, flow.discretiser, flow.mean)
         flow.add_saltation = address_of(add_saltation)
     return flow
 
@@ -119,14 +116,14 @@ def follow(flow: Flow) -> None:
 
 @inlined
 def _euler_step(flow: Flow) -> None:
-    system = flow.system
+    system, chain = flow.system, flow.discretiser.chain
     # The entries that are not written here are always zero.
     for i in range(flow.size):
         flow.transition[i, i] = 1.0
         flow.noise[i, i] = system.noise_density[i] * flow.span
     for entry in range(flow.entries):
         row, column = system.rate_rows[entry], system.rate_columns[entry]
-        flow.transition[row, column] = flow.slopes[entry] * flow.chain[column] * flow.span + (row == column)
+        flow.transition[row, column] = flow.slopes[entry] * chain[column] * flow.span + (row == column)
     for i in range(system.states):
         store(flow.model.points, i, 0, flow.mean[i])
     call(system.rates, flow.model)
@@ -210,7 +207,7 @@ def _take_slopes(flow: Flow, step: float) -> float:
 @kernel
 def _excess_change(flow: Flow, step: float) -> float:
     """The factor by which the sub-step was too long for the slope that minds most."""
-    system, worst = flow.system, 0.0
+    system, chain, worst = flow.system, flow.discretiser.chain, 0.0
     _foresee_spreads(flow)
     for entry in range(flow.entries):
         row, column, start = system.rate_rows[entry], system.rate_columns[entry], flow.slopes[entry]
@@ -220,7 +217,7 @@ def _excess_change(flow: Flow, step: float) -> float:
             continue
         excess, harm = change / (_SLOPE_CHANGE * abs(start)), change * min(step, flow.memory[row])
         if column >= system.states:
-            harm *= abs(flow.chain[column]) * math.sqrt(system.initial_variance[column]) / flow.spread[row]
+            harm *= abs(chain[column]) * math.sqrt(system.initial_variance[column]) / flow.spread[row]
         elif column != row:
             harm *= max(flow.stepper.sd[column], flow.spread[column]) / flow.spread[row]
         # The harm grows with the square of the step. Where a spread is unknown, so is the harm.

@@ -116,7 +116,7 @@ def combine_rows(weights: Floats, matrix: Floats, out: Floats, rows: int, column
 
 
 @inlined
-def load_block(out: Floats, is_wide: bool) -> Block:
+def _load_block(out: Floats, is_wide: bool) -> Block:
     right = WIDTH * is_wide
     return (
         (load(out, 0, 0), load(out, 1, 0), load(out, 2, 0), load(out, 3, 0)),
@@ -192,7 +192,7 @@ def _product_columns(
     # From the bottom up, so that a triangular product may overwrite `b`.
     for i in range(rows - 1 & ~3, -1, -4):
         block, factors = view_from(out, i, 0), view_from(a, 0, i) if add else view_from(a, i, 0)
-        sums = load_block(block, is_wide) if add else zero_block()
+        sums = _load_block(block, is_wide) if add else zero_block()
         for k in range(min(i + 4, inner) if lower else inner):
             sums = add_to_block(sums, factors, b, k, add != 0.0, add if add else 1.0, is_wide)
         store_block(block, sums, is_wide)

@@ -24,7 +24,6 @@ _LONGEST_SHIFT = 1000.0  # spans for one standard deviation: a path that only gr
 class Saltation(Struct):
     stepper: Stepper
     discretiser: Discretiser
-    chain: Floats  # the flow's
     start: Floats  # the states before the sub-step
     step: float
     margins: Floats  # there
@@ -32,11 +31,10 @@ class Saltation(Struct):
     jump: Floats  # (state): of the rates
 
 
-def new_saltation(stepper: Stepper, discretiser: Discretiser, chain: Floats, start: Floats) -> Saltation:
+def new_saltation(stepper: Stepper, discretiser: Discretiser, start: Floats) -> Saltation:
     return Saltation(
         stepper=stepper,
         discretiser=discretiser,
-        chain=chain,
         start=start,
         margins=zeros(stepper.system.region_rows),
         gradient=zeros(discretiser.size),
@@ -88,7 +86,7 @@ def _cross(saltation: Saltation, row: int) -> None:
         value = model.constants[slot]
         nudge = _NUDGE * (abs(value) if value else system.typical[i])
         model.constants[slot] = value + nudge
-        gradient[i] = (_margin(stepper, row, time) - margin) / nudge * saltation.chain[i]
+        gradient[i] = (_margin(stepper, row, time) - margin) / nudge * saltation.discretiser.chain[i]
         model.constants[slot] = value
     speed = speed if speed * (speed + change) > 0.0 else -change
     speed = math.copysign(max(abs(speed), spread / (_LONGEST_SHIFT * stepper.span)), speed)

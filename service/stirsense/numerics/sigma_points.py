@@ -48,7 +48,7 @@ class SigmaPoints(Struct):
     weights: Floats
 
 
-def new_grid(rule: Rule) -> Grid:
+def _new_grid(rule: Rule) -> Grid:
     points, weights = map(floats, rule)
     by_eights = points.reshape(len(points), -1, WIDTH).swapaxes(0, 1)
     eights, axes = np.nonzero(by_eights.any(axis=2))
@@ -64,7 +64,7 @@ def new_grid(rule: Rule) -> Grid:
 def new_sigma_points(
     belief: Belief, inner: Rule, outer: Rule | None = None, centre_weight: float = 0.0
 ) -> SigmaPoints:
-    grid, (outer_points, outer_weights) = new_grid(inner), outer or (zeros(belief.size, 1), [1.0])
+    grid, (outer_points, outer_weights) = _new_grid(inner), outer or (zeros(belief.size, 1), [1.0])
     cloud = new_cloud(belief, min(grid.count, AT_ONCE))
     return SigmaPoints(
         cloud=cloud,

@@ -50,7 +50,6 @@ class Discretiser(Struct):
     noisy: int  # the columns up to the last constant that drifts
     by_columns: Pattern
     by_rows: Pattern  # of the noisy columns
-    among_states: Pattern  # by rows
     identity: Floats  # (size, state)
     chain: Floats  # (size): the slope of each constant by its entry in a mean; 1 for a state
     exponent: Floats  # (entry): the Jacobian's integral over the open piece, by the constants themselves
@@ -80,7 +79,6 @@ def new_discretiser(system: System, size: int, entries: int) -> Discretiser:
         noisy=noisy,
         by_columns=pattern(columns, rows, size),
         by_rows=pattern(rows, columns, noisy),
-        among_states=pattern(rows, columns, n),
         identity=floats(np.eye(size, n)),
         chain=floats([1.0] * size),
         exponent=zeros(entries),
@@ -167,12 +165,13 @@ def fastest_rate(discretiser: Discretiser, slopes: Floats) -> float:
 @kernel
 def _bound(discretiser: Discretiser, slopes: Floats) -> float:
     """Collatz and Wielandt's, which holds for any positive scales."""
-    pattern, scale, bound = discretiser.among_states, discretiser.scale, 0.0
-    for i in range(discretiser.system.states):
-        moved = 0.0
-        for place in range(pattern.starts[i], pattern.starts[i + 1]):
-            moved += abs(slopes[pattern.entries[place]]) * scale[pattern.across[place]]
-        discretiser.next_scale[i], bound = moved, max(bound, moved / scale[i])
+    system, scale, next_scale = discretiser.system, discretiser.scale, discretiser.next_scale
+    clear(next_scale, 1, system.states)
+    for entry in range(system.state_entries):
+        next_scale[system.rate_rows[entry]] += abs(slopes[entry]) * scale[system.rate_columns[entry]]
+    bound = 0.0
+    for i in range(system.states):
+        bound = max(bound, next_scale[i] / scale[i])
     return bound
 
 

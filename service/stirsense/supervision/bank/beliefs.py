@@ -3,8 +3,7 @@
 import math
 
 from stirsense.native.compiler import inlined, kernel
-from stirsense.native.lanes import absolute, lanes, load, total
-from stirsense.native.struct import WIDTH, Floats
+from stirsense.native.struct import Floats
 from stirsense.numerics.belief import (
     Belief,
     constrain,
@@ -21,16 +20,11 @@ _HUGE = 1e150  # its square is still finite
 @kernel
 def is_sound(belief: Belief) -> bool:
     covariance, sound = belief.covariance, not belief.failed and math.isfinite(belief.log_likelihood)
-    sizes = lanes(0.0)
-    for j in range(0, belief.size, WIDTH):
-        sizes += absolute(load(belief.mean, 0, j))
     for i in range(belief.size):
-        if not 0.0 <= covariance[i, i] < _HUGE:
-            if -((1e-7 * belief.system.typical[i]) ** 2) < covariance[i, i] < 0.0:
-                decouple(belief, i)  # a state that is known exactly, and rounding
-            else:
-                sound = False
-    return sound and total(sizes) < _HUGE
+        if covariance[i, i] < 0.0 and covariance[i, i] > -((1e-7 * belief.system.typical[i]) ** 2):
+            decouple(belief, i)  # a state that is known exactly, and rounding
+        sound &= abs(belief.mean[i]) < _HUGE and 0.0 <= covariance[i, i] < _HUGE
+    return sound
 
 
 @kernel

@@ -117,9 +117,8 @@ def predict_members(members: Members, span: float, creeps: Floats) -> None:
         belief = members.hypotheses[i].belief
         wander(members.hypotheses[i], members.scales, creeps, span)
         relinearise_constants(belief, members.scales.counted <= priors.START)
-        belief.flow.discretiser.with_noise = not has_noise
+        belief.with_noise = not has_noise
         call_member(members, members.predicts, weights.places[i])
-        belief.flow.discretiser.with_noise = 1
         has_noise |= is_active(selection, weights.places[i])
         if i == weights.reference:
             _note_transition(members, belief)

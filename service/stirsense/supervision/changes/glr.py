@@ -371,11 +371,12 @@ def can_blame(test: ChangeTest, column: int) -> bool:
 def probability(test: ChangeTest, sensor: int) -> float:
     """That this sensor is to blame. For -1, that the process has changed."""
     chance = 0.0
-    for kind in range(test.kinds):
-        if test.sensors[kind] == sensor:
-            relative = load(test.log_odds, 0, kind * WIDTH) - test.evidence
-            store(test.scratch, 0, 0, if_less(-priors.PROOF, relative, exp(relative), 0.0))
-            for lane in range(WIDTH if sensor >= 0 else 0):
-                test.scratch[lane] *= can_blame(test, kind * WIDTH + lane)
-            chance += total(load(test.scratch, 0, 0))
+    for j in range(test.kinds * WIDTH):
+        relative = test.log_odds[j] - test.evidence
+        if (
+            relative > -priors.PROOF
+            and test.sensors[j // WIDTH] == sensor
+            and (sensor < 0 or can_blame(test, j))
+        ):
+            chance += math.exp(relative)
     return chance

@@ -38,7 +38,7 @@ class Inputs(Struct):
 
 
 def new_inputs(intake: Intake, members: Members, probe: Belief) -> Inputs:
-    system = members.system
+    system, probe.with_noise = members.system, 0
     return Inputs(
         system=system,
         sample=probe.sample,
@@ -112,9 +112,8 @@ def probe_inputs(inputs: Inputs, lead: Belief) -> None:
         probe.covariance[i, i] = lead.covariance[i, i] if i < lead.size else 0.0
     for which in range(probe.system.inputs):
         probe.mean[probe.system.lags + which], probe.trails[which] = 0.0, -1.0
-    probe.failed = probe.flow.discretiser.with_noise = 0
+    probe.failed = 0
     follow_from(probe, probe.mean)
-    probe.flow.discretiser.with_noise = 1
 
 
 @kernel
